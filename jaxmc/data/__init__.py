@@ -1,0 +1,1 @@
+"""Arrays, frames and files to checked triplets and labels. Nothing here is traced."""
