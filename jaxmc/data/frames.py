@@ -1,0 +1,185 @@
+"""pandas and Polars frames: finding their ids and reading their numbers.
+
+Polars frames are read through pandas, so that each rule is written once.
+"""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmc.data.arrays import as_floats, is_number
+from jaxmc.data.ids import as_ids, library_of, natural_order, plain, show
+from jaxmc.data.labels import Labels
+
+# "id", "ID", "sample_id", "id_sample", "movieId", "userid", "index"; not "acid" or "lipid".
+_ID_NAME = re.compile(
+    r"(?i:(.*[\W_])?id|id[\W_].*|(user|item|movie|row|sample|customer|product)id"
+    r"|index|idx|row_nr|key|unnamed: 0|)|.*[a-z0-9](Id|ID)"
+)
+
+
+class Table(NamedTuple):
+    """A wide frame taken apart."""
+
+    body: Any
+    """A pandas frame of every column but the ids."""
+    labels: Labels
+    id_column: Any
+    """The name of the column that held the ids, or None."""
+
+
+def backend_of(data: Any) -> str | None:
+    """Which library a frame or a Series is from: "pandas", "polars", or None for other data."""
+    library = library_of(data)
+    if library == "polars" and hasattr(data, "collect"):
+        raise TypeError("Got a Polars LazyFrame. Call .collect() on it first.")
+    return library if library in ("pandas", "polars") else None
+
+
+def is_frame(data: Any) -> bool:
+    """Whether `data` is a pandas or Polars data frame."""
+    return backend_of(data) is not None and hasattr(data, "columns")
+
+
+def to_pandas(frame: Any) -> Any:
+    """A frame or a Series of either library as pandas."""
+    return frame.to_pandas() if backend_of(frame) == "polars" else frame
+
+
+def has_index(frame: Any) -> bool:
+    """Whether a frame has an index other than pandas' default, an unnamed 0, 1, 2, …"""
+    if backend_of(frame) != "pandas":
+        return False
+    index = frame.index
+    is_count = index.dtype.kind == "i" and np.array_equal(index, np.arange(len(index)))
+    return index.name is not None or not (is_count or index.empty)
+
+
+def column_of(frame: Any, name: Any, argument: str) -> Any:
+    """The column, or level of a pandas index, that an argument names."""
+    names = list(frame.columns)
+    if names.count(name) > 1:
+        raise ValueError(f"{argument}={name!r} names several columns. Rename all but one.")
+    if name in names:
+        return frame[name]
+    if name is not None and backend_of(frame) == "pandas" and name in frame.index.names:
+        return frame.index.get_level_values(name).to_series()
+    raise ValueError(f"{argument}={name!r} is not a column. The columns are {show(names, 10)}.")
+
+
+def holds_numbers(column: Any) -> bool:
+    """Whether every value present in a pandas Series is a real number."""
+    if column.dtype.kind != "O":
+        return column.dtype.kind in "biuf"
+    return all(map(is_number, column.dropna()))
+
+
+def is_id_name(name: Any) -> bool:
+    """Whether a column's name says that it holds ids."""
+    return isinstance(name, str) and _ID_NAME.fullmatch(name.strip()) is not None
+
+
+def guess_id_column(frame: Any) -> Any:
+    """The name of the first column if the frame has no index and that column looks like ids."""
+    if has_index(frame) or len(frame.columns) < 2:
+        return None
+    name = frame.columns[0]
+    first = frame.iloc[:, 0] if backend_of(frame) == "pandas" else to_pandas(frame[name])
+    if holds_numbers(first):
+        return name if first.dtype.kind in "iu" and is_id_name(name) else None
+    if first.dtype.kind == "c" or (_mostly_decimals(first) and not is_id_name(name)):
+        return None
+    return name
+
+
+def _mostly_decimals(column: Any) -> bool:
+    """Whether a text column is really measurements, spoilt by a stray word."""
+    sample = column.dropna().iloc[:1000].astype(str)
+    return bool(sample.str.fullmatch(r"\s*[-+]?\d*\.\d+([eE][-+]?\d+)?\s*").mean() >= 0.5)
+
+
+def split_ids(frame: Any, id_column: Any, name: str) -> Table:
+    """Take the ids out of a frame: from `id_column`, or else from its index if it has one."""
+    body = to_pandas(frame)
+    if id_column is not None:
+        labels = labels_of(column_of(frame, id_column, "index"), id_column, f"rows of {name}")
+        if id_column not in body.columns:
+            return Table(body, labels, None)
+        return Table(body.drop(columns=[id_column]), labels, id_column)
+    if backend_of(frame) == "polars":
+        return Table(body, Labels.range(len(frame)), None)
+    return Table(body, index_labels(body.index, f"rows of {name}"), None)
+
+
+def index_labels(index: Any, what: str) -> Labels:
+    """The labels of a pandas index. A MultiIndex gives tuples, named by its levels' names."""
+    return labels_of(index, tuple(index.names) if index.nlevels > 1 else index.name, what)
+
+
+def labels_of(ids: Any, name: Any, what: str) -> Labels:
+    """`Labels`, with errors that say whose ids are at fault."""
+    try:
+        return Labels(ids, name)
+    except ValueError as error:
+        raise ValueError(f"Cannot label the {what}. {error}") from None
+
+
+def read_wide(frame: Any, index: Any, name: str) -> tuple[np.ndarray, Table]:
+    """The values of a wide frame, with NaN for gaps, and the frame taken apart."""
+    table = split_ids(frame, guess_id_column(frame) if index is None else index, name)
+    body = table.body
+    dtypes = set(body.dtypes)
+    dtype = np.float32 if all(map(is_float32, dtypes)) else np.float64
+    if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in dtypes):
+        return body.to_numpy(dtype=dtype), table
+    values = np.empty(body.shape, dtype, order="F")
+    for j, (label, column) in enumerate(body.items()):
+        values[:, j] = column_numbers(column, f"Column {plain(label)!r} of {name}")
+    return values, table
+
+
+def is_float32(dtype: Any) -> bool:
+    """Whether a NumPy, nullable or Arrow dtype is single precision."""
+    return getattr(dtype, "numpy_dtype", dtype) == np.float32
+
+
+def column_numbers(column: Any, name: str) -> np.ndarray:
+    """A pandas Series of numbers as floats, with NaN for every kind of gap."""
+    if column.dtype.kind in "biuf":
+        dtype = np.float32 if is_float32(column.dtype) else np.float64
+        return column.to_numpy(dtype=dtype, na_value=np.nan)
+    refuse_stray_words(column, name)
+    return as_floats(column.astype(object).where(column.notna(), None).to_numpy(), name)
+
+
+def parse_numbers(column: Any) -> Any:
+    """A pandas Series as floats, with text parsed and NaN for whatever is not a number."""
+    import pandas as pd
+
+    return pd.to_numeric(column.astype(object), errors="coerce").astype(np.float64)
+
+
+def refuse_stray_words(column: Any, name: str) -> None:
+    """Refuse a column that is mostly numbers, or text that spells them, but holds a word."""
+    if column.dtype.kind not in "OU":
+        return
+    present = column.dropna()
+    words = present[parse_numbers(present).isna().to_numpy()]
+    if 0 < len(words) <= len(present) / 2:
+        raise ValueError(
+            f"{name} is mostly numbers but holds {show(words.unique())}. Correct that, or use NaN "
+            "for a gap."
+        )
+
+
+def factorize(column: Any, name: Any) -> tuple[np.ndarray, Labels]:
+    """A column's distinct ids in natural order, and each line's position among them."""
+    codes, distinct = to_pandas(column).factorize()
+    ids = as_ids(distinct)
+    if str(column.dtype) == "Date":  # Polars' dates reach pandas as times.
+        ids = ids.astype("datetime64[D]")
+    order = natural_order(ids)
+    positions = np.full(len(ids) + 1, -1, np.int32)  # The last one serves missing ids, coded −1.
+    positions[order] = np.arange(len(ids), dtype=np.int32)
+    return positions[codes], Labels(ids[order], name)

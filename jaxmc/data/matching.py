@@ -1,0 +1,131 @@
+"""Which row of a frame of side information belongs to which row of A."""
+
+import warnings
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmc.data.frames import guess_id_column, has_index, is_id_name, split_ids, to_pandas
+from jaxmc.data.ids import as_ids, natural_order, object_array, show
+from jaxmc.data.labels import Labels
+
+
+class Match(NamedTuple):
+    """The rows of Y that are kept, and where they go."""
+
+    body: Any
+    """A pandas frame without the ids."""
+    positions: np.ndarray
+    row_labels: Labels
+
+
+def check_row_count(count: int, row_labels: Labels, advice: str = "") -> None:
+    """Refuse side information that goes by position and has the wrong number of rows."""
+    if count != len(row_labels):
+        raise ValueError(
+            f"Y has {count} rows but A has {len(row_labels)}. Side information describes the rows "
+            f"of A; if yours describes the columns, pass A.T.{advice}"
+        )
+
+
+def match_rows(Y: Any, row_labels: Labels, extend: bool, features: Collection[str]) -> Match:
+    """Match a frame to the rows of A. Columns named in `features` are never taken for ids."""
+    id_column = _id_column(Y, row_labels, features)
+    if id_column is None and has_index(Y) and row_labels.positional and not Y.index.is_unique:
+        Y = Y.reset_index(drop=True)  # Stacked frames repeat their index; it is not needed here.
+    body, labels, _ = split_ids(Y, id_column, "Y")
+    if _by_label(labels, row_labels):
+        return _join(body, labels, row_labels, extend)
+    check_row_count(len(body), row_labels, " To match rows by label, give both A and Y ids.")
+    if _is_unlabelled(labels) and not _is_unlabelled(row_labels):
+        where = "its index" if row_labels.name is None else f"a column {row_labels.name!r}"
+        warnings.warn(
+            f"Y has no ids, so its rows are taken to be those of A in order: "
+            f"{show(row_labels.ids, 3)}. Put the ids in {where} to match by label, or pass an "
+            "array to silence this.",
+            stacklevel=2,
+        )
+    return Match(body, np.arange(len(body)), row_labels)
+
+
+def _id_column(Y: Any, row_labels: Labels, features: Collection[str]) -> Any:
+    name = row_labels.name
+    if name is not None and name in list(Y.columns):
+        return name
+    guess = guess_id_column(Y)
+    if guess is None or str(guess) in features:
+        return None
+    column = to_pandas(Y[guess])
+    if is_id_name(guess) and not _is_unlabelled(row_labels):
+        return guess
+    try:
+        ids = Labels(column.dropna().unique()).ids
+    except (TypeError, ValueError):  # Lists, which cannot be ids.
+        return None
+    if _is_unlabelled(row_labels):
+        # Nothing to match: dates and repeated text are features, and unique text names the rows.
+        return guess if len(ids) == len(column) and ids.dtype.kind != "M" else None
+    known = (row_labels.positions(ids, "row", "mark") >= 0).any()
+    return guess if known or (len(ids) == len(column) and ids.dtype.kind != "M") else None
+
+
+def _is_unlabelled(labels: Labels) -> bool:
+    """Whether the labels are positions, or pandas' default index."""
+    if labels.positional:
+        return True
+    is_integer = labels.name is None and labels.ids.dtype.kind == "i"
+    return is_integer and np.array_equal(labels.ids, np.arange(len(labels)))
+
+
+def _are_positions(labels: Labels, size: int) -> bool:
+    """Whether the ids are a shuffle of 0, …, size − 1, or an unnamed selection from them."""
+    ids = labels.ids
+    if ids.dtype.kind != "i" or not (len(ids) == size or labels.name is None):
+        return False
+    return bool(((ids >= 0) & (ids < size)).all())
+
+
+def _by_label(side: Labels, rows: Labels) -> bool:
+    """Whether to match by label. pandas' default index counts as labels only beside ids that
+    were evidently drawn from it: beside ids 1, …, n it would shift every row by one."""
+    if _is_unlabelled(side):
+        drawn = not side.positional and _are_positions(rows, len(side))
+        return drawn and not _is_unlabelled(rows)
+    if not _is_unlabelled(rows):
+        return True
+    if not rows.positional:
+        return _are_positions(side, max(len(rows), len(side)))
+    if len(side) == len(rows) and _are_positions(side, len(rows)) and np.any(side.ids != rows.ids):
+        raise ValueError(
+            f"The ids of Y are shuffled positions ({show(side.ids)}) but A has no labels, so its "
+            "rows could go by id or by order. Sort Y by its ids (Y.sort_index()) for the first, "
+            "or drop them (Y.reset_index(drop=True)) for the second."
+        )
+    return False
+
+
+def _join(body: Any, labels: Labels, row_labels: Labels, extend: bool) -> Match:
+    positions = row_labels.positions(labels.ids, "row", "mark")
+    new = positions < 0
+    if new.all() and len(row_labels):
+        raise ValueError(
+            f"Y and A have no row id in common: Y has {show(labels.ids, 3) or 'none'} and A has "
+            f"{show(row_labels.ids, 3)}.{row_labels.type_hint(labels.ids)} Side information "
+            "describes the rows of A; if yours describes the columns, pass A.T."
+        )
+    if not extend or not new.any():
+        return Match(body[~new] if new.any() else body, positions[~new], row_labels)
+    added = np.flatnonzero(new)[natural_order(labels.ids[new])]
+    positions[added] = len(row_labels) + np.arange(len(added))
+    ids = _concatenate(row_labels.ids, labels.ids[added])
+    return Match(body, positions, Labels(ids, row_labels.name))
+
+
+def _concatenate(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Join two arrays of ids without changing the type of those in the first."""
+    if first.dtype.kind == second.dtype.kind:
+        return np.concatenate([first, second])
+    if (first.dtype.kind, second.dtype.kind) == ("i", "f") and (second % 1 == 0).all():
+        return np.concatenate([first, second.astype(np.int64)])
+    return as_ids(object_array([*first, *second]))

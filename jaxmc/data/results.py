@@ -1,0 +1,164 @@
+"""Answers in the form that the data came in."""
+
+from importlib.util import find_spec
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.data.arrays import as_floats
+from jaxmc.data.frames import backend_of, is_frame, read_wide
+from jaxmc.data.labels import Labels
+from jaxmc.data.sparse import is_sparse, sparse_entries, store_all
+
+DENSE_LIMIT = 500_000_000
+"""The most cells that a dense result may have."""
+
+
+def check_dense(shape: tuple[int, ...], what: str) -> None:
+    """Refuse a dense result that is too large, before any memory is taken for it."""
+    n, m = map(int, shape)
+    if n * m > DENSE_LIMIT:
+        raise ValueError(
+            f"{what} would hold {n:,} × {m:,} = {n * m:,} cells, past the limit of "
+            f"{DENSE_LIMIT:,} for a dense result. Ask for the entries you need with model.predict "
+            "or model.top_n (`jaxmc predict` or `jaxmc recommend` on the command line)."
+        )
+
+
+def fill_gaps(A: Any, predictions: np.ndarray, *, index: Any = None) -> Any:
+    """A copy of A, of the same type, with its gaps taken from `predictions`."""
+    predictions = np.asarray(predictions)
+    if is_frame(A):
+        return _fill_frame(A, predictions, index)
+    if is_sparse(A):
+        return _fill_sparse(A, predictions)
+    filled = _fill(as_floats(A, "A"), predictions)
+    dtype = getattr(A, "dtype", filled.dtype)
+    if jnp.issubdtype(dtype, jnp.floating):
+        filled = filled.astype(dtype, copy=False)
+    elif dtype.kind != "O" and not np.ma.is_masked(A):  # Integers, with no way to have a gap.
+        filled = np.array(A)
+    if isinstance(A, np.ma.MaskedArray):
+        return np.ma.MaskedArray(filled, mask=False)
+    if isinstance(A, jax.Array):
+        return jnp.asarray(filled)
+    return filled.view(np.matrix) if isinstance(A, np.matrix) else filled
+
+
+def _check_shape(shape: tuple[int, ...], predictions: np.ndarray) -> None:
+    if shape != predictions.shape:
+        raise ValueError(f"A has shape {shape} but the predictions have {predictions.shape}.")
+
+
+def _fill(values: np.ndarray, predictions: np.ndarray) -> np.ndarray:
+    _check_shape(values.shape, predictions)
+    filled = values.copy(order="K")
+    np.copyto(filled, predictions, where=np.isnan(values), casting="unsafe")
+    return filled
+
+
+def _fill_sparse(A: Any, predictions: np.ndarray) -> Any:
+    check_dense(A.shape, "The completed matrix")
+    entries = sparse_entries(A, "A")
+    _check_shape(entries.shape, predictions)
+    filled = np.array(predictions, dtype=entries.values.dtype, order="C")
+    filled[entries.rows, entries.cols] = entries.values
+    return store_all(filled, A)
+
+
+def _fill_frame(A: Any, predictions: np.ndarray, index: Any) -> Any:
+    values, table = read_wide(A, index, "A")
+    filled = _fill(values, predictions)
+    names = list(table.body.columns)
+    changed = {names[j]: filled[:, j] for j in np.flatnonzero(np.isnan(values).any(axis=0))}
+    return _with_polars(A, changed) if backend_of(A) == "polars" else _with_pandas(A, changed)
+
+
+def _with_polars(frame: Any, changed: dict[str, np.ndarray]) -> Any:
+    import polars as pl
+
+    single = {name for name, dtype in frame.schema.items() if dtype == pl.Float32}
+    return frame.with_columns(
+        pl.Series(name, values, dtype=pl.Float32 if name in single else pl.Float64)
+        for name, values in changed.items()
+    )
+
+
+def _with_pandas(frame: Any, changed: dict[Any, np.ndarray]) -> Any:
+    import pandas as pd
+
+    def replaced(name: Any, column: Any) -> Any:
+        if name not in changed:
+            return column.reset_index(drop=True)
+        if column.dtype.kind == "f":
+            return pd.Series(changed[name], dtype=column.dtype)
+        is_nullable = column.dtype.kind in "biu"  # NumPy's integers have no gaps to fill.
+        return pd.Series(changed[name], dtype="Float64" if is_nullable else np.float64)
+
+    result = pd.DataFrame({j: replaced(*item) for j, item in enumerate(frame.items())})
+    result.index, result.columns, result.attrs = frame.index, frame.columns, frame.attrs
+    return result
+
+
+def labelled(values: Any, row_labels: Labels, col_labels: Labels, backend: str | None) -> Any:
+    """A matrix as a frame with these labels, or unchanged if `backend` is None."""
+    if backend is None:
+        return values
+    values = np.asarray(values)
+    if not _use_polars(backend):
+        import pandas as pd
+
+        return pd.DataFrame(values, _pandas_index(row_labels), _pandas_index(col_labels), copy=True)
+    import polars as pl
+
+    names = [str(name) for name in col_labels.ids]
+    frame = pl.DataFrame(values, schema=names, orient="row")
+    if row_labels.positional:
+        return frame
+    name = "id" if row_labels.name is None else str(row_labels.name)
+    while name in names:
+        name += "_"
+    return frame.insert_column(0, _polars_series(name, row_labels.ids))
+
+
+def long_frame(columns: dict[str, np.ndarray], backend: str | None) -> Any:
+    """Columns of equal length as a Polars frame if `backend` says so, else as a pandas one."""
+    arrays = {name: np.asarray(column) for name, column in columns.items()}
+    if _use_polars(backend):
+        import polars as pl
+
+        return pl.DataFrame([_polars_series(str(name), array) for name, array in arrays.items()])
+    import pandas as pd
+
+    return pd.DataFrame(arrays).infer_objects()
+
+
+def _use_polars(backend: str | None) -> bool:
+    return backend == "polars" and find_spec("polars") is not None
+
+
+def _pandas_index(labels: Labels) -> Any:
+    import pandas as pd
+
+    if labels.positional:
+        return pd.RangeIndex(len(labels))
+    ids, name = labels.ids, labels.name
+    if ids.dtype != object:
+        return pd.Index(ids, name=name)
+    if isinstance(name, tuple) and all(isinstance(i, tuple) and len(i) == len(name) for i in ids):
+        return pd.MultiIndex.from_tuples(list(ids), names=name)
+    return pd.Index(list(ids), name=name, tupleize_cols=False)
+
+
+def _polars_series(name: str, array: np.ndarray) -> Any:
+    import polars as pl
+
+    if array.dtype.kind in "mM" and np.datetime_data(array.dtype)[0] == "s":
+        array = array.astype(f"{array.dtype.kind}8[ms]")  # Polars has no unit of seconds.
+    if array.dtype != object:
+        return pl.Series(name, array)
+    types = set(map(type, array))
+    is_mixed = len(types - {type(None)}) > 1 or tuple in types
+    return pl.Series(name, array.tolist(), dtype=pl.Object if is_mixed else None)

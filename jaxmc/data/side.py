@@ -1,0 +1,140 @@
+"""Side information in any form, as a float matrix with one row for each row of A."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmc.data.arrays import as_floats
+from jaxmc.data.features import Feature, encode_feature, infer_feature
+from jaxmc.data.frames import backend_of, is_float32, is_frame
+from jaxmc.data.ids import show
+from jaxmc.data.labels import Labels
+from jaxmc.data.matching import check_row_count, match_rows
+from jaxmc.data.sparse import is_sparse
+
+
+@dataclass(frozen=True)
+class SideSchema:
+    """How the columns of Y were encoded, so that new rows can be encoded alike."""
+
+    features: tuple[Feature, ...]
+    backend: str | None = None
+    """The kind of frame that Y was: "pandas", "polars", or None for an array."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """One name for each encoded column, such as "age" or "genres=Drama"."""
+        return tuple(name for feature in self.features for name in feature.names)
+
+    def to_json(self) -> dict[str, Any]:
+        """The schema as a value that `json.dumps` takes."""
+        features = [[f.column, f.kind, list(f.levels)] for f in self.features]
+        return {"backend": self.backend, "features": features}
+
+    @classmethod
+    def from_json(cls, value: dict[str, Any]) -> "SideSchema":
+        """The inverse of `to_json`."""
+        features = (Feature(name, kind, tuple(levels)) for name, kind, levels in value["features"])
+        return cls(tuple(features), value["backend"])
+
+
+class Side(NamedTuple):
+    """Encoded side information."""
+
+    values: np.ndarray
+    """Floats of shape [rows, d], with NaN for gaps. It may share memory with an array Y."""
+    row_labels: Labels
+    schema: SideSchema
+
+
+def encode_side(
+    Y: Any, row_labels: Labels, *, schema: SideSchema | None = None, extend: bool = True
+) -> Side:
+    """Encode Y and put its rows in the order of `row_labels`.
+
+    Arrays go by position and frames by label. Rows that only Y has are appended to the labels if
+    `extend`, and ignored otherwise. With a `schema`, the columns are those that it describes.
+    """
+    if backend_of(Y) is None:
+        side = _encode_array(Y, row_labels, schema)
+    else:
+        side = _encode_frame(Y if is_frame(Y) else Y.to_frame(), row_labels, schema, extend)
+    _refuse_infinities(side)
+    return side
+
+
+def _encode_array(Y: Any, row_labels: Labels, schema: SideSchema | None) -> Side:
+    if is_sparse(Y):  # Sparse features are indicators or counts: what is not stored is zero.
+        Y = Y.todense()
+    values = as_floats(Y, "Y")
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim != 2 or not values.shape[1]:
+        raise ValueError(
+            f"Y must have one row for each row of A and at least one column, but has shape "
+            f"{values.shape}. To fit without side information, pass Y=None."
+        )
+    check_row_count(len(values), row_labels)
+    if schema is None:
+        schema = SideSchema(tuple(Feature(str(j)) for j in range(values.shape[1])))
+    _check_width(values.shape[1], schema)
+    return Side(values, row_labels, schema)
+
+
+def _check_width(width: int, schema: SideSchema) -> None:
+    if width != len(schema.names):
+        raise ValueError(
+            f"Y has {width} columns but the fit had {len(schema.names)}: {show(schema.names)}. "
+            "Pass Y in the form that it had in the fit."
+        )
+
+
+def _encode_frame(Y: Any, row_labels: Labels, schema: SideSchema | None, extend: bool) -> Side:
+    known = set() if schema is None else {feature.column for feature in schema.features}
+    body, positions, row_labels = match_rows(Y, row_labels, extend, known)
+    columns = _named_columns(body)
+    if schema is None:
+        schema = _infer_schema(columns, backend_of(Y))
+    elif schema.backend is None:  # The fit had an array, so there are no names to go by.
+        _check_width(len(columns), schema)
+        columns = dict(zip(schema.names, columns.values(), strict=True))
+    if absent := [feature.column for feature in schema.features if feature.column not in columns]:
+        raise ValueError(
+            f"Y lacks the column {show(absent)}, which it had in the fit. Add it, with gaps if "
+            "its values are unknown."
+        )
+    dtypes = [columns[f.column].dtype for f in schema.features if f.kind != "category"]
+    dtype = np.float32 if dtypes and all(map(is_float32, dtypes)) else np.float64
+    values = np.full((len(row_labels), len(schema.names)), np.nan, dtype)
+    blocks = [encode_feature(feature, columns[feature.column]) for feature in schema.features]
+    values[positions] = np.vstack([block.T for block in blocks]).T
+    return Side(values, row_labels, schema)
+
+
+def _named_columns(body: Any) -> dict[str, Any]:
+    names = [str(name) for name in body.columns]
+    if len(set(names)) < len(names):
+        repeated = sorted({name for name in names if names.count(name) > 1})
+        raise ValueError(f"Y has several columns named {show(repeated)}. Rename or drop them.")
+    return {name: column for name, (_, column) in zip(names, body.items(), strict=True)}
+
+
+def _infer_schema(columns: dict[str, Any], backend: str | None) -> SideSchema:
+    features = (infer_feature(name, column) for name, column in columns.items())
+    schema = SideSchema(tuple(f for f in features if f is not None and f.names), backend)
+    if not schema.features:
+        raise ValueError(
+            "Y has no usable column: once ids and free text are left out, nothing remains. Give "
+            "it numbers, dates or categories, or pass Y=None."
+        )
+    return schema
+
+
+def _refuse_infinities(side: Side) -> None:
+    infinite = np.isinf(side.values)
+    if infinite.any():
+        i, j = np.unravel_index(infinite.argmax(), infinite.shape)
+        raise ValueError(
+            f"Y holds an infinite value in row {show([side.row_labels.ids[i]])}, column "
+            f"{side.schema.names[j]}. Values must be finite: use NaN for a gap."
+        )
