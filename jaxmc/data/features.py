@@ -100,7 +100,8 @@ def _category(name: str, present: Any, declared: bool) -> Feature | None:
     few = 20 if sizes.max() > 1 else 2
     nearly_distinct = len(levels) > max(few, 0.8 * sizes[codes].sum()) and not declared
     if nearly_distinct or len(levels) > (MAX_DECLARED_LEVELS if declared else MAX_LEVELS):
-        fix = "" if declared else ", or give it a categorical dtype to keep it"
+        can_keep = len(levels) <= MAX_DECLARED_LEVELS
+        fix = ", or give it a categorical dtype to keep it" if can_keep else ""
         warnings.warn(
             f"{_title(name)} is left out as free text: it has {len(levels):,} distinct values in "
             f"{len(present):,} rows. Drop it to silence this{fix}.",

@@ -4,6 +4,7 @@ Polars frames are read through pandas, so that each rule is written once.
 """
 
 import re
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,8 +26,6 @@ class Table(NamedTuple):
     body: Any
     """A pandas frame of every column but the ids."""
     labels: Labels
-    id_column: Any
-    """The name of the column that held the ids, or None."""
 
 
 def backend_of(data: Any) -> str | None:
@@ -81,13 +80,18 @@ def is_id_name(name: Any) -> bool:
 
 
 def guess_id_column(frame: Any) -> Any:
-    """The name of the first column if the frame has no index and that column looks like ids."""
-    if has_index(frame) or len(frame.columns) < 2:
+    """The name of the first column, if it looks like ids and the index does not.
+
+    Unnamed integers are what filtering or shuffling leaves of a default index.
+    """
+    if len(frame.columns) < 2:
+        return None
+    if has_index(frame) and (frame.index.name is not None or frame.index.dtype.kind != "i"):
         return None
     name = frame.columns[0]
     first = frame.iloc[:, 0] if backend_of(frame) == "pandas" else to_pandas(frame[name])
     if holds_numbers(first):
-        return name if first.dtype.kind in "iu" and is_id_name(name) else None
+        return name if is_id_name(name) and (first.dropna() % 1 == 0).all() else None
     if first.dtype.kind == "c" or (_mostly_decimals(first) and not is_id_name(name)):
         return None
     return name
@@ -104,12 +108,10 @@ def split_ids(frame: Any, id_column: Any, name: str) -> Table:
     body = to_pandas(frame)
     if id_column is not None:
         labels = labels_of(column_of(frame, id_column, "index"), id_column, f"rows of {name}")
-        if id_column not in body.columns:
-            return Table(body, labels, None)
-        return Table(body.drop(columns=[id_column]), labels, id_column)
+        return Table(body.drop(columns=[id_column], errors="ignore"), labels)
     if backend_of(frame) == "polars":
-        return Table(body, Labels.range(len(frame)), None)
-    return Table(body, index_labels(body.index, f"rows of {name}"), None)
+        return Table(body, Labels.range(len(frame)))
+    return Table(body, index_labels(body.index, f"rows of {name}"))
 
 
 def index_labels(index: Any, what: str) -> Labels:
@@ -125,9 +127,24 @@ def labels_of(ids: Any, name: Any, what: str) -> Labels:
         raise ValueError(f"Cannot label the {what}. {error}") from None
 
 
+def _wide_id_column(frame: Any, name: str) -> Any:
+    guess = guess_id_column(frame)
+    if guess is None:
+        return None
+    column = to_pandas(column_of(frame, guess, "index"))
+    if holds_numbers(column) and (column.hasnans or not column.is_unique):
+        warnings.warn(
+            f"Column {guess!r} of {name} is read as data, not as ids, since it has repeats or "
+            "gaps. Rename it to silence this.",
+            stacklevel=2,
+        )
+        return None
+    return guess
+
+
 def read_wide(frame: Any, index: Any, name: str) -> tuple[np.ndarray, Table]:
     """The values of a wide frame, with NaN for gaps, and the frame taken apart."""
-    table = split_ids(frame, guess_id_column(frame) if index is None else index, name)
+    table = split_ids(frame, _wide_id_column(frame, name) if index is None else index, name)
     body = table.body
     dtypes = set(body.dtypes)
     dtype = np.float32 if all(map(is_float32, dtypes)) else np.float64

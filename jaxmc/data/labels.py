@@ -4,6 +4,7 @@ from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxmc.data.arrays import check_range, whole_numbers
@@ -11,6 +12,7 @@ from jaxmc.data.ids import (
     as_ids,
     id_from_json,
     id_to_json,
+    library_of,
     natural_order,
     object_array,
     plain,
@@ -57,6 +59,10 @@ class Labels:
             raise ValueError(f'missing must be "error" or "mark", but is {missing!r}.')
         if self.positional:
             return self._by_position(ids, axis, missing)
+        if _is_text_series(ids):  # Looking up each distinct text once saves making Python strings.
+            series = ids.to_pandas() if library_of(ids) == "polars" else ids
+            codes, distinct = series.factorize(use_na_sentinel=False)
+            return self.positions(np.asarray(distinct), axis, missing)[codes]
         wanted = self._query(ids)
         found = self._find(wanted.ravel()).reshape(wanted.shape)
         if missing == "error" and found.min(initial=0) < 0:
@@ -158,7 +164,7 @@ class Labels:
             )
 
     def _by_position(self, ids: Any, axis: str, missing: str) -> np.ndarray:
-        is_integers = np.dtype(ids.dtype).kind in "iu" if isinstance(ids, np.ndarray) else False
+        is_integers = isinstance(ids, np.ndarray | jax.Array) and ids.dtype.kind in "iu"
         indices = whole_numbers(np.asarray(ids) if is_integers else as_ids(ids), axis)
         if missing == "error":
             check_range(indices, self._size, axis)
@@ -179,12 +185,19 @@ class Labels:
     def _find(self, ids: np.ndarray) -> np.ndarray:
         if self.ids.dtype.kind == "M" and ids.dtype == object:
             ids = as_ids(object_array(map(_as_date, ids)))
+        elif self.ids.dtype == object and ids.dtype == "datetime64[D]":
+            ids = ids.astype(object)  # A date among other kinds of id is held as a Python date.
         return self._index.get_indexer(_as_index(ids)).astype(np.int32)
 
     def _unknown(self, ids: np.ndarray, axis: str) -> ValueError:
         ids = _as_index(ids).unique().to_numpy()
         hint = self.type_hint(ids) or f" The known ids are {show(self.ids)}."
         return ValueError(f"Unknown {axis} id{'s' * (len(ids) > 1)} {show(ids)}.{hint}")
+
+
+def _is_text_series(ids: Any) -> bool:
+    is_series = library_of(ids) in ("pandas", "polars") and hasattr(ids, "dtype")
+    return is_series and str(ids.dtype).lower().startswith(("str", "categor"))
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:

@@ -6,7 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmc.data.frames import guess_id_column, has_index, is_id_name, split_ids, to_pandas
+from jaxmc.data.frames import (
+    backend_of,
+    guess_id_column,
+    has_index,
+    is_id_name,
+    split_ids,
+    to_pandas,
+)
 from jaxmc.data.ids import as_ids, natural_order, object_array, show
 from jaxmc.data.labels import Labels
 
@@ -34,7 +41,7 @@ def match_rows(Y: Any, row_labels: Labels, extend: bool, features: Collection[st
     id_column = _id_column(Y, row_labels, features)
     if id_column is None and has_index(Y) and row_labels.positional and not Y.index.is_unique:
         Y = Y.reset_index(drop=True)  # Stacked frames repeat their index; it is not needed here.
-    body, labels, _ = split_ids(Y, id_column, "Y")
+    body, labels = split_ids(Y, id_column, "Y")
     if _by_label(labels, row_labels):
         return _join(body, labels, row_labels, extend)
     check_row_count(len(body), row_labels, " To match rows by label, give both A and Y ids.")
@@ -54,20 +61,29 @@ def _id_column(Y: Any, row_labels: Labels, features: Collection[str]) -> Any:
     if name is not None and name in list(Y.columns):
         return name
     guess = guess_id_column(Y)
-    if guess is None or str(guess) in features:
+    if guess is None or str(guess) in features or _shares_index(Y, row_labels):
         return None
     column = to_pandas(Y[guess])
-    if is_id_name(guess) and not _is_unlabelled(row_labels):
-        return guess
     try:
         ids = Labels(column.dropna().unique()).ids
     except (TypeError, ValueError):  # Lists, which cannot be ids.
         return None
-    if _is_unlabelled(row_labels):
-        # Nothing to match: dates and repeated text are features, and unique text names the rows.
-        return guess if len(ids) == len(column) and ids.dtype.kind != "M" else None
-    known = (row_labels.positions(ids, "row", "mark") >= 0).any()
-    return guess if known or (len(ids) == len(column) and ids.dtype.kind != "M") else None
+    if not _is_unlabelled(row_labels):
+        known = (row_labels.positions(ids, "row", "mark") >= 0).any()
+        if known or row_labels.type_hint(ids) or (is_id_name(guess) and not has_index(Y)):
+            return guess
+    # It matches nothing in A. Dates and repeated values are features; the rest names the rows.
+    names_rows = len(ids) == len(column) and ids.dtype.kind != "M"
+    return guess if names_rows and (row_labels.positional or not has_index(Y)) else None
+
+
+def _shares_index(Y: Any, row_labels: Labels) -> bool:
+    """Whether Y's index is A's unnamed one in some order, as when both are cut from one frame."""
+    if backend_of(Y) != "pandas" or row_labels.positional or row_labels.name is not None:
+        return False
+    if len(Y) != len(row_labels) or (_is_unlabelled(row_labels) and not has_index(Y)):
+        return False
+    return bool((row_labels.positions(Y.index, "row", "mark") >= 0).all())
 
 
 def _is_unlabelled(labels: Labels) -> bool:

@@ -71,6 +71,10 @@ def _fill_sparse(A: Any, predictions: np.ndarray) -> Any:
 def _fill_frame(A: Any, predictions: np.ndarray, index: Any) -> Any:
     values, table = read_wide(A, index, "A")
     filled = _fill(values, predictions)
+    if backend_of(A) == "pandas" and all(dtype == filled.dtype for dtype in A.dtypes):
+        result = A.copy()  # One block of floats: far quicker than column by column.
+        result.iloc[:, A.columns.get_indexer(table.body.columns)] = filled
+        return result
     names = list(table.body.columns)
     changed = {names[j]: filled[:, j] for j in np.flatnonzero(np.isnan(values).any(axis=0))}
     return _with_polars(A, changed) if backend_of(A) == "polars" else _with_pandas(A, changed)

@@ -186,7 +186,7 @@ def drop_gaps(entries: Triplets) -> Triplets:
 
 def detach(entries: Triplets, *sources: np.ndarray) -> Triplets:
     """Copy whichever arrays still share memory with the user's."""
-    shared = {
+    shared: dict[str, Any] = {
         name: array.copy()
         for name, array in _arrays(entries).items()
         if any(np.may_share_memory(array, source) for source in sources)

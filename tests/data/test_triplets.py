@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+
+from jaxmc.data.triplets import check_triplets
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("shape", [(7, 9), (2**31 - 1, 2**31 - 1)])
+def test_any_order_gives_the_sorted_entries(shape, weighted):
+    rng = np.random.default_rng(0)
+    rows, cols = np.nonzero(rng.random((7, 9)) < 0.5)
+    values = np.arange(len(rows), dtype=np.float32)  # The first is a zero, which must stay.
+    order = rng.permutation(len(rows))
+    weights = 2 * values[order] if weighted else None
+    entries = check_triplets(rows[order], cols[order], values[order], shape, weights)
+    assert entries.shape == shape
+    np.testing.assert_array_equal(entries.rows, rows.astype(np.int32), strict=True)
+    np.testing.assert_array_equal(entries.cols, cols.astype(np.int32), strict=True)
+    np.testing.assert_array_equal(entries.values, values, strict=True)
+    np.testing.assert_array_equal(entries.weights, 2 * values if weighted else None)
+
+
+@pytest.mark.parametrize("order", [[0, 1], [1, 0]])
+def test_input_is_neither_changed_nor_shared(order):
+    given = [np.array(order, dtype) for dtype in ("i4", "i4", "f4", "f8")]
+    entries = check_triplets(*given[:3], weights=given[3])
+    for before, after in zip(
+        given, (entries.rows, entries.cols, entries.values, entries.weights), strict=True
+    ):
+        assert before.tolist() == order
+        assert not np.shares_memory(before, after)
+
+
+def test_the_shape_defaults_to_the_largest_indices_and_integers_become_float64():
+    entries = check_triplets([0.0, 4.0], [2, 1], [1, 2])
+    assert (entries.shape, entries.values.dtype) == ((5, 3), np.float64)
+
+
+def test_no_entries_is_an_error_unless_allowed():
+    assert check_triplets([], [], [], (2, 3), allow_empty=True).shape == (2, 3)
+    with pytest.raises(ValueError, match="no observed entries"):
+        check_triplets([], [], [])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"values": [1, np.inf, 3]}, r"infinite.*row 1, column 0"),
+        ({"values": [1, np.nan, 3]}, r"NaN.*np.isnan"),
+        ({"values": np.ma.array([1, 2, 3], mask=[0, 1, 0])}, "NaN"),
+        ({"values": [1, 2j, 3]}, "complex"),
+        ({"values": ["1", "2", "3"]}, "must hold numbers"),
+        ({"values": [1, 2]}, "same length"),
+        ({"rows": [2, 1, 2], "cols": [1, 0, 1]}, r"\(row 2, column 1\) is repeated"),
+        ({"rows": [0, 0, 2], "cols": [1, 1, 1]}, r"\(row 0, column 1\) is repeated"),
+        ({"rows": [0, -1, 2]}, "row index -1 is out of range"),
+        ({"cols": [0, 2**32, 1], "shape": (3, 3)}, "column index 4294967296 is out of range"),
+        ({"cols": [0, 2**32, 1]}, "out of range"),
+        ({"rows": [0, 0.5, 2]}, "integer.*0.5"),
+        ({"rows": [0, np.nan, 2]}, "integer"),
+        ({"rows": ["a", "b", "c"]}, "integer.*'a'"),
+        ({"shape": (3.5, 3)}, "shape must be two integers"),
+        ({"weights": [1, -1, 1]}, "weight at .row 1, column 0. is -1"),
+        ({"weights": [1, np.nan, 1]}, "finite"),
+        ({"weights": [1, 1]}, "same length"),
+    ],
+)
+def test_bad_triplets_get_an_error_that_names_the_cause(change, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        check_triplets(**{"rows": [0, 1, 2], "cols": [1, 0, 1], "values": [1, 2, 3], **change})
