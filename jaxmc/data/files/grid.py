@@ -1,0 +1,130 @@
+"""A table as the file holds it, before its cells are given a meaning."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxmc.data.files.cells import name_key
+from jaxmc.data.files.ids import clean_label
+from jaxmc.data.files.options import Column
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Columns of text (or of numbers, from Parquet) that know where each cell came from."""
+
+    columns: list[pa.ChunkedArray]
+    place: Callable[[int], str]  # From a row to "line 7". Only messages call it: it may be slow.
+    names: list[str] | None = None
+    positions: list[int] = field(default_factory=list)  # Of the columns in the file, from 1.
+    delimiter: str | None = None  # None for formats that store numbers as numbers.
+    indexed: bool = False  # Whether the file itself marks the first column as the ids.
+    padded: bool = True  # Whether an empty row may be only there for looks.
+    source: str = ""
+
+    def __post_init__(self) -> None:
+        if not self.positions:
+            object.__setattr__(self, "positions", list(range(1, len(self.columns) + 1)))
+
+    def __len__(self) -> int:
+        return len(self.columns[0]) if self.columns else 0
+
+    def name(self, column: int) -> str:
+        return self.names[column] if self.names else ""
+
+    def describe(self, column: int) -> str:
+        name = self.name(column)
+        return f"column {self.positions[column]}" + (f" ({name!r})" if name else "")
+
+    def where(self, row: int, column: int) -> str:
+        return f"{self.place(int(row))}, {self.describe(column)}"
+
+    def text(self, column: int, limit: int | None = None) -> pa.ChunkedArray:
+        """A column's cells without the space around them."""
+        return pc.utf8_trim_whitespace(self.columns[column][:limit].cast(pa.string()).fill_null(""))
+
+    def row(self, row: int) -> list[str]:
+        return [(cells[row].cast(pa.string()).as_py() or "").strip() for cells in self.columns]
+
+    def blank(self, column: int) -> np.ndarray:
+        return pc.equal(self.text(column), "").to_numpy()
+
+    def blank_rows(self) -> np.ndarray:
+        blank = np.ones(len(self), bool)
+        for column in range(len(self.columns)):
+            blank &= self.blank(column)
+            if not blank.any():
+                break
+        return blank
+
+    def keep_rows(self, keep: np.ndarray) -> "Grid":
+        if keep.all():
+            return self
+        mask = pa.array(keep)
+        return replace(
+            self,
+            columns=[column.filter(mask) for column in self.columns],
+            place=lambda row: self.place(int(np.flatnonzero(keep)[row])),
+        )
+
+    def keep_columns(self, keep: Sequence[int]) -> "Grid":
+        return replace(
+            self,
+            columns=[self.columns[j] for j in keep],
+            names=self.names and [self.names[j] for j in keep],
+            positions=[self.positions[j] for j in keep],
+        )
+
+    def with_header(self) -> "Grid":
+        """Take the first row as the names."""
+        return replace(
+            self,
+            columns=[column[1:] for column in self.columns],
+            names=[clean_label(cell) for cell in self.row(0)],
+            place=lambda row: self.place(row + 1),
+        )
+
+    def find(self, column: Column, argument: str) -> int:
+        """Look a column up by its exact name, then its position, then its name loosely."""
+        names, given = self.names or [], str(column)
+        found = [j for j, name in enumerate(names) if name == column]
+        if not found and given.isdecimal():
+            found = [j for j, position in enumerate(self.positions) if position == int(given)]
+        if not found and isinstance(column, str):
+            found = [j for j, name in enumerate(names) if name_key(name) == name_key(given)]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise ValueError(f"{argument} names {column!r}, which is there twice. Give a position.")
+        known = f"The columns are {listing(names)}" if names else "The file has no header"
+        raise ValueError(
+            f"{argument} names {column!r}, but there is no such column. {known}; "
+            f"positions run from {self.positions[0]} to {self.positions[-1]}."
+        )
+
+    def warn(self, message: str) -> None:
+        warnings.warn(f"{self.source}: {message}", stacklevel=2)
+
+
+def from_rows(rows: Sequence[Sequence[str]], place: Callable[[int], str]) -> Grid:
+    """Build a grid from rows of equal length."""
+    return Grid(
+        [pa.chunked_array([cells], pa.string()) for cells in zip(*rows, strict=True)], place
+    )
+
+
+def factorize(cells: pa.ChunkedArray) -> tuple[pa.ChunkedArray, np.ndarray]:
+    """The distinct cells, and each row's position among them."""
+    chunks = pc.dictionary_encode(cells, null_encoding="encode").chunks  # They share a dictionary.
+    codes = np.concatenate([chunk.indices.to_numpy() for chunk in chunks])
+    return pa.chunked_array([chunks[-1].dictionary]), codes
+
+
+def listing(items: Iterable[object], limit: int = 12) -> str:
+    shown = [repr(item) for item in items]
+    more = f" and {len(shown) - limit} more" if len(shown) > limit else ""
+    return ", ".join(shown[:limit]) + more

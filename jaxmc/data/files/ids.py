@@ -1,0 +1,86 @@
+"""How ids are spelled in files, when they are integers, and how two files' ids are matched."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_NEGATIVE = re.compile(r"-[0-9]+(\.[0-9]+)?")
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+
+
+def escape(text: str) -> str:
+    """Put an apostrophe before what a spreadsheet would run. `clean_label` takes it off."""
+    return f"'{text}" if _FORMULA.match(text) and not _NEGATIVE.fullmatch(text) else text
+
+
+def clean_label(text: str) -> str:
+    """Trim a label, compose its accents and undo `escape`."""
+    text = unicodedata.normalize("NFC", text.replace("\u00a0", " ").strip())
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+
+
+def type_labels(labels: Sequence[str]) -> "pd.Index":
+    """Integers if every label is one, plainly written; otherwise all stay text."""
+    import pandas as pd
+
+    if all(map(_INTEGER.fullmatch, labels)):
+        return pd.Index(np.array(labels, dtype=np.int64))
+    return pd.Index(labels)
+
+
+def without_point(label: str) -> str:
+    """12 for 12.0, which is what an integer id becomes after a trip through floats."""
+    whole = label.removesuffix(".0")
+    return whole if _INTEGER.fullmatch(whole) else label
+
+
+def unify_ids(first: Iterable[Any], second: Iterable[Any]) -> tuple["pd.Index", "pd.Index"]:
+    """Give two files' ids one type: if only one of them has integers, those become text."""
+    from pandas.api.types import is_integer_dtype
+
+    left, right = _as_index(first), _as_index(second)
+    if is_integer_dtype(left) == is_integer_dtype(right):
+        return left, right
+    if is_integer_dtype(left):
+        return _as_text(left, right), right
+    return left, _as_text(right, left)
+
+
+def match_ids(ids: Iterable[Any], known: Iterable[Any]) -> "pd.Index":
+    """Spell `ids` as `known` does, such as a model's labels: 7 and "7" match, "007" does not.
+
+    An id that matches none is left as it is.
+    """
+    import pandas as pd
+
+    given = _as_index(ids)
+    spelling = _spellings(_as_index(known))
+    codes, distinct = given.factorize(use_na_sentinel=False)
+    matched = [
+        spelling.get(str(label), spelling.get(without_point(str(label)), label))
+        for label in distinct.tolist()
+    ]
+    return pd.Index(matched, name=given.name).take(codes)
+
+
+def _as_text(integers: "pd.Index", other: "pd.Index") -> "pd.Index":
+    codes, distinct = integers.factorize()
+    return match_ids(distinct.astype(str), other).take(codes).rename(integers.name)
+
+
+def _spellings(known: "pd.Index") -> dict[str, Any]:
+    exact = {str(label): label for label in known.unique().tolist()}
+    return {without_point(text): label for text, label in exact.items()} | exact
+
+
+def _as_index(ids: Any) -> "pd.Index":
+    import pandas as pd
+
+    return pd.Index(ids if hasattr(ids, "dtype") else list(ids))

@@ -1,0 +1,126 @@
+"""The one entry point for reading: recognise a file by its content and hand it on."""
+
+import gzip
+import os
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from jaxmc.data.atomic import StrPath
+from jaxmc.data.files.options import Column, Options, as_columns, as_delimiter
+
+
+def read(
+    path: StrPath,
+    *,
+    long: Sequence[Column] | str | None = None,
+    side: bool = False,
+    header: bool | None = None,
+    index: bool | Column | None = None,
+    columns: Sequence[Column] | str | None = None,
+    drop: Sequence[Column] | str | None = None,
+    categories: Sequence[Column] | str | None = None,
+    skip: int = 0,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> Any:
+    """Read a local CSV, TSV, MovieLens, Netflix Prize, Parquet, xlsx, .npy or Matrix Market file.
+
+    A column is given by its name or by its position, counted from 1. Whatever is left as None
+    is worked out from the file; where the file is ambiguous, the error names the option to set.
+
+    Args:
+        path: The file, gzipped or not, or a folder of Netflix Prize files.
+        long: The (row, col, value) columns of a file with one entry per line, or the
+            (row, col) columns of a file of pairs.
+        side: Read side information, in which columns may hold text.
+        header: Whether the first line of the table holds column names.
+        index: The column of row ids; True for the first column, False for none.
+        columns: Keep only these columns, beside the ids.
+        drop: Leave out these columns.
+        categories: Columns of side information to keep as text, whatever they look like.
+        skip: The number of lines to pass over at the top of the file.
+        sheet: The name or position of a worksheet.
+        encoding: The text encoding, such as "cp1251".
+        delimiter: One character, "::", "tab" or "space".
+        decimal: The decimal mark, "." or ",".
+
+    Returns:
+        For a table, a pandas frame: float64 with NaN for gaps and the ids in its index or, with
+        `long`, just those columns, named as given. For .npy and Matrix Market, a NumPy array
+        or a SciPy sparse array.
+
+    Raises:
+        ValueError: The file is missing, damaged or ambiguous. The message starts with its path.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path is a {type(path).__name__}; pass the name of a local file.")
+    options = Options(
+        long=as_columns(long),
+        side=side,
+        header=header,
+        index=index,
+        columns=as_columns(columns),
+        drop=as_columns(drop),
+        categories=as_columns(categories),
+        skip=skip,
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=as_delimiter(delimiter),
+        decimal=decimal,
+    )
+    name = os.fspath(path)
+    try:
+        return _read(name, options)
+    except FileNotFoundError:
+        advice = (
+            "Download it first: only local files are read" if "://" in name else "Check the path"
+        )
+        raise ValueError(f"{name}: there is no such file. {advice}.") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise ValueError(f"{name}: the file is damaged or cut short ({error}).") from None
+    except OSError as error:
+        raise ValueError(f"{name}: cannot be read ({error.strerror or error}).") from None
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+
+
+def _read(name: str, options: Options) -> Any:
+    from jaxmc.data.files import delimited, encodings, matrices, netflix, tables, typed
+
+    path = Path(name).expanduser()
+    if path.is_dir():
+        return tables.long_frame(*netflix.read_folder(path, options))
+    with _open(path) as file:
+        start = file.peek(64)[:64]
+        if start.startswith(b"\x93NUMPY"):
+            return matrices.read_npy(file, options)
+        if matrices.is_matrix_market(start, path):
+            return matrices.read_matrix_market(file, options)
+        data = file.read()
+    if data.startswith(b"PK\x03\x04"):
+        grid = typed.read_xlsx(data, options)
+    elif data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in start):
+        grid = typed.read_parquet(data)
+    else:
+        text = encodings.to_utf8(data, options.encoding, name)
+        if netflix.is_netflix(text):
+            return tables.long_frame(*netflix.read_texts([("", text)], name, options))
+        grid = delimited.read_delimited(text, options)
+    grid = replace(grid, source=name)
+    return tables.long_frame(grid, options) if options.long else tables.wide_frame(grid, options)
+
+
+@contextmanager
+def _open(path: Path) -> Iterator[Any]:
+    with open(path, "rb") as file:
+        if file.peek(2).startswith(b"\x1f\x8b"):
+            with gzip.GzipFile(fileobj=file) as unzipped:
+                yield unzipped
+        else:
+            yield file

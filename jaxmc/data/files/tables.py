@@ -1,0 +1,196 @@
+"""A grid to a wide, side or long data frame."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxmc.data.files import layout, numbers
+from jaxmc.data.files.cells import is_gap, is_id_name
+from jaxmc.data.files.grid import Grid, factorize, listing
+from jaxmc.data.files.ids import clean_label, type_labels, without_point
+from jaxmc.data.files.options import Options
+
+_TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt):?", re.I)
+_LONG_ADVICE = "If each line is one entry, pass long=(row, col, value) with names or positions."
+
+
+def long_frame(grid: Grid, options: Options) -> pd.DataFrame:
+    """The (row, col) or (row, col, value) columns, named as the caller gave them."""
+    grid = layout.name_columns(grid, options)
+    chosen = [grid.find(column, "long") for column in options.long]
+    if len(set(chosen)) < len(chosen):
+        raise ValueError(f"long is {options.long}, which names one column twice.")
+    grid = grid.keep_rows(~grid.blank_rows())
+    data = [_ids(grid, j) for j in chosen[:2]]
+    data += numbers.parse_numbers(grid, chosen[2:], options.decimal)
+    frame = pd.DataFrame(dict(zip(options.long, data, strict=True)))
+    frame.attrs["long"] = options.long  # A Netflix Prize file is long without being asked.
+    return frame
+
+
+def wide_frame(grid: Grid, options: Options) -> pd.DataFrame:
+    """One row for each id: all numbers or, for side information, numbers and text."""
+    grid = layout.name_columns(grid, options)
+    ids, kept = _choose_columns(grid, options)
+    grid = _without_blank_rows(grid, ids)
+    index = pd.RangeIndex(len(grid)) if ids is None else _row_ids(grid, ids, options.side)
+    labels = _column_labels(grid, kept)
+    if options.side:
+        frame = pd.DataFrame(_features(grid, kept, options))[kept]
+    else:
+        try:
+            values = numbers.parse_numbers(grid, kept, options.decimal)
+        except ValueError:
+            _refuse_text(grid, kept)  # Whole columns of text call for other advice than a slip.
+            raise
+        frame = pd.DataFrame(np.stack(values).T, copy=False)
+    frame.index, frame.columns = index, labels
+    return _without_totals(frame, grid)
+
+
+def _choose_columns(grid: Grid, options: Options) -> tuple[int | None, list[int]]:
+    every = range(len(grid.columns))
+    wanted = list(dict.fromkeys(grid.find(column, "columns") for column in options.columns))
+    dropped = {grid.find(column, "drop") for column in options.drop}
+    data = {j for j in wanted if not is_id_name(grid.name(j))} | dropped
+    data |= {grid.find(column, "categories") for column in options.categories}
+    unsure = options.index is None and not (options.side or wanted or dropped)
+    if unsure and not _names_ids(grid) and layout.looks_long(grid):
+        raise ValueError(
+            f"the lines look like entries, two ids and a value. {_LONG_ADVICE} For a matrix, pass "
+            "index=True if its first column holds ids, or else index=False."
+        )
+    ids = layout.find_ids(grid, options, [j for j in every if j not in data])
+    if ids and layout.is_unnamed(grid, 0) and 0 not in wanted:
+        dropped.add(0)  # Row numbers that pandas or R wrote in front of the real ids.
+    kept = [j for j in wanted or every if j != ids and j not in dropped]
+    if not kept:
+        raise ValueError(
+            "there is no column of data beside the ids. Check delimiter, index, columns and drop."
+        )
+    return ids, kept
+
+
+def _names_ids(grid: Grid) -> bool:
+    return is_id_name(grid.name(0)) or layout.is_unnamed(grid, 0)
+
+
+def _without_blank_rows(grid: Grid, ids: int | None) -> Grid:
+    blank = grid.blank_rows()
+    if ids is not None or not blank.any():
+        return grid.keep_rows(~blank)
+    if not grid.padded:
+        return grid
+    # Rows without ids are matched by position, so dropping one would shift all below it.
+    end = np.flatnonzero(~blank)[-1] + 1
+    if blank[:end].any():
+        grid.warn(f"{grid.place(int(blank.argmax()))} has no values and was kept as a row of gaps.")
+    if end < len(grid):
+        grid.warn(f"the empty rows from {grid.place(end)} on were left out. Write NA to keep them.")
+    return grid.keep_rows(np.arange(len(grid)) < end)
+
+
+def _labels(grid: Grid, column: int) -> tuple[list[str], np.ndarray]:
+    """A column's distinct labels, and each row's position among them."""
+    cells = grid.columns[column]
+    distinct, codes = factorize(cells)
+    if pa.types.is_floating(cells.type):  # Arrow would write large whole numbers as 1e+10.
+        text = [
+            without_point(str(x)) if x is not None and x == x else "" for x in distinct.to_pylist()
+        ]
+    else:
+        text = distinct.cast(pa.string()).fill_null("").to_pylist()
+    return [clean_label(label) for label in text], codes
+
+
+def _ids(grid: Grid, column: int) -> pd.Index:
+    labels, codes = _labels(grid, column)
+    if "" in labels:
+        row = np.array([not label for label in labels])[codes].argmax()
+        raise ValueError(
+            f"{grid.where(row, column)}: the id is empty. Fill it in, or delete the row if it is "
+            "a note or a total."
+        )
+    whole = type_labels([without_point(label) for label in labels])
+    as_integers = whole.dtype == np.int64 and whole.nunique() == len(set(labels))
+    return (whole if as_integers else pd.Index(labels)).take(codes)
+
+
+def _row_ids(grid: Grid, column: int, side: bool) -> pd.Index:
+    name = None if layout.is_unnamed(grid, column) else grid.name(column) or None
+    index = _ids(grid, column).rename(name)
+    if not index.is_unique:
+        again = int(index.duplicated().argmax())
+        advice = "" if side else f"{_LONG_ADVICE} "
+        first = int((index == index[again]).argmax())
+        raise ValueError(
+            f"{grid.where(again, column)}: the id {str(index[again])!r} is also on "
+            f"{grid.place(first)}. {advice}If this column does not hold the row ids, pass index "
+            "with the one that does, or index=False."
+        )
+    return index
+
+
+def _column_labels(grid: Grid, kept: list[int]) -> pd.Index:
+    if grid.names is None:
+        return pd.RangeIndex(len(kept))
+    seen: dict[str, int] = {}
+    for column in kept:
+        name = grid.name(column)
+        if not name or name in seen:
+            fault = f"has the same name as {grid.describe(seen[name])}" if name else "has no name"
+            raise ValueError(
+                f"{grid.describe(column)} {fault}. Name it or pass drop={grid.positions[column]}; "
+                "if the names are on a later line, pass skip."
+            )
+        seen[name] = column
+    return type_labels(list(seen))
+
+
+def _refuse_text(grid: Grid, kept: list[int]) -> None:
+    text = [j for j in kept if numbers.is_text(grid, j)]
+    if text:
+        cells = grid.text(text[0])
+        row = int((~numbers.gaps(cells) & ~numbers.look_numeric(cells)).argmax())
+        names = [grid.name(j) or grid.positions[j] for j in text]
+        raise ValueError(
+            f"{grid.where(row, text[0])}: {cells[row].as_py()[:60]!r} is not a number. These "
+            f"columns hold text: {listing(names)}. Leave them out with "
+            f"drop={','.join(map(str, names[:12]))!r}, pass index if one holds the row ids, or "
+            "read them as side information with side=True."
+        )
+
+
+def _features(grid: Grid, kept: list[int], options: Options) -> dict[int, np.ndarray | pd.Index]:
+    forced = {grid.find(column, "categories") for column in options.categories}
+    text = {j for j in kept if j in forced or numbers.is_text(grid, j) or _holds_codes(grid, j)}
+    numeric = [j for j in kept if j not in text]
+    advice = " If the column holds categories, name it in categories."
+    values = numbers.parse_numbers(grid, numeric, options.decimal, advice)
+    words = {j: _words(grid, j, literal=j in forced) for j in text}
+    return dict(zip(numeric, values, strict=True)) | words
+
+
+def _holds_codes(grid: Grid, column: int) -> bool:
+    """Leading zeros mark codes, such as postal codes, and not amounts."""
+    return bool(pc.any(pc.match_substring_regex(grid.text(column), r"^0\d{2,}$")).as_py())
+
+
+def _words(grid: Grid, column: int, literal: bool) -> pd.Index:
+    labels, codes = _labels(grid, column)
+    words = [None if not label or (is_gap(label) and not literal) else label for label in labels]
+    return pd.Index(words).take(codes)
+
+
+def _without_totals(frame: pd.DataFrame, grid: Grid) -> pd.DataFrame:
+    if len(frame) < 2 or not _TOTAL.fullmatch(str(frame.index[-1])):
+        return frame
+    values = frame.select_dtypes("number").to_numpy()
+    given = ~np.isnan(values[-1])
+    is_sum = np.allclose(values[-1, given], np.nansum(values[:-1, given], axis=0), rtol=1e-3)
+    outcome = "was left out" if is_sum else "does not add up the others, so it was kept as data"
+    grid.warn(f"the row {frame.index[-1]!r} on {grid.place(len(frame) - 1)} {outcome}.")
+    return frame.iloc[:-1] if is_sum else frame

@@ -1,0 +1,163 @@
+"""Parquet and xlsx, which store numbers as numbers, to a grid."""
+
+import datetime
+import io
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxmc.data.files.grid import Grid, from_rows, listing
+from jaxmc.data.files.ids import clean_label
+from jaxmc.data.files.layout import SAMPLE, count_title_rows
+from jaxmc.data.files.options import Options
+
+MAX_SHEET_CELLS = 50_000_000
+
+_Rows = list[list[str]]
+
+
+def read_parquet(data: bytes) -> Grid:
+    """Read the columns, with any index that pandas stored in front."""
+    from pyarrow import parquet
+
+    try:
+        table = parquet.ParquetFile(pa.BufferReader(data)).read()
+    except (pa.ArrowException, OSError) as error:
+        raise ValueError(f"the Parquet file is damaged or cut short ({error}).") from None
+    columns = list(zip(table.column_names, table.columns, strict=True))
+    for index in reversed((table.schema.pandas_metadata or {}).get("index_columns", [])):
+        if isinstance(index, str):
+            columns.sort(key=lambda column: column[0] != index)
+        elif index["name"] is not None or (index["start"], index["step"]) != (0, 1):
+            ids = np.arange(index["start"], index["stop"], index["step"])
+            if len(ids) == len(table):
+                columns.insert(0, (str(index["name"] or ""), pa.chunked_array([ids])))
+    stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    return Grid(
+        [_plain(name, cells) for name, cells in columns],
+        lambda row: f"row {row + 1}",
+        [re.sub(r"^__index_level_\d+__$", "", clean_label(name)) for name, _ in columns],
+        padded=False,
+        indexed=len(columns) > table.num_columns or any(isinstance(i, str) for i in stored),
+    )
+
+
+def _plain(name: str, cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Numbers as they are and all else as text, with a list as `a|b`."""
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.cast(cells.type.value_type)
+    if pa.types.is_integer(cells.type):
+        return cells
+    if pa.types.is_floating(cells.type):
+        return cells.cast(pa.float64())
+    if pa.types.is_timestamp(cells.type):
+        return pa.chunked_array([[_spell(time) for time in cells.to_pylist()]], pa.string())
+    try:
+        if pa.types.is_list(cells.type) or pa.types.is_large_list(cells.type):
+            cells = pc.binary_join(cells.cast(pa.list_(pa.string())), "|")
+        return cells.cast(pa.string()).fill_null("")
+    except pa.ArrowException:
+        # Only an error if the column is used: it is then reported as text.
+        return pa.chunked_array([[f"<{cells.type} in {name}>"] * len(cells)], pa.string())
+
+
+def read_xlsx(data: bytes, options: Options) -> Grid:
+    """Read the sheet that was asked for, or the only one with a table on it."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # About styles, which go unused.
+            title, rows = _load(data, options)
+    except ValueError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise.
+        raise ValueError(
+            f"this is not an xlsx workbook, or it is damaged ({error}). Unpack a zip archive first."
+        ) from None
+    rows = rows[options.skip :]
+    width = max(map(len, rows), default=0)
+    if len(rows) * width > MAX_SHEET_CELLS:
+        raise ValueError(f"sheet {title!r} spans over {MAX_SHEET_CELLS:,} cells. Save it as CSV.")
+    rows = [row + [""] * (width - len(row)) for row in rows]
+    if not any(map(any, rows)):
+        raise ValueError(f"sheet {title!r} has no rows of data.")
+    start = next(i for i, row in enumerate(rows) if any(row))
+    start += count_title_rows(rows[start : start + SAMPLE], width, options.header)
+    first = options.skip + start + 1
+    grid = from_rows(rows[start:], lambda row: f"sheet {title!r}, row {first + row}")
+    left = next(j for j in range(width) if not grid.blank(j).all())
+    return grid.keep_columns(range(left, width))
+
+
+def _load(data: bytes, options: Options) -> tuple[str, _Rows]:
+    from openpyxl import load_workbook
+
+    book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    sheet = _choose_sheet(book.worksheets, options.sheet)
+    sheet.reset_dimensions()  # The declared size is often wrong.
+    rows, unsaved = [], set()
+    for cells in sheet.iter_rows():
+        row = [_cell_text(cell, options.decimal) for cell in cells]
+        unsaved |= {(c.row, c.column) for c in cells if _may_be_formula(c)}
+        while row and not row[-1]:
+            row.pop()
+        rows.append(row)
+    if unsaved:
+        _refuse_formulas(load_workbook(io.BytesIO(data), read_only=True)[sheet.title], unsaved)
+    while rows and not rows[-1]:
+        rows.pop()
+    return sheet.title, rows
+
+
+def _may_be_formula(cell: Any) -> bool:
+    return cell.value is None and cell.data_type == "n" and hasattr(cell, "row")
+
+
+def _refuse_formulas(sheet: Any, empty: set[tuple[int, int]]) -> None:
+    sheet.reset_dimensions()
+    for cells in sheet.iter_rows():
+        for cell in cells:
+            if cell.data_type == "f" and (cell.row, cell.column) in empty:
+                raise ValueError(
+                    f"sheet {sheet.title!r}, cell {cell.coordinate} has a formula with no saved "
+                    "result. Open the workbook in a spreadsheet program and save it."
+                )
+
+
+def _choose_sheet(sheets: list[Any], wanted: str | int | None) -> Any:
+    titles = [sheet.title for sheet in sheets]
+    if wanted in titles:
+        return sheets[titles.index(wanted)]
+    if str(wanted).isdecimal() and 1 <= int(str(wanted)) <= len(sheets):
+        return sheets[int(str(wanted)) - 1]
+    if wanted is not None:
+        raise ValueError(f"sheet is {wanted!r}, but the sheets are {listing(titles)}.")
+    tables = [sheet for sheet in sheets if sheet.sheet_state == "visible" and _has_table(sheet)]
+    if len(tables) > 1:
+        names = listing(sheet.title for sheet in tables)
+        raise ValueError(f"the sheets {names} all hold tables. Pass sheet to choose one.")
+    return (tables or sheets)[0]
+
+
+def _has_table(sheet: Any) -> bool:
+    sheet.reset_dimensions()
+    rows = sheet.iter_rows(max_row=SAMPLE, values_only=True)
+    return sum(sum(value is not None for value in row) > 1 for row in rows) > 1
+
+
+def _cell_text(cell: Any, decimal: str | None) -> str:
+    value = cell.value
+    if isinstance(value, float):
+        return repr(value).replace(".", decimal or ".")
+    if type(value) is int and re.fullmatch("00+", cell.number_format or ""):
+        return str(value).zfill(len(cell.number_format))  # The sheet shows 7 as 007.
+    return _spell(value)
+
+
+def _spell(value: Any) -> str:
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
+    return "" if value is None else str(value).replace("_x000D_", "\r").strip()
