@@ -1,0 +1,57 @@
+"""The container of saved models and checkpoints: a NumPy .npz with a JSON header and no pickle."""
+
+import json
+import os
+import zipfile
+import zlib
+from typing import Any
+
+import numpy as np
+
+from jaxmc.data.atomic import atomic_write
+
+Path = str | os.PathLike[str]
+
+
+def write_archive(
+    path: Path, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any]
+) -> None:
+    text = json.dumps({"format": f"jaxmc {kind}", "version": version} | header)
+    with atomic_write(path) as file:
+        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), allow_pickle=False, **arrays)
+
+
+def read_archive(
+    path: Path, kind: str, newest: int
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays, or a ValueError if the file is damaged, foreign or too new."""
+    name = os.fspath(path)
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":
+            raise ValueError(f"{name} is not a jaxmc {kind}: it is empty, or another kind of file.")
+        file.seek(0)
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive) if "header" in archive else {}
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            ValueError,
+            RuntimeError,
+        ) as error:
+            raise ValueError(f"{name} is truncated or damaged ({error}).") from None
+    try:
+        header = json.loads(arrays.pop("header").tobytes())
+        found, version = header["format"], int(header["version"])
+    except (KeyError, TypeError, ValueError, AttributeError):
+        raise ValueError(f"{name} is not a jaxmc {kind}: it has no jaxmc header.") from None
+    if found != f"jaxmc {kind}":
+        raise ValueError(f"{name} is not a jaxmc {kind}: its format is {found!r}.")
+    if version > newest:
+        raise ValueError(
+            f"{name} has format version {version}, from a newer jaxmc; this one reads up to "
+            f"version {newest}. Upgrade jaxmc."
+        )
+    return header, arrays

@@ -1,0 +1,60 @@
+"""`jax.jit` that spends less on compiling when the problem is small."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, cast
+
+import jax
+from jax.extend.core import find_top_trace
+
+from jaxmc.core.linalg import F, precise
+
+# On a CPU, full optimisation takes seconds and pays only if the arrays are large or the code runs
+# many times. The limits are on the elements of all arguments together.
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+_QUICKEST = _QUICK | {"xla_backend_optimization_level": 0}
+_SMALL = 1 << 20
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_eager() -> bool:
+    """Whether no JAX transformation is running."""
+    return type(find_top_trace(())).__name__ == "EvalTrace"
+
+
+@cache
+def _accepts_options() -> bool:
+    """XLA's options come and go between releases."""
+    try:
+        jax.jit(lambda: 0, compiler_options=_QUICKEST)()
+    except (jax.errors.JaxRuntimeError, ValueError, TypeError):
+        return False
+    return jax.default_backend() == "cpu"
+
+
+def compiled(static: tuple[str, ...] = (), hot: bool = False) -> Callable[[F], F]:
+    """Jit with full-precision products. `hot` marks code that loops for long even on small data."""
+
+    def decorate(function: F) -> F:
+        traced = precise(function)
+        full = jax.jit(traced, static_argnames=static)
+        quick = jax.jit(
+            traced, static_argnames=static, compiler_options=_QUICK if hot else _QUICKEST
+        )
+
+        @wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            size = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves((args, kwargs)))
+            small = size <= _SMALL and is_eager() and _accepts_options()
+            return (quick if small else full)(*args, **kwargs)
+
+        return cast(F, call)
+
+    return decorate

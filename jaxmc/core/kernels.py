@@ -1,0 +1,225 @@
+"""The hot loop: weighted sums over each line's entries, a block of lines at a time.
+
+A sheet holds the entries in the order the loop reads them. Its `map` hands a function one block
+of lines together with `sums`, the only way to the entries. There is a sparse and a dense sheet.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxmc.core.entries import Entries, Lines, block_shape, lookup
+from jaxmc.core.plan import PACE_BITS, Plan
+
+_DENSE_BLOCK = 1 << 21  # cells
+
+
+class Terms(NamedTuple):
+    """What to sum over the entries j of line i, which have values aᵢⱼ and weights wᵢⱼ.
+
+    With the residual rᵢⱼ = aᵢⱼ − shiftⱼ − levelᵢ − pointᵢ · otherⱼ, `sums` returns Σ wᵢⱼ rᵢⱼ tableⱼ
+    and Σ wᵢⱼ rᵢⱼ². The first `plain` columns of the table are summed without the residual.
+    Arrays over j end in an extra row of zeros (`with_zero_row`), which the padding points at.
+    """
+
+    table: Array
+    plain: int = 0
+    shift: Array | None = None
+    level: Array | None = None
+    point: Array | None = None
+    other: Array | None = None
+    values: bool = True  # False takes aᵢⱼ as zero
+
+
+Sums = Callable[[Terms], tuple[Array, Array]]
+
+
+def with_zero_row(table: Array) -> Array:
+    return jnp.pad(table, [(0, 1)] + [(0, 0)] * (table.ndim - 1))
+
+
+def _take(table: Array, index: Array) -> Array:
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _on_each_device(function: Callable[..., Any], mesh: Mesh | None, split_result: bool) -> Any:
+    """Run on each device's part of the arguments; the results stay split, or else are summed."""
+    if mesh is None:
+        return function
+    parts = PartitionSpec(mesh.axis_names)
+
+    def local(*args: Any) -> Any:
+        result = function(*args)
+        return result if split_result else lax.psum(result, mesh.axis_names)
+
+    out = parts if split_result else PartitionSpec()
+    return jax.shard_map(local, mesh=mesh, in_specs=parts, out_specs=out, check_vma=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SparseSheet:
+    index: Array  # steps unroll lanes
+    values: Array
+    weights: Array | None
+    plan: Plan
+    size: int = field(metadata={"static": True})
+    large: bool = field(metadata={"static": True})
+    mesh: Mesh | None = field(metadata={"static": True})
+
+    def map(self, function: Callable[..., Array], width: int, *per_line: Any) -> Array:
+        """Stack `function(sums, *rows of per_line)`, which has `width` columns, over all lines."""
+
+        def local(sheet: SparseSheet) -> Array:
+            def visit(block: Array, result: Array) -> Array:
+                line = _take(sheet.plan.line, block)
+                args = jax.tree.map(lambda x: lookup(x, line), per_line)
+                part = function(lambda terms: sheet._sums(block, terms), *args)
+                return result.at[line].set(part, mode="drop", wrap_negative_indices=False)
+
+            blank = jnp.zeros((self.size, width), self.values.dtype)
+            return lax.fori_loop(jnp.int32(0), sheet.plan.used[0], visit, blank)
+
+        return _on_each_device(local, self.mesh, split_result=False)(self)
+
+    def _sums(self, block: Array, terms: Terms) -> tuple[Array, Array]:
+        table = terms.table
+        is_plain = jnp.arange(table.shape[1]) < terms.plain
+
+        def step(at: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+            total, squares = totals
+            index = _take(self.index, at)
+            residual = _take(self.values, at) if terms.values else jnp.zeros((), table.dtype)
+            if terms.shift is not None:
+                residual -= _take(terms.shift, index)
+            if terms.level is not None:
+                residual -= terms.level
+            if terms.point is not None and terms.other is not None:
+                residual -= jnp.einsum("ulk,lk->ul", _take(terms.other, index), terms.point)
+            weight = jnp.ones_like(residual) if self.weights is None else _take(self.weights, at)
+            pull = weight * residual
+            # Unrolled, the gathers and the sum fuse into one pass. A reduction would not.
+            for u in range(len(index)):
+                factor = pull[u, :, None]
+                if terms.plain:
+                    factor = jnp.where(is_plain, weight[u, :, None], factor)
+                total += factor * _take(table, index[u])
+            return total, squares + pull * residual
+
+        unroll, lanes = self.index.shape[1:]
+        zeros = (
+            jnp.zeros((lanes, table.shape[1]), table.dtype),
+            jnp.zeros((unroll, lanes), table.dtype),
+        )
+        start, stop = _take(self.plan.steps, block)
+        total, squares = lax.fori_loop(start, stop, step, zeros)
+        both = jnp.concatenate([total, squares.sum(axis=0)[:, None]], axis=1)
+        head = _take(self.plan.head, block)
+        both = _take(jax.ops.segment_sum(both, head, lanes, mode="promise_in_bounds"), head)
+        return both[:, :-1], both[:, -1]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class DenseSheet:
+    values: Array  # lines others+1
+    weights: Array
+    large: bool = field(default=False, metadata={"static": True})
+
+    @property
+    def size(self) -> int:
+        return len(self.values)
+
+    def map(self, function: Callable[..., Array], width: int, *per_line: Any) -> Array:
+        """Stack `function(sums, *rows of per_line)`, which has `width` columns, over all lines."""
+        blocks = -(-self.size // min(max(_DENSE_BLOCK // self.values.shape[1], 16), 1024))
+        if blocks == 1:
+            return function(self._sums, *per_line)
+        lines = -(-self.size // blocks)
+
+        def visit(block: Array, result: Array) -> Array:
+            start = jnp.minimum(block * lines, self.size - lines)
+            sheet, args = jax.tree.map(
+                lambda x: lax.dynamic_slice_in_dim(x, start, lines), (self, per_line)
+            )
+            return lax.dynamic_update_slice_in_dim(result, function(sheet._sums, *args), start, 0)
+
+        return lax.fori_loop(0, blocks, visit, jnp.zeros((self.size, width), self.values.dtype))
+
+    def _sums(self, terms: Terms) -> tuple[Array, Array]:
+        residual = self.values if terms.values else jnp.zeros_like(self.values)
+        if terms.shift is not None:
+            residual -= terms.shift
+        if terms.level is not None:
+            residual -= terms.level[:, None]
+        if terms.point is not None and terms.other is not None:
+            residual -= terms.point @ terms.other.T
+        pull = self.weights * residual
+        parts = [self.weights @ terms.table[:, : terms.plain], pull @ terms.table[:, terms.plain :]]
+        return jnp.concatenate(parts, axis=1), jnp.einsum("ij,ij->i", pull, residual)
+
+
+Sheet = SparseSheet | DenseSheet
+
+
+def make_sheets(entries: Entries, rescale: Callable[[Array, Array], Array]) -> tuple[Sheet, Sheet]:
+    """The sheets of the rows and of the columns, holding `rescale(values, their columns)`."""
+    n, m = entries.shape
+    if entries.by_col is None:
+        values, weights = (
+            jnp.zeros((n + 1, m + 1), data.dtype).at[entries.rows, entries.cols].set(data)
+            for data in (rescale(entries.values, entries.cols), entries.weights)
+        )
+        return DenseSheet(values[:n], weights[:n]), DenseSheet(values.T[:m], weights.T[:m])
+
+    def sheet(lines: Lines, by_row: bool) -> SparseSheet:
+        size, others = (n, m) if by_row else (m, n)
+
+        def local(lines: Lines) -> Lines:
+            assert lines.plan is not None
+            position, real, line = _positions(lines.plan, block_shape(entries.large)[1])
+            index = jnp.where(real, _take(lines.index, position), others)
+            values = rescale(_take(lines.values, position), index if by_row else line)
+            weights = lines.weights
+            if weights is not None:
+                weights = jnp.where(real, _take(weights, position), 0)
+            return replace(lines, index=index, values=jnp.where(real, values, 0), weights=weights)
+
+        laid = _on_each_device(local, entries.mesh, split_result=True)(lines)
+        return SparseSheet(
+            laid.index, laid.values, laid.weights, laid.plan, size, entries.large, entries.mesh
+        )
+
+    return sheet(entries.by_row, True), sheet(entries.by_col, False)
+
+
+def _positions(plan: Plan, unroll: int) -> tuple[Array, Array, Array]:
+    """For each [step, unroll, lane]: the entry it reads, whether it is a real one, and its line."""
+    line, first, stride, count, pace = (
+        _take(x, plan.block)[:, None, :]
+        for x in (plan.line, plan.first, plan.stride, plan.count, plan.pace)
+    )
+    step = jnp.arange(len(plan.block), dtype=jnp.int32) - _take(plan.steps[:, 0], plan.block)
+    slot = (step[:, None] * unroll + jnp.arange(unroll, dtype=jnp.int32))[:, :, None]
+    done = (slot * pace) >> PACE_BITS
+    real = ((slot + 1) * pace >> PACE_BITS > done) & (done < count) & (done >= 0)
+    return jnp.where(real, first + done * stride, 0), real, line
+
+
+def product(
+    sheet: Sheet, table: Array, shift: Array | None = None, level: Array | None = None
+) -> Array:
+    """S @ table for the sparse matrix Sᵢⱼ = wᵢⱼ (aᵢⱼ − shiftⱼ − levelᵢ)."""
+    terms = Terms(with_zero_row(table), shift=None if shift is None else with_zero_row(shift))
+    return sheet.map(lambda sums, own: sums(terms._replace(level=own))[0], table.shape[1], level)
+
+
+def residual_product(sheet: Sheet, points: Array, other: Array, table: Array) -> Array:
+    """S @ table for the sparse matrix Sᵢⱼ = wᵢⱼ (aᵢⱼ − pointsᵢ · otherⱼ)."""
+    terms = Terms(with_zero_row(table), other=with_zero_row(other))
+    return sheet.map(lambda sums, own: sums(terms._replace(point=own))[0], table.shape[1], points)

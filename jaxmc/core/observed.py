@@ -1,0 +1,220 @@
+"""`Observed`: the known entries of a matrix, checked and laid out once."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import DTypeLike, NDArray
+
+from jaxmc.core.compiling import is_traced
+from jaxmc.core.entries import Entries, build_entries
+from jaxmc.core.kernels import Sheet, make_sheets
+from jaxmc.data.labels import Labels
+from jaxmc.data.matrix import long_to_triplets, to_triplets
+from jaxmc.data.triplets import Triplets, check_triplets, select
+
+
+def float_type(dtype: DTypeLike | None = None) -> np.dtype:
+    """The precision to compute in; None follows JAX's x64 setting."""
+    widest = np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+    if dtype is None:
+        return widest
+    try:
+        chosen = np.dtype(dtype)
+    except TypeError:
+        chosen = np.dtype(object)
+    if chosen not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float32, float64 or None, but is {dtype!r}.")
+    if chosen.itemsize > widest.itemsize:
+        raise ValueError(
+            "dtype is float64, but JAX is in 32-bit mode. Set JAX_ENABLE_X64=1, or call "
+            'jax.config.update("jax_enable_x64", True) first.'
+        )
+    return chosen
+
+
+def check_magnitude(values: NDArray, dtype: np.dtype, name: str) -> None:
+    """Refuse values whose sums of squares would overflow."""
+    limit = float(np.finfo(dtype).max) ** 0.5 / 1e4
+    extremes = np.fmin.reduce(values, None, initial=0), np.fmax.reduce(values, None, initial=0)
+    if (largest := float(np.max(np.abs(extremes)))) > limit:
+        raise ValueError(
+            f"{name} holds a value of size {largest:.3g}, too large to square and sum in "
+            f"{dtype.name}. Rescale it to below {limit:.0e}, or use float64."
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """The observed entries of a matrix, as a pytree. Make one with `jaxmc.observe`.
+
+    `rows`, `cols`, `values` and `weights` list the entries by row, and by column within a row.
+    """
+
+    entries: Entries
+    column_order: Array | None
+    count: int = field(metadata={"static": True})
+    weighted: bool = field(metadata={"static": True})
+    row_labels: Labels = field(metadata={"static": True})
+    col_labels: Labels = field(metadata={"static": True})
+    backend: str | None = field(metadata={"static": True})
+
+    @classmethod
+    def from_triplets(
+        cls,
+        rows: Any,
+        cols: Any,
+        values: Any,
+        shape: tuple[int, int] | None = None,
+        weights: Any = None,
+    ) -> "Observed":
+        """Entries by position, in any order. Without `shape`, it ends at the largest indices."""
+        _refuse_tracers(rows, cols, values, weights)
+        return from_checked(check_triplets(rows, cols, values, shape, weights))
+
+    @classmethod
+    def from_long(
+        cls, frame: Any, *, row: Any, col: Any, value: Any, weight: Any = None
+    ) -> "Observed":
+        """A pandas or Polars frame with one line per entry. The ids are put in natural order."""
+        return from_checked(long_to_triplets(frame, row=row, col=col, value=value, weight=weight))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.entries.shape
+
+    @property
+    def rows(self) -> Array:
+        return self.entries.rows[..., : self.count]
+
+    @property
+    def cols(self) -> Array:
+        return self.entries.cols[..., : self.count]
+
+    @property
+    def values(self) -> Array:
+        return self.entries.values[..., : self.count]
+
+    @property
+    def weights(self) -> Array:
+        return self.entries.weights[..., : self.count]
+
+    def replace(self, *, values: Any = None, weights: Any = None) -> "Observed":
+        """The same pattern with other values or weights, which may be traced."""
+        given = {"values": values, "weights": weights}
+        data = {name: self._check(name, new) for name, new in given.items() if new is not None}
+        return dataclasses.replace(
+            self,
+            entries=self.entries.with_data(self.column_order, **data),
+            weighted=self.weighted or weights is not None,
+        )
+
+    def split(self, fraction: float = 0.2, seed: int = 0) -> tuple["Observed", "Observed"]:
+        """(kept, held out), with `fraction` of the entries held out. Both keep the full shape."""
+        held = round(fraction * self.count) if 0 < fraction < 1 else 0
+        if not 0 < held < self.count:
+            raise ValueError(
+                f"fraction is {fraction}, which leaves one side of a split of {self.count} entries "
+                "empty. It is the share to hold out, between 0 and 1."
+            )
+        triplets = self.triplets()
+        is_held = shuffled_places(triplets, seed) < held
+        return from_checked(select(triplets, ~is_held)), from_checked(select(triplets, is_held))
+
+    def triplets(self) -> Triplets:
+        """The entries and labels as NumPy arrays."""
+        _refuse_tracers(self)
+        entries = self.entries
+        rows, cols, values = (
+            np.asarray(x)[: self.count] for x in (entries.rows, entries.cols, entries.values)
+        )
+        weights = np.asarray(entries.by_row.weights)[: self.count] if self.weighted else None
+        return Triplets(rows, cols, values, weights, self.row_labels, self.col_labels, self.backend)
+
+    def sheets(self) -> tuple[Sheet, Sheet]:
+        """The rows and the columns as the kernels read them."""
+        return make_sheets(self.entries, lambda values, _: values)
+
+    def _check(self, name: str, new: Any) -> Array:
+        if np.shape(new) != (self.count,):
+            raise ValueError(
+                f"{name} has shape {np.shape(new)} but there are {self.count} entries. Give one "
+                "for each, in the order of `rows` and `cols`."
+            )
+        dtype = self.entries.values.dtype
+        if not is_traced(new):
+            new = np.asarray(new)
+            if np.iscomplexobj(new) or not np.isfinite(new).all():
+                raise ValueError(
+                    f"{name} must be real and finite. To ignore an entry, give it weight 0."
+                )
+            if name == "weights" and (new.min() < 0 or not new.any()):
+                raise ValueError("weights must not be negative, and at least one must be positive.")
+            check_magnitude(new, dtype, name)
+        return jnp.asarray(new, dtype)
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __repr__(self) -> str:
+        n, m = self.shape
+        return f"Observed({n:,} × {m:,}, {self.count:,} {'weighted ' * self.weighted}entries)"
+
+
+def observe(A: Any, weights: Any = None, *, index: Any = None) -> Observed:
+    """Check and lay out the observed entries of A once, for many fits or for `jit` and `grad`.
+
+    Args:
+        A: An array with NaN for gaps, a masked array, a SciPy or JAX sparse matrix (a stored zero
+            is an observed zero), a wide data frame, or an `Observed`.
+        weights: Multiply the squared errors. They have the shape of A, or broadcast to it, or
+            there is one for each entry in row-major order.
+        index: The column of a frame that holds the row ids, if it is not the index.
+    """
+    if isinstance(A, Observed):
+        return A if weights is None else A.replace(weights=weights)
+    return from_checked(checked_triplets(A, weights, index=index))
+
+
+def checked_triplets(A: Any, weights: Any = None, **options: Any) -> Triplets:
+    """The entries of anything that `observe` takes."""
+    if isinstance(A, Observed):
+        return A.triplets()
+    if not isinstance(A, list | tuple):
+        _refuse_tracers(A, weights)
+    return to_triplets(A, weights, **options)
+
+
+def from_checked(triplets: Triplets, dtype: DTypeLike | None = None) -> Observed:
+    dtype = float_type(dtype)
+    check_magnitude(triplets.values, dtype, "A")
+    rows, cols, values, weights = triplets.rows, triplets.cols, triplets.values, triplets.weights
+    with jax.ensure_compile_time_eval():
+        entries, order = build_entries(rows, cols, values, weights, triplets.shape, dtype)
+    labels = triplets.row_labels, triplets.col_labels
+    return Observed(entries, order, len(rows), weights is not None, *labels, triplets.backend)
+
+
+def shuffled_places(triplets: Triplets, seed: int) -> NDArray:
+    """Each entry's place in a random order that follows the labels, not the order of the rows."""
+    places = np.arange(len(triplets.rows), dtype=np.int32)
+    np.random.default_rng(seed).shuffle(places)
+    rows, cols = triplets.row_labels.ranks(), triplets.col_labels.ranks()
+    if (np.diff(rows) < 0).any() or (np.diff(cols) < 0).any():
+        keys = rows[triplets.rows].astype(np.int64) * len(cols) + cols[triplets.cols]
+        places[np.argsort(keys)] = places.copy()
+    return places
+
+
+def _refuse_tracers(*data: Any) -> None:
+    if is_traced(*(x for x in data if not isinstance(x, list | tuple))):
+        raise TypeError(
+            "A is traced, but which entries are observed must be known before tracing. Call "
+            "jaxmc.observe(A) outside jit, vmap or grad, give rank, lam and gamma, and use "
+            "observed.replace(values=, weights=) inside."
+        )

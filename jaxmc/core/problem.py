@@ -1,0 +1,114 @@
+"""The optimisation problem and its objective.
+
+Σ_Ω w (UVᵀ + offsets − A)²  +  λ ‖Y − UB‖²  +  γ ‖UVᵀ‖*  +  shrinkage · ‖offsets‖²
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.compiling import compiled
+from jaxmc.core.entries import Entries
+from jaxmc.core.kernels import Sheet, make_sheets
+from jaxmc.core.linalg import nuclear_norm, squared_norm, whitening
+from jaxmc.core.scaling import Units
+from jaxmc.core.side import Side, regress
+
+
+class Factors(NamedTuple):
+    """A point of the problem. The offsets are None if the problem has none."""
+
+    U: Array  # n k
+    V: Array  # m k
+    row_offsets: Array | None = None  # n
+    col_offsets: Array | None = None  # m
+
+    def stacked(self) -> tuple[Array, Array]:
+        """Two matrices whose product is UVᵀ plus the offsets."""
+        if self.row_offsets is None or self.col_offsets is None:
+            return self.U, self.V
+        rows, cols = self.row_offsets, self.col_offsets
+        return (
+            jnp.column_stack([self.U, rows, jnp.ones_like(rows)]),
+            jnp.column_stack([self.V, jnp.ones_like(cols), cols]),
+        )
+
+
+class Offsets(NamedTuple):
+    shrinkage: Array
+    rows: Array  # one if the rows have offsets, else zero
+    cols: Array  # the same for the columns
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    """Data and penalties. All that a search varies is a leaf, so a search compiles once."""
+
+    entries: Entries  # in the user's units
+    units: Units
+    side: Side | None  # already scaled
+    lam: Array
+    gamma: Array
+    offsets: Offsets | None
+    active: Array  # k: ones, or zeros for trailing columns of U and V that are to stay zero
+
+    @property
+    def rank(self) -> int:
+        return len(self.active)
+
+    @property
+    def targets(self) -> Array:
+        """The scaled value of each entry; zero on the padding."""
+        return self.units.scaled(self.entries.values, self.entries.cols)
+
+    def residuals(self, factors: Factors) -> Array:
+        return self.targets - self.entries.product(*factors.stacked())
+
+    def misfit(self, factors: Factors) -> Array:
+        return jnp.sum(self.entries.weights * self.residuals(factors) ** 2)
+
+    def offset_penalty(self, factors: Factors) -> Array:
+        if self.offsets is None:
+            return jnp.zeros_like(self.gamma)
+        return self.offsets.shrinkage * sum(map(squared_norm, factors[2:]))
+
+    def side_fit(self, U: Array) -> tuple[Array, Array]:
+        """The coefficients B of Y on U, and the squared residual of each column of Y."""
+        assert self.side is not None
+        change = whitening(U)
+        coefficients, residual = regress(self.side, U @ change)
+        return change @ coefficients, jnp.sum(residual**2, axis=0)
+
+    def objective(self, factors: Factors) -> Array:
+        """Its gradient is exact wherever U has full rank, at tied singular values too."""
+        value = self.misfit(factors) + self.offset_penalty(factors)
+        if self.side is not None:
+            value += self.lam * self.side_fit(factors.U)[1].sum()
+        return value + self.gamma * nuclear_norm(factors.U, factors.V)
+
+
+class Layout(NamedTuple):
+    """The scaled entries as the kernels read them, and totals that set the problem's scale."""
+
+    rows: Sheet
+    cols: Sheet
+    count: Array  # type: ignore[assignment]  # entries of positive weight
+    weight: Array  # Σ w
+    energy: Array  # Σ w a²
+    side_energy: Array  # ‖Y‖²
+
+
+@compiled()
+def lay_out(problem: Problem) -> Layout:
+    weights = problem.entries.weights
+    return Layout(
+        *make_sheets(problem.entries, problem.units.scaled),
+        count=jnp.sum(weights > 0).astype(weights.dtype),
+        weight=weights.sum(),
+        energy=jnp.sum(weights * problem.targets**2),
+        side_energy=jnp.sum(weights[:0] if problem.side is None else problem.side.values**2),
+    )

@@ -1,0 +1,46 @@
+"""The side term: the least-squares fit of Y on the range of U."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.linalg import epsilon, solve_each, solve_positive
+from jaxmc.core.ridge import outer_products, unpack
+
+
+class Side(NamedTuple):
+    values: Array  # n d, zero in the gaps
+    present: Array | None  # n d, boolean; None when Y is known to have no gaps
+
+    def has_gaps(self) -> Array | bool:
+        return self.present is not None and ~self.present.all()
+
+    def masked(self, X: Array) -> Array:
+        return X if self.present is None else jnp.where(self.present, X, 0)
+
+
+def regress(side: Side, basis: Array, *, orthonormal: bool = False) -> tuple[Array, Array]:
+    """The k × d coefficients of Y on a nearly orthonormal basis, and the n × d residual.
+
+    The residual is formed, since ‖Y‖² − ‖basisᵀY‖² cancels badly in float32.
+    """
+    k = basis.shape[1]
+    coefficients = basis.T @ side.values
+    if side.present is not None or not orthonormal:
+        # The ridge is for columns of the basis that are zero, or zero where Y is present.
+        ridge = 4 * epsilon(basis) * jnp.eye(k, dtype=basis.dtype)
+        if side.present is None:
+            gram = basis.T @ basis + ridge
+
+            def solve(rhs: Array) -> Array:
+                return solve_positive(gram, rhs)
+        else:
+            grams = unpack(side.present.T.astype(basis.dtype) @ outer_products(basis), k)
+
+            def solve(rhs: Array) -> Array:
+                return solve_each(grams + ridge[..., None], rhs[:, None, :])[:, 0]
+
+        coefficients = solve(coefficients)
+        coefficients += solve(basis.T @ side.masked(side.values - basis @ coefficients))
+    return coefficients, side.masked(side.values - basis @ coefficients)

@@ -1,0 +1,108 @@
+"""`fit`, the main entry point, and `objective`."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+from numpy.typing import DTypeLike
+
+from jaxmc.core.compiling import compiled, is_eager
+from jaxmc.core.problem import Factors, Problem
+from jaxmc.inputs import gather, make_problem
+from jaxmc.model import Model
+from jaxmc.running import Controls, report, run_fit
+from jaxmc.settings import Settings, find_solver
+from jaxmc.solvers import Solver
+
+
+def fit(
+    A: Any,
+    Y: Any = None,
+    *,
+    rank: int | None = None,
+    lam: float | Array | None = None,
+    gamma: float | Array | None = None,
+    method: str | Solver = "admm",
+    offsets: str | None = None,
+    standardize: str | None = None,
+    shrinkage: float | Array | None = None,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    init: Model | None = None,
+    seed: int = 0,
+    dtype: DTypeLike | None = None,
+    mesh: Mesh | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Model:
+    """Complete A with the help of side information Y about its rows.
+
+        minimise  Σ_Ω (X − A)² + λ ‖Y − Xα‖² + γ ‖X‖*   over α and X of rank at most k
+
+    With `rank`, `gamma` and (if there is a Y) `lam` given, this solves exactly that problem, plus
+    any `offsets` or `standardize` asked for; on an `Observed` it then works under `jit`, `vmap`
+    and `grad`. With one of them left out, it chooses every setting that was left out on held-out
+    entries, and refits on all entries.
+
+    Args:
+        A: An array with NaN for gaps, a masked array, a sparse matrix (a stored zero is an
+            observed zero), a wide data frame, or an `Observed`.
+        Y: An array or a data frame with one row per row of A. Frames are matched by label.
+        rank: k, at most min(n, m).
+        lam: λ ≥ 0, the weight of the side term.
+        gamma: γ > 0, the weight of the nuclear norm.
+        method: A name from `jaxmc.solvers.METHODS`, or a solver object with its own settings.
+        offsets: "none", "columns", or "both" for a mean and row and column offsets.
+        standardize: "none", "side" for the columns of Y, or "both" for those of A too.
+        shrinkage: The ridge penalty on the offsets, in units of entries.
+        max_iter: The most iterations; each method has its own default.
+        tol: The relative tolerance. Zero runs all `max_iter` iterations.
+        init: An earlier model to start from.
+        seed: Fixes the start and the held-out entries.
+        dtype: float32 or float64. None follows JAX's x64 setting.
+        mesh: Devices to split the entries, the rows of Y and the row solves over.
+        checkpoint: A file to save progress in. The same call resumes from it.
+        progress: Show a bar. None shows one for automatic fits, on a terminal or in a notebook.
+    """
+    settings = Settings(rank, lam, gamma, offsets, standardize, shrinkage)
+    controls = Controls.checked(find_solver(method), max_iter, tol, seed, checkpoint, progress)
+    data = gather(A, Y, dtype, mesh)
+    validation = None
+    if rank is None or gamma is None or (lam is None and Y is not None):
+        if not is_eager():
+            raise TypeError(
+                "Settings cannot be chosen under jit, vmap or grad. Give rank, lam and gamma."
+            )
+        from jaxmc.tuning.automatic import choose_settings
+
+        settings, validation = choose_settings(data, settings, controls, init)
+    model = run_fit(data, settings.with_defaults(), controls, init)
+    report(model, controls)
+    return replace(model, description=replace(model.description, validation=validation))
+
+
+def objective(
+    U: Any, V: Any, A: Any, Y: Any = None, *, lam: float | Array | None = None, gamma: float | Array
+) -> Array:
+    """Σ_Ω w (UVᵀ − A)² + λ ‖Y − PY‖² + γ ‖UVᵀ‖*, with P the projection on U's numerical range.
+
+    This is the objective of `fit` with α minimised out. It forms no n × m or n × n matrix, and
+    `jax.grad` applies to it.
+    """
+    if lam is None and Y is not None:
+        raise TypeError("lam is needed when there is a Y.")
+    data = gather(A, Y)
+    U, V = jnp.asarray(U, data.dtype), jnp.asarray(V, data.dtype)
+    n, m = data.observed.shape
+    if U.ndim != 2 or U.shape[0] != n or V.shape != (m, U.shape[1]):
+        raise ValueError(
+            f"U has shape {U.shape} and V has {V.shape}, but A is {n} × {m}, so they must be "
+            f"({n}, k) and ({m}, k)."
+        )
+    return _objective(make_problem(data, Settings(1, lam, gamma).with_defaults())[0], Factors(U, V))
+
+
+_objective = compiled()(Problem.objective)

@@ -1,0 +1,194 @@
+"""One fit with all its settings known: start, iterate, and package the result."""
+
+import os
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.core.compiling import compiled, is_eager, is_traced
+from jaxmc.core.linalg import ratio
+from jaxmc.core.problem import Factors, Problem, lay_out
+from jaxmc.core.scaling import Units
+from jaxmc.inputs import Data, make_probe, make_problem, scalar
+from jaxmc.model import Description, Model, SideModel
+from jaxmc.settings import Settings, check_count, check_number
+from jaxmc.solvers import Solver, loop
+from jaxmc.solvers.implicit import at_optimum, without_derivative
+from jaxmc.stretches import advance_in_stretches
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit reached `max_iter` before `tol`."""
+
+
+@dataclass(frozen=True)
+class Controls:
+    """How a problem is solved, as against what the problem is."""
+
+    solver: Solver
+    max_iter: int
+    tol: Any
+    seed: int = 0
+    checkpoint: str | os.PathLike[str] | None = None
+    progress: bool | None = None
+
+    @classmethod
+    def checked(
+        cls,
+        solver: Solver,
+        max_iter: int | None,
+        tol: Any,
+        seed: int,
+        checkpoint: Any = None,
+        progress: bool | None = None,
+    ) -> "Controls":
+        tol = solver.tol if tol is None else tol
+        check_number("tol", tol, zero=True)
+        if (checkpoint is not None or progress) and not is_eager():
+            raise TypeError(
+                "progress and checkpoint need the host to run the loop, so they cannot be used "
+                "under jit, vmap or grad."
+            )
+        max_iter = check_count("max_iter", solver.max_iter if max_iter is None else max_iter)
+        return cls(solver, max_iter, tol, check_count("seed", seed, 0), checkpoint, progress)
+
+
+def run_fit(data: Data, settings: Settings, controls: Controls, init: Model | None) -> Model:
+    solver, observed = controls.solver, data.observed
+    problem, side_units = solver_problem(data, settings, solver)
+    if not solver.general and is_traced(problem):
+        problem = without_derivative(
+            problem, f'method "{solver.name}" has no derivative. Use "admm" or "als".'
+        )
+    # The loop is never differentiated; `_finish` attaches the derivative of its result.
+    fixed, start = _frozen((problem, _starting_factors(init, problem)))
+    layout, tol = lay_out(fixed), scalar(controls.tol, data.dtype)
+    probe, room = (
+        make_probe(data, settings.rank, controls.seed),
+        loop.history_room(controls.max_iter),
+    )
+    run = loop.begin(solver, fixed, layout, probe, start, room)
+    if controls.checkpoint is None and not controls.progress:
+        run = loop.advance(solver, fixed, layout, run, scalar(controls.max_iter, np.int32), tol)
+    else:
+        run = advance_in_stretches(controls, fixed, layout, run, start)
+    del layout
+    return Model(
+        **_finish(solver, problem, side_units, run, tol),
+        units=problem.units,
+        lam=problem.lam,
+        gamma=problem.gamma,
+        shrinkage=scalar(settings.shrinkage, data.dtype),
+        tol=tol,
+        iterations=run.iterations,
+        history=loop.history_of(run.history, run.iterations, controls.max_iter),
+        description=Description(
+            observed.row_labels,
+            observed.col_labels,
+            observed.backend,
+            data.schema,
+            solver,
+            settings.offsets,
+            settings.standardize,
+            controls.max_iter,
+            controls.seed,
+        ),
+    )
+
+
+def solver_problem(data: Data, settings: Settings, solver: Solver) -> tuple[Problem, Units | None]:
+    """The problem as this method takes it, or an error that names what it cannot do."""
+    problem, side_units = make_problem(data, settings)
+    if not solver.general:
+        gaps = data.side is not None and not is_traced(data.side) and data.side.present is not None
+        for feature, wanted in {
+            'offsets="both"': settings.offsets == "both",
+            "weights": data.observed.weighted,
+            "gaps in Y": gaps and solver.uses_side,
+        }.items():
+            if wanted:
+                raise ValueError(
+                    f'method "{solver.name}" does not support {feature}. Use "admm" or "als".'
+                )
+        problem = Problem(**vars(problem) | {"offsets": None})  # column means, held fixed
+    solver.check(problem)
+    return problem, side_units
+
+
+def report(model: Model, controls: Controls) -> None:
+    """Outside tracing, trouble is a warning or an error rather than only a status."""
+    if is_traced(model):
+        return
+    name = controls.solver.name
+    if not np.isfinite(model.objective):
+        raise FloatingPointError(
+            f'method "{name}" overflowed or diverged after {model.iterations} iterations. Try '
+            'standardize="both", penalties nearer the scale of the data, or float64.'
+        )
+    if not model.converged and controls.tol > 0:
+        warnings.warn(
+            f'method "{name}" did not converge to tol={float(controls.tol):g} in {model.iterations} '
+            "iterations. Raise max_iter, or go on with init=model.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+
+
+def _frozen(tree: Any) -> Any:
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+def _starting_factors(init: Model | None, problem: Problem) -> Factors | None:
+    if init is None:
+        return None
+    if not isinstance(init, Model):
+        raise TypeError(
+            f"init must be a Model from an earlier fit, but is a {type(init).__name__}."
+        )
+    (n, m), k = problem.entries.shape, problem.rank
+    if (init.U.shape, init.V.shape) != ((n, k), (m, k)):
+        raise ValueError(
+            f"init is {init.shape[0]} × {init.shape[1]} with rank {init.rank}, but this fit is "
+            f"{n} × {m} with rank {k}. They must be the same."
+        )
+    return convert_units(init.factors, init.units, problem.units)
+
+
+@compiled()
+def convert_units(factors: Factors, old: Units, new: Units) -> Factors:
+    """About the same predictions, in other units and their precision."""
+    U, V, rows, cols = jax.tree.map(lambda x: x.astype(new.scale.dtype), factors)
+    change = ratio(old.scale, new.scale).astype(U.dtype)
+    shift = ratio(old.centre - new.centre, new.scale).astype(U.dtype)
+    return Factors(U, V * change[:, None], rows * change.mean(), cols * change + shift)
+
+
+@compiled(static=("solver",))
+def _finish(
+    solver: Solver, problem: Problem, side_units: Units | None, run: loop.Run, tol: Array
+) -> dict[str, Any]:
+    factors, state = solver.result(problem, run.state)
+    if solver.general:
+        factors = at_optimum(problem, factors, run.history[run.iterations - 1, -1])
+    objective, side = problem.objective(factors), None
+    if problem.side is not None and side_units is not None:
+        Y, masked = problem.side.values, problem.side.masked
+        mean = ratio(Y.sum(axis=0), masked(jnp.ones_like(Y)).sum(axis=0))
+        B, unexplained = problem.side_fit(factors.U)
+        side = SideModel(B, side_units, unexplained, jnp.sum(masked(Y - mean) ** 2, axis=0))
+    U, V, rows, cols = factors
+    return {
+        "U": U,
+        "V": V,
+        "row_offsets": jnp.zeros_like(U[:, 0]) if rows is None else rows,
+        "col_offsets": jnp.zeros_like(V[:, 0]) if cols is None else cols,
+        "side": side,
+        "objective": objective,
+        "converged": (run.error < tol) & jnp.isfinite(objective),
+        "state": state,
+    }

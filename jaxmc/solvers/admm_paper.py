@@ -1,0 +1,66 @@
+"""Algorithm 1 of the paper, as published."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.linalg import project_out, qr, ratio, squared_norm, svd
+from jaxmc.core.problem import Factors, Layout, Problem
+from jaxmc.solvers.base import ADMMState, History, Solver, check_positive
+from jaxmc.solvers.start import zero_filled_svd
+from jaxmc.solvers.updates import leading_eigenvectors, update_duals, update_u, update_v, update_z
+
+
+class State(NamedTuple):
+    U: Array
+    V: Array
+    split: ADMMState
+    left: Array  # with `spectrum`, the eigendecomposition of λYYᵀ
+    spectrum: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaperADMM(Solver):
+    """Mixed-Projection ADMM with scalar penalties, a zero-filled SVD start and duals of ones.
+
+    It is here to reproduce the paper, and the defaults are the paper's. It stops when both squared
+    primal residuals are below `tol`, which is absolute and says nothing of stationarity.
+    """
+
+    name: ClassVar[str] = "admm_paper"
+
+    rho1: float = 10.0
+    rho2: float = 10.0
+    max_iter: int = 20
+    tol: float = 1e-4
+
+    def __post_init__(self) -> None:
+        check_positive(rho1=self.rho1, rho2=self.rho2)
+
+    def start(self, problem: Problem, layout: Layout, probe: Array, init: Factors | None) -> State:
+        U, V = zero_filled_svd(problem, layout, probe) if init is None else init[:2]
+        left, values, _ = svd(0 * U[:, :1] if problem.side is None else problem.side.values)
+        ones = jnp.ones_like(U)
+        return State(U, V, ADMMState(qr(U)[0], U, ones, ones), left, problem.lam * values**2)
+
+    def step(self, problem: Problem, layout: Layout, state: State) -> tuple[State, History]:
+        _, Z, Phi, Psi = state.split
+        U = update_u(layout.rows, state.V, Z, Psi, problem.gamma, self.rho2)
+        M = leading_eigenvectors(state.left, state.spectrum, Z, Phi, self.rho1)
+        V = update_v(layout.cols, U, problem.gamma)
+        Z = update_z(U, M, Phi, Psi, self.rho1, self.rho2)
+        Phi, Psi = update_duals(U, M, Z, Phi, Psi, self.rho1, self.rho2)
+        residuals = project_out(M, Z), Z - U, Z - state.split.Z
+        sizes = (ratio(jnp.linalg.norm(x), jnp.linalg.norm(U)) for x in residuals)
+        state = state._replace(U=U, V=V, split=ADMMState(M, Z, Phi, Psi))
+        return state, History(problem.objective(Factors(U, V)), *sizes)
+
+    def result(self, problem: Problem, state: State) -> tuple[Factors, ADMMState]:
+        return Factors(state.U, state.V), state.split
+
+    def error(self, state: State, measures: History) -> Array:
+        # The published loop tests before it iterates, and so would stop at its feasible start.
+        M, Z, *_ = state.split
+        return jnp.maximum(squared_norm(project_out(M, Z)), squared_norm(Z - state.U))

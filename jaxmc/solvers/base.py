@@ -1,0 +1,72 @@
+"""What the shared loop asks of a method."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from jaxmc.core.problem import Factors, Layout, Problem
+
+
+class History(NamedTuple):
+    """The measures of each iteration. Methods other than ADMM have primal residuals of zero."""
+
+    objective: Array
+    projection_residual: Array  # ‖Z − PZ‖ / ‖U‖
+    copy_residual: Array  # ‖Z − U‖ / ‖U‖
+    stationarity: Array  # relative; what else the method holds against `tol`
+
+
+class ADMMState(NamedTuple):
+    """ADMM's variables besides U and V, each n × k. The projection is P = MMᵀ."""
+
+    M: Array
+    Z: Array
+    Phi: Array
+    Psi: Array
+
+
+def check_positive(**settings: float) -> None:
+    for name, value in settings.items():
+        if not 0 < value < float("inf"):
+            raise ValueError(f"{name} must be a positive number, but is {value!r}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solver(ABC):
+    """A method and its settings. Its `state` is any pytree of arrays with fixed shapes."""
+
+    name: ClassVar[str]
+    # Whether it reaches the objective's optimum, with weights, offsets and gaps in Y. Only then
+    # does the implicit derivative apply.
+    general: ClassVar[bool] = False
+    # Whether Y shapes the answer, and which of the problem's penalties do.
+    uses_side: ClassVar[bool] = True
+    penalties: ClassVar[tuple[str, ...]] = ("lam", "gamma")
+
+    max_iter: int = 1000
+    tol: float = 1e-4
+
+    def check(self, problem: Problem) -> None:  # noqa: B027
+        """Raise if the method cannot take this problem. Only shapes are known here."""
+
+    @abstractmethod
+    def start(self, problem: Problem, layout: Layout, probe: Array, init: Factors | None) -> Any:
+        """The first state. `probe` is the only randomness: n × min(k + 5, n, m) normal draws."""
+
+    @abstractmethod
+    def step(self, problem: Problem, layout: Layout, state: Any) -> tuple[Any, History]:
+        """One iteration and its measures."""
+
+    @abstractmethod
+    def result(self, problem: Problem, state: Any) -> tuple[Factors, ADMMState | None]:
+        """The answer that a state stands for."""
+
+    def error(self, state: Any, measures: History) -> Array:
+        """The loop stops when this is below `tol`."""
+        return measures.stationarity
+
+    def starting(self, state: Any) -> Array | bool:
+        """True while steps still belong to the start, and so are neither counted nor recorded."""
+        return False

@@ -1,0 +1,191 @@
+"""The one derivative rule: differentiate the optimum, not the iterations.
+
+With f(x; θ) the objective, ∇f = 0 at the optimum, so H dx = −∂θ∇f · dθ. Conjugate gradients
+solve this from products with H, and `custom_linear_solve` gives both modes.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxmc.core.kernels import residual_product
+from jaxmc.core.linalg import precise, project_out, ratio, squared_norm
+from jaxmc.core.problem import Factors, Problem, lay_out
+from jaxmc.core.ridge import inverse_hessians
+from jaxmc.core.side import regress
+from jaxmc.solvers.sweeps import fit_side, line_system, side_penalty
+
+# Beyond this stationarity the point is too far from an optimum for the rule to hold.
+NEAR_OPTIMUM = 2e-3
+MAX_STEPS = 2000
+
+
+class Outcome(NamedTuple):
+    """How a solve with the Hessian went."""
+
+    solved: Array
+    residual: Array  # relative, in the preconditioner's norm
+    steps: Array
+    convex: Array  # whether all the curvature it met was positive
+
+
+class Curvature:
+    """The objective around a balanced optimum, in coordinates that leave no flat direction.
+
+    (U, V) has k² directions that do not change UVᵀ, and B is singular along a value held at the
+    floor. So x, an (n + m) × k array with one more column for offsets, moves U only outside its
+    own range, and moves V freely; `factors` then restores the balance. No step divides by a
+    difference of singular values, so ties are harmless.
+    """
+
+    def __init__(self, problem: Problem, optimum: Factors, stationarity: Array) -> None:
+        self.problem, self.optimum, self.stationarity = problem, optimum, stationarity
+        self.values = jnp.sum(optimum.U**2, axis=0)
+        self.basis = ratio(optimum.U, jnp.sqrt(self.values))
+        self.layout = lay_out(problem)
+        side = None if problem.side is None else fit_side(problem, optimum.U, self.values)
+        penalty = side_penalty(problem, side)[0]
+        rows, cols = (
+            line_system(problem, optimum, True, penalty),
+            line_system(problem, optimum, False),
+        )
+        self.origin = jnp.zeros_like(jnp.concatenate([rows[0], cols[0]]))
+        self.inverses = jnp.concatenate(
+            [
+                inverse_hessians(self.layout.rows, *rows[1:3]),
+                inverse_hessians(self.layout.cols, *cols[1:3]),
+            ]
+        )
+
+    def factors(self, x: Array) -> Factors:
+        (U, V, row_offsets, col_offsets), (n, k) = self.optimum, self.optimum.U.shape
+        overlap = V.T @ x[n:, :k]
+        stretch = ratio(overlap + overlap.T, 2 * (self.values + self.values[:, None]))
+        U = U + self._outward(x)
+        U, V = U + U @ stretch, V + x[n:, :k] - V @ stretch
+        if self.problem.offsets is None or row_offsets is None or col_offsets is None:
+            return Factors(U, V)
+        _, rows, cols = self.problem.offsets
+        return Factors(U, V, row_offsets + rows * x[:n, k], col_offsets + cols * x[n:, k])
+
+    def gradient(self, x: Array, problem: Problem, misfit: Callable[[Factors], Factors]) -> Array:
+        """∇f, given a function for the gradient of the misfit."""
+
+        def penalties(x: Array) -> Array:
+            factors = self.factors(x)
+            value = problem.gamma / 2 * (squared_norm(factors.U) + squared_norm(factors.V))
+            return value + problem.offset_penalty(factors)
+
+        factors, pull_back = jax.vjp(self.factors, x)
+        gradient = pull_back(misfit(factors))[0] + jax.grad(penalties)(x)
+        if problem.side is None:
+            return gradient
+        root = jnp.sqrt(self.values)
+        coefficients, residual = regress(problem.side, self.basis + ratio(self._outward(x), root))
+        side = ratio(project_out(self.basis, residual @ coefficients.T), root)
+        return gradient.at[: len(side), : problem.rank].add(-2 * problem.lam * side)
+
+    def times(self, x: Array) -> Array:
+        """Hx, on the tuned kernels."""
+        gradient = partial(self.gradient, problem=self.problem, misfit=self._misfit_gradient)
+        return jax.jvp(gradient, (self.origin,), (x,))[1]
+
+    def solve(self, rhs: Array) -> tuple[Array, Outcome]:
+        """H⁻¹ rhs, about as accurately as the optimum itself is known."""
+        finest = 3e-4 if rhs.dtype == jnp.float32 else 1e-9
+        target = jnp.maximum(jnp.minimum(self.stationarity, 1e-4), finest)
+        size = jnp.max(jnp.abs(rhs))
+        rhs = ratio(rhs, size)
+        smooth = self._precondition(rhs)
+        first = jnp.vdot(rhs, smooth)
+
+        def unfinished(state: tuple[Array, ...]) -> Array:
+            *_, left, steps, convex = state
+            return (left > target**2 * first) & convex & (steps < MAX_STEPS)
+
+        def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            x, residual, direction, left, steps, _ = state
+            image = self.times(direction)
+            curvature = jnp.vdot(direction, image)
+            length = jnp.where(curvature > 0, left / curvature, 0)
+            x, residual = x + length * direction, residual - length * image
+            smooth = self._precondition(residual)
+            after = jnp.vdot(residual, smooth)
+            return x, residual, smooth + after / left * direction, after, steps + 1, curvature > 0
+
+        start = (self.origin, rhs, smooth, first, jnp.int32(0), jnp.bool_(True))
+        x, _, _, left, steps, convex = lax.while_loop(unfinished, iterate, start)
+        residual = jnp.sqrt(jnp.abs(ratio(left, first)))
+        solved = (residual <= jnp.maximum(10 * target, 1e-6)) & (self.stationarity <= NEAR_OPTIMUM)
+        return x * size, Outcome(solved, residual, steps, convex)
+
+    def _outward(self, x: Array) -> Array:
+        n, k = self.basis.shape
+        return project_out(self.basis, x[:n, :k])
+
+    def _precondition(self, x: Array) -> Array:
+        n, k = self.basis.shape
+        x = jnp.einsum("lij,lj->li", self.inverses, x.at[:n, :k].set(self._outward(x)))
+        return x.at[:n, :k].set(self._outward(x))
+
+    def _misfit_gradient(self, factors: Factors) -> Factors:
+        (left, right), k = factors.stacked(), self.problem.rank
+        rows = -2 * residual_product(self.layout.rows, left, right, right)
+        cols = -2 * residual_product(self.layout.cols, right, left, left)
+        if factors.row_offsets is None:
+            return Factors(rows, cols)
+        return Factors(rows[:, :k], cols[:, :k], rows[:, k], cols[:, k + 1])
+
+
+def without_derivative(tree: Any, message: str) -> Any:
+    """The same values; differentiating through them raises NotImplementedError(message)."""
+
+    @jax.custom_jvp
+    def identity(tree: Any) -> Any:
+        return tree
+
+    @identity.defjvp
+    def refuse(*_: Any) -> Any:
+        raise NotImplementedError(message)
+
+    return identity(tree)
+
+
+@jax.custom_jvp
+def at_optimum(problem: Problem, optimum: Factors, stationarity: Array) -> Factors:
+    """`optimum`, as a differentiable function of the problem that it solves."""
+    return optimum
+
+
+@partial(at_optimum.defjvp, symbolic_zeros=True)
+@precise
+def _follow(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Factors, Factors]:
+    problem, optimum, stationarity = without_derivative(
+        primals, "jaxmc.fit has first derivatives only. Take differences of jax.grad for more."
+    )
+    leaves, tree = jax.tree.flatten(problem)
+    changes = {
+        i: tangent
+        for i, tangent in enumerate(tree.flatten_up_to(tangents[0]))
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    }
+    curvature = Curvature(problem, optimum, stationarity)
+
+    def gradient(changed: dict[int, Array]) -> Array:
+        moved = tree.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+        # The plain formula, because reverse mode must transpose it.
+        return curvature.gradient(curvature.origin, moved, jax.grad(moved.misfit))
+
+    @precise
+    def solve(_: Any, rhs: Array) -> Array:
+        x, outcome = curvature.solve(rhs)
+        return jnp.where(outcome.solved, x, jnp.nan)
+
+    drift = jax.jvp(gradient, ({i: leaves[i] for i in changes},), (changes,))[1]
+    x = lax.custom_linear_solve(curvature.times, -drift, solve, symmetric=True)
+    return optimum, jax.jvp(curvature.factors, (curvature.origin,), (x,))[1]

@@ -1,0 +1,66 @@
+"""The one loop that runs every method. It has no callbacks; the host can run it in stretches."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc.core.compiling import compiled
+from jaxmc.core.problem import Factors, Layout, Problem
+from jaxmc.solvers.base import History, Solver
+
+
+class Run(NamedTuple):
+    """All that is needed to go on."""
+
+    state: Any
+    iterations: Array
+    error: Array
+    history: Array  # room × 4, the fields of History
+
+
+def history_room(max_iter: int) -> int:
+    """Rounded up, so that most values of `max_iter` share compiled code."""
+    return -(-max_iter // 4096) * 4096
+
+
+@compiled(static=("solver", "room"))
+def begin(
+    solver: Solver, problem: Problem, layout: Layout, probe: Array, init: Factors | None, room: int
+) -> Run:
+    dtype = problem.gamma.dtype
+    return Run(
+        solver.start(problem, layout, probe, init),
+        iterations=jnp.zeros((), jnp.int32),
+        error=jnp.full((), jnp.inf, dtype),
+        history=jnp.zeros((room, len(History._fields)), dtype),
+    )
+
+
+@compiled(static=("solver",), hot=True)
+def advance(
+    solver: Solver, problem: Problem, layout: Layout, run: Run, until: Array, tol: Array
+) -> Run:
+    """Iterate until the error is below `tol` or NaN, or the count reaches `until`."""
+
+    def unfinished(run: Run) -> Array:
+        return (run.iterations < until) & (run.error >= tol)
+
+    def iterate(run: Run) -> Run:
+        counted = jnp.logical_not(solver.starting(run.state))
+        state, measures = solver.step(problem, layout, run.state)
+        error = jnp.where(counted, solver.error(state, measures), jnp.inf)
+        return Run(
+            state,
+            run.iterations + counted,
+            jnp.where(jnp.isfinite(measures.objective), error, jnp.nan),
+            run.history.at[run.iterations].set(jnp.stack(measures)),
+        )
+
+    return lax.while_loop(unfinished, iterate, run)
+
+
+@compiled(static=("max_iter",))
+def history_of(history: Array, iterations: Array, max_iter: int) -> History:
+    """Padded to `max_iter` with the last iteration's values."""
+    return History(*history[jnp.minimum(jnp.arange(max_iter), iterations - 1)].T)

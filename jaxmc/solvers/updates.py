@@ -1,0 +1,106 @@
+"""The five updates of Mixed-Projection ADMM, as pure functions to hold beside the paper.
+
+The augmented Lagrangian, with P = MMᵀ and ‖C‖²_ρ = tr(C ρ Cᵀ), is
+
+    Σ_Ω (UVᵀ − A)² + λ tr Yᵀ(I − P)Y + γ/2 (‖U‖² + ‖V‖²)
+        + ⟨Φ, (I − P)Z⟩ + ⟨Ψ, Z − U⟩ + ½ ‖(I − P)Z‖²_ρ₁ + ½ ‖Z − U‖²_ρ₂.
+
+A penalty is a positive number, as in the paper, or a positive definite k × k matrix.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmc.core.kernels import Sheet
+from jaxmc.core.linalg import divide_right, eigh, precise, project_out, qr, svd
+from jaxmc.core.observed import Observed
+from jaxmc.core.ridge import Penalty, solve_lines
+
+
+def _matrix(rho: ArrayLike, like: Array) -> Array:
+    rho = jnp.asarray(rho, like.dtype)
+    return rho if rho.ndim else rho * jnp.eye(like.shape[1], dtype=like.dtype)
+
+
+def _ridge(sheet: Sheet, other: Array, penalty: Array, linear: Array) -> Array:
+    """Row i solves (2 otherᵀWᵢother + penalty) x = 2 otherᵀWᵢAᵢ + linearᵢ."""
+    x = jnp.zeros_like(linear)
+    for _ in range(2):  # the second pass removes the first one's rounding and damping
+        pull = linear - x @ penalty
+        x += solve_lines(sheet, x, other, None, Penalty(penalty), pull, exact=True).step
+    return x
+
+
+@precise
+def update_u(
+    A: Observed | Sheet, V: Array, Z: Array, Psi: Array, gamma: ArrayLike, rho2: ArrayLike
+) -> Array:
+    """Uᵢ = [2VᵀWᵢV + γI + ρ₂]⁻¹ [2VᵀWᵢAᵢ + Ψᵢ + ρ₂Zᵢ], one solve for each row."""
+    sheet, R = A.sheets()[0] if isinstance(A, Observed) else A, _matrix(rho2, V)
+    return _ridge(sheet, jnp.asarray(V), _matrix(gamma, V) + R, Psi + Z @ R)
+
+
+@precise
+def update_v(A: Observed | Sheet, U: Array, gamma: ArrayLike) -> Array:
+    """Vⱼ = [2UᵀWⱼU + γI]⁻¹ 2UᵀWⱼAⱼ, one solve for each column."""
+    sheet = A.sheets()[1] if isinstance(A, Observed) else A
+    zero = jnp.zeros((sheet.size, U.shape[1]), U.dtype)
+    return _ridge(sheet, jnp.asarray(U), _matrix(gamma, U), zero)
+
+
+@precise
+def update_p(Y: Array, Z: Array, Phi: Array, lam: ArrayLike, rho1: ArrayLike) -> Array:
+    """M: the eigenvectors of the k largest eigenvalues of λYYᵀ + ½Zρ₁Zᵀ + ½(ΦZᵀ + ZΦᵀ).
+
+    The matrix is indefinite, so these need not be its leading singular vectors.
+    """
+    left, values, _ = svd(jnp.asarray(Y))
+    return leading_eigenvectors(left, lam * values**2, Z, Phi, rho1)
+
+
+@precise
+def leading_eigenvectors(
+    left: Array, spectrum: Array, Z: Array, Phi: Array, rho1: ArrayLike
+) -> Array:
+    """`update_p` given λYYᵀ = left · diag(spectrum) · leftᵀ, which a loop computes only once.
+
+    The matrix lives in the span of Y, Z and Φ, so the work is O(nk(d + k) + (d + 2k)³).
+    """
+    (n, k), d = Z.shape, len(spectrum)
+    both = jnp.concatenate([Z, Phi], axis=1)
+    if n < d + 2 * k:
+        basis = qr(jnp.concatenate([left, both], axis=1))[0]
+        coordinates = basis.T @ both
+    else:
+        outside, triangle = qr(project_out(left, project_out(left, both)))
+        basis = jnp.concatenate([left, outside], axis=1)
+        coordinates = jnp.concatenate([left.T @ both, triangle])
+    if n < d + 2 * k:
+        y = basis.T @ left
+        side = y * spectrum @ y.T
+    else:
+        side = jnp.diag(jnp.pad(spectrum, (0, 2 * k)))
+    z, phi = coordinates[:, :k], coordinates[:, k:]
+    core = side + (z @ _matrix(rho1, Z) @ z.T + phi @ z.T + z @ phi.T) / 2
+    return qr(basis @ eigh(core)[1][:, :k])[0]
+
+
+@precise
+def update_z(U: Array, M: Array, Phi: Array, Psi: Array, rho1: ArrayLike, rho2: ArrayLike) -> Array:
+    """Z = (ρ₁(I − P) + ρ₂I)⁻¹ (ρ₂U − (I − P)Φ − Ψ).
+
+    By Woodbury's identity the inverse is 1/ρ₂ inside the range of P and 1/(ρ₁ + ρ₂) outside it.
+    """
+    R1, R2 = _matrix(rho1, U), _matrix(rho2, U)
+    inside = M @ divide_right(M.T @ Psi, R2)
+    outside = divide_right(project_out(M, U) @ R1 + project_out(M, Phi + Psi), R1 + R2)
+    return U - inside - outside
+
+
+@precise
+def update_duals(
+    U: Array, M: Array, Z: Array, Phi: Array, Psi: Array, rho1: ArrayLike, rho2: ArrayLike
+) -> tuple[Array, Array]:
+    """Φ + (I − P)Zρ₁ and Ψ + (Z − U)ρ₂."""
+    return Phi + project_out(M, Z) @ _matrix(rho1, U), Psi + (Z - U) @ _matrix(rho2, U)
