@@ -1,5 +1,8 @@
 """Matrix completion with side information, in JAX. Start with `jaxmc.fit`."""
 
+from importlib import import_module
+from types import ModuleType
+
 from jaxmc import solvers
 from jaxmc.core.observed import Observed, observe
 from jaxmc.data.files import read
@@ -21,3 +24,10 @@ __all__ = [
     "read",
     "solvers",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Load a front end, and the libraries behind it, on first use."""
+    if name in ("experiments", "plot", "sklearn"):
+        return import_module(f"jaxmc.{name}")
+    raise AttributeError(f"module 'jaxmc' has no attribute {name!r}")
