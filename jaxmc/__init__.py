@@ -6,10 +6,12 @@ from types import ModuleType
 from jaxmc import solvers
 from jaxmc.core.observed import Observed, observe
 from jaxmc.data.files import read
+from jaxmc.derivatives import check_derivative
 from jaxmc.fitting import fit, objective
 from jaxmc.model import Model
 from jaxmc.running import ConvergenceWarning
 from jaxmc.storage import load
+from jaxmc.tuning.gradient import tune
 
 __version__ = "0.1.0"
 
@@ -17,12 +19,14 @@ __all__ = [
     "ConvergenceWarning",
     "Model",
     "Observed",
+    "check_derivative",
     "fit",
     "load",
     "objective",
     "observe",
     "read",
     "solvers",
+    "tune",
 ]
 
 

@@ -11,11 +11,13 @@ from numpy.typing import DTypeLike
 
 from jaxmc.core.compiling import compiled, is_eager
 from jaxmc.core.problem import Factors, Problem
+from jaxmc.core.sharding import flat_mesh
 from jaxmc.inputs import gather, make_problem
 from jaxmc.model import Model
 from jaxmc.running import Controls, report, run_fit
 from jaxmc.settings import Settings, find_solver
 from jaxmc.solvers import Solver
+from jaxmc.tuning.automatic import choose_settings
 
 
 def fit(
@@ -69,16 +71,22 @@ def fit(
     """
     settings = Settings(rank, lam, gamma, offsets, standardize, shrinkage)
     controls = Controls.checked(find_solver(method), max_iter, tol, seed, checkpoint, progress)
-    data = gather(A, Y, dtype, mesh)
-    validation = None
-    if rank is None or gamma is None or (lam is None and Y is not None):
+    automatic = rank is None or gamma is None or (lam is None and Y is not None)
+    data, validation = gather(A, Y, dtype, None if automatic else mesh), None
+    if automatic:
+        if mesh is not None and flat_mesh(mesh).is_multi_process:
+            raise ValueError(
+                "Settings cannot be chosen across processes. Choose them on one part of the "
+                "data, and pass that model's settings."
+            )
         if not is_eager():
             raise TypeError(
                 "Settings cannot be chosen under jit, vmap or grad. Give rank, lam and gamma."
             )
-        from jaxmc.tuning.automatic import choose_settings
-
-        settings, validation = choose_settings(data, settings, controls, init)
+        if rank is None and isinstance(init, Model):
+            settings = replace(settings, rank=init.rank)
+        settings, validation = choose_settings(data, settings, controls)
+        data = data if mesh is None else gather(A, Y, dtype, mesh)
     model = run_fit(data, settings.with_defaults(), controls, init)
     report(model, controls)
     return replace(model, description=replace(model.description, validation=validation))

@@ -21,6 +21,7 @@ from jaxmc.core.observed import (
 )
 from jaxmc.core.problem import Offsets, Problem
 from jaxmc.core.scaling import Units, matrix_units, scale_side
+from jaxmc.core.sharding import flat_mesh, replicated, split_entries, split_rows
 from jaxmc.core.side import Side
 from jaxmc.data.labels import Labels
 from jaxmc.data.matching import check_row_count
@@ -43,16 +44,25 @@ class Data(NamedTuple):
 
 def gather(A: Any, Y: Any, dtype: DTypeLike | None = None, mesh: Mesh | None = None) -> Data:
     dtype = float_type(dtype)
-    source = A if isinstance(A, Observed) else checked_triplets(A, index=shared_index(A, Y))
+    mesh = None if mesh is None else flat_mesh(mesh)
+    options = {"index": shared_index(A, Y), "allow_empty": mesh is not None}
+    source = A if isinstance(A, Observed) and mesh is None else checked_triplets(A, **options)
     side, schema, labels = None, None, source.row_labels
     if Y is not None:
         side, labels, schema = match_side(Y, labels, dtype)
     if len(labels) > len(source.row_labels):  # rows that only Y has
         source = replace(checked_triplets(source) if source is A else source, row_labels=labels)
-    observed = source if isinstance(source, Observed) else from_checked(source, dtype)
-    if observed.entries.values.dtype != dtype:
-        observed = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, observed)
-    return Data(observed, side, schema)
+    if isinstance(source, Observed):
+        if source.entries.values.dtype != dtype:
+            source = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, source)
+        return Data(source, side, schema)
+    if mesh is None:
+        return Data(from_checked(source, dtype), side, schema)
+    check_magnitude(source.values, dtype, "A")
+    with jax.ensure_compile_time_eval():
+        entries, count, weighted = split_entries(source, mesh, dtype)
+    observed = Observed(entries, None, count, weighted, labels, source.col_labels, source.backend)
+    return Data(observed, split_rows(side, mesh), schema)
 
 
 def match_side(
@@ -79,7 +89,7 @@ def match_side(
 def check_rank(rank: int, shape: tuple[int, int]) -> None:
     if rank > min(shape):
         raise ValueError(
-            f"rank is {rank}, but A is {shape[0]} × {shape[1]}, so its rank is at most {min(shape)}."
+            f"rank is {rank}, but A is {shape[0]} × {shape[1]}, so it can be at most {min(shape)}."
         )
 
 
@@ -122,5 +132,8 @@ def make_probe(data: Data, rank: int, seed: int) -> Array:
 def _standardize(
     entries: Entries, side: Side | None, offsets: str, standardize: str
 ) -> tuple[Units, Side | None, Units | None]:
-    units = matrix_units(entries, offsets, standardize)
-    return (units, None, None) if side is None else (units, *scale_side(side, offsets, standardize))
+    units = replicated(matrix_units(entries, offsets, standardize), entries.mesh)
+    if side is None:
+        return units, None, None
+    side, side_units = scale_side(side, offsets, standardize)
+    return units, split_rows(side, entries.mesh), replicated(side_units, entries.mesh)

@@ -14,10 +14,11 @@ from jaxmc.core.compiling import compiled, is_eager, is_traced
 from jaxmc.core.linalg import ratio
 from jaxmc.core.problem import Factors, Problem, lay_out
 from jaxmc.core.scaling import Units
+from jaxmc.core.sharding import replicated
 from jaxmc.inputs import Data, make_probe, make_problem, scalar
 from jaxmc.model import Description, Model, SideModel
 from jaxmc.settings import Settings, check_count, check_number
-from jaxmc.solvers import Solver, loop
+from jaxmc.solvers import History, Solver, loop
 from jaxmc.solvers.implicit import at_optimum, without_derivative
 from jaxmc.stretches import advance_in_stretches
 
@@ -78,7 +79,7 @@ def run_fit(data: Data, settings: Settings, controls: Controls, init: Model | No
     else:
         run = advance_in_stretches(controls, fixed, layout, run, start)
     del layout
-    return Model(
+    model = Model(
         **_finish(solver, problem, side_units, run, tol),
         units=problem.units,
         lam=problem.lam,
@@ -99,6 +100,9 @@ def run_fit(data: Data, settings: Settings, controls: Controls, init: Model | No
             controls.seed,
         ),
     )
+    if problem.entries.mesh is not None and is_eager():  # each process gets its own plain copy
+        return jax.device_put(jax.device_get(model))
+    return model
 
 
 def solver_problem(data: Data, settings: Settings, solver: Solver) -> tuple[Problem, Units | None]:
@@ -132,8 +136,8 @@ def report(model: Model, controls: Controls) -> None:
         )
     if not model.converged and controls.tol > 0:
         warnings.warn(
-            f'method "{name}" did not converge to tol={float(controls.tol):g} in {model.iterations} '
-            "iterations. Raise max_iter, or go on with init=model.",
+            f'method "{name}" did not converge to tol={float(controls.tol):g} in '
+            f"{model.iterations} iterations. Raise max_iter, or go on with init=model.",
             ConvergenceWarning,
             stacklevel=3,
         )
@@ -174,8 +178,17 @@ def _finish(
 ) -> dict[str, Any]:
     factors, state = solver.result(problem, run.state)
     if solver.general:
-        factors = at_optimum(problem, factors, run.history[run.iterations - 1, -1])
-    objective, side = problem.objective(factors), None
+        factors = at_optimum(
+            problem, factors, History(*run.history[run.iterations - 1]).stationarity
+        )
+    fields = describe(problem, side_units, factors)
+    converged = (run.error < tol) & jnp.isfinite(fields["objective"])
+    return replicated(fields | {"converged": converged, "state": state}, problem.entries.mesh)
+
+
+def describe(problem: Problem, side_units: Units | None, factors: Factors) -> dict[str, Any]:
+    """The fields of a Model that follow from its factors."""
+    side = None
     if problem.side is not None and side_units is not None:
         Y, masked = problem.side.values, problem.side.masked
         mean = ratio(Y.sum(axis=0), masked(jnp.ones_like(Y)).sum(axis=0))
@@ -188,7 +201,5 @@ def _finish(
         "row_offsets": jnp.zeros_like(U[:, 0]) if rows is None else rows,
         "col_offsets": jnp.zeros_like(V[:, 0]) if cols is None else cols,
         "side": side,
-        "objective": objective,
-        "converged": (run.error < tol) & jnp.isfinite(objective),
-        "state": state,
+        "objective": problem.objective(factors),
     }

@@ -8,6 +8,7 @@ import jax
 from jax.extend.core import find_top_trace
 
 from jaxmc.core.linalg import F, precise
+from jaxmc.core.sharding import SplitRows
 
 # On a CPU, full optimisation takes seconds and pays only if the arrays are large or the code runs
 # many times. The limits are on the elements of all arguments together.
@@ -39,11 +40,21 @@ def _accepts_options() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def _is_split(node: Any) -> bool:
+    return isinstance(node, SplitRows)
+
+
 def compiled(static: tuple[str, ...] = (), hot: bool = False) -> Callable[[F], F]:
     """Jit with full-precision products. `hot` marks code that loops for long even on small data."""
 
     def decorate(function: F) -> F:
-        traced = precise(function)
+        @wraps(function)
+        def traced(*args: Any, **kwargs: Any) -> Any:
+            args = jax.tree.map(
+                lambda x: x.unpadded() if _is_split(x) else x, args, is_leaf=_is_split
+            )
+            return precise(function)(*args, **kwargs)
+
         full = jax.jit(traced, static_argnames=static)
         quick = jax.jit(
             traced, static_argnames=static, compiler_options=_QUICK if hot else _QUICKEST

@@ -6,7 +6,8 @@ of lines together with `sums`, the only way to the entries. There is a sparse an
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,9 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc.core.entries import Entries, Lines, block_shape, lookup
 from jaxmc.core.plan import PACE_BITS, Plan
+
+if TYPE_CHECKING:
+    from jaxmc.core.scaling import Units
 
 _DENSE_BLOCK = 1 << 21  # cells
 
@@ -47,18 +51,20 @@ def _take(table: Array, index: Array) -> Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _on_each_device(function: Callable[..., Any], mesh: Mesh | None, split_result: bool) -> Any:
-    """Run on each device's part of the arguments; the results stay split, or else are summed."""
+def _on_each_device(
+    function: Callable[[Any, Any], Any], split: Any, shared: Any, mesh: Mesh | None, add: bool
+) -> Any:
+    """function(a device's part of `split`, shared). The results are added up, or stay split."""
     if mesh is None:
-        return function
-    parts = PartitionSpec(mesh.axis_names)
+        return function(split, shared)
+    parts, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
 
-    def local(*args: Any) -> Any:
-        result = function(*args)
-        return result if split_result else lax.psum(result, mesh.axis_names)
+    def local(split: Any, shared: Any) -> Any:
+        result = function(split, shared)
+        return lax.psum(result, mesh.axis_names) if add else result
 
-    out = parts if split_result else PartitionSpec()
-    return jax.shard_map(local, mesh=mesh, in_specs=parts, out_specs=out, check_vma=False)
+    specs: Any = {"in_specs": (parts, whole), "out_specs": whole if add else parts}
+    return jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(split, shared)
 
 
 @jax.tree_util.register_dataclass
@@ -72,20 +78,23 @@ class SparseSheet:
     large: bool = field(metadata={"static": True})
     mesh: Mesh | None = field(metadata={"static": True})
 
-    def map(self, function: Callable[..., Array], width: int, *per_line: Any) -> Array:
-        """Stack `function(sums, *rows of per_line)`, which has `width` columns, over all lines."""
+    def map(self, function: Callable[..., Array], width: int, shared: Any, *per_line: Any) -> Array:
+        """Stack `function(sums, shared, *rows of per_line)`, of `width` columns, over all lines.
 
-        def local(sheet: SparseSheet) -> Array:
+        The function must get its arrays this way: those it closes over would not reach a device.
+        """
+
+        def local(sheet: SparseSheet, arrays: Any) -> Array:
             def visit(block: Array, result: Array) -> Array:
                 line = _take(sheet.plan.line, block)
-                args = jax.tree.map(lambda x: lookup(x, line), per_line)
-                part = function(lambda terms: sheet._sums(block, terms), *args)
+                own = jax.tree.map(lambda x: lookup(x, line), arrays[1])
+                part = function(partial(sheet._sums, block), arrays[0], *own)
                 return result.at[line].set(part, mode="drop", wrap_negative_indices=False)
 
             blank = jnp.zeros((self.size, width), self.values.dtype)
             return lax.fori_loop(jnp.int32(0), sheet.plan.used[0], visit, blank)
 
-        return _on_each_device(local, self.mesh, split_result=False)(self)
+        return _on_each_device(local, self, (shared, per_line), self.mesh, add=True)
 
     def _sums(self, block: Array, terms: Terms) -> tuple[Array, Array]:
         table = terms.table
@@ -135,11 +144,11 @@ class DenseSheet:
     def size(self) -> int:
         return len(self.values)
 
-    def map(self, function: Callable[..., Array], width: int, *per_line: Any) -> Array:
-        """Stack `function(sums, *rows of per_line)`, which has `width` columns, over all lines."""
+    def map(self, function: Callable[..., Array], width: int, shared: Any, *per_line: Any) -> Array:
+        """As `SparseSheet.map`."""
         blocks = -(-self.size // min(max(_DENSE_BLOCK // self.values.shape[1], 16), 1024))
         if blocks == 1:
-            return function(self._sums, *per_line)
+            return function(self._sums, shared, *per_line)
         lines = -(-self.size // blocks)
 
         def visit(block: Array, result: Array) -> Array:
@@ -147,7 +156,8 @@ class DenseSheet:
             sheet, args = jax.tree.map(
                 lambda x: lax.dynamic_slice_in_dim(x, start, lines), (self, per_line)
             )
-            return lax.dynamic_update_slice_in_dim(result, function(sheet._sums, *args), start, 0)
+            part = function(sheet._sums, shared, *args)
+            return lax.dynamic_update_slice_in_dim(result, part, start, 0)
 
         return lax.fori_loop(0, blocks, visit, jnp.zeros((self.size, width), self.values.dtype))
 
@@ -167,30 +177,34 @@ class DenseSheet:
 Sheet = SparseSheet | DenseSheet
 
 
-def make_sheets(entries: Entries, rescale: Callable[[Array, Array], Array]) -> tuple[Sheet, Sheet]:
-    """The sheets of the rows and of the columns, holding `rescale(values, their columns)`."""
+def make_sheets(entries: Entries, units: "Units | None" = None) -> tuple[Sheet, Sheet]:
+    """The sheets of the rows and of the columns, with the values scaled to `units`."""
     n, m = entries.shape
+
+    def rescale(units: "Units | None", values: Array, cols: Array) -> Array:
+        return values if units is None else units.scaled(values, cols)
+
     if entries.by_col is None:
         values, weights = (
             jnp.zeros((n + 1, m + 1), data.dtype).at[entries.rows, entries.cols].set(data)
-            for data in (rescale(entries.values, entries.cols), entries.weights)
+            for data in (rescale(units, entries.values, entries.cols), entries.weights)
         )
         return DenseSheet(values[:n], weights[:n]), DenseSheet(values.T[:m], weights.T[:m])
 
     def sheet(lines: Lines, by_row: bool) -> SparseSheet:
         size, others = (n, m) if by_row else (m, n)
 
-        def local(lines: Lines) -> Lines:
+        def local(lines: Lines, units: "Units | None") -> Lines:
             assert lines.plan is not None
             position, real, line = _positions(lines.plan, block_shape(entries.large)[1])
             index = jnp.where(real, _take(lines.index, position), others)
-            values = rescale(_take(lines.values, position), index if by_row else line)
+            values = rescale(units, _take(lines.values, position), index if by_row else line)
             weights = lines.weights
             if weights is not None:
                 weights = jnp.where(real, _take(weights, position), 0)
             return replace(lines, index=index, values=jnp.where(real, values, 0), weights=weights)
 
-        laid = _on_each_device(local, entries.mesh, split_result=True)(lines)
+        laid = _on_each_device(local, lines, units, entries.mesh, add=False)
         return SparseSheet(
             laid.index, laid.values, laid.weights, laid.plan, size, entries.large, entries.mesh
         )
@@ -215,11 +229,17 @@ def product(
     sheet: Sheet, table: Array, shift: Array | None = None, level: Array | None = None
 ) -> Array:
     """S @ table for the sparse matrix Sᵢⱼ = wᵢⱼ (aᵢⱼ − shiftⱼ − levelᵢ)."""
-    terms = Terms(with_zero_row(table), shift=None if shift is None else with_zero_row(shift))
-    return sheet.map(lambda sums, own: sums(terms._replace(level=own))[0], table.shape[1], level)
+
+    def block(sums: Sums, shared: Any, level: Array | None) -> Array:
+        return sums(Terms(shared[0], shift=shared[1], level=level))[0]
+
+    return sheet.map(block, table.shape[1], jax.tree.map(with_zero_row, (table, shift)), level)
 
 
 def residual_product(sheet: Sheet, points: Array, other: Array, table: Array) -> Array:
     """S @ table for the sparse matrix Sᵢⱼ = wᵢⱼ (aᵢⱼ − pointsᵢ · otherⱼ)."""
-    terms = Terms(with_zero_row(table), other=with_zero_row(other))
-    return sheet.map(lambda sums, own: sums(terms._replace(point=own))[0], table.shape[1], points)
+
+    def block(sums: Sums, shared: Any, point: Array) -> Array:
+        return sums(Terms(shared[0], point=point, other=shared[1]))[0]
+
+    return sheet.map(block, table.shape[1], jax.tree.map(with_zero_row, (table, other)), points)

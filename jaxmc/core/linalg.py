@@ -31,7 +31,7 @@ def squared_norm(X: Array) -> Array:
     return jnp.vdot(X, X)
 
 
-def ratio(top: Array, bottom: Array) -> Array:
+def ratio(top: Array | float, bottom: Array) -> Array:
     """top / bottom, and zero where bottom is zero, with a finite derivative."""
     return jnp.where(bottom != 0, top / jnp.where(bottom != 0, bottom, 1), 0)
 

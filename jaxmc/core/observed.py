@@ -138,7 +138,7 @@ class Observed:
 
     def sheets(self) -> tuple[Sheet, Sheet]:
         """The rows and the columns as the kernels read them."""
-        return make_sheets(self.entries, lambda values, _: values)
+        return make_sheets(self.entries)
 
     def _check(self, name: str, new: Any) -> Array:
         if np.shape(new) != (self.count,):

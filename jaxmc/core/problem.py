@@ -106,7 +106,7 @@ class Layout(NamedTuple):
 def lay_out(problem: Problem) -> Layout:
     weights = problem.entries.weights
     return Layout(
-        *make_sheets(problem.entries, problem.units.scaled),
+        *make_sheets(problem.entries, problem.units),
         count=jnp.sum(weights > 0).astype(weights.dtype),
         weight=weights.sum(),
         energy=jnp.sum(weights * problem.targets**2),

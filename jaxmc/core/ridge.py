@@ -9,7 +9,7 @@ makes the damping that guards a singular system free of bias.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -63,7 +63,7 @@ def solve_lines(
     *,
     exact: bool = False,
 ) -> Move:
-    """Move every line. At a high rank the move is a few conjugate-gradient steps, unless `exact`."""
+    """Move every line. At a high rank that is a few conjugate-gradient steps, unless `exact`."""
     k = other.shape[1]
     work = sheet.values.size * k**2 / 2 + (sheet.size + len(other)) * k**3
     method = _direct if exact or k <= _DIRECT_RANK or work < _SMALL_WORK else _iterative
@@ -77,13 +77,15 @@ def inverse_hessians(sheet: Sheet, other: Array, penalty: Penalty) -> Array:
     k = other.shape[1]
     table = with_zero_row(outer_products(other))
 
-    def block(sums: Sums, present: Array | None) -> Array:
+    def block(sums: Sums, shared: Any, present: Array | None) -> Array:
+        table, penalty = shared
         gram = unpack(sums(Terms(table, plain=table.shape[1]))[0], k)
         hessian = _hessians(gram, penalty._replace(present=present), 100)
         identity = jnp.broadcast_to(jnp.eye(k, dtype=gram.dtype)[..., None], gram.shape)
         return solve_each(hessian, identity).reshape(k * k, -1).T
 
-    inverses = sheet.map(block, k * k, penalty.present).reshape(-1, k, k)
+    shared = table, penalty._replace(present=None)
+    inverses = sheet.map(block, k * k, shared, penalty.present).reshape(-1, k, k)
     return (inverses + inverses.mT) / 2
 
 
@@ -115,7 +117,8 @@ def _direct(
     table = jnp.concatenate([outer_products(other), other], axis=1)
     table = lax.optimization_barrier(jnp.pad(table, ((0, 0), (0, -table.shape[1] % 8))))
 
-    def block(sums: Sums, x: Array, pull: Array, present: Array | None) -> Array:
+    def block(sums: Sums, shared: Any, x: Array, pull: Array, present: Array | None) -> Array:
+        table, other, shift, penalty = shared
         # Residuals entry by entry take three times as long, so a large sheet expands the square.
         point = None if sheet.large else x
         total, misfit = sums(Terms(table, plain, shift, point=point, other=other))
@@ -128,7 +131,8 @@ def _direct(
         step = solve_each(hessian, force.T[:, None, :])[:, 0].T
         return _pack(step, force, jnp.einsum("lk,lk->l", step, force) / 2, misfit)
 
-    return _split(sheet.map(block, 2 * k + 2, points, pull, penalty.present))
+    shared = table, other, shift, penalty._replace(present=None)
+    return _split(sheet.map(block, 2 * k + 2, shared, points, pull, penalty.present))
 
 
 def _iterative(
@@ -146,7 +150,8 @@ def _iterative(
     counted = with_zero_row(jnp.pad(other, ((0, 0), (1, 0)), constant_values=1))
     other = with_zero_row(other)
 
-    def block(sums: Sums, x: Array, pull: Array, present: Array | None) -> Array:
+    def block(sums: Sums, shared: Any, x: Array, pull: Array, present: Array | None) -> Array:
+        counted, other, shift, penalty, basis, curvature = shared
         total, misfit = sums(Terms(counted, 1, shift, point=x, other=other))
         force, scale = 2 * total[:, 1:] + pull, total[:, :1] * curvature + (1 - curvature)
         scale = jnp.maximum(scale, epsilon(x))
@@ -172,7 +177,8 @@ def _iterative(
         step, residual, *_ = lax.fori_loop(0, _CG_STEPS, iterate, (zero, force, zero, zero[:, 0]))
         return _pack(step, force, dot(step, force + residual) / 2, misfit)
 
-    return _split(sheet.map(block, 2 * k + 2, points, pull, penalty.present))
+    shared = counted, other, shift, penalty._replace(present=None), basis, curvature
+    return _split(sheet.map(block, 2 * k + 2, shared, points, pull, penalty.present))
 
 
 def _joint_diagonal(first: Array, second: Array) -> tuple[Array, Array]:

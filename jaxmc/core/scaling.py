@@ -21,7 +21,7 @@ class Units(NamedTuple):
 
     def scaled(self, values: Array, cols: Array | None = None) -> Array:
         """Scale whole rows, or else entries whose columns are `cols`."""
-        centre, inverse = self.centre, ratio(jnp.ones_like(self.scale), self.scale)
+        centre, inverse = self.centre, ratio(1.0, self.scale)
         if cols is not None:
             centre, inverse = lookup(centre, cols), lookup(inverse, cols)
         return (values - centre) * inverse

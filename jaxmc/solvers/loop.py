@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxmc.core.compiling import compiled
 from jaxmc.core.problem import Factors, Layout, Problem
+from jaxmc.core.sharding import replicated
 from jaxmc.solvers.base import History, Solver
 
 
@@ -29,12 +30,13 @@ def begin(
     solver: Solver, problem: Problem, layout: Layout, probe: Array, init: Factors | None, room: int
 ) -> Run:
     dtype = problem.gamma.dtype
-    return Run(
+    run = Run(
         solver.start(problem, layout, probe, init),
         iterations=jnp.zeros((), jnp.int32),
         error=jnp.full((), jnp.inf, dtype),
         history=jnp.zeros((room, len(History._fields)), dtype),
     )
+    return replicated(run, problem.entries.mesh)
 
 
 @compiled(static=("solver",), hot=True)
@@ -57,7 +59,7 @@ def advance(
             run.history.at[run.iterations].set(jnp.stack(measures)),
         )
 
-    return lax.while_loop(unfinished, iterate, run)
+    return replicated(lax.while_loop(unfinished, iterate, run), problem.entries.mesh)
 
 
 @compiled(static=("max_iter",))

@@ -16,7 +16,8 @@ def zero_filled_svd(
         lambda W: product(layout.rows, W), lambda Q: product(layout.cols, Q), probe, steps
     )
     left, right = left[:, : problem.rank], right[:, : problem.rank]
-    root = jnp.sqrt(jnp.linalg.norm(right, axis=0))
+    # Duals of ones make the signs matter, so they must not depend on the order of the rows.
+    root = jnp.sqrt(jnp.linalg.norm(right, axis=0)) * jnp.where(left.sum(axis=0) < 0, -1, 1)
     return left * root, ratio(right, root)
 
 

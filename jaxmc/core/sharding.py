@@ -1,0 +1,181 @@
+"""Splits a problem over the devices of a mesh, which may belong to several processes.
+
+Of D devices, device d solves the rows i ≡ d and the columns j ≡ d (mod D), and holds their
+entries. Y is split by rows. The factors, which are small beside the entries, are on every device.
+"""
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from numpy.typing import DTypeLike, NDArray
+
+from jaxmc.core import entries as single
+from jaxmc.core.entries import Entries, Lines, block_shape, capacity, padded, plan_sizes
+from jaxmc.core.plan import Plan, make_plan, pad_plan
+from jaxmc.data.triplets import Triplets, sort_entries
+
+_AXIS = "jaxmc"
+
+
+def flat_mesh(mesh: Mesh) -> Mesh:
+    """The same devices along one axis."""
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, but is a {type(mesh).__name__}.")
+    if mesh.is_multi_process and mesh.size != jax.device_count():
+        raise ValueError(
+            f"mesh has {mesh.size} of the {jax.device_count()} devices. Across processes it must "
+            "have them all."
+        )
+    return Mesh(mesh.devices.ravel(), (_AXIS,))
+
+
+def from_everyone(values: Any, mesh: Mesh | None) -> NDArray:
+    """Small integers from each process of the mesh, stacked."""
+    values = np.asarray(values, np.int64)
+    if mesh is None or not mesh.is_multi_process:
+        return values[None]
+    halves = multihost_utils.process_allgather(values.reshape(-1).view(np.uint32))
+    return np.array(halves).view(np.int64).reshape(-1, *values.shape)
+
+
+def fingerprint(*parts: bytes | memoryview) -> int:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part)
+    return int.from_bytes(digest.digest()[:7])
+
+
+def replicated(tree: Any, mesh: Mesh | None) -> Any:
+    """Under `jit`: have the whole of each array on every device."""
+    if mesh is None:
+        return tree
+    return lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
+
+
+def _split(mesh: Mesh) -> NamedSharding:
+    return NamedSharding(mesh, PartitionSpec(_AXIS))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SplitRows:
+    """An array split by rows. Between compiled functions it is padded to divide evenly."""
+
+    array: Array
+    rows: int = field(metadata={"static": True})
+    mesh: Mesh = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, array: Any, mesh: Mesh) -> "SplitRows":
+        rows, padding = len(array), ((0, -len(array) % mesh.size), (0, 0))
+        if isinstance(array, np.ndarray):
+            whole = np.pad(array, padding)
+            return cls(
+                jax.make_array_from_callback(whole.shape, _split(mesh), whole.__getitem__),
+                rows,
+                mesh,
+            )
+        return cls(lax.with_sharding_constraint(jnp.pad(array, padding), _split(mesh)), rows, mesh)
+
+    def unpadded(self) -> Array:
+        return lax.with_sharding_constraint(self.array[: self.rows], _split(self.mesh))
+
+
+def split_rows(tree: Any, mesh: Mesh | None) -> Any:
+    return tree if mesh is None else jax.tree.map(lambda x: SplitRows.of(x, mesh), tree)
+
+
+def split_entries(triplets: Triplets, mesh: Mesh, dtype: DTypeLike) -> tuple[Entries, int, bool]:
+    """Entries from this process's part; their number, and whether any process has weights."""
+    labels = repr((triplets.row_labels.to_json(), triplets.col_labels.to_json()))
+    facts = len(triplets.rows), triplets.weights is not None, fingerprint(labels.encode())
+    counts, weighted, labellings = from_everyone(facts, mesh).T
+    if len(set(labellings)) > 1:
+        raise ValueError(
+            f"A is {triplets.shape[0]} × {triplets.shape[1]} here, but has another shape or other "
+            "labels in another process. Give each its own entries with the shape of the whole."
+        )
+    count = int(counts.sum())
+    if count == 0:
+        raise ValueError("A has no entries in any process.")
+    large, weights = count >= single.LARGE, triplets.weights
+    if weights is None and (weighted.any() or not large):
+        weights = np.ones(len(triplets.rows))
+    numbers = [x.astype(dtype, copy=False) for x in (triplets.values, weights) if x is not None]
+    rows, cols, names = triplets.rows, triplets.cols, (triplets.row_labels, triplets.col_labels)
+    own, by_row = _lines([rows, cols, *numbers], names, mesh, large)
+    by_col = _lines([cols, rows, *numbers], names[::-1], mesh, large)[1]
+    return Entries(own, by_row, by_col, triplets.shape, large, mesh), count, bool(weighted.any())
+
+
+def _lines(arrays: list[NDArray], labels: Any, mesh: Mesh, large: bool) -> tuple[Array, Lines]:
+    """Each entry's line, and the `Lines`, from [line, index, values] and perhaps weights."""
+    shape, parts, plans, trouble = (len(labels[0]), len(labels[1])), [], [], None
+    for number, (line, index, values, *weights) in _deliver(arrays, mesh).items():
+        part = Triplets(line, index, values, weights[0] if weights else None, *labels)
+        try:
+            part = sort_entries(part)
+        except ValueError as error:
+            trouble = f"{error} Each process must pass only its own part of the entries."
+        counts, mine = (
+            np.bincount(part.rows, minlength=shape[0]),
+            np.arange(number, shape[0], mesh.size),
+        )
+        parts.append(part)
+        plans.append(make_plan(counts, mine, shape, *block_shape(large)))
+    needs = [(len(part.rows), *plan_sizes(plan)) for part, plan in zip(parts, plans, strict=True)]
+    most, blocks, steps, failed = from_everyone([*np.max(needs, axis=0), bool(trouble)], mesh).max(
+        axis=0
+    )
+    if failed:  # every process stops, so that none waits for the others
+        raise ValueError(trouble or "Another process found an entry that was passed twice.")
+
+    def stacked(name: str, fill: int) -> Any:
+        pieces = [getattr(part, name) for part in parts]
+        if pieces[0] is None:
+            return None
+        return _assemble([padded(x, capacity(int(most)), fill, x.dtype) for x in pieces], mesh)
+
+    fields = zip(*(pad_plan(plan, int(blocks), int(steps)) for plan in plans), strict=True)
+    plan = Plan(*(_assemble(list(pieces), mesh) for pieces in fields))
+    lines = Lines(stacked("cols", shape[1]), stacked("values", 0), stacked("weights", 0), plan)
+    return stacked("rows", shape[0]), lines
+
+
+def _local_devices(mesh: Mesh) -> dict[int, Any]:
+    return {i: d for i, d in enumerate(mesh.devices) if d.process_index == jax.process_index()}
+
+
+def _assemble(pieces: list[NDArray], mesh: Mesh) -> Array:
+    """One array over the mesh, from an equal piece for each device of this process."""
+    devices = _local_devices(mesh).values()
+    shape = (mesh.size * len(pieces[0]), *pieces[0].shape[1:])
+    shards = [jax.device_put(piece, device) for piece, device in zip(pieces, devices, strict=True)]
+    return jax.make_array_from_single_device_arrays(shape, _split(mesh), shards)
+
+
+def _deliver(arrays: list[NDArray], mesh: Mesh) -> dict[int, list[NDArray]]:
+    """For each device of this process, the entries of its lines, from whichever process has them."""
+    owner, local = arrays[0] % mesh.size, _local_devices(mesh)
+    if not mesh.is_multi_process:
+        return {number: [x[owner == number] for x in arrays] for number in local}
+    # Each device sends every device a parcel of one size, so the exchange is a transposition.
+    parcels = [np.array_split(np.flatnonzero(owner == to), len(local)) for to in range(mesh.size)]
+    size = int(from_everyone(max(len(parts[0]) for parts in parcels), mesh).max())
+    transpose = jax.jit(lambda x: x.swapaxes(0, 1), out_shardings=_split(mesh))
+    received: dict[int, list[NDArray]] = {number: [] for number in local}
+    for x in arrays:
+        sent = [
+            np.stack([padded(x[parts[sender]], size, -1, x.dtype) for parts in parcels])[None]
+            for sender in range(len(local))
+        ]
+        for shard in transpose(_assemble(sent, mesh)).addressable_shards:
+            received[shard.index[0].start].append(np.asarray(shard.data).ravel())
+    return {number: [x[got[0] >= 0] for x in got] for number, got in received.items()}

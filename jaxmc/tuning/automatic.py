@@ -1,0 +1,134 @@
+"""Chooses the settings that a call to `fit` left out."""
+
+import math
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxmc.core.observed import from_checked, shuffled_places
+from jaxmc.core.side import Side
+from jaxmc.data.labels import Labels
+from jaxmc.data.triplets import Triplets, select, sort_entries
+from jaxmc.inputs import Data, check_rank, make_problem
+from jaxmc.model import Validation
+from jaxmc.progress import progress_bar
+from jaxmc.running import Controls
+from jaxmc.settings import Settings
+from jaxmc.tuning.folds import Fold
+from jaxmc.tuning.scales import Scales, column_moments, natural_scales, weights_of
+from jaxmc.tuning.search import MAX_RANK, Search, Structure
+
+_PARTS = 5  # a fold holds out one of this many parts
+_ENOUGH_HELD_OUT = 12_000  # entries; folds are added until there are this many
+SAMPLE = 1_000_000  # with more entries, the search runs on a submatrix of about this many
+_UNLIKE = 30  # columns whose ranges differ this much are taken to have different units
+
+
+def choose_settings(
+    data: Data, given: Settings, controls: Controls
+) -> tuple[Settings, Validation | None]:
+    triplets = data.observed.triplets()
+    if given.rank is not None:
+        check_rank(given.rank, triplets.shape)
+    unlike = _has_unlike_units(triplets)
+    structures = _structures(given, controls, data.side is not None, unlike)
+
+    def scales(data: Data, triplets: Triplets, structure: Structure) -> Scales:
+        return natural_scales(triplets, make_problem(data, Settings(1, 0, 1, *structure, 1))[0])
+
+    if np.count_nonzero(weights_of(triplets)) < 2 * _PARTS:  # too few to hold any out
+        lam, gamma = scales(data, triplets, structures[0])
+        lam = lam / 8 if given.lam is None else given.lam
+        return Settings(
+            given.rank or 1, lam, given.gamma or gamma / 4, *structures[0], given.shrinkage
+        ), None
+
+    part, sample = _sample(data, triplets, given.rank or MAX_RANK, controls.seed)
+    places = shuffled_places(sample, controls.seed) % _PARTS
+    count = min(math.ceil(_ENOUGH_HELD_OUT * _PARTS / len(places)), _PARTS)
+    folds = [Fold(part, sample, places == i, controls) for i in range(count)]
+    with progress_bar(controls.progress, "choosing settings", unit=" trials") as bar:
+        sample_scales = cache(lambda structure: scales(part, sample, structure))
+        importance = _importance(sample) if unlike else np.ones(sample.shape[1])
+        search = Search(folds, given, controls.solver, structures, sample_scales, importance, bar)
+        search.run()
+    best = search.best.candidate
+    # From a sample, the penalties carry over as multiples of their natural scales.
+    whole = None if part is data else scales(data, triplets, best.structure)
+    return search.settings(best, whole), _validation(search)
+
+
+def _structures(
+    given: Settings, controls: Controls, has_side: bool, unlike: bool
+) -> list[Structure]:
+    """The offsets and scalings to try, the likeliest first."""
+    light = "side" if has_side else "none"
+    scalings = [given.standardize] if given.standardize else ["both"] if unlike else [light, "both"]
+    offsets = ["both", "columns", "none"] if controls.solver.general else ["none", "columns"]
+    return [
+        (kind, scaling)
+        for scaling in scalings
+        for kind in ([given.offsets] if given.offsets else offsets)
+        if (kind, scaling) != ("none", "both") or len(scalings) == 1 or given.offsets
+    ]
+
+
+def _has_unlike_units(triplets: Triplets) -> bool:
+    """Judged by ranges, not spreads: a column that is nearly always zero has no smaller unit."""
+    m, cols, values = triplets.shape[1], triplets.cols, triplets.values
+    low, high = np.full(m, np.inf, values.dtype), np.full(m, -np.inf, values.dtype)
+    np.minimum.at(low, cols, values)
+    np.maximum.at(high, cols, values)
+    counts = np.bincount(cols, minlength=m)
+    ranges = (high - low)[(high > low) & (counts >= min(8, np.median(counts)))]
+    return len(ranges) > 1 and bool(ranges.max() > _UNLIKE * ranges.min())
+
+
+def _importance(triplets: Triplets) -> NDArray:
+    """Column weights that measure errors in standard deviations."""
+    means, variances = column_moments(triplets)
+    return np.divide(1, variances, np.zeros_like(means), where=variances > (1e-6 * means) ** 2)
+
+
+def _sample(data: Data, triplets: Triplets, least: int, seed: int) -> tuple[Data, Triplets]:
+    """Random rows and columns. The longer side is cut first, so that its lines stay whole."""
+    share, (n, m) = SAMPLE / len(triplets.rows), triplets.shape
+    if share >= 1:
+        return data, triplets
+    short = min(n, m, max(math.ceil(math.sqrt(share * n * m)), least))
+    long = min(max(math.ceil(share * n * m / short), least), max(n, m))
+    rng, places, chosen = np.random.default_rng(seed), [], []
+    sizes = (long, short) if n >= m else (short, long)
+    for labels, size in zip((triplets.row_labels, triplets.col_labels), sizes, strict=True):
+        place = rng.permutation(len(labels)).astype(np.int32)[labels.ranks()]
+        places.append(place)
+        chosen.append(np.argsort(place)[:size])
+    inside = (places[0] < sizes[0])[triplets.rows] & (places[1] < sizes[1])[triplets.cols]
+    sample = select(triplets, inside)
+    sample = replace(
+        sample,
+        rows=places[0][sample.rows],
+        cols=places[1][sample.cols],
+        row_labels=Labels.range(sizes[0]),
+        col_labels=Labels.range(sizes[1]),
+    )
+    side = data.side and Side(*(None if x is None else np.asarray(x)[chosen[0]] for x in data.side))
+    sample = sort_entries(sample)
+    return Data(from_checked(sample, data.dtype), side, data.schema), sample
+
+
+def _validation(search: Search) -> Validation:
+    weights = np.concatenate([weights_of(fold.held) for fold in search.folds])
+
+    def rmse(errors: list[NDArray]) -> float:
+        return float(np.sqrt(weights @ np.concatenate(errors) ** 2 / (weights.sum() or 1)))
+
+    return Validation(
+        rmse([attempt.errors for attempt in search.best.attempts]),
+        rmse([fold.baseline for fold in search.folds]),
+        len(weights),
+        len(search.folds),
+        tuple(search.path),
+    )
