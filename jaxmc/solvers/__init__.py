@@ -4,17 +4,37 @@ from jaxmc.solvers.admm import ADMM
 from jaxmc.solvers.admm_paper import PaperADMM
 from jaxmc.solvers.als import ALS
 from jaxmc.solvers.base import ADMMState, History, Solver
+from jaxmc.solvers.fast_impute import FastImpute
+from jaxmc.solvers.iterative_svd import IterativeSVD
+from jaxmc.solvers.scaled_gd import ScaledGD
+from jaxmc.solvers.soft_impute import SoftImpute
 from jaxmc.solvers.updates import update_duals, update_p, update_u, update_v, update_z
 
-METHODS: dict[str, Solver] = {solver.name: solver for solver in (ADMM(), PaperADMM(), ALS())}
+METHODS: dict[str, Solver] = {
+    solver.name: solver
+    for solver in (
+        ADMM(),
+        PaperADMM(),
+        ALS(),
+        ScaledGD(),
+        FastImpute(),
+        FastImpute(side=True),
+        SoftImpute(),
+        IterativeSVD(),
+    )
+}
 
 __all__ = [
     "ADMM",
     "ALS",
     "METHODS",
     "ADMMState",
+    "FastImpute",
     "History",
+    "IterativeSVD",
     "PaperADMM",
+    "ScaledGD",
+    "SoftImpute",
     "Solver",
     "update_duals",
     "update_p",

@@ -1,0 +1,130 @@
+"""What the gradient methods share: the scaled gradient, an optax step and a line search."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxmc.core.kernels import product
+from jaxmc.core.linalg import choose, divide_right, epsilon, leading_svd, ratio
+from jaxmc.core.problem import Factors, Layout, Problem
+from jaxmc.core.scaling import column_means
+from jaxmc.solvers.base import History
+from jaxmc.solvers.start import joint_svd
+
+Optimizer = optax.GradientTransformation
+
+_HALVINGS = 30
+
+
+class Point(NamedTuple):
+    """An iterate and what is known there. `gradient` and `metric` have the tree of `params`."""
+
+    params: Any
+    value: Array
+    gradient: Any
+    metric: Any  # for each factor, the k × k matrix that its gradient is divided by
+    extra: Any = None
+
+
+class Descent(NamedTuple):
+    point: Point
+    memory: optax.OptState
+    length: Array  # the line search's first try
+
+
+def check_optimizer(optimizer: Any) -> None:
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(
+            f"optimizer must be an optax optimiser such as optax.adam(0.1), but is {optimizer!r}."
+        )
+
+
+def scale_by_metric() -> optax.GradientTransformationExtraArgs:
+    """G ↦ G · metric⁻¹ for each factor; with the metrics VᵀV and UᵀU, ScaledGD's preconditioner."""
+
+    def update(updates: Any, state: Any, params: Any = None, *, metric: Any, **_: Any) -> Any:
+        return jax.tree.map(divide_right, updates, metric), state
+
+    return optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)
+
+
+def scaled(optimizer: Optimizer | None, momentum: float | None) -> Optimizer:
+    """The optimiser, or else gradient descent, applied to the scaled gradient."""
+    return optax.chain(scale_by_metric(), optimizer or optax.sgd(1.0, momentum, nesterov=True))
+
+
+def begin(optimizer: Optimizer, point: Point) -> Descent:
+    return Descent(point, optimizer.init(point.params), jnp.ones_like(point.value))
+
+
+def propose(optimizer: Any, state: Descent, loss: Callable[[Any], Array]) -> tuple[Any, Any]:
+    """The optimiser's update and next state. L-BFGS and its like need the extra arguments."""
+    params, value, gradient, metric, _ = state.point
+    update, memory = optimizer.update(
+        gradient, state.memory, params, metric=metric, value=value, grad=gradient, value_fn=loss
+    )
+    return optax.tree.cast_like(update, params), optax.tree.cast_like(memory, state.memory)
+
+
+def search(optimizer: Optimizer, state: Descent, visit: Callable[[Any], Point]) -> Descent:
+    """Halve the optimiser's update until the value falls. An uphill update restarts it."""
+    old = state.point
+    update, memory = propose(optimizer, state, lambda params: visit(params).value)
+    restart = optax.tree.scale(-1, _scaled_gradient(old)), optimizer.init(old.params)
+    update, memory = choose(_dot(update, old.gradient) < 0, (update, memory), restart)
+    slope = _dot(update, old.gradient)
+
+    def attempt(trial: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
+        length = state.length / 2 ** trial[1]
+        new = visit(optax.tree.add_scale(old.params, length, update))
+        # Near the optimum values differ by rounding only, and the slope has to decide.
+        level = new.value <= old.value * (1 + 30 * epsilon(slope))
+        falls = new.value < old.value * (1 - 30 * epsilon(slope)) + 1e-4 * length * slope
+        return new, trial[1] + 1, falls | (level & (_dot(update, new.gradient) <= -0.8 * slope))
+
+    new, tries, found = lax.while_loop(
+        lambda trial: ~trial[2] & (trial[1] < _HALVINGS),
+        attempt,
+        (old, jnp.zeros_like(slope), jnp.bool_(False)),
+    )
+    length = jnp.minimum(1.25 * state.length / 2 ** (tries - 1), 1)
+    return choose(found, Descent(new, memory, length), begin(optimizer, old))
+
+
+def measures(objective: Array, point: Point, layout: Layout) -> History:
+    """The stationarity is the gradient's length in the metric, relative to the problem's size."""
+    decrement = jnp.abs(_dot(point.gradient, _scaled_gradient(point)))
+    zero = jnp.zeros_like(objective)
+    return History(objective, zero, zero, jnp.sqrt(ratio(decrement, layout.energy + point.value)))
+
+
+def zero_filled_spectrum(layout: Layout, probe: Array) -> tuple[Array, Array]:
+    """The leading left singular vectors of A with zeros in its gaps, and σ₁."""
+    left, right = leading_svd(
+        lambda W: product(layout.rows, W), lambda Q: product(layout.cols, Q), probe, 20
+    )
+    return left, jnp.linalg.norm(right[:, 0])
+
+
+def spectral_start(
+    problem: Problem, layout: Layout, probe: Array, init: Factors | None
+) -> tuple[Array, Array]:
+    """Factors to start from. A zero column of `init` has no gradient, so it is seeded."""
+    U, V = joint_svd(problem, layout, probe, column_means(problem.entries, problem.targets), 10)
+    if init is not None:
+        root = jnp.sqrt(jnp.linalg.norm(V, axis=0))
+        live = jnp.any(init.U != 0, axis=0) & jnp.any(init.V != 0, axis=0)
+        U, V = choose(live, init[:2], (0.01 * U * root, 0.01 * ratio(V, root)))
+    return U * problem.active, V * problem.active
+
+
+def _scaled_gradient(point: Point) -> Any:
+    return jax.tree.map(divide_right, point.gradient, point.metric)
+
+
+def _dot(first: Any, second: Any) -> Array:
+    return jax.tree.reduce(jnp.add, jax.tree.map(jnp.vdot, first, second))

@@ -1,0 +1,198 @@
+"""Fast-Impute (Bertsimas and Li 2020), without and with side information."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxmc.core.linalg import balance, epsilon, ratio, squared_norm, whitening
+from jaxmc.core.problem import Factors, Layout, Problem
+from jaxmc.solvers import descent, sweeps
+from jaxmc.solvers.base import History, Solver, check_positive
+from jaxmc.solvers.descent import Descent, Optimizer, Point
+from jaxmc.solvers.updates import update_v
+
+_RELATIVE_RIDGE = 1e-3  # times the density, which is the trace of a typical line's Gram matrix
+
+
+class State(NamedTuple):
+    descent: Descent  # of S; the point's `extra` is the pair U, V
+    features: Array | None  # B; None stands for the identity
+    key: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class FastImpute(Solver):
+    """Descends c(S) = min over W of Σ_Ω (W SᵀBᵀ − A)² + ridge · ‖W‖² on the sphere ‖S‖ = 1.
+
+    Without `side`, B is the identity and Y is ignored. With it, the method runs on Aᵀ with B = Y,
+    so the columns of X are combinations of those of Y. Neither λ nor γ shapes the answer.
+
+    Attributes:
+        side: Whether this is Fast-Impute-Side.
+        angle: None for a spectral start, a scaled gradient, a line search and an orthonormal basis
+            of Y. A number gives the plain method: a random start, and turns by this angle.
+        ridge: None for 0.001 times the share of entries that are observed.
+        sample: With an `angle`, the share of W's rows that each gradient is taken on.
+        feature_sample: The same for the rows of B.
+        optimizer: An optax optimiser to use in place of Nesterov's momentum.
+    """
+
+    penalties: ClassVar[tuple[str, ...]] = ()
+
+    side: bool = False
+    angle: float | None = None
+    ridge: float | None = None
+    sample: float = 1.0
+    feature_sample: float = 1.0
+    optimizer: Optimizer | None = None
+    max_iter: int = 3000
+
+    def __post_init__(self) -> None:
+        given = {"angle": self.angle, "ridge": self.ridge}
+        check_positive(**{name: value for name, value in given.items() if value is not None})
+        descent.check_optimizer(self.optimizer)
+        for name, share in {"sample": self.sample, "feature_sample": self.feature_sample}.items():
+            if not 0 < share <= 1:
+                raise ValueError(f"{name} must be above 0 and at most 1, but is {share!r}.")
+            if share < 1 and self.angle is None:
+                raise ValueError(
+                    f"{name} is {share!r}, but the line search needs exact gradients. "
+                    "Give an angle too."
+                )
+
+    @classmethod
+    def published(cls, side: bool = False) -> Self:
+        """The authors' 50 turns by π/64. A fixed angle never settles, so there is no tolerance."""
+        return cls(side=side, angle=math.pi / 64, ridge=1e-5, max_iter=50, tol=0.0)
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return "fast_impute_side" if self.side else "fast_impute"
+
+    @property
+    def uses_side(self) -> bool:  # type: ignore[override]
+        return self.side
+
+    @property
+    def _optimizer(self) -> Optimizer:
+        if self.angle is None:
+            return descent.scaled(self.optimizer, 0.9)
+        return optax.with_extra_args_support(self.optimizer or _growing_momentum())
+
+    def check(self, problem: Problem) -> None:
+        if self.side and problem.side is None:
+            raise ValueError(
+                'method "fast_impute_side" needs side information, but Y is None. Pass a Y, or '
+                'use "fast_impute".'
+            )
+
+    def start(self, problem: Problem, layout: Layout, probe: Array, init: Factors | None) -> State:
+        seed = lax.bitcast_convert_type(probe[0, 0].astype(jnp.float32), jnp.uint32)
+        key, first, second = jax.random.split(jax.random.PRNGKey(seed), 3)
+        Y = problem.side.values if self.side and problem.side is not None else None
+        change = None if Y is None else whitening(Y)
+        features = Y if Y is None or self.angle is not None else Y @ change
+        if self.angle is not None and init is None:
+            size = problem.entries.shape[1] if Y is None else Y.shape[1]
+            S = jax.random.uniform(first, (size, problem.rank), probe.dtype)
+        else:
+            plain = replace(problem, side=None)
+            U, S = balance(*descent.spectral_start(plain, layout, probe, init))
+            if Y is not None and change is not None:
+                S = (Y @ change).T @ U
+                S = S if self.angle is None else change @ S
+        point = self._visit(problem, layout, features, S, second)
+        return State(descent.begin(self._optimizer, point), features, key)
+
+    def step(self, problem: Problem, layout: Layout, state: State) -> tuple[State, History]:
+        key, draw = jax.random.split(state.key)
+
+        def visit(S: Array) -> Point:
+            return self._visit(problem, layout, state.features, S, draw)
+
+        if self.angle is None:
+            moved = descent.search(self._optimizer, state.descent, visit)
+        else:
+            update, memory = descent.propose(
+                self._optimizer, state.descent, lambda S: visit(S).value
+            )
+            turned = _turn(state.descent.point.params, update, self.angle)
+            moved = state.descent._replace(point=visit(turned), memory=memory)
+        state = State(moved, state.features, key)
+        objective = problem.objective(self.result(problem, state)[0])
+        return state, descent.measures(objective, moved.point, layout)
+
+    def result(self, problem: Problem, state: State) -> tuple[Factors, None]:
+        U, V = balance(*state.descent.point.extra)
+        # Directions that are only rounding, as when d < k, must not count as explaining Y.
+        values = jnp.sum(V**2, axis=0)
+        kept = problem.active * (values > 10 * epsilon(U) * values[0])
+        return Factors(U * kept, V * kept), None
+
+    def _visit(
+        self, problem: Problem, layout: Layout, features: Array | None, S: Array, key: Array
+    ) -> Point:
+        density = sweeps.density(problem, layout)
+        ridge = _RELATIVE_RIDGE * density if self.ridge is None else self.ridge
+        sheet = layout.cols if self.side else layout.rows
+
+        def spanned(S: Array) -> Array:
+            S = _unit(S * problem.active)
+            return S if features is None else features @ S
+
+        def solve(basis: Array) -> Array:
+            return update_v(sheet, lax.stop_gradient(basis), 2 * ridge)
+
+        def pair(W: Array, basis: Array) -> tuple[Array, Array]:
+            return (basis, W) if self.side else (W, basis)
+
+        def cost(S: Array) -> tuple[Array, Array]:
+            # W is optimal, so holding it fixed leaves the gradient exact.
+            first, second = jax.random.split(key)
+            basis = _sampled(spanned(S), self.feature_sample, first)
+            W = solve(basis)
+            part = _sampled(W, self.sample, second)
+            return problem.misfit(Factors(*pair(part, basis))) + ridge * squared_norm(part), W
+
+        (value, W), gradient = jax.value_and_grad(cost, has_aux=True)(S := _unit(S))
+        if self.feature_sample < 1:
+            W = solve(spanned(S))
+        damping = ridge * squared_norm(W) + jnp.all(W == 0)
+        metric = 2 * (density * W.T @ W + damping * jnp.eye(problem.rank, dtype=W.dtype))
+        return Point(S, value, gradient, metric, pair(W, spanned(S)))
+
+
+def _unit(S: Array) -> Array:
+    size = squared_norm(S)
+    return S * lax.rsqrt(jnp.where(size > 0, size, 1))
+
+
+def _sampled(X: Array, share: float, key: Array) -> Array:
+    """X with zeros in all but a random share of its rows."""
+    return X if share == 1 else X * (jax.random.uniform(key, (len(X), 1), X.dtype) < share)
+
+
+def _turn(S: Array, update: Array, angle: float) -> Array:
+    """S cos θ + (T / ‖T‖) sin θ, with T the part of the update that is tangent to the sphere."""
+    tangent = update - jnp.vdot(update, S) * S
+    tangent = _unit(ratio(tangent, jnp.abs(tangent).max()))
+    return S * math.cos(angle) + tangent * math.sin(angle)
+
+
+def _growing_momentum() -> Optimizer:
+    """D ← G + t / (t + 3) · D, and the update is −D."""
+
+    def update(gradient: Array, state: Any, params: Any = None) -> tuple[Array, Any]:
+        t, D = state
+        D = gradient + t / (t + 3) * D
+        return -D, (t + 1, D)
+
+    return optax.GradientTransformation(
+        lambda S: (jnp.zeros((), S.dtype), jnp.zeros_like(S)),  # type: ignore[union-attr,arg-type]
+        update,  # type: ignore[arg-type]
+    )
