@@ -35,13 +35,8 @@ def synthetic(
         missing: Exactly ⌊missing · n · m⌋ entries are hidden, uniformly at random.
         noise: The standard deviation of N. The entries of A have no noise.
     """
-    n, m, k, d = map(check_count, "nmkd", (n, m, k, d))
-    check_number("missing", missing, zero=True)
-    check_number("noise", noise, zero=True)
-    if missing >= 1:
-        raise ValueError(f"missing is {missing}, but it is the share to hide, so must be below 1.")
-    if k > min(n, m):
-        raise ValueError(f"k is {k}, but a {n} × {m} matrix has rank at most {min(n, m)}.")
+    check_design(n, m, k, d, missing, noise)
+    n, m = int(n), int(m)  # n · m may overflow a NumPy integer
     rng = np.random.default_rng(check_count("seed", seed, 0))
     U, V = rng.random((n, k)), rng.random((m, k))
     blocks = np.split(V, range(_BLOCK, m, _BLOCK))
@@ -49,6 +44,17 @@ def synthetic(
     Y = U @ loadings + noise * rng.standard_normal((n, d))
     hidden = math.floor(Fraction(str(float(missing))) * n * m)  # 0.29 * 100 is 28.99… in floats
     return Synthetic(_reveal(U, V, _sample_cells(rng, n * m, n * m - hidden)), Y, U, V)
+
+
+def check_design(n: int, m: int, k: int, d: int, missing: float, noise: float) -> None:
+    for name, size in zip("nmkd", (n, m, k, d), strict=True):
+        check_count(name, size)
+    check_number("missing", missing, zero=True)
+    check_number("noise", noise, zero=True)
+    if missing >= 1:
+        raise ValueError(f"missing is {missing}, but it is the share to hide, so must be below 1.")
+    if k > min(n, m):
+        raise ValueError(f"k is {k}, but a {n} × {m} matrix has rank at most {min(n, m)}.")
 
 
 def _sample_cells(rng: np.random.Generator, size: int, count: int) -> np.ndarray:

@@ -1,13 +1,25 @@
-"""The paper's measures of a solution, from factors and in float64."""
+"""The paper's measures of a solution, from its factors."""
 
 import numpy as np
 
 from jaxmc.experiments.generator import Synthetic
 from jaxmc.model import Model
 
+METRICS = ("objective", "error", "side_r2", "fitted_rank")
+
+
+def evaluate(model: Model, problem: Synthetic) -> dict[str, float]:
+    """The objective, relative error, side R² and fitted rank of a model fitted to A and Y."""
+    objective, r2 = float(model.objective), float(model.side_r2().overall)
+    values = objective, relative_error(model, problem), r2, fitted_rank(model)
+    return dict(zip(METRICS, values, strict=True))
+
 
 def relative_error(model: Model, problem: Synthetic) -> float:
-    """‖X − UVᵀ‖² / ‖UVᵀ‖² over all cells, for the model's matrix X and the true U and V."""
+    """‖X − UVᵀ‖² / ‖UVᵀ‖² over all cells, for the model's matrix X and the true U and V.
+
+    It is computed in float64, and forms no n × m matrix.
+    """
     if model.shape != problem.A.shape:
         raise ValueError(
             f"model has shape {model.shape} but problem has {problem.A.shape}. Pass the problem "

@@ -1,0 +1,76 @@
+"""What goes to stderr, with the library's Python spelling of options turned into flags."""
+
+import re
+import sys
+from typing import Any
+
+import click
+from tqdm import tqdm
+
+_READER = "header|index|columns|drop|categories|skip|sheet|encoding|delimiter|decimal"
+_SETTINGS = "rank|lam|gamma|method|offsets|standardize|shrinkage|tol|init|seed|dtype|unknown|trials"
+_PHRASES = {
+    "pass A.T": "transpose the table, or swap ROW and COL in --long",
+    "pass Y=None": "leave out --side",
+    "Y_new was given": "--side was given",
+    "init=model": "--init and a saved model",
+    ", or pass an array to silence this": "",
+    ", or float64": ", or --dtype float64",
+}
+
+
+def reader_flags(message: str, prefix: str = "") -> str:
+    """A message of `jaxmc.read`, for the file whose flags start with `prefix`."""
+    flag = f"--{prefix}"
+    for pattern, replacement in (
+        (r"\b(header|index)=False", rf"--no-{prefix}\1"),
+        (r"\bheader=True", f"{flag}header"),
+        (r"\bindex=True", f"{flag}index 1"),
+        (r"\blong=\(row, col, value\)", "--long ROW,COL,VALUE"),
+        (r"\bside=True", "--side-columns"),
+        (r"leave out side, index, columns and drop", "leave out --index, --columns and --drop"),
+        (
+            r"Check delimiter, index, columns and drop",
+            f"Check {flag}delimiter, {flag}index, {flag}columns and {flag}drop",
+        ),
+        (rf"\b({_READER})=(?=['\"\d])", rf"{flag}\1 "),
+        (rf"\b([Pp]ass(?: the right)?|name it in|, or) ({_READER})\b", rf"\1 {flag}\2"),
+        (rf"\bthe ({_READER}) option\b", rf"{flag}\1"),
+        (rf"(^|: )({_READER}|long)(?= (?:is|has|names|asks)\b|=)", rf"\1{flag}\2"),
+    ):
+        message = re.sub(pattern, replacement, message)
+    return message
+
+
+def setting_flags(message: str) -> str:
+    for phrase, replacement in _PHRASES.items():
+        message = message.replace(phrase, replacement)
+    message = re.sub(rf'\b({_SETTINGS})=(?:"(\w+)"|(?=\d))', r"--\1 \2", message)
+    message = re.sub(rf"^({_SETTINGS})(?= (?:is|must)\b)", r"--\1", message)
+    return re.sub(r"\b(max_iter|min_entries|held_out)\b", lambda m: as_flag(m[0]), message)
+
+
+def as_flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def describe_error(error: Exception) -> str:
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return "there is not enough memory. Try a lower --rank, or a part of the data."
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    return _one_line(error)
+
+
+def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    tqdm.write(f"Warning: {_one_line(message)}", file=sys.stderr)
+
+
+def note(message: str) -> None:
+    """Tell the user how the work is going, unless the command has --quiet."""
+    if not click.get_current_context().meta.get("quiet"):
+        click.echo(message, err=True)
+
+
+def _one_line(message: object) -> str:
+    return setting_flags(" ".join(str(message).splitlines()))

@@ -1,0 +1,104 @@
+"""Plots of a fit, with the `plot` extra. Each draws on `ax`, or on new axes, and returns them."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxmc.core.observed import checked_triplets
+from jaxmc.extras import require
+from jaxmc.model import Model
+from jaxmc.new_rows import id_column
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "held_out", "tuning_path"]
+
+_MOST_POINTS = 5000  # Past this many, points hide one another and their density is drawn.
+
+
+def convergence(model: Model, *, ax: "Axes | None" = None) -> "Axes":
+    """The measures of each iteration, and how far its objective was above the best one."""
+    _check_model(model)
+    count = int(model.iterations)
+    objective, *measures = (np.asarray(line, np.float64)[:count] for line in model.history)
+    best = objective.min(initial=np.inf)
+    lines = {
+        "objective above its best": (objective - best) / (abs(best) or 1),
+        **dict(
+            zip(("projection residual", "copy residual", "stationarity"), measures, strict=True)
+        ),
+    }
+    ax = _axes(ax)
+    for label, line in lines.items():
+        if (line > 0).any():  # Zeros have no place on a logarithmic axis.
+            ax.plot(np.arange(1, count + 1), np.where(line > 0, line, np.nan), ".-", label=label)
+    if model.tol > 0:
+        ax.axhline(float(model.tol), color="grey", linestyle=":", label="tol")
+    outcome = "converged" if model.converged else "stopped"
+    title = f"{model.description.solver.name} {outcome} after {count} iterations"
+    ax.set(xlabel="Iteration", ylabel="Relative size", yscale="log", title=title)
+    ax.locator_params(axis="x", integer=True)
+    if ax.lines:
+        ax.legend()
+    return ax
+
+
+def tuning_path(result: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """The held-out loss of each trial, for a model with automatic settings or a `tune` result."""
+    path = getattr(result.validation if isinstance(result, Model) else result, "path", None)
+    if not path or isinstance(path, str):
+        raise ValueError(
+            "result has no tuning path. Pass the result of jaxmc.tune, or a model that was fitted "
+            "with rank, lam or gamma left out."
+        )
+    losses, ranks = np.array([t.loss for t in path]), np.array([t.rank for t in path])
+    losses = np.where(np.isfinite(losses), losses, np.nan)
+    steps, ax = np.arange(1, len(path) + 1), _axes(ax)
+    ax.step(steps, np.fmin.accumulate(losses), where="post", color="grey", label="best so far")
+    for rank in np.unique(ranks):
+        ax.plot(steps[ranks == rank], losses[ranks == rank], "o", label=f"rank {rank}")
+    best = path[int(np.nanargmin(losses))]
+    title = f"Lowest at rank {best.rank}, λ = {best.lam:.3g}, γ = {best.gamma:.3g}"
+    wide = 0 < 10 * best.loss < np.nanmax(losses)
+    ax.set(xlabel="Trial", ylabel="Held-out loss", yscale="log" if wide else "linear", title=title)
+    ax.locator_params(axis="x", integer=True)
+    ax.legend(ncols=1 + len(set(ranks)) // 6)
+    return ax
+
+
+def held_out(model: Model, held_out: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """Predictions against entries that the fit did not see, in any form that `observe` takes."""
+    _check_model(model)
+    given = checked_triplets(held_out, index=id_column(held_out, model.description.row_labels))
+    rows = _ids(given.row_labels, model.row_labels, "rows")[given.rows]
+    cols = _ids(given.col_labels, model.col_labels, "columns")[given.cols]
+    actual, predicted = given.values, np.asarray(model.predict(rows, cols), np.float64)
+    ax = _axes(ax)
+    if len(actual) > _MOST_POINTS:
+        cells = ax.hexbin(actual, predicted, gridsize=50, bins="log", mincnt=1)
+        ax.figure.colorbar(cells, ax=ax, label="Entries")
+    else:
+        ax.scatter(actual, predicted, s=10, alpha=0.5, linewidths=0)
+    ax.axline((float(actual.mean()),) * 2, slope=1, color="grey", linestyle=":")
+    rmse = np.sqrt(np.average((predicted - actual) ** 2, weights=given.weights))
+    title = f"RMSE {rmse:.4g} on {len(actual):,} entries"
+    ax.set(xlabel="Held-out value", ylabel="Prediction", title=title)
+    return ax
+
+
+def _ids(given: Any, known: np.ndarray, axis: str) -> np.ndarray:
+    if given.positional and len(given) != len(known):
+        raise ValueError(f"held_out has {len(given)} {axis} but the model has {len(known)}.")
+    return known if given.positional else given.ids
+
+
+def _check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a Model from jaxmc.fit, but is a {type(model).__name__}.")
+    if np.ndim(model.objective):
+        raise ValueError("model is a batch. Pick one with jax.tree.map(lambda x: x[i], models).")
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    return ax or require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
