@@ -4,6 +4,7 @@ from importlib import import_module
 from types import ModuleType
 
 from jaxmc import solvers
+from jaxmc.bounds import check_convergence, lower_bound
 from jaxmc.core.observed import Observed, observe
 from jaxmc.data.files import read
 from jaxmc.derivatives import check_derivative
@@ -19,9 +20,11 @@ __all__ = [
     "ConvergenceWarning",
     "Model",
     "Observed",
+    "check_convergence",
     "check_derivative",
     "fit",
     "load",
+    "lower_bound",
     "objective",
     "observe",
     "read",

@@ -1,0 +1,155 @@
+"""The paper's convergence theorem, checked after the fact."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxmc.bounds.host import HostProblem, double, refuse_tracing
+from jaxmc.core.problem import Problem
+from jaxmc.inputs import gather
+from jaxmc.model import Model
+from jaxmc.running import solver_problem
+from jaxmc.settings import Settings, check_number
+
+_TIE = 1e-12  # eigenvalues this close, relative to the largest, count as equal
+
+
+class Convergence(NamedTuple):
+    """The residuals are absolute Frobenius norms in the model's scaled units, with P = MMᵀ."""
+
+    projection_residual: float  # ‖Z − PZ‖
+    copy_residual: float  # ‖Z − U‖
+    dual_residual: float  # ‖P₂ − P₁P₂‖, from 0 to √k
+    u_residual: float  # the Lagrangian's gradient in U,
+    v_residual: float  # in V,
+    p_residual: float  # in P, along the projections of rank k,
+    z_residual: float  # in Z,
+    offset_residual: float  # and in the offsets
+    feasibility: float  # the larger primal residual over ‖U‖
+    stationarity: float  # √(what steps along those gradients would gain / the objective)
+    first_order: bool  # whether `feasibility` and `stationarity` are within `tol`
+    eigenvector_condition: bool  # whether `dual_residual` is within `tol` · √k
+
+
+def check_convergence(model: Model, A: Any, Y: Any = None, *, tol: float = 1e-3) -> Convergence:
+    """Measure how well an ADMM result meets the first-order conditions.
+
+    P₁ projects on the range of Z, and P₂ on the k leading eigenvectors of λYYᵀ + ½(ΦZᵀ + ZΦᵀ). The
+    theorem asks that they agree. That is sufficient only: on real data it usually fails, even at
+    an optimum. Judge a fit by `first_order`. No n × n or n × m matrix is formed.
+
+    Args:
+        model: A fit by "admm" or "admm_paper".
+        A: The matrix that it was fitted to.
+        Y: The side information that it was fitted to.
+        tol: The relative tolerance of the two verdicts.
+    """
+    refuse_tracing("check_convergence")
+    check_number("tol", tol, zero=True)
+    problem = _rebuild(model, A, Y)
+    host = HostProblem.of(problem)
+    assert model.state is not None
+    U, V, M, Z, Phi, Psi = map(double, (model.U, model.V, *model.state))
+    residuals = host.residuals(*map(double, model.factors.stacked()))
+    pull = host.sparse(2 * host.weights * residuals)
+    B, unexplained = host.side_fit(Z)
+
+    in_u = host.gamma * U - pull @ V - Psi
+    in_v = host.gamma * V - pull.T @ U
+    in_p = _outside(M, Phi + 2 * host.lam * unexplained @ B.T)
+    in_z = _outside(M, Phi) + Psi
+    in_offsets, offset_gain = _offset_gradient(problem, model, host, pull)
+    gain = offset_gain + _gain(host, in_v, U, B[:, :0])
+    gain += _gain(host, np.vstack([in_u, in_p, in_z]), V, B)
+
+    primal = _norm(_outside(M, Z)), _norm(Z - U)
+    filled = host.Y if host.present is None else np.where(host.present, host.Y, Z @ B)
+    dual = _dual_residual(np.sqrt(host.lam) * filled, Z, Phi)
+    # An exact fit has an objective of next to nothing, and gradients that are only rounding.
+    size = float(model.objective) + float(np.finfo(model.U.dtype).eps) * host.energy
+    feasibility, stationarity = max(primal) / (_norm(U) or 1), float(np.sqrt(gain / (size or 1)))
+    return Convergence._make(
+        [
+            *primal,
+            dual,
+            *map(_norm, (in_u, in_v, in_p, in_z, in_offsets)),
+            feasibility,
+            stationarity,
+            bool(feasibility <= tol and stationarity <= tol),
+            bool(dual <= tol * np.sqrt(host.rank)),
+        ]
+    )
+
+
+def _rebuild(model: Model, A: Any, Y: Any) -> Problem:
+    """The problem that the model solved."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a Model from jaxmc.fit, but is a {type(model).__name__}.")
+    about = model.description
+    if model.state is None:
+        raise ValueError(
+            f'model was fitted by "{about.solver.name}", which has no dual variables to check. Fit '
+            'with method="admm"; init=model starts it from this answer.'
+        )
+    if model.U.ndim != 2:
+        raise ValueError(
+            "model is a batch from jax.vmap. Pick one with jax.tree.map(lambda x: x[i], models)."
+        )
+    if not np.isfinite(model.objective):
+        raise ValueError(f"model has an objective of {model.objective}: the fit broke down.")
+    data = gather(A, Y, model.U.dtype)
+    given = 0 if data.side is None else data.side.values.shape[1]
+    fitted = 0 if model.side is None else model.side.B.shape[1]
+    if given != fitted:
+        raise ValueError(
+            f"Y has {given} columns, but the model was fitted to {fitted}. Pass the Y of the fit."
+        )
+    observed = data.observed
+    if (observed.row_labels, observed.col_labels) != (about.row_labels, about.col_labels):
+        raise ValueError(
+            f"A has shape {observed.shape} and the model {model.shape}, and their rows and "
+            "columns must be the same, in the same order. Pass the A of the fit."
+        )
+    names = "rank", "lam", "gamma", "offsets", "standardize", "shrinkage"
+    return solver_problem(data, Settings(*map(model.settings.get, names)), about.solver)[0]
+
+
+def _norm(X: NDArray) -> float:
+    return float(np.linalg.norm(X))
+
+
+def _outside(basis: NDArray, X: NDArray) -> NDArray:
+    return X - basis @ (basis.T @ X)
+
+
+def _gain(host: HostProblem, gradient: NDArray, other: NDArray, B: NDArray) -> float:
+    """What a Newton step would gain if every row had the typical curvature."""
+    density = host.weights.sum() / host.shape[0] / host.shape[1]
+    ridge = np.sqrt(host.gamma) * np.eye(host.rank)
+    root = np.vstack([np.sqrt(2 * density) * other, np.sqrt(2 * host.lam) * B.T, ridge])
+    return _norm(np.linalg.solve(np.linalg.qr(root, "r").T, gradient.T)) ** 2 / 2
+
+
+def _offset_gradient(
+    problem: Problem, model: Model, host: HostProblem, pull: Any
+) -> tuple[NDArray, float]:
+    """The gradient in the row and column offsets, and what a step along it would gain."""
+    if problem.offsets is None:
+        return np.zeros(0), 0.0
+    shrinkage, rows, cols = map(float, problem.offsets)
+    weights = host.sparse(host.weights)
+    gradient = 2 * shrinkage * double(np.concatenate([model.row_offsets, model.col_offsets]))
+    gradient -= np.concatenate([rows * pull.sum(axis=1), cols * pull.sum(axis=0)])
+    curvature = 2 * (shrinkage + np.concatenate([weights.sum(axis=1), weights.sum(axis=0)]))
+    return gradient, float(np.sum(gradient**2 / curvature) / 2)
+
+
+def _dual_residual(Y: NDArray, Z: NDArray, Phi: NDArray) -> float:
+    """‖P₂ − P₁P₂‖ for YYᵀ + ½(ΦZᵀ + ZΦᵀ), in a basis whose first k vectors span Z."""
+    k = Z.shape[1]
+    z, phi, y = np.split(np.linalg.qr(np.hstack([Z, Phi, Y]), "r"), [k, 2 * k], axis=1)
+    core = y @ y.T + (phi @ z.T + z @ phi.T) / 2
+    # Tied eigenvalues, as without Y, leave P₂ open. This takes the choice nearest to P₁.
+    core[range(k), range(k)] += _TIE * _norm(core) or 1
+    return _norm(np.linalg.eigh(core)[1][k:, -k:])

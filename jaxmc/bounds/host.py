@@ -1,0 +1,93 @@
+"""The problem as float64 NumPy arrays. A certificate should not share the rounding of a fit."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from jaxmc.core.compiling import is_eager
+from jaxmc.core.problem import Problem
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+def double(array: Any) -> NDArray:
+    return np.asarray(array, np.float64)
+
+
+def refuse_tracing(name: str) -> None:
+    if not is_eager():
+        raise TypeError(f"{name} works in float64 on the host, so not under jit, vmap or grad.")
+
+
+class HostProblem(NamedTuple):
+    rows: NDArray
+    cols: NDArray
+    values: NDArray
+    weights: NDArray  # all positive
+    shape: tuple[int, int]
+    Y: NDArray  # n d, zero in the gaps; d is zero if there is no Y
+    present: NDArray | None
+    rank: int
+    lam: float
+    gamma: float
+
+    @classmethod
+    def of(cls, problem: Problem) -> "HostProblem":
+        entries, side = problem.entries, problem.side
+        weights = np.asarray(entries.weights)
+        kept = weights > 0
+        return cls(
+            np.asarray(entries.rows)[kept],
+            np.asarray(entries.cols)[kept],
+            double(np.asarray(problem.targets)[kept]),
+            double(weights[kept]),
+            entries.shape,
+            np.zeros((entries.shape[0], 0)) if side is None else double(side.values),
+            None if side is None or side.present is None else np.asarray(side.present),
+            problem.rank,
+            float(problem.lam),
+            float(problem.gamma),
+        )
+
+    @property
+    def energy(self) -> float:
+        """The objective at X = 0."""
+        return float(self.weights @ self.values**2 + self.lam * np.sum(self.Y**2))
+
+    def residuals(self, U: NDArray, V: NDArray) -> NDArray:
+        """A − UVᵀ at the entries."""
+        result = self.values.copy()
+        for left, right in zip(U.T, V.T, strict=True):
+            result -= left[self.rows] * right[self.cols]
+        return result
+
+    def sparse(self, per_entry: NDArray) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array((per_entry, (self.rows, self.cols)), self.shape)
+
+    def side_fit(self, U: NDArray) -> tuple[NDArray, NDArray]:
+        """The coefficients B of Y on U, and the residual, which is zero in the gaps."""
+        basis, triangle = np.linalg.qr(U)
+        if self.present is None:
+            coefficients = basis.T @ self.Y
+        else:
+            fits = zip(self.Y.T, self.present.T, strict=True)
+            coefficients = np.column_stack([np.linalg.lstsq(basis[s], y[s])[0] for y, s in fits])
+        residual = self.Y - basis @ coefficients
+        masked = residual if self.present is None else residual * self.present
+        return np.linalg.lstsq(triangle, coefficients)[0], masked
+
+    def penalties(self, U: NDArray, V: NDArray) -> float:
+        """The side term plus γ ‖UVᵀ‖*."""
+        core = np.linalg.qr(U, "r") @ np.linalg.qr(V, "r").T
+        side = np.sum(self.side_fit(U)[1] ** 2)
+        return float(self.lam * side + self.gamma * np.linalg.norm(core, "nuc"))
+
+    def side_tail(self) -> float:
+        """λ Σ σᵢ(Y)² over i > k: the least that the side term can be."""
+        return float(self.lam * np.sum(np.linalg.svdvals(self.Y)[self.rank :] ** 2))
+
+    def conjugate(self, D: NDArray) -> tuple[float, float]:
+        """⟨D, A⟩ and Σ D² / 4w. The misfit plus ⟨D, X⟩ is never below their difference."""
+        return float(np.sum(D * self.values)), float(np.sum(D**2 / self.weights) / 4)

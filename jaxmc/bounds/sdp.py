@@ -1,0 +1,103 @@
+"""The paper's semidefinite relaxation.
+
+    minimise    Σ_Ω w (X − A)² + λ tr Yᵀ(I − P)Y + γ/2 (tr W₁ + tr W₂)
+    subject to  I ⪰ P,  tr P ≤ k,  [[P, X/M], [Xᵀ/M, I]] ⪰ 0,  [[W₁, X], [Xᵀ, W₂]] ⪰ 0
+
+A solver's optimal value can lie on either side of the true one. The bound is therefore the dual
+function at the solver's multipliers, which holds however inexact they are.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxmc.bounds.host import EPSILON, HostProblem
+
+MAX_SIZE = 100  # of n + m
+ACCURACY = 1e-3  # how far the proven value may lie below the solver's, relative to it
+_OPTIONS: dict[str, Any] = {"solver": "SCS", "eps": 1e-7, "max_iters": 50_000}
+_ADVICE = 'Use method="dual", which works at any size and needs no solver.'
+
+
+def check_available(shape: tuple[int, int]) -> None:
+    if sum(shape) > MAX_SIZE:
+        raise ValueError(
+            f'method="sdp" takes n + m up to {MAX_SIZE}, but A is {shape[0]:,} × {shape[1]:,}. '
+            + _ADVICE
+        )
+    try:
+        import cvxpy  # noqa: F401
+    except ImportError as error:
+        raise ImportError(
+            f'method="sdp" needs CVXPY: pip install "jaxmc[sdp]". {_ADVICE}'
+        ) from error
+
+
+def sdp_bound(host: HostProblem, U: NDArray, V: NDArray) -> float:
+    """The relaxation's value. The objective at U and V limits the norm of an optimal X."""
+    known = float(host.weights @ host.residuals(U, V) ** 2) + host.penalties(U, V)
+    known = min(known, host.energy)
+    if known == 0:
+        return 0.0
+    # In these units the objective and a typical entry are about one.
+    unit = float(np.sqrt(np.mean(host.values**2))) or known / host.gamma
+    host = host._replace(
+        values=host.values / unit,
+        weights=host.weights * unit**2 / known,
+        lam=host.lam / known,
+        gamma=host.gamma * unit / known,
+    )
+    radius = (1 + 1e-6 - host.side_tail()) / host.gamma
+    claimed, *multipliers = _solve(host, radius)
+    proven = _dual_function(host, radius, *multipliers)
+    if not claimed - proven <= ACCURACY * max(claimed, ACCURACY):
+        raise RuntimeError(
+            f"The SDP solver was inaccurate: it reports {claimed * known:.6g}, but its multipliers "
+            f"prove only {proven * known:.6g}. {_ADVICE}"
+        )
+    return proven * known
+
+
+def _solve(host: HostProblem, radius: float) -> tuple[float, NDArray, NDArray]:
+    """The optimal value, and the multipliers of the two block constraints."""
+    import cvxpy as cp
+
+    n, m = host.shape
+    W, P = cp.Variable((n + m, n + m), symmetric=True), cp.Variable((n, n), symmetric=True)
+    X, rest = W[:n, n:], np.eye(n) - P
+    misfit = cp.multiply(np.sqrt(host.weights), X[host.rows, host.cols] - host.values)
+    side = cp.sum(cp.multiply(host.lam * host.Y @ host.Y.T, rest))
+    blocks = [cp.bmat([[P, X / radius], [X.T / radius, np.eye(m)]]) >> 0, W >> 0]
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(misfit) + side + host.gamma / 2 * cp.trace(W)),
+        [*blocks, rest >> 0, cp.trace(P) <= host.rank],
+    )
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # the status says it
+            problem.solve(**_OPTIONS)
+    except cp.SolverError as error:
+        raise RuntimeError(f"The SDP solver failed: {error} {_ADVICE}") from error
+    if problem.status != cp.OPTIMAL:
+        raise RuntimeError(f'The SDP solver ended with status "{problem.status}". {_ADVICE}')
+    return float(problem.value), blocks[0].dual_value, blocks[1].dual_value
+
+
+def _dual_function(host: HostProblem, radius: float, S: NDArray, T: NDArray) -> float:
+    """The least value of the Lagrangian, after making the multipliers feasible.
+
+    For S ⪰ 0, H = −2S₁₂ / M and D on Ω with ‖D − H‖₂ ≤ γ, that is
+    ⟨D, A⟩ − Σ D² / 4w + λ ‖Y‖² − tr S₂₂ − the k largest eigenvalues of λYYᵀ + S₁₁.
+    """
+    n, rounding = host.shape[0], 8 * EPSILON * len(S)
+    values, vectors = np.linalg.eigh((S + S.T) / 2)
+    S = vectors * (np.maximum(values, 0) + rounding * np.abs(values).max()) @ vectors.T
+    H = -2 * S[:n, n:] / radius
+    D = (H - T[:n, n:] - T[n:, :n].T)[host.rows, host.cols]
+    norm = np.linalg.norm(host.sparse(D).toarray() - H, 2) + rounding * np.linalg.norm(H)
+    scale = host.gamma / max(host.gamma, norm * (1 + rounding))
+    linear, quadratic = host.conjugate(scale * D)
+    spectrum = np.linalg.eigvalsh(host.lam * host.Y @ host.Y.T + scale * S[:n, :n])
+    side = spectrum[: n - host.rank].sum() - scale * np.trace(S) - rounding * spectrum.sum()
+    return float(linear - quadratic + side)
