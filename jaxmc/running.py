@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ from jaxmc.core.linalg import ratio
 from jaxmc.core.problem import Factors, Problem, lay_out
 from jaxmc.core.scaling import Units
 from jaxmc.core.sharding import replicated
+from jaxmc.core.side import Side
 from jaxmc.inputs import Data, make_probe, make_problem, scalar
 from jaxmc.model import Description, Model, SideModel
 from jaxmc.settings import Settings, check_count, check_number
@@ -119,7 +120,9 @@ def solver_problem(data: Data, settings: Settings, solver: Solver) -> tuple[Prob
                 raise ValueError(
                     f'method "{solver.name}" does not support {feature}. Use "admm" or "als".'
                 )
-        problem = Problem(**vars(problem) | {"offsets": None})  # column means, held fixed
+        problem = replace(problem, offsets=None)  # column means, held fixed
+        if solver.uses_side and data.side is not None and is_traced(data.side):
+            problem = replace(problem, gamma=_nan_if_gaps(data.side, problem.gamma))
     solver.check(problem)
     return problem, side_units
 
@@ -141,6 +144,11 @@ def report(model: Model, controls: Controls) -> None:
             ConvergenceWarning,
             stacklevel=3,
         )
+
+
+@compiled()
+def _nan_if_gaps(side: Side, value: Array) -> Array:
+    return jnp.where(side.has_gaps(), jnp.nan, value)
 
 
 def _frozen(tree: Any) -> Any:

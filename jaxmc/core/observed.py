@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass, field
+from numbers import Integral, Real
 from typing import Any
 
 import jax
@@ -13,8 +14,9 @@ from numpy.typing import DTypeLike, NDArray
 from jaxmc.core.compiling import is_traced
 from jaxmc.core.entries import Entries, build_entries
 from jaxmc.core.kernels import Sheet, make_sheets
+from jaxmc.data.arrays import as_floats
 from jaxmc.data.labels import Labels
-from jaxmc.data.matrix import long_to_triplets, to_triplets
+from jaxmc.data.matrix import entry_weights, long_to_triplets, to_triplets
 from jaxmc.data.triplets import Triplets, check_triplets, select
 
 
@@ -116,7 +118,11 @@ class Observed:
 
     def split(self, fraction: float = 0.2, seed: int = 0) -> tuple["Observed", "Observed"]:
         """(kept, held out), with `fraction` of the entries held out. Both keep the full shape."""
-        held = round(fraction * self.count) if 0 < fraction < 1 else 0
+        if not isinstance(fraction, Real):
+            raise TypeError(f"fraction must be a number between 0 and 1, but is {fraction!r}.")
+        if not isinstance(seed, Integral) or seed < 0:
+            raise ValueError(f"seed must be an integer of at least 0, but is {seed!r}.")
+        held = round(fraction * self.count) if 0 < float(fraction) < 1 else 0
         if not 0 < held < self.count:
             raise ValueError(
                 f"fraction is {fraction}, which leaves one side of a split of {self.count} entries "
@@ -147,15 +153,15 @@ class Observed:
                 "for each, in the order of `rows` and `cols`."
             )
         dtype = self.entries.values.dtype
-        if not is_traced(new):
-            new = np.asarray(new)
-            if np.iscomplexobj(new) or not np.isfinite(new).all():
-                raise ValueError(
-                    f"{name} must be real and finite. To ignore an entry, give it weight 0."
-                )
-            if name == "weights" and (new.min() < 0 or not new.any()):
-                raise ValueError("weights must not be negative, and at least one must be positive.")
-            check_magnitude(new, dtype, name)
+        if is_traced(new):  # it cannot be refused, so a negative weight spoils the fit as NaN
+            new = jnp.asarray(new, dtype)
+            return jnp.where(new < 0, jnp.nan, new) if name == "weights" else new
+        new = as_floats(new, name)
+        if not np.isfinite(new).all():
+            raise ValueError(f"{name} must be finite. To ignore an entry, give it weight 0.")
+        if name == "weights" and (new.min() < 0 or not new.any()):
+            raise ValueError("weights must not be negative, and at least one must be positive.")
+        check_magnitude(new, dtype, name)
         return jnp.asarray(new, dtype)
 
     def __len__(self) -> int:
@@ -177,7 +183,13 @@ def observe(A: Any, weights: Any = None, *, index: Any = None) -> Observed:
         index: The column of a frame that holds the row ids, if it is not the index.
     """
     if isinstance(A, Observed):
-        return A if weights is None else A.replace(weights=weights)
+        if weights is None:
+            return A
+        if is_traced(weights) and np.ndim(weights) == 2:
+            weights = jnp.broadcast_to(weights, A.shape)[A.rows, A.cols]
+        elif not is_traced(A, weights):
+            weights = entry_weights(weights, A.triplets())
+        return A.replace(weights=weights)
     return from_checked(checked_triplets(A, weights, index=index))
 
 

@@ -40,7 +40,7 @@ def to_triplets(
     """
     entries = sparse_entries(A, "A") if is_sparse(A) else _dense_entries(A, index)
     if weights is not None:
-        entries = replace(entries, weights=_entry_weights(weights, entries))
+        entries = replace(entries, weights=entry_weights(weights, entries))
     return check_entries(entries, "A", allow_empty)
 
 
@@ -71,7 +71,7 @@ def _dense_entries(A: Any, index: Any) -> Triplets:
     return Triplets(rows, cols, values[seen], None, row_labels, col_labels, backend_of(A))
 
 
-def _entry_weights(weights: Any, entries: Triplets) -> np.ndarray:
+def entry_weights(weights: Any, entries: Triplets) -> np.ndarray:
     """One weight for each entry, in new memory."""
     if is_sparse(weights):
         return _sparse_weights(sparse_entries(weights, "weights"), entries)

@@ -20,7 +20,7 @@ from jaxmc.tuning.folds import Fold
 from jaxmc.tuning.scales import Scales, column_moments, natural_scales, weights_of
 from jaxmc.tuning.search import MAX_RANK, Search, Structure
 
-_PARTS = 5  # a fold holds out one of this many parts
+_MOST_FOLDS = 5
 _ENOUGH_HELD_OUT = 12_000  # entries; folds are added until there are this many
 SAMPLE = 1_000_000  # with more entries, the search runs on a submatrix of about this many
 _UNLIKE = 30  # columns whose ranges differ this much are taken to have different units
@@ -38,7 +38,7 @@ def choose_settings(
     def scales(data: Data, triplets: Triplets, structure: Structure) -> Scales:
         return natural_scales(triplets, make_problem(data, Settings(1, 0, 1, *structure, 1))[0])
 
-    if np.count_nonzero(weights_of(triplets)) < 2 * _PARTS:  # too few to hold any out
+    if np.count_nonzero(weights_of(triplets)) < 2 * _MOST_FOLDS:  # too few to hold any out
         lam, gamma = scales(data, triplets, structures[0])
         lam = lam / 8 if given.lam is None else given.lam
         return Settings(
@@ -46,8 +46,10 @@ def choose_settings(
         ), None
 
     part, sample = _sample(data, triplets, given.rank or MAX_RANK, controls.seed)
-    places = shuffled_places(sample, controls.seed) % _PARTS
-    count = min(math.ceil(_ENOUGH_HELD_OUT * _PARTS / len(places)), _PARTS)
+    # A fold holds out a tenth if that gives enough, since it is then more like the final fit.
+    parts = 10 if len(sample.rows) >= 5 * _ENOUGH_HELD_OUT else 5
+    places = shuffled_places(sample, controls.seed) % parts
+    count = min(math.ceil(_ENOUGH_HELD_OUT * parts / len(places)), _MOST_FOLDS)
     folds = [Fold(part, sample, places == i, controls) for i in range(count)]
     with progress_bar(controls.progress, "choosing settings", unit=" trials") as bar:
         sample_scales = cache(lambda structure: scales(part, sample, structure))

@@ -143,9 +143,7 @@ class Search:
             return False
         score = self._score(candidate, self.best)
         complete = len(score.attempts) == len(self.folds)
-        here = self.best.candidate
-        bigger = candidate.rank > here.rank or candidate.structure != here.structure
-        needed = 1 - _GAIN * (4 if bigger else 1)
+        needed = 1 - _GAIN * (3 if candidate.rank > self.best.candidate.rank else 1)
         better = complete and score.losses.sum() < needed * self.best.losses.sum()
         self.best = score if better else self.best
         return better
