@@ -78,11 +78,14 @@ class HostProblem(NamedTuple):
         masked = residual if self.present is None else residual * self.present
         return np.linalg.lstsq(triangle, coefficients)[0], masked
 
-    def penalties(self, U: NDArray, V: NDArray) -> float:
-        """The side term plus γ ‖UVᵀ‖*."""
+    def completion_cost(self, U: NDArray, V: NDArray) -> float:
+        """The misfit plus γ ‖UVᵀ‖*."""
         core = np.linalg.qr(U, "r") @ np.linalg.qr(V, "r").T
-        side = np.sum(self.side_fit(U)[1] ** 2)
-        return float(self.lam * side + self.gamma * np.linalg.norm(core, "nuc"))
+        misfit = self.weights @ self.residuals(U, V) ** 2
+        return float(misfit + self.gamma * np.linalg.norm(core, "nuc"))
+
+    def side_cost(self, U: NDArray) -> float:
+        return float(self.lam * np.sum(self.side_fit(U)[1] ** 2))
 
     def side_tail(self) -> float:
         """λ Σ σᵢ(Y)² over i > k: the least that the side term can be."""

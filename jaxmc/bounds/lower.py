@@ -14,6 +14,9 @@ from jaxmc.running import Controls, run_fit
 from jaxmc.settings import Settings, check_choice
 from jaxmc.solvers import ALS
 
+_WORTH = 0.005  # of the bound: the least possible gain for which a second fit is made
+_WORK = 5e8  # limits that fit's entries times its rank squared
+
 
 class LowerBound(NamedTuple):
     value: float
@@ -71,10 +74,28 @@ def lower_bound(
     if method == "sdp":
         value, chance = sdp.sdp_bound(host, *_fitted(data, settings, controls)), 0.0
     else:
-        plain = Data(data.observed, None, None), replace(settings, lam=0.0)
-        value, chance = dual_bound(host, *_fitted(*plain, controls), seed)
+        value, chance = _without_side(host, data, settings, controls, tail)
         value += tail
     return LowerBound(_lowered(value, host, data.dtype), method, tail, chance)
+
+
+def _without_side(
+    host: HostProblem, data: Data, settings: Settings, controls: Controls, tail: float
+) -> tuple[float, float]:
+    """The dual bound on the misfit plus γ ‖X‖*, and the chance that it fails.
+
+    The best D comes from the optimum with no limit on the rank. If the fit of rank k leaves much
+    to gain, one of a higher rank is tried too.
+    """
+    data, settings = Data(data.observed, None, None), replace(settings, lam=0.0)
+    factors = _fitted(data, settings, controls)
+    value, chance = dual_bound(host, *factors, controls.seed)
+    rank = min(*host.shape, max(4 * host.rank, 32), int((_WORK / len(host.rows)) ** 0.5))
+    if rank > host.rank and host.completion_cost(*factors) - value > _WORTH * (value + tail):
+        factors = _fitted(data, replace(settings, rank=rank), replace(controls, max_iter=300))
+        other, other_chance = dual_bound(host, *factors, controls.seed)
+        return max(value, other), chance + other_chance
+    return value, chance
 
 
 def _fitted(data: Data, settings: Settings, controls: Controls) -> tuple[NDArray, NDArray]:

@@ -17,7 +17,10 @@ from jaxmc.bounds.host import EPSILON, HostProblem
 
 MAX_SIZE = 100  # of n + m
 ACCURACY = 1e-3  # how far the proven value may lie below the solver's, relative to it
-_OPTIONS: dict[str, Any] = {"solver": "SCS", "eps": 1e-7, "max_iters": 50_000}
+# An interior-point solver is the more reliable, but its work grows as (n + m)⁶.
+_INTERIOR_UP_TO = 40
+_INTERIOR: dict[str, Any] = {"solver": "CLARABEL"}
+_FIRST_ORDER: dict[str, Any] = {"solver": "SCS", "eps": 1e-6, "max_iters": 20_000}
 _ADVICE = 'Use method="dual", which works at any size and needs no solver.'
 
 
@@ -37,8 +40,7 @@ def check_available(shape: tuple[int, int]) -> None:
 
 def sdp_bound(host: HostProblem, U: NDArray, V: NDArray) -> float:
     """The relaxation's value. The objective at U and V limits the norm of an optimal X."""
-    known = float(host.weights @ host.residuals(U, V) ** 2) + host.penalties(U, V)
-    known = min(known, host.energy)
+    known = min(host.completion_cost(U, V) + host.side_cost(U), host.energy)
     if known == 0:
         return 0.0
     # In these units the objective and a typical entry are about one.
@@ -76,7 +78,7 @@ def _solve(host: HostProblem, radius: float) -> tuple[float, NDArray, NDArray]:
     )
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # the status says it
-            problem.solve(**_OPTIONS)
+            problem.solve(**(_INTERIOR if n + m <= _INTERIOR_UP_TO else _FIRST_ORDER))
     except cp.SolverError as error:
         raise RuntimeError(f"The SDP solver failed: {error} {_ADVICE}") from error
     if problem.status != cp.OPTIMAL:

@@ -95,9 +95,9 @@ def search(optimizer: Optimizer, state: Descent, visit: Callable[[Any], Point]) 
     return choose(found, Descent(new, memory, length), begin(optimizer, old))
 
 
-def measures(objective: Array, point: Point, layout: Layout) -> History:
+def measures(objective: Array, point: Point, layout: Layout, slack: Array | float = 0) -> History:
     """The stationarity is the gradient's length in the metric, relative to the problem's size."""
-    decrement = jnp.abs(_dot(point.gradient, _scaled_gradient(point)))
+    decrement = jnp.maximum(jnp.abs(_dot(point.gradient, _scaled_gradient(point))) - slack, 0)
     zero = jnp.zeros_like(objective)
     return History(objective, zero, zero, jnp.sqrt(ratio(decrement, layout.energy + point.value)))
 

@@ -37,8 +37,7 @@ class FastImpute(Solver):
         angle: None for a spectral start, a scaled gradient, a line search and an orthonormal basis
             of Y. A number gives the plain method: a random start, and turns by this angle.
         ridge: None for 0.001 times the share of entries that are observed.
-        sample: With an `angle`, the share of W's rows that each gradient is taken on.
-        feature_sample: The same for the rows of B.
+        sample: Take each gradient on a random part of A, as the authors do. Needs an `angle`.
         optimizer: An optax optimiser to use in place of Nesterov's momentum.
     """
 
@@ -47,8 +46,7 @@ class FastImpute(Solver):
     side: bool = False
     angle: float | None = None
     ridge: float | None = None
-    sample: float = 1.0
-    feature_sample: float = 1.0
+    sample: bool = False
     optimizer: Optimizer | None = None
     max_iter: int = 3000
 
@@ -56,19 +54,15 @@ class FastImpute(Solver):
         given = {"angle": self.angle, "ridge": self.ridge}
         check_positive(**{name: value for name, value in given.items() if value is not None})
         descent.check_optimizer(self.optimizer)
-        for name, share in {"sample": self.sample, "feature_sample": self.feature_sample}.items():
-            if not 0 < share <= 1:
-                raise ValueError(f"{name} must be above 0 and at most 1, but is {share!r}.")
-            if share < 1 and self.angle is None:
-                raise ValueError(
-                    f"{name} is {share!r}, but the line search needs exact gradients. "
-                    "Give an angle too."
-                )
+        if self.sample and self.angle is None:
+            raise ValueError(
+                "sample is True, but the line search needs exact gradients. Give an angle too."
+            )
 
     @classmethod
     def published(cls, side: bool = False) -> Self:
         """The authors' 50 turns by π/64. A fixed angle never settles, so there is no tolerance."""
-        return cls(side=side, angle=math.pi / 64, ridge=1e-5, max_iter=50, tol=0.0)
+        return cls(side=side, angle=math.pi / 64, ridge=1e-5, sample=True, max_iter=50, tol=0.0)
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -127,6 +121,10 @@ class FastImpute(Solver):
         objective = problem.objective(self.result(problem, state)[0])
         return state, descent.measures(objective, moved.point, layout)
 
+    def error(self, state: State, measures: History) -> Array:
+        # A sample's gradient can vanish anywhere.
+        return measures.stationarity + self.sample
+
     def result(self, problem: Problem, state: State) -> tuple[Factors, None]:
         U, V = balance(*state.descent.point.extra)
         # Directions that are only rounding, as when d < k, must not count as explaining Y.
@@ -140,6 +138,7 @@ class FastImpute(Solver):
         density = sweeps.density(problem, layout)
         ridge = _RELATIVE_RIDGE * density if self.ridge is None else self.ridge
         sheet = layout.cols if self.side else layout.rows
+        shares = _shares(problem, layout, sheet.size, len(S)) if self.sample else (None, None)
 
         def spanned(S: Array) -> Array:
             S = _unit(S * problem.active)
@@ -154,13 +153,13 @@ class FastImpute(Solver):
         def cost(S: Array) -> tuple[Array, Array]:
             # W is optimal, so holding it fixed leaves the gradient exact.
             first, second = jax.random.split(key)
-            basis = _sampled(spanned(S), self.feature_sample, first)
+            basis = _sampled(spanned(S), shares[1], first)
             W = solve(basis)
-            part = _sampled(W, self.sample, second)
+            part = _sampled(W, shares[0], second)
             return problem.misfit(Factors(*pair(part, basis))) + ridge * squared_norm(part), W
 
         (value, W), gradient = jax.value_and_grad(cost, has_aux=True)(S := _unit(S))
-        if self.feature_sample < 1:
+        if shares[1] is not None:
             W = solve(spanned(S))
         damping = ridge * squared_norm(W) + jnp.all(W == 0)
         metric = 2 * (density * W.T @ W + damping * jnp.eye(problem.rank, dtype=W.dtype))
@@ -172,9 +171,23 @@ def _unit(S: Array) -> Array:
     return S * lax.rsqrt(jnp.where(size > 0, size, 1))
 
 
-def _sampled(X: Array, share: float, key: Array) -> Array:
+def _shares(
+    problem: Problem, layout: Layout, lines: int, features: int
+) -> tuple[Array, float | None]:
+    """The authors' shares of the rows of W and of B to sample; None stands for all.
+
+    They take 4 rows of B per feature, then enough rows of W, and at least 100, to hold
+    k s log(s) / 8 entries, with s = √(nm).
+    """
+    others = math.prod(problem.entries.shape) // lines
+    share, s = min(4 * features / others, 1), math.sqrt(lines * others)
+    wanted = problem.rank * s * math.log(s) / 8 / (share * layout.count)
+    return jnp.maximum(wanted, 100 / lines), share if share < 1 else None
+
+
+def _sampled(X: Array, share: Array | float | None, key: Array) -> Array:
     """X with zeros in all but a random share of its rows."""
-    return X if share == 1 else X * (jax.random.uniform(key, (len(X), 1), X.dtype) < share)
+    return X if share is None else X * (jax.random.uniform(key, (len(X), 1), X.dtype) < share)
 
 
 def _turn(S: Array, update: Array, angle: float) -> Array:
@@ -187,12 +200,12 @@ def _turn(S: Array, update: Array, angle: float) -> Array:
 def _growing_momentum() -> Optimizer:
     """D ← G + t / (t + 3) · D, and the update is −D."""
 
-    def update(gradient: Array, state: Any, params: Any = None) -> tuple[Array, Any]:
+    def init(params: Any) -> Any:
+        return jnp.zeros((), params.dtype), jnp.zeros_like(params)
+
+    def update(updates: Any, state: Any, params: Any = None) -> Any:
         t, D = state
-        D = gradient + t / (t + 3) * D
+        D = updates + t / (t + 3) * D
         return -D, (t + 1, D)
 
-    return optax.GradientTransformation(
-        lambda S: (jnp.zeros((), S.dtype), jnp.zeros_like(S)),  # type: ignore[union-attr,arg-type]
-        update,  # type: ignore[arg-type]
-    )
+    return optax.GradientTransformation(init, update)

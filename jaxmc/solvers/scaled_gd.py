@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxmc.core.linalg import balance, epsilon, ratio, svd
+from jaxmc.core.linalg import epsilon, factored_svd, ratio
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.solvers import descent, sweeps
 from jaxmc.solvers.base import History, Solver, check_positive
@@ -53,7 +53,8 @@ class ScaledGD(Solver):
         self, problem: Problem, layout: Layout, probe: Array, init: Factors | None
     ) -> Descent:
         if self.step_size is None:
-            pair = balance(*descent.spectral_start(problem, layout, probe, init))
+            pair = descent.spectral_start(problem, layout, probe, init)
+            pair = _rebalance(*pair, _floor(problem, layout))
             return descent.begin(self._optimizer, self._visit(problem, layout, pair))
         U, V = zero_filled_svd(problem, layout, probe)
         length = ratio(jnp.asarray(self.step_size, U.dtype), jnp.sum(U[:, 0] ** 2))
@@ -62,10 +63,16 @@ class ScaledGD(Solver):
 
     def step(self, problem: Problem, layout: Layout, state: Descent) -> tuple[Descent, History]:
         if self.step_size is None:
+            floor = _floor(problem, layout)
             state = descent.search(
-                self._optimizer, state, lambda pair: self._visit(problem, layout, _rebalance(*pair))
+                self._optimizer,
+                state,
+                lambda pair: self._visit(problem, layout, _rebalance(pair[0], pair[1], floor)),
             )
-            return state, descent.measures(state.point.value, state.point, layout)
+            # The gradient does not vanish at the floor, nor where it is the side term's rounding.
+            slack = 4 * problem.rank * problem.gamma * floor
+            slack += (10 * epsilon(floor)) ** 2 * problem.lam * layout.side_energy
+            return state, descent.measures(state.point.value, state.point, layout, slack)
         old = state.point
         update, memory = descent.propose(
             self._optimizer, state, lambda pair: problem.objective(Factors(*pair))
@@ -97,14 +104,20 @@ class ScaledGD(Solver):
         return Point((U, V), value, tuple(G * problem.active for G in gradient), tuple(metric))
 
 
-def _rebalance(U: Array, V: Array) -> tuple[Array, Array]:
-    """The balanced factors nearest to U and V, so that the optimiser's memory still applies.
+def _floor(problem: Problem, layout: Layout) -> Array:
+    """The least singular value. With a generous rank some vanish, and serve only Y."""
+    size, eps = jnp.sqrt(layout.energy), epsilon(layout.energy)
+    return max(eps / 16, 1e-12) * jnp.where(size > 0, size, eps * jnp.minimum(problem.gamma, 1))
+
+
+def _rebalance(U: Array, V: Array, floor: Array) -> tuple[Array, Array]:
+    """Balanced factors with the signs of U and V, so that the optimiser's memory still applies.
 
     The nuclear norm has a kink where a singular value vanishes, but not along balanced factors.
     """
     fixed = lax.stop_gradient((U, V))
-    left, right = balance(*fixed)
-    first, _, second = svd(left.T @ fixed[0] + right.T @ fixed[1])
-    rotation = first @ second.T
+    left, values, right, *_ = factored_svd(*fixed)
+    root = jnp.sqrt(jnp.maximum(values, floor))
+    root = jnp.where(jnp.sum(left * fixed[0], axis=0) < 0, -root, root)
     # The last terms are zero; they let an optimiser's own line search differentiate through this.
-    return left @ rotation + (U - fixed[0]), right @ rotation + (V - fixed[1])
+    return left * root + (U - fixed[0]), right * root + (V - fixed[1])
