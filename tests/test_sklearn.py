@@ -92,11 +92,11 @@ def test_an_empty_column_is_kept():
 
 def test_the_rank_is_lowered_to_the_columns_to_fill_and_the_rest_stays_automatic(monkeypatch):
     def record(A, Y, **settings):
-        raise InterruptedError(A.shape, Y.shape, settings["rank"], settings["gamma"])
+        raise RuntimeError(A.shape, Y.shape, settings["rank"], settings["gamma"])
 
     monkeypatch.setattr(jaxmc, "fit", record)
     imputer = LowRankImputer(50, side_columns=[0, -1])
-    with pytest.raises(InterruptedError) as call:
+    with pytest.raises(RuntimeError) as call:
         imputer.fit(X)
     assert call.value.args == ((60, 6), (60, 2), 6, None)
     assert imputer.rank == 50

@@ -85,7 +85,7 @@ def _comparison(
     parts, (axes,) = _figure(1, 1, _title(f"Algorithm 1, {about}", table))
     lines = {name: times[c] for name, c in zip(SUBPROBLEMS, SUBPROBLEM_COLUMNS, strict=True)}
     _draw(axes, lines, size, "Cumulative time (s)", log=True)
-    axes.legend(title="Subproblem")
+    parts.legend(title="Subproblem", loc="outside right center")
     return {"panels": figure, "subproblems": parts}
 
 
