@@ -4,6 +4,7 @@ import json
 import os
 import zipfile
 import zlib
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,8 @@ def read_archive(
             OSError,
             ValueError,
             RuntimeError,
+            SyntaxError,
+            TokenError,
         ) as error:
             raise ValueError(f"{name} is truncated or damaged ({error}).") from None
     try:

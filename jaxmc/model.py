@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmc.core.compiling import compiled, is_traced
 from jaxmc.core.entries import product_at
-from jaxmc.core.linalg import ratio
+from jaxmc.core.linalg import epsilon, ratio
 from jaxmc.core.observed import Observed, checked_triplets
 from jaxmc.core.problem import Factors
 from jaxmc.core.scaling import Units
@@ -194,6 +194,7 @@ class Model:
 
     def transform(self, A_new: Any, Y_new: Any = None) -> Any:
         """`complete` for rows not seen in the fit. A row may have no entries, or no Y."""
+        self._single()
         index = id_column(A_new, self.description.row_labels)
         given = checked_triplets(A_new, index=index, allow_empty=True)
         return self._fill(A_new, given, index, fold_in(self, given, Y_new))
@@ -208,11 +209,15 @@ class Model:
         return self._like_side(_restore(U, side.B.T, side.units), labels)
 
     def side_r2(self) -> SideR2:
-        """The share of Y's variance that the matrix explains, in Y's own units."""
+        """The share of Y's variance that the matrix explains, in Y's own units.
+
+        A column with no variance has 1 if it is fitted exactly and 0 if not, as in scikit-learn.
+        """
         side = self._side()
+        self._single()
         squares = side.units.scale**2
-        overall = 1 - ratio(jnp.sum(squares * side.unexplained), jnp.sum(squares * side.variation))
-        return SideR2(overall, 1 - ratio(side.unexplained, side.variation))
+        overall = _r2(jnp.sum(squares * side.unexplained), jnp.sum(squares * side.variation))
+        return SideR2(overall, _r2(side.unexplained, side.variation))
 
     @property
     def side_names(self) -> tuple[str, ...]:
@@ -305,6 +310,11 @@ class Model:
 def _number(value: Array) -> Any:
     """A concrete scalar as the shortest float that rounds to it, so that 0.2 stays 0.2."""
     return value if is_traced(value) or np.ndim(value) else float(str(np.asarray(value)[()]))
+
+
+def _r2(unexplained: Array, variation: Array) -> Array:
+    varies = variation > epsilon(variation) * unexplained
+    return jnp.where(varies, 1 - ratio(unexplained, variation), unexplained == 0)
 
 
 def _place(given: Labels, known: Labels, size: int) -> np.ndarray:

@@ -77,6 +77,11 @@ def rank_lines(
 def _best(table: np.ndarray, n: int, ranks: np.ndarray) -> np.ndarray:
     """The positions of each line's n largest, in order; equal scores go by label."""
     best = np.argpartition(table, -n, axis=1)[:, -n:]
+    least = np.take_along_axis(table, best[:, :1], axis=1)
+    for i in np.flatnonzero(np.count_nonzero(table >= least, axis=1) > n):  # a tie for last place
+        above, tied = np.flatnonzero(table[i] > least[i]), np.flatnonzero(table[i] == least[i])
+        room = n - len(above)
+        best[i] = np.append(above, tied[np.argpartition(ranks[tied], room - 1)[:room]])
     order = np.lexsort((ranks[best], -np.take_along_axis(table, best, axis=1)))
     return np.take_along_axis(best, order, axis=1)
 

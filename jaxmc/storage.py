@@ -58,7 +58,7 @@ def load(path: Path) -> Model:
         )
     try:
         model = _assemble(header, arrays)
-    except (KeyError, TypeError, ValueError) as error:
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{os.fspath(path)} is damaged: {error!r}.") from None
     return jax.device_put(model)
 
@@ -91,9 +91,19 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Model:
         state=group("state", ADMMState) if "state.M" in arrays else None,
         description=about,
     )
-    if (model.U.shape, model.V.shape) != tuple((size, model.rank) for size in model.shape):
-        raise ValueError("the factors do not match the labels")
+    _check_shapes(model)
     return model
+
+
+def _check_shapes(model: Model) -> None:
+    """An array that is too short would give wrong answers rather than an error."""
+    (n, m), k, d = model.shape, model.V.shape[-1], len(model.side_names)
+    expected = [(model.U, (n, k)), (model.V, (m, k)), (model.row_offsets, (n,))]
+    expected += [(x, (m,)) for x in (model.col_offsets, *model.units)]
+    if (side := model.side) is not None:
+        expected += [(side.B, (k, d)), *((x, (d,)) for x in (*side.units, *side[2:]))]
+    if any(x.shape != shape or x.dtype != model.U.dtype for x, shape in expected):
+        raise ValueError("the arrays do not match the labels")
 
 
 def _solver_to_json(solver: Solver) -> dict[str, Any]:

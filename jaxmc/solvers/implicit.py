@@ -14,11 +14,11 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmc.core.kernels import residual_product
-from jaxmc.core.linalg import precise, project_out, ratio, squared_norm
+from jaxmc.core.linalg import eigh, epsilon, precise, project_out, ratio, squared_norm
 from jaxmc.core.problem import Factors, Problem, lay_out
 from jaxmc.core.ridge import inverse_hessians
 from jaxmc.core.side import regress
-from jaxmc.solvers.sweeps import fit_side, line_system, side_penalty
+from jaxmc.solvers.sweeps import SideFit, density, fit_side, line_system, side_penalty
 
 # Beyond this stationarity the point is too far from an optimum for the rule to hold.
 NEAR_OPTIMUM = 2e-3
@@ -38,18 +38,21 @@ class Curvature:
     """The objective around a balanced optimum, in coordinates that leave no flat direction.
 
     (U, V) has k² directions that do not change UVᵀ, and B is singular along a value held at the
-    floor. So x, an (n + m) × k array with one more column for offsets, moves U only outside its
-    own range, and moves V freely; `factors` then restores the balance. No step divides by a
-    difference of singular values, so ties are harmless.
+    floor. So x, an (n + m) × k array with one more column for offsets, moves U and V outside their
+    own ranges, and its part inside the range of V moves the k × k core, shared between U and V so
+    that they stay balanced. No step divides by a difference of singular values: ties are harmless.
     """
 
     def __init__(self, problem: Problem, optimum: Factors, stationarity: Array) -> None:
         self.problem, self.optimum, self.stationarity = problem, optimum, stationarity
-        self.values = jnp.sum(optimum.U**2, axis=0)
-        self.basis = ratio(optimum.U, jnp.sqrt(self.values))
         self.layout = lay_out(problem)
+        self.values = jnp.sum(optimum.U**2, axis=0)
+        self.root = jnp.sqrt(self.values)
+        self.basis, self.right = ratio(optimum.U, self.root), ratio(optimum.V, self.root)
         side = None if problem.side is None else fit_side(problem, optimum.U, self.values)
+        self.share, self.pin = self._share(), self._pin(side)
         penalty = side_penalty(problem, side)[0]
+        penalty = penalty._replace(shared=penalty.shared + self.pin)
         rows, cols = (
             line_system(problem, optimum, True, penalty),
             line_system(problem, optimum, False),
@@ -64,10 +67,10 @@ class Curvature:
 
     def factors(self, x: Array) -> Factors:
         (U, V, row_offsets, col_offsets), (n, k) = self.optimum, self.optimum.U.shape
-        overlap = V.T @ x[n:, :k]
-        stretch = ratio(overlap + overlap.T, 2 * (self.values + self.values[:, None]))
-        U = U + self._outward(x)
-        U, V = U + U @ stretch, V + x[n:, :k] - V @ stretch
+        inside = self.right.T @ x[n:, :k]
+        core, outward = self.share * inside.T, self._outward(x)
+        U = U + outward + (self.basis + ratio(outward, self.root)) @ (core * self.root)
+        V = V + x[n:, :k] + self.right @ (core.T * self.root - inside)
         if self.problem.offsets is None or row_offsets is None or col_offsets is None:
             return Factors(U, V)
         _, rows, cols = self.problem.offsets
@@ -85,15 +88,16 @@ class Curvature:
         gradient = pull_back(misfit(factors))[0] + jax.grad(penalties)(x)
         if problem.side is None:
             return gradient
-        root = jnp.sqrt(self.values)
-        coefficients, residual = regress(problem.side, self.basis + ratio(self._outward(x), root))
-        side = ratio(project_out(self.basis, residual @ coefficients.T), root)
+        basis = self.basis + ratio(self._outward(x), self.root)
+        coefficients, residual = regress(problem.side, basis)
+        side = ratio(project_out(self.basis, residual @ coefficients.T), self.root)
         return gradient.at[: len(side), : problem.rank].add(-2 * problem.lam * side)
 
     def times(self, x: Array) -> Array:
         """Hx, on the tuned kernels."""
         gradient = partial(self.gradient, problem=self.problem, misfit=self._misfit_gradient)
-        return jax.jvp(gradient, (self.origin,), (x,))[1]
+        (n, k), image = self.basis.shape, jax.jvp(gradient, (self.origin,), (x,))[1]
+        return image.at[:n, :k].add(self._outward(x) @ self.pin)
 
     def solve(self, rhs: Array) -> tuple[Array, Outcome]:
         """H⁻¹ rhs, about as accurately as the optimum itself is known."""
@@ -123,6 +127,33 @@ class Curvature:
         residual = jnp.sqrt(jnp.abs(ratio(left, first)))
         solved = (residual <= jnp.maximum(10 * target, 1e-6)) & (self.stationarity <= NEAR_OPTIMUM)
         return x * size, Outcome(solved, residual, steps, convex)
+
+    def _share(self) -> Array:
+        """Scales the core's coordinates to the curvature that the preconditioner expects of V."""
+        slope, gamma = 2 * density(self.problem, self.layout), self.problem.gamma
+        own, both = self.values[:, None], self.values[:, None] + self.values
+        active = jnp.outer(self.problem.active, self.problem.active)
+        return active * ratio(jnp.sqrt((slope * own + gamma) / (slope * both + gamma)), both**0.5)
+
+    def _pin(self, side: SideFit | None) -> Array:
+        """A k × k curvature for those directions of U that neither A nor Y holds in place.
+
+        Their values have gone to zero and Y has no use for them, so they move no prediction.
+        """
+        problem, layout = self.problem, self.layout
+        size = jnp.sqrt(ratio(layout.energy, layout.weight) * layout.count)
+        idle = (self.values <= 1e-5 * size) * problem.active
+        fit = problem.misfit(self.optimum) + problem.gamma * self.values.sum()
+        finest = 1e-5 if size.dtype == jnp.float32 else 1e-7
+        strength = 0.1 * jnp.maximum(self.stationarity, finest) * fit
+        scale = ratio(idle, self.root)
+        if side is None:
+            return jnp.diag(strength * scale**2)
+        loadings = (idle * self.root)[:, None] * side.B
+        uses, directions = eigh(2 * problem.lam * loadings @ loadings.T)
+        rounding = 10 * epsilon(uses) * uses[0]
+        free = scale[:, None] * directions * (uses <= jnp.maximum(strength / 10, rounding))
+        return strength * free @ free.T
 
     def _outward(self, x: Array) -> Array:
         n, k = self.basis.shape

@@ -71,16 +71,14 @@ def leading_eigenvectors(
     both = jnp.concatenate([Z, Phi], axis=1)
     if n < d + 2 * k:
         basis = qr(jnp.concatenate([left, both], axis=1))[0]
-        coordinates = basis.T @ both
-    else:
-        outside, triangle = qr(project_out(left, project_out(left, both)))
-        basis = jnp.concatenate([left, outside], axis=1)
-        coordinates = jnp.concatenate([left.T @ both, triangle])
-    if n < d + 2 * k:
         y = basis.T @ left
         side = y * spectrum @ y.T
     else:
+        # Twice, since QR makes up directions where Z and Φ have too few of their own.
+        outside = qr(project_out(left, qr(project_out(left, both))[0]))[0]
+        basis = jnp.concatenate([left, outside], axis=1)
         side = jnp.diag(jnp.pad(spectrum, (0, 2 * k)))
+    coordinates = basis.T @ both
     z, phi = coordinates[:, :k], coordinates[:, k:]
     core = side + (z @ _matrix(rho1, Z) @ z.T + phi @ z.T + z @ phi.T) / 2
     return qr(basis @ eigh(core)[1][:, :k])[0]
