@@ -109,7 +109,7 @@ def make_problem(data: Data, settings: Settings) -> tuple[Problem, Units | None]
         lam, gamma, offsets
     ):  # under tracing, a bad setting shows as NaN and no convergence
         valid = (lam >= 0) & (gamma > 0) & (offsets is None or offsets.shrinkage > 0)
-        gamma = jnp.where(valid, gamma, jnp.nan)
+        gamma = jnp.where(valid, gamma, np.float32(np.nan))
     active = jax.device_put(np.ones(settings.rank, dtype))
     return Problem(entries, units, side, lam, gamma, offsets, active), side_units
 

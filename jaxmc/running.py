@@ -148,7 +148,7 @@ def report(model: Model, controls: Controls) -> None:
 
 @compiled()
 def _nan_if_gaps(side: Side, value: Array) -> Array:
-    return jnp.where(side.has_gaps(), jnp.nan, value)
+    return jnp.where(side.has_gaps(), np.float32(np.nan), value)
 
 
 def _frozen(tree: Any) -> Any:

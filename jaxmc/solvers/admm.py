@@ -59,6 +59,8 @@ class ADMM(Solver):
         old, k = state.sweep.point, problem.rank
         problem = sweeps.boosted(problem, state.sweep.boost)
         plain = (state.sweep.boost > 1) | (state.rest > 0) | problem.side.has_gaps()
+        # The floor undoes a part of each step, which leaves the duals a little off for good.
+        plain |= ~old.live.all() & (old.stationarity < 1e-6)
         curvature, side_pull = sweeps.side_penalty(problem, old.side)
         bend, margin = self._penalty(problem, old)
         R = bend + margin

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc.core.compiling import compiled
@@ -51,11 +52,11 @@ def advance(
     def iterate(run: Run) -> Run:
         counted = jnp.logical_not(solver.starting(run.state))
         state, measures = solver.step(problem, layout, run.state)
-        error = jnp.where(counted, solver.error(state, measures), jnp.inf)
+        error = jnp.where(counted, solver.error(state, measures), np.float32(np.inf))
         return Run(
             state,
             run.iterations + counted,
-            jnp.where(jnp.isfinite(measures.objective), error, jnp.nan),
+            jnp.where(jnp.isfinite(measures.objective), error, np.float32(np.nan)),
             run.history.at[run.iterations].set(jnp.stack(measures)),
         )
 

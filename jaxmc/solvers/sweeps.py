@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.core.linalg import (
@@ -257,7 +258,7 @@ def _first_boost(problem: Problem, layout: Layout, means: Array) -> Array:
     (n, m), entries = problem.entries.shape, problem.entries
     spread = jnp.sum((entries.weights * (problem.targets - entries.at_cols(means))) ** 2)
     noise = jnp.sqrt(spread) * (n**-0.5 + m**-0.5)
-    return jnp.clip(0.3 * noise / problem.gamma * _decay(problem, layout), 1, 1e12)
+    return jnp.clip(0.3 * noise / problem.gamma * _decay(problem, layout), 1, np.float32(1e12))
 
 
 def _decay(problem: Problem, layout: Layout) -> Array:

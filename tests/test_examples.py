@@ -1,0 +1,59 @@
+"""The examples and the README's code run, and show what they say they show."""
+
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+
+
+def run(name, *arguments, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+    return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+
+
+def test_every_example_has_a_test():
+    tests = Path(__file__).read_text()
+    assert [path.name for path in (ROOT / "examples").glob("*.py") if path.name not in tests] == []
+
+
+def test_the_labels_help_in_the_demo(tmp_path, monkeypatch, capsys):
+    run("demo.py", "--images", 150, "--output", tmp_path / "demo.png", monkeypatch=monkeypatch)
+    means, without, with_labels = map(float, re.findall(r"\d\.\d\d\b", capsys.readouterr().out))
+    assert with_labels < without < means
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_tuning_lowers_the_error(monkeypatch):
+    tuned = run("tune_by_gradient.py", monkeypatch=monkeypatch)["tuned"]
+    assert tuned.loss < 0.9 * tuned.path[0].loss
+
+
+def test_noisy_side_columns_get_the_small_weights(monkeypatch):
+    log_weights = run("weigh_side_columns.py", monkeypatch=monkeypatch)["log_weights"]
+    assert log_weights[3:].max() < log_weights[:3].min()
+
+
+def test_recommendations_keep_their_labels(monkeypatch, capsys):
+    run("recommend.py", monkeypatch=monkeypatch)
+    output = capsys.readouterr().out
+    assert len(re.findall(r"10[01] +film \d+", output)) == 6
+    assert "new film" in output and "NaN" not in output
+
+
+def test_several_processes_agree():
+    command = [sys.executable, ROOT / "examples" / "several_processes.py"]
+    output = subprocess.run(command, check=True, capture_output=True, text=True, timeout=300).stdout
+    first, second = re.findall(r"Model\(.*", output)
+    assert first == second and "not converged" not in first
+
+
+def test_the_readme_code_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL):
+        exec(block, scope)
+    assert abs(scope["filled"] - scope["truth"]).mean() < 0.2
+    assert scope["slope"] > 0
