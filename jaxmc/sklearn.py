@@ -161,7 +161,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if not parts:
             return None
         # Renamed, since a first column called "id" or "index" would be taken for the rows' ids.
-        return pd.concat(parts, axis=1).add_suffix(" column")
+        return pd.concat(parts, axis=1).rename(columns="[{}]".format)
 
     def _seed(self) -> int:
         if isinstance(self.random_state, Integral):

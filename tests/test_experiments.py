@@ -1,6 +1,7 @@
 import sys
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +9,7 @@ import pytest
 import jaxmc
 from jaxmc import experiments
 from jaxmc.cli import main
-from jaxmc.experiments import synthetic, trials
+from jaxmc.experiments import synthetic, timing, trials
 from jaxmc.solvers import PaperADMM, ScaledGD
 
 SWEEP = {"methods": "admm_paper", "values": [60], "m": 20, "k": 2, "d": 4, "missing": 0.5}
@@ -180,3 +181,16 @@ def test_the_protocol_runs_on_the_netflix_layout(tmp_path):
     assert row["train_error"] < row["test_error"] < 0.1
     assert row["side_r2"] == pytest.approx(row[["r2:w", "r2:x", "r2:y", "r2:z"]].mean(), abs=1e-4)
     assert (tmp_path / "real_features.png").exists() and jaxmc.experiments is experiments
+
+
+def test_the_timed_call_compiles_nothing(problem, monkeypatch, caplog):
+    timed = timing._timed
+
+    def watched(work):
+        with jax.log_compiles():
+            return timed(work)
+
+    monkeypatch.setattr(timing, "_timed", watched)
+    settings = {"rank": 2, "lam": 0.01, "gamma": 0.2, "method": PaperADMM(rho1=7.0), "tol": 0}
+    model, _ = experiments.timed_fit(problem.A, problem.Y, **settings)
+    assert model.iterations == 20 and "Compiling" not in caplog.text

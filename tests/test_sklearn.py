@@ -174,3 +174,9 @@ def test_mistakes_are_named_and_leave_the_imputer_unfitted(settings, y, message)
         imputer.fit(FRAME, y)
     with pytest.raises(NotFittedError):
         imputer.transform(FRAME)
+
+
+def test_a_side_column_named_like_an_id_is_still_a_feature():
+    frame = FRAME.assign(id=pd.array(np.arange(60)[::-1]), group=LATENT[:, 0] > 0)
+    imputer = LowRankImputer(**SETTINGS, side_columns=["id", "group"]).fit(frame)
+    assert imputer.model_.side_names == ("[id]", "[group]")

@@ -13,6 +13,7 @@ _PHRASES = {
     "pass A.T": "transpose the table, or swap ROW and COL in --long",
     "pass Y=None": "leave out --side",
     "Y_new was given": "--side was given",
+    "method must be one of": "each of --methods must be one of",
     "init=model": "--init and a saved model",
     ", or pass an array to silence this": "",
     ", or float64": ", or --dtype float64",
