@@ -12,7 +12,9 @@ from jaxmc.model import Model
 from jaxmc.running import solver_problem
 from jaxmc.settings import Settings, check_number
 
-_TIE = 1e-12  # eigenvalues this close, relative to the largest, count as equal
+# Eigenvalues count as equal within these shares of γ ‖Z‖², which is the scale of ΦZᵀ, and of the
+# matrix's norm.
+_TIE, _ROUNDING = 1e-4, 1e-14
 
 
 class Convergence(NamedTuple):
@@ -65,7 +67,7 @@ def check_convergence(model: Model, A: Any, Y: Any = None, *, tol: float = 1e-3)
 
     primal = _norm(_outside(M, Z)), _norm(Z - U)
     filled = host.Y if host.present is None else np.where(host.present, host.Y, Z @ B)
-    dual = _dual_residual(np.sqrt(host.lam) * filled, Z, Phi)
+    dual = _dual_residual(np.sqrt(host.lam) * filled, Z, Phi, _TIE * host.gamma * _norm(Z) ** 2)
     # An exact fit has an objective of next to nothing, and gradients that are only rounding.
     size = float(model.objective) + float(np.finfo(model.U.dtype).eps) * host.energy
     feasibility, stationarity = max(primal) / (_norm(U) or 1), float(np.sqrt(gain / (size or 1)))
@@ -145,11 +147,15 @@ def _offset_gradient(
     return gradient, float(np.sum(gradient**2 / curvature) / 2)
 
 
-def _dual_residual(Y: NDArray, Z: NDArray, Phi: NDArray) -> float:
+def _dual_residual(Y: NDArray, Z: NDArray, Phi: NDArray, tie: float) -> float:
     """‖P₂ − P₁P₂‖ for YYᵀ + ½(ΦZᵀ + ZΦᵀ), in a basis whose first k vectors span Z."""
     k = Z.shape[1]
     z, phi, y = np.split(np.linalg.qr(np.hstack([Z, Phi, Y]), "r"), [k, 2 * k], axis=1)
     core = y @ y.T + (phi @ z.T + z @ phi.T) / 2
+    values, vectors = np.linalg.eigh(core)
+    tie = max(tie, _ROUNDING * _norm(core))
     # Tied eigenvalues, as without Y, leave P₂ open. This takes the choice nearest to P₁.
-    core[range(k), range(k)] += _TIE * _norm(core) or 1
-    return _norm(np.linalg.eigh(core)[1][k:, -k:])
+    above, tied = values > values[-k] + tie, np.abs(values - values[-k]) <= tie
+    away = vectors[k:, tied]
+    nearest = np.linalg.eigh(away.T @ away)[1][:, : k - above.sum()]
+    return _norm(np.hstack([vectors[k:, above], away @ nearest]))

@@ -19,8 +19,11 @@ MAX_SIZE = 100  # of n + m
 ACCURACY = 1e-3  # how far the proven value may lie below the solver's, relative to it
 # An interior-point solver is the more reliable, but its work grows as (n + m)⁶.
 _INTERIOR_UP_TO = 40
-_INTERIOR: dict[str, Any] = {"solver": "CLARABEL"}
-_FIRST_ORDER: dict[str, Any] = {"solver": "SCS", "eps": 1e-6, "max_iters": 20_000}
+_ATTEMPTS: list[dict[str, Any]] = [
+    {"solver": "CLARABEL"},
+    {"solver": "SCS", "eps": 1e-6, "max_iters": 10_000},
+    {"solver": "SCS", "eps": 1e-7, "max_iters": 10_000},
+]
 _ADVICE = 'Use method="dual", which works at any size and needs no solver.'
 
 
@@ -43,26 +46,35 @@ def sdp_bound(host: HostProblem, U: NDArray, V: NDArray) -> float:
     known = min(host.completion_cost(U, V) + host.side_cost(U), host.energy)
     if known == 0:
         return 0.0
-    # In these units the objective and a typical entry are about one.
-    unit = float(np.sqrt(np.mean(host.values**2))) or known / host.gamma
+    radius = ((1 + 1e-6) * known - host.side_tail()) / host.gamma
+    # In these units the objective is about one and every block is at most one, which SCS needs.
+    unit = max(radius, float(np.sqrt(np.mean(host.values**2))))
     host = host._replace(
         values=host.values / unit,
         weights=host.weights * unit**2 / known,
         lam=host.lam / known,
         gamma=host.gamma * unit / known,
     )
-    radius = (1 + 1e-6 - host.side_tail()) / host.gamma
-    claimed, *multipliers = _solve(host, radius)
+    for options in _ATTEMPTS[sum(host.shape) > _INTERIOR_UP_TO :]:
+        try:
+            return known * _proven(host, radius / unit, options)
+        except RuntimeError as error:
+            failure = error
+    raise RuntimeError(f"The SDP solver {failure}. {_ADVICE}") from failure
+
+
+def _proven(host: HostProblem, radius: float, options: dict[str, Any]) -> float:
+    claimed, *multipliers = _solve(host, radius, options)
     proven = _dual_function(host, radius, *multipliers)
     if not claimed - proven <= ACCURACY * max(claimed, ACCURACY):
-        raise RuntimeError(
-            f"The SDP solver was inaccurate: it reports {claimed * known:.6g}, but its multipliers "
-            f"prove only {proven * known:.6g}. {_ADVICE}"
-        )
-    return proven * known
+        share = (claimed - proven) / max(claimed, ACCURACY)
+        raise RuntimeError(f"was inaccurate: it claims {share:.2%} more than its multipliers prove")
+    return proven
 
 
-def _solve(host: HostProblem, radius: float) -> tuple[float, NDArray, NDArray]:
+def _solve(
+    host: HostProblem, radius: float, options: dict[str, Any]
+) -> tuple[float, NDArray, NDArray]:
     """The optimal value, and the multipliers of the two block constraints."""
     import cvxpy as cp
 
@@ -78,11 +90,11 @@ def _solve(host: HostProblem, radius: float) -> tuple[float, NDArray, NDArray]:
     )
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # the status says it
-            problem.solve(**(_INTERIOR if n + m <= _INTERIOR_UP_TO else _FIRST_ORDER))
+            problem.solve(**options)
     except cp.SolverError as error:
-        raise RuntimeError(f"The SDP solver failed: {error} {_ADVICE}") from error
+        raise RuntimeError(f"failed ({error})") from error
     if problem.status != cp.OPTIMAL:
-        raise RuntimeError(f'The SDP solver ended with status "{problem.status}". {_ADVICE}')
+        raise RuntimeError(f'ended with status "{problem.status}"')
     return float(problem.value), blocks[0].dual_value, blocks[1].dual_value
 
 
