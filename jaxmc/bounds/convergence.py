@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmc.bounds.host import HostProblem, double, refuse_tracing
+from jaxmc.bounds.host import HostProblem, double, refuse_tracing, triangle_of
 from jaxmc.core.problem import Problem
 from jaxmc.inputs import gather
 from jaxmc.model import Model
@@ -130,7 +130,7 @@ def _gain(host: HostProblem, gradient: NDArray, other: NDArray, B: NDArray) -> f
     density = host.weights.sum() / host.shape[0] / host.shape[1]
     ridge = np.sqrt(host.gamma) * np.eye(host.rank)
     root = np.vstack([np.sqrt(2 * density) * other, np.sqrt(2 * host.lam) * B.T, ridge])
-    return _norm(np.linalg.solve(np.linalg.qr(root, "r").T, gradient.T)) ** 2 / 2
+    return _norm(np.linalg.solve(triangle_of(root).T, gradient.T)) ** 2 / 2
 
 
 def _offset_gradient(
@@ -150,7 +150,7 @@ def _offset_gradient(
 def _dual_residual(Y: NDArray, Z: NDArray, Phi: NDArray, tie: float) -> float:
     """‖P₂ − P₁P₂‖ for YYᵀ + ½(ΦZᵀ + ZΦᵀ), in a basis whose first k vectors span Z."""
     k = Z.shape[1]
-    z, phi, y = np.split(np.linalg.qr(np.hstack([Z, Phi, Y]), "r"), [k, 2 * k], axis=1)
+    z, phi, y = np.split(triangle_of(np.hstack([Z, Phi, Y])), [k, 2 * k], axis=1)
     core = y @ y.T + (phi @ z.T + z @ phi.T) / 2
     values, vectors = np.linalg.eigh(core)
     tie = max(tie, _ROUNDING * _norm(core))

@@ -16,6 +16,11 @@ def double(array: Any) -> NDArray:
     return np.asarray(array, np.float64)
 
 
+def triangle_of(X: NDArray) -> NDArray:
+    """R from X = QR."""
+    return np.asarray(np.linalg.qr(X, "r"))
+
+
 def refuse_tracing(name: str) -> None:
     if not is_eager():
         raise TypeError(f"{name} works in float64 on the host, so not under jit, vmap or grad.")
@@ -80,7 +85,7 @@ class HostProblem(NamedTuple):
 
     def completion_cost(self, U: NDArray, V: NDArray) -> float:
         """The misfit plus γ ‖UVᵀ‖*."""
-        core = np.linalg.qr(U, "r") @ np.linalg.qr(V, "r").T
+        core = triangle_of(U) @ triangle_of(V).T
         misfit = self.weights @ self.residuals(U, V) ** 2
         return float(misfit + self.gamma * np.linalg.norm(core, "nuc"))
 

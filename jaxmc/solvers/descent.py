@@ -1,7 +1,7 @@
 """What the gradient methods share: the scaled gradient, an optax step and a line search."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxmc.core.scaling import column_means
 from jaxmc.solvers.base import History
 from jaxmc.solvers.start import joint_svd
 
-Optimizer = optax.GradientTransformation
+Optimizer: TypeAlias = optax.GradientTransformation
 
 _HALVINGS = 30
 

@@ -89,8 +89,10 @@ class FastImpute(Solver):
         seed = lax.bitcast_convert_type(probe[0, 0].astype(jnp.float32), jnp.uint32)
         key, first, second = jax.random.split(jax.random.PRNGKey(seed), 3)
         Y = problem.side.values if self.side and problem.side is not None else None
-        change = None if Y is None else whitening(Y)
-        features = Y if Y is None or self.angle is not None else Y @ change
+        features, change = Y, None
+        if Y is not None:
+            change = whitening(Y)
+            features = Y @ change if self.angle is None else Y
         if self.angle is not None and init is None:
             size = problem.entries.shape[1] if Y is None else Y.shape[1]
             S = jax.random.uniform(first, (size, problem.rank), probe.dtype)
