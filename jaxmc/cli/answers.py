@@ -106,8 +106,9 @@ def _fitted_columns(model: jaxmc.Model) -> tuple[Any, ...]:
 
 def _read_pairs(path: str, flags: Flags, default: tuple[Any, ...]) -> Any:
     given = reader_arguments(flags)
+    arguments: Flags = {"long": default} | given
     try:
-        return read(path, **{"long": default} | given)
+        return read(path, **arguments)
     except ValueError as error:
         if "long" in given or not default or "--long" not in str(error):
             raise

@@ -156,7 +156,8 @@ def _residuals(table: Any, flags: Flags, draws: bool) -> None:
         return
     size, path = table["sweep"].iloc[0], flags["output"] / "residuals.csv"
     nearest = table.loc[(table[size] - BASE[size]).abs().idxmin()]
-    given = {name: int(nearest[name]) for name in BASE} | _given(flags, *_DESIGN, "progress")
+    given: Flags = {name: int(nearest[name]) for name in BASE}
+    given |= _given(flags, *_DESIGN, "progress")
     curves = experiments.residual_curves(path, methods=methods, **given)
     note(f"Wrote {path}")
     if draws:

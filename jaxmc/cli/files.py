@@ -79,7 +79,8 @@ def _split_file(path: str, options: dict[str, Any], side: dict[str, Any]) -> tup
     if "long" in options:
         raise click.UsageError("With --long, the side information needs its own file: --side.")
     drop = (*as_columns(options.get("drop")), *as_columns(side["columns"]))
-    table = read(path, **options | {"drop": drop})
+    options = options | {"drop": drop}
+    table = read(path, **options)
     return table, read(path, "side-", side=True, **same_layout(table, options) | side)
 
 

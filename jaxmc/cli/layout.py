@@ -87,7 +87,7 @@ def _write_wide(filled: Any, side: Any, path: str, output: str | None, flags: Fl
 
 def _file_order(path: str, table: Any, options: dict[str, Any]) -> list[str]:
     """The names in the file's header, or none if it cannot be read again, as a pipe cannot."""
-    layout = same_layout(table, options) | {"drop": options.get("drop")}
+    layout: Flags = same_layout(table, options) | {"drop": options.get("drop")}
     if table.index.name is not None:
         layout["index"] = False
     if Path(path).expanduser().is_file():

@@ -104,7 +104,7 @@ def _figure(rows: int, cols: int, title: str, height: float = 4) -> tuple["Figur
 def _draw(axes: "Axes", lines: Mapping[Any, "pd.Series"], x: str, y: str, log: bool) -> None:
     for i, (label, line) in enumerate(lines.items()):
         # Hollow markers of different shapes keep methods visible where their lines coincide.
-        style = {"marker": _MARKERS[i % len(_MARKERS)], "fillstyle": "none", "markersize": 7}
+        style: Any = {"marker": _MARKERS[i % len(_MARKERS)], "fillstyle": "none", "markersize": 7}
         axes.plot(line.index, line.to_numpy(float), label=str(label).replace("$", r"\$"), **style)
     ticks = sorted({value for line in lines.values() for value in line.index})
     positive = any(0 < value < math.inf for line in lines.values() for value in line)

@@ -79,7 +79,8 @@ def _reveal(U: np.ndarray, V: np.ndarray, cells: np.ndarray) -> csr_array:
     values, columns = np.empty(len(cells)), np.empty(len(cells), index)
     for start in range(0, len(cells), _BLOCK):
         block = slice(start, start + _BLOCK)
-        rows, columns[block] = np.divmod(cells[block], m)
-        values[block] = np.einsum("ek,ek->e", U.take(rows, 0), V.take(columns[block], 0))
+        rows, cols = np.divmod(cells[block], m)
+        columns[block] = cols
+        values[block] = np.einsum("ek,ek->e", U.take(rows, 0), V.take(cols, 0))
     starts = np.searchsorted(cells, np.arange(n + 1) * m).astype(index)
     return csr_array((values, columns, starts), shape=(n, m))

@@ -45,6 +45,9 @@ def _factors(model: Model) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _core(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """A small matrix with the singular values of left · rightᵀ. Unlike Gram matrices, it is exact
-    to rounding when the product nearly cancels."""
-    return np.linalg.qr(left, mode="r") @ np.linalg.qr(right, mode="r").T
+    """A small matrix with the singular values of left · rightᵀ.
+
+    Unlike Gram matrices, it stays accurate when the product nearly cancels.
+    """
+    first, second = (np.asarray(np.linalg.qr(factor, mode="r")) for factor in (left, right))
+    return first @ second.T

@@ -27,9 +27,10 @@ def timed_fit(A: Any, Y: Any = None, **settings: Any) -> tuple[Model, float]:
     A first call, with a tolerance that one iteration meets, compiles the same code. A fit that
     does not converge says so in `converged`, without a warning.
     """
+    warm_up: dict[str, Any] = settings | {"tol": _MET_AT_ONCE}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxmc.ConvergenceWarning)
-        jax.block_until_ready(jaxmc.fit(A, Y, **settings | {"tol": _MET_AT_ONCE}))
+        jax.block_until_ready(jaxmc.fit(A, Y, **warm_up))
         return _timed(lambda: jaxmc.fit(A, Y, **settings))
 
 
