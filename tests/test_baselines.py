@@ -167,3 +167,8 @@ def test_fast_impute_side_needs_y():
 def test_a_bad_setting_is_named(solver, name, value):
     with pytest.raises((ValueError, TypeError), match=name):
         replace(solver, **{name: value})
+
+
+@pytest.mark.parametrize("kind", [ScaledGD, FastImpute])
+def test_an_optimizer_with_its_own_line_search_is_accepted(kind):
+    assert jax.eval_shape(lambda: fit(kind(optimizer=optax.lbfgs())).U).shape == (24, 4)

@@ -64,9 +64,9 @@ def begin(optimizer: Optimizer, point: Point) -> Descent:
 def propose(optimizer: Any, state: Descent, loss: Callable[[Any], Array]) -> tuple[Any, Any]:
     """The optimiser's update and next state. L-BFGS and its like need the extra arguments."""
     params, value, gradient, metric, _ = state.point
-    update, memory = optimizer.update(
-        gradient, state.memory, params, metric=metric, value=value, grad=gradient, value_fn=loss
-    )
+    # optax's line searches insist that the function takes every argument they do not know.
+    extra = {"value": value, "grad": gradient, "value_fn": lambda x, metric=None: loss(x)}
+    update, memory = optimizer.update(gradient, state.memory, params, metric=metric, **extra)
     return optax.tree.cast_like(update, params), optax.tree.cast_like(memory, state.memory)
 
 
