@@ -1,4 +1,4 @@
-"""Saved models. docs/formats.md describes the file; every released version must stay readable."""
+"""Saved models. docs/saving.md describes the file; every released version must stay readable."""
 
 import dataclasses
 import os

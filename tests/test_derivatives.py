@@ -1,0 +1,75 @@
+"""How derivatives combine with JAX, and how they fail. Their accuracy is a property test."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc
+from jaxmc.solvers import implicit
+from tests.helpers import fit, sample
+
+A, Y, TRUTH = sample()
+OBSERVED = jaxmc.observe(A)
+
+
+def error(model):
+    return jnp.sum((model.to_dense() - TRUTH) ** 2)
+
+
+def loss(gamma, tol=1e-4):
+    return error(fit(OBSERVED, Y, gamma=gamma, tol=tol, method="als"))
+
+
+def difference(gamma):
+    return float(loss(1.05 * gamma, 1e-5) - loss(0.95 * gamma, 1e-5)) / (0.1 * gamma)
+
+
+def test_plain_grad_matches_differences_and_is_nan_far_from_the_optimum():
+    assert jax.grad(loss)(1.0) == pytest.approx(difference(1.0), rel=2e-2)
+    assert np.isnan(jax.grad(loss)(1.0, tol=0.5))
+
+
+def test_forward_mode_under_jit_and_vmap_matches_differences_and_a_bad_gamma_spoils_only_itself():
+    found = jax.jit(jax.vmap(jax.jacfwd(loss)))(np.float32([0.5, 3, -1]))
+    np.testing.assert_allclose(found, [difference(0.5), difference(3.0), np.nan], rtol=2e-2)
+
+
+@pytest.mark.parametrize("outer", [jax.grad, jax.jacfwd])
+def test_second_derivatives_are_refused(outer):
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        jax.eval_shape(outer(jax.grad(loss)), 1.0)
+
+
+@pytest.mark.parametrize("chosen", [None, error])
+def test_check_reports_a_solve_that_converged(chosen):
+    check = jaxmc.check_derivative(fit(A, Y), A, Y, chosen)
+    assert check.ok is True and 0 < check.residual < 1e-3 and 0 < check.steps < 200
+
+
+def test_check_names_a_fit_that_has_not_converged():
+    check = jaxmc.check_derivative(fit(A, Y, tol=0.5), A, Y)
+    assert not check.ok and "has not converged" in check.reason and check.steps == 0
+
+
+def test_check_names_a_loss_without_a_gradient():
+    check = jaxmc.check_derivative(fit(A, Y), A, Y, lambda model: jnp.sqrt(0 * error(model)))
+    assert not check.ok and "loss" in check.reason
+
+
+def test_check_names_a_saddle():
+    """The second to fifth singular pairs of a full matrix are stationary, but no minimum."""
+    full = sample(rank=5, noise=0, seen=1).A
+    left, values, right = np.linalg.svd(full, full_matrices=False)
+    without_first = left[:, 1:] * values[1:] @ right[1:]
+    start = fit(without_first, Y, lam=0, tol=1e-6)
+    saddle = fit(full, Y, lam=0, init=start, max_iter=1, tol=0)
+    assert saddle.history.stationarity[0] < implicit.NEAR_OPTIMUM
+    check = jaxmc.check_derivative(saddle, full, Y)
+    assert not check.ok and "saddle" in check.reason
+
+
+@pytest.mark.parametrize("data", [(2 * A, Y), (A, None), (A[1:], Y[1:])])
+def test_check_refuses_other_data(data):
+    with pytest.raises(ValueError, match="not the data that the model was fitted to"):
+        jaxmc.check_derivative(fit(A, Y), *data)
