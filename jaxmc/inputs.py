@@ -105,9 +105,8 @@ def make_problem(data: Data, settings: Settings) -> tuple[Problem, Units | None]
         rows = scalar(settings.offsets == "both", dtype)
         offsets = Offsets(scalar(settings.shrinkage, dtype), rows, scalar(1, dtype))
     lam, gamma = scalar(settings.lam, dtype), scalar(settings.gamma, dtype)
-    if is_traced(
-        lam, gamma, offsets
-    ):  # under tracing, a bad setting shows as NaN and no convergence
+    # Under tracing, a bad setting shows as NaN and no convergence.
+    if is_traced(lam, gamma, offsets):
         valid = (lam >= 0) & (gamma > 0) & (offsets is None or offsets.shrinkage > 0)
         gamma = jnp.where(valid, gamma, np.float32(np.nan))
     active = jax.device_put(np.ones(settings.rank, dtype))
@@ -117,7 +116,7 @@ def make_problem(data: Data, settings: Settings) -> tuple[Problem, Units | None]
 def scalar(value: Any, dtype: DTypeLike) -> Array:
     """A number of a fixed type, so that 1, 1.0 and their arrays share compiled code."""
     if is_traced(value):
-        return jax.lax.convert_element_type(value, dtype)
+        return jax.lax.convert_element_type(value, np.dtype(dtype))
     return jax.device_put(np.asarray(value, dtype))
 
 

@@ -359,4 +359,4 @@ def _entries(factors: Factors, units: Units, rows: Array, cols: Array, fall_back
     has_row, has_col = (rows >= 0) & (rows < n), (cols >= 0) & (cols < m)
     positions = jnp.where(has_row, rows, n), jnp.where(has_col, cols, m)
     values = product_at(*_padded_product(factors, units), *positions)
-    return values if fall_back else jnp.where(has_row & has_col, values, jnp.nan)
+    return values if fall_back else jnp.where(has_row & has_col, values, np.float32(np.nan))

@@ -1,4 +1,4 @@
-"""Factors for rows that were not in the fit: each is the fit's own row problem, with V and B fixed."""
+"""Factors for new rows: each solves the fit's own row problem, with V and B fixed."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any

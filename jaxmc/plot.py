@@ -101,4 +101,4 @@ def _check_model(model: Any) -> None:
 
 
 def _axes(ax: "Axes | None") -> "Axes":
-    return ax or require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    return ax or require("matplotlib.pyplot", "matplotlib").subplots(layout="constrained")[1]

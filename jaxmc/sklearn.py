@@ -13,7 +13,7 @@ from jaxmc.extras import require
 from jaxmc.settings import check_count
 from jaxmc.solvers import Solver
 
-require("sklearn", "sklearn")
+require("sklearn", "scikit-learn")
 
 import pandas as pd  # noqa: E402
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402

@@ -77,8 +77,8 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Model:
         header["backend"],
         None if header["schema"] is None else SideSchema.from_json(header["schema"]),
         type(METHODS[header["solver"]["name"]])(**header["solver"]["settings"]),
-        *(header[name] for name in ("offsets", "standardize", "max_iter", "seed")),
-        validation,
+        **{name: header[name] for name in ("offsets", "standardize", "max_iter", "seed")},
+        validation=validation,
     )
     side = (
         None if about.schema is None else group("side", SideModel, units=group("side_units", Units))

@@ -54,10 +54,8 @@ def advance_in_stretches(
         initial=int(run.iterations),
     )
     with bar:
-        while (done := int(run.iterations)) < controls.max_iter and float(run.error) >= np.asarray(
-            tol
-        ):
-            began = time.monotonic()
+        while int(run.iterations) < controls.max_iter and float(run.error) >= float(tol):
+            done, began = int(run.iterations), time.monotonic()
             until = scalar(min(done + length, controls.max_iter), np.int32)
             run = loop.advance(controls.solver, problem, layout, run, until, tol)
             objective = np.asarray(run.history)[int(run.iterations) - 1, 0]
@@ -125,7 +123,6 @@ def _resume(path: Path, identity: dict[str, Any], fresh: loop.Run) -> loop.Run:
         )
     history, room = arrays["history"], len(fresh.history)
     leaves, tree = jax.tree.flatten(fresh.state)
-    state = tree.unflatten([arrays[f"state.{i}"] for i in range(len(leaves))])
+    state = jax.tree.unflatten(tree, [arrays[f"state.{i}"] for i in range(len(leaves))])
     padded = np.pad(history[:room], ((0, max(room - len(history), 0)), (0, 0)))
-    run = loop.Run(state, np.int32(len(history)), arrays["error"], padded)
-    return jax.device_put(run)
+    return loop.Run(*jax.device_put((state, np.int32(len(history)), arrays["error"], padded)))

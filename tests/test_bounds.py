@@ -101,9 +101,9 @@ def test_a_value_that_the_multipliers_do_not_prove_is_not_returned(monkeypatch, 
         jaxmc.lower_bound(A, Y, **SETTINGS, method="sdp")
 
 
-def test_without_cvxpy_the_error_names_the_extra(monkeypatch):
+def test_without_cvxpy_the_error_names_the_package(monkeypatch):
     monkeypatch.setitem(sys.modules, "cvxpy", None)
-    with pytest.raises(ImportError, match=r"jaxmc\[sdp\]"):
+    with pytest.raises(ImportError, match="pip install cvxpy"):
         jaxmc.lower_bound(A, Y, **SETTINGS, method="sdp")
 
 

@@ -145,7 +145,7 @@ def test_the_command_needs_matplotlib_only_to_draw(tmp_path, monkeypatch, capsys
     with monkeypatch.context() as plain:
         plain.setitem(sys.modules, "matplotlib.figure", None)
         assert main(command) == 0
-    assert "jaxmc[plot]" in capsys.readouterr().err and not list(tmp_path.glob("*.png"))
+    assert "pip install matplotlib" in capsys.readouterr().err and not list(tmp_path.glob("*.png"))
     assert main(command) == 0
     drawn = {path.stem for path in tmp_path.glob("*.png")}
     assert drawn == {"n_panels", "n_subproblems", "residuals"}

@@ -59,7 +59,7 @@ def test_held_out_entries_are_matched_by_label_or_else_by_position(model):
         jaxmc.plot.held_out(model, held.to_numpy()[1:])
 
 
-def test_without_matplotlib_the_error_names_the_extra(model, monkeypatch):
+def test_without_matplotlib_the_error_names_the_package(model, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(ImportError, match=r"jaxmc\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         jaxmc.plot.convergence(model)

@@ -36,9 +36,7 @@ def check_available(shape: tuple[int, int]) -> None:
     try:
         import cvxpy  # noqa: F401
     except ImportError as error:
-        raise ImportError(
-            f'method="sdp" needs CVXPY: pip install "jaxmc[sdp]". {_ADVICE}'
-        ) from error
+        raise ImportError(f'method="sdp" needs CVXPY: pip install cvxpy. {_ADVICE}') from error
 
 
 def sdp_bound(host: HostProblem, U: NDArray, V: NDArray) -> float:

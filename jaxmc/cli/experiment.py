@@ -131,7 +131,7 @@ def _begin(flags: Flags) -> bool:
     if flags["dtype"] == "float64":
         options.use_float64()
     try:
-        require("matplotlib.figure", "plot")
+        require("matplotlib.figure", "matplotlib")
     except ImportError as error:
         message = f"No figures will be drawn. {error}; the same command then draws from the CSV."
         warnings.warn(message, stacklevel=2)

@@ -52,7 +52,8 @@ def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
 
 @sequential_vmap
 def qr(X: Array) -> tuple[Array, Array]:
-    return tuple(jnp.linalg.qr(X))
+    Q, R = jnp.linalg.qr(X)
+    return Q, R
 
 
 @sequential_vmap

@@ -155,7 +155,7 @@ class Observed:
         dtype = self.entries.values.dtype
         if is_traced(new):  # it cannot be refused, so a negative weight spoils the fit as NaN
             new = jnp.asarray(new, dtype)
-            return jnp.where(new < 0, jnp.nan, new) if name == "weights" else new
+            return jnp.where(new < 0, np.float32(np.nan), new) if name == "weights" else new
         new = as_floats(new, name)
         if not np.isfinite(new).all():
             raise ValueError(f"{name} must be finite. To ignore an entry, give it weight 0.")

@@ -25,7 +25,7 @@ class Plan(NamedTuple):
     head: Any  # the first lane of that line
     first: Any  # the position of the lane's first entry
     stride: Any  # the distance to its next one
-    count: Any  # type: ignore[assignment]  # how many it reads
+    count: Any  # how many it reads
     pace: Any  # entries per slot, in units of 2**-PACE_BITS
     steps: Any  # [blocks, 2]: the block's range of steps
     block: Any  # [steps]: the block of each step
@@ -49,7 +49,8 @@ def make_plan(
     """Plan the given lines. Line i owns the counts[i] entries after those of the lines before."""
     firsts = np.cumsum(counts) - counts
     queue = lines[np.argsort(-counts[lines], kind="stable")]
-    blocks, lengths = [], []
+    blocks: list[NDArray] = []
+    lengths = []
     while len(queue) or not blocks:
         length, parts = _best_block(counts[queue[:lanes]], shape[1], lanes, unroll)
         taken, queue = queue[: len(parts)], queue[len(parts) :]
@@ -66,12 +67,9 @@ def make_plan(
         blocks.append(block)
         lengths.append(length // unroll)
     ends = np.cumsum(lengths)
-    return Plan(
-        *np.stack(blocks, axis=1),
-        steps=np.stack([ends - lengths, ends], axis=1).astype(np.int32),
-        block=np.repeat(np.arange(len(blocks), dtype=np.int32), lengths),
-        used=np.array([len(blocks)], np.int32),
-    )
+    steps = np.stack([ends - lengths, ends], axis=1).astype(np.int32)
+    owners = np.repeat(np.arange(len(blocks), dtype=np.int32), lengths)
+    return Plan._make([*np.stack(blocks, axis=1), steps, owners, np.array([len(blocks)], np.int32)])
 
 
 def pad_plan(plan: Plan, blocks: int, steps: int) -> Plan:

@@ -74,7 +74,7 @@ class Problem:
     def offset_penalty(self, factors: Factors) -> Array:
         if self.offsets is None:
             return jnp.zeros_like(self.gamma)
-        return self.offsets.shrinkage * sum(map(squared_norm, factors[2:]))
+        return self.offsets.shrinkage * sum(map(squared_norm, jax.tree.leaves(factors[2:])))
 
     def side_fit(self, U: Array) -> tuple[Array, Array]:
         """The coefficients B of Y on U, and the squared residual of each column of Y."""

@@ -124,7 +124,7 @@ def _direct(
         total, misfit = sums(Terms(table, plain, shift, point=point, other=other))
         gram, moment = unpack(total[:, :plain], k), total[:, plain : plain + k]
         if sheet.large:
-            left = moment - sum(gram[i] * x[:, i] for i in range(k)).T
+            left = moment - jnp.transpose(sum(gram[i] * x[:, i] for i in range(k)))
             misfit, moment = misfit - jnp.einsum("lk,lk->l", x, moment + left), left
         force = 2 * moment + pull
         hessian = _hessians(gram, penalty._replace(present=present), 500 if sheet.large else 16)

@@ -162,7 +162,7 @@ def _assemble(pieces: list[NDArray], mesh: Mesh) -> Array:
 
 
 def _deliver(arrays: list[NDArray], mesh: Mesh) -> dict[int, list[NDArray]]:
-    """For each device of this process, the entries of its lines, from whichever process has them."""
+    """For each device of this process, the entries of its lines, from wherever they are."""
     owner, local = arrays[0] % mesh.size, _local_devices(mesh)
     if not mesh.is_multi_process:
         return {number: [x[owner == number] for x in arrays] for number in local}

@@ -96,7 +96,7 @@ def _title(about: str, table: "pd.DataFrame") -> str:
 
 def _figure(rows: int, cols: int, title: str, height: float = 4) -> tuple["Figure", list["Axes"]]:
     size = (max(5.5 * cols, 8), height * rows)
-    figure = require("matplotlib.figure", "plot").Figure(size, layout="constrained")
+    figure = require("matplotlib.figure", "matplotlib").Figure(size, layout="constrained")
     figure.suptitle(title)
     return figure, list(figure.subplots(rows, cols, squeeze=False).flat)
 

@@ -57,8 +57,8 @@ class ADMM(Solver):
             sweep, measures = ALS().step(problem, layout, state.sweep)
             return state._replace(sweep=sweep, split=_first_order(problem, sweep.point)), measures
         old, k = state.sweep.point, problem.rank
-        problem = sweeps.boosted(problem, state.sweep.boost)
         plain = (state.sweep.boost > 1) | (state.rest > 0) | problem.side.has_gaps()
+        problem = sweeps.boosted(problem, state.sweep.boost)
         # The floor undoes a part of each step, which leaves the duals a little off for good.
         plain |= ~old.live.all() & (old.stationarity < 1e-6)
         curvature, side_pull = sweeps.side_penalty(problem, old.side)

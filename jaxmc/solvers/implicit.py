@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -122,7 +123,7 @@ class Curvature:
             after = jnp.vdot(residual, smooth)
             return x, residual, smooth + after / left * direction, after, steps + 1, curvature > 0
 
-        start = (self.origin, rhs, smooth, first, jnp.int32(0), jnp.bool_(True))
+        start: Any = (self.origin, rhs, smooth, first, jnp.int32(0), jnp.bool_(True))
         x, _, _, left, steps, convex = lax.while_loop(unfinished, iterate, start)
         residual = jnp.sqrt(jnp.abs(ratio(left, first)))
         solved = (residual <= jnp.maximum(10 * target, 1e-6)) & (self.stationarity <= NEAR_OPTIMUM)
@@ -199,7 +200,8 @@ def _follow(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Factor
     problem, optimum, stationarity = without_derivative(
         primals, "jaxmc.fit has first derivatives only. Take differences of jax.grad for more."
     )
-    leaves, tree = jax.tree.flatten(problem)
+    leaves = jax.tree.leaves(problem)
+    tree: Any = jax.tree.structure(problem)
     changes = {
         i: tangent
         for i, tangent in enumerate(tree.flatten_up_to(tangents[0]))
@@ -215,7 +217,7 @@ def _follow(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Factor
     @precise
     def solve(_: Any, rhs: Array) -> Array:
         x, outcome = curvature.solve(rhs)
-        return jnp.where(outcome.solved, x, jnp.nan)
+        return jnp.where(outcome.solved, x, np.float32(np.nan))
 
     drift = jax.jvp(gradient, ({i: leaves[i] for i in changes},), (changes,))[1]
     x = lax.custom_linear_solve(curvature.times, -drift, solve, symmetric=True)

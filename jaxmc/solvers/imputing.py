@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.core.kernels import residual_product
@@ -104,7 +105,7 @@ class Imputing(Solver):
         return state.factors, None
 
     def error(self, state: State, measures: History) -> Array:
-        return jnp.where(state.settled, measures.stationarity, jnp.inf)
+        return jnp.where(state.settled, measures.stationarity, np.float32(np.inf))
 
 
 def _changes(new: Factors, old: Factors, older: Factors, push: Array) -> tuple[Array, Array]:

@@ -277,7 +277,8 @@ def _gain_left(
     slack: Array | float,
 ) -> Array:
     """What the objective still stood to lose, judged by the two moves just made."""
-    gains = sum(jnp.abs(jnp.sum(move.step * move.force, axis=0)) for move in moves) / 2
+    rows, cols = (jnp.abs(jnp.sum(move.step * move.force, axis=0)) for move in moves)
+    gains = (rows + cols) / 2
     # The gradient does not vanish along a value held at the floor: leave that much out.
     held = jnp.where(new <= floor, 8 * problem.gamma * floor, 0)
     gain = jnp.maximum(gains[: len(new)] + slack - held, 0).sum() + gains[len(new) :].sum()

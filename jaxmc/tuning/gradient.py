@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -147,7 +147,7 @@ def _hold_out(data: Data, held_out: Any, seed: int) -> tuple[Data, Observed | No
     if held_out is None:
         return data, None
     if np.isscalar(held_out):
-        kept, held = data.observed.split(held_out, seed)
+        kept, held = data.observed.split(cast(float, held_out), seed)
         return gather(kept, None, data.dtype)._replace(side=data.side, schema=data.schema), held
     return data, _aligned(observe(held_out), data.observed)
 
@@ -177,7 +177,8 @@ def _score(loss: Loss | None, model: Model, held: Observed | None) -> tuple[floa
     value, cotangent = score(model, held)
     if not math.isfinite(value):
         raise ValueError(
-            f"The loss is {float(value)} at lam={model.lam:g}, gamma={model.gamma:g}. It must be finite."
+            f"The loss must be finite, but is {float(value)} at lam={model.lam:g} and "
+            f"gamma={model.gamma:g}."
         )
     return float(value), cotangent
 
