@@ -1,4 +1,4 @@
-"""`jax.jit` that spends less on compiling when the problem is small."""
+"""`jax.jit` that spends no more on compiling than the size of the problem repays."""
 
 from collections.abc import Callable
 from functools import cache, wraps
@@ -10,13 +10,10 @@ from jax.extend.core import find_top_trace
 from jaxmc.core.linalg import F, precise
 from jaxmc.core.sharding import SplitRows
 
-# On a CPU, full optimisation takes seconds and pays only if the arrays are large or the code runs
-# many times. The limits are on the elements of all arguments together.
-_QUICK = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
+# On a CPU, XLA's defaults take seconds to compile. The first set runs as fast as they do. The
+# others run several times slower, which is the better trade up to _SMALL elements of arguments.
+_LEAN = {"xla_llvm_disable_expensive_passes": True, "xla_backend_optimization_level": 1}
+_QUICK = _LEAN | {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 _QUICKEST = _QUICK | {"xla_backend_optimization_level": 0}
 _SMALL = 1 << 20
 
@@ -55,16 +52,17 @@ def compiled(static: tuple[str, ...] = (), hot: bool = False) -> Callable[[F], F
             )
             return precise(function)(*args, **kwargs)
 
-        full = jax.jit(traced, static_argnames=static)
-        quick = jax.jit(
-            traced, static_argnames=static, compiler_options=_QUICK if hot else _QUICKEST
+        full, large, small = (
+            jax.jit(traced, static_argnames=static, compiler_options=options)
+            for options in (None, _LEAN, _QUICK if hot else _QUICKEST)
         )
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
+            if not (is_eager() and _accepts_options()):
+                return full(*args, **kwargs)
             size = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves((args, kwargs)))
-            small = size <= _SMALL and is_eager() and _accepts_options()
-            return (quick if small else full)(*args, **kwargs)
+            return (small if size <= _SMALL else large)(*args, **kwargs)
 
         return cast(F, call)
 

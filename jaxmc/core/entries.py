@@ -1,5 +1,6 @@
 """The observed entries on the device: once in row order and once in column order."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -98,22 +99,35 @@ def product_at(U: Array, V: Array, rows: Array, cols: Array) -> Array:
 
 def block_shape(large: bool) -> tuple[int, int]:
     """Lanes in a block, and entries of a lane in one step."""
-    return (1024, 8) if large else (256, 4)
+    return (2000, 6) if large else (250, 4)
 
 
 def capacity(count: int) -> int:
     return round_up(max(count, 64), small=1 << 10)
 
 
-def padded(array: NDArray, size: int, fill: float, dtype: DTypeLike) -> NDArray:
-    result = np.empty(size, dtype)
-    result[: len(array)], result[len(array) :] = array, fill
+def padded(
+    array: NDArray, size: int, fill: float, dtype: DTypeLike, order: NDArray | None = None
+) -> NDArray:
+    """array[order], filled up to `size`. It is aligned, so that a CPU device needs no copy."""
+    length = size * np.dtype(dtype).itemsize
+    memory = np.empty(length + 64, np.uint8)
+    result = memory[-memory.ctypes.data % 64 :][:length].view(dtype)
+    count = len(array if order is None else order)
+    if order is None:
+        result[:count] = array
+    else:
+        for start in range(0, count, 1 << 16):  # NumPy widens the indices, so a piece at a time
+            piece = order[start : start + (1 << 16)]
+            result[start : start + len(piece)] = array.take(piece)
+    result[count:] = fill
     return result
 
 
-def plan_sizes(plan: Plan) -> tuple[int, int]:
+def plan_sizes(plan: Plan, large: bool) -> tuple[int, int]:
     """The rounded numbers of blocks and steps to make room for."""
-    return round_up(max(len(plan.line), 8), 64), round_up(max(len(plan.block), 32), 1 << 10)
+    blocks, steps = max(len(plan.line), 8), max(len(plan.block), 32)
+    return round_up(blocks, 64), round_up(steps, 64 if large else 1 << 10)
 
 
 def build_entries(
@@ -130,30 +144,34 @@ def build_entries(
     if weights is None and not large:
         weights = np.ones(count, dtype)  # so that weighted and plain fits share compiled code
 
-    def put(array: NDArray, fill: float, kind: DTypeLike) -> Array:
-        return jax.device_put(padded(array, size, fill, kind))
+    def plan(starts: NDArray, shape: tuple[int, int]) -> Plan:
+        counts = np.diff(starts).astype(np.int64)
+        exact = make_plan(counts, np.arange(shape[0]), shape, *block_shape(large))
+        return pad_plan(exact, *plan_sizes(exact, large))
 
-    def lines(index: NDArray, order: Any, starts: NDArray | None, shape: tuple[int, int]) -> Lines:
-        plan = None
-        if starts is not None:
-            counts = np.diff(starts).astype(np.int64)
-            plan = make_plan(counts, np.arange(shape[0]), shape, *block_shape(large))
-            plan = jax.device_put(pad_plan(plan, *plan_sizes(plan)))
-        laid_weights = None if weights is None else put(weights[order], 0, dtype)
-        laid_values = put(values[order], 0, dtype)
-        return Lines(put(index, shape[1], np.int32), laid_values, laid_weights, plan)
+    def in_row_order() -> tuple[Any, Lines]:
+        data: Any = (x if x is None else padded(x, size, 0, dtype) for x in (values, weights))
+        index: Any = padded(cols, size, m, np.int32)
+        return padded(rows, size, n, np.int32), Lines(index, next(data), next(data), None)
 
     platform = "cpu" if jax.default_backend() == "cpu" else "accelerator"
     if count >= _DENSE_FROM[platform] * n * m:
-        by_row = lines(cols, slice(None), None, shape)
-        return Entries(put(rows, n, np.int32), by_row, None, shape, large), None
+        return jax.device_put(Entries(*in_row_order(), None, shape, large)), None
 
     starts = np.searchsorted(rows, np.arange(n + 1, dtype=rows.dtype)).astype(np.int32)
-    flipped = scipy.sparse.csr_array(
-        (np.arange(count, dtype=np.int32), cols, starts), shape
-    ).tocsc()
-    by_col = lines(flipped.indices, flipped.data, flipped.indptr, (m, n))
-    order = put(flipped.data, size, np.int32)
-    del flipped
-    by_row = lines(cols, slice(None), starts, shape)
-    return Entries(put(rows, n, np.int32), by_row, by_col, shape, large), order
+    with ThreadPoolExecutor(1) as beside:  # NumPy and SciPy let go of the interpreter lock
+        pending = beside.submit(in_row_order)
+        positions = np.arange(count, dtype=np.int32)
+        flipped = scipy.sparse.csr_array((positions, cols, starts), shape).tocsc()
+        del positions
+        owners, by_row = pending.result()
+        data = beside.map(
+            lambda x: x if x is None else padded(x, size, 0, dtype, flipped.data),
+            (by_row.values, by_row.weights),
+        )
+        index: Any = padded(flipped.indices, size, n, np.int32)
+        order = padded(flipped.data, size, size, np.int32)
+        by_row = replace(by_row, plan=plan(starts, shape))
+        col_plan = plan(flipped.indptr, (m, n))
+        by_col = Lines(index, next(data), next(data), col_plan)
+    return jax.device_put((Entries(owners, by_row, by_col, shape, large), order))

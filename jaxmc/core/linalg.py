@@ -1,15 +1,17 @@
 """Linear algebra on tall n × k and small k × k matrices."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+_LAPACK_QR = 1 << 13  # elements
 
 
 def precise(function: F) -> F:
@@ -52,8 +54,25 @@ def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
 
 @sequential_vmap
 def qr(X: Array) -> tuple[Array, Array]:
-    Q, R = jnp.linalg.qr(X)
-    return Q, R
+    """The thin QR. On a large X, LAPACK's threads fight XLA's, so products are used if safe."""
+
+    def householder() -> tuple[Array, Array]:
+        Q, R = jnp.linalg.qr(X)
+        return Q, R
+
+    if X.size <= _LAPACK_QR:
+        return householder()
+    identity = jnp.eye(X.shape[1], dtype=X.dtype)
+
+    def improve(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        Q, R, _ = state
+        gram = Q.T @ Q
+        step = lax.linalg.cholesky(gram, symmetrize_input=False).T
+        return Q @ solve_upper(step, identity), step @ R, gram
+
+    # The second pass is exact to rounding if the first left Q nearly orthonormal.
+    Q, R, gram = lax.fori_loop(0, 2, improve, (X, identity, identity))
+    return lax.cond(jnp.linalg.norm(gram - identity) < 1e-2, lambda: (Q, R), householder)
 
 
 @sequential_vmap
@@ -75,38 +94,44 @@ def solve_upper(R: Array, X: Array) -> Array:
     return lax.linalg.triangular_solve(R, X, left_side=True)
 
 
-def _eliminate(i: Array, system: Array, least: Array) -> Array:
-    """One step of Gauss-Jordan elimination on [matrix, rhs]."""
-    row, column, least = (
-        lax.dynamic_index_in_dim(x, i, axis, allow_negative_indices=False)
-        for x, axis in ((system, 0), (system, 1), (least, 0))
-    )
-    pivot = lax.dynamic_index_in_dim(column, i, 0, allow_negative_indices=False)
-    row = row / jnp.maximum(pivot, least[:, None])
-    return jnp.where(jnp.arange(len(system))[:, None] == i, row, system - column * row)
-
-
 @jax.jit
 def solve_each(matrices: Array, rhs: Array) -> Array:
     """matrix⁻¹ rhs for positive definite [k, k, batch] matrices and [k, r, batch] right-hand sides.
 
-    With the batch axis last, plain elimination is a few wide vector operations: several times
-    faster than a batched Cholesky at these sizes, and free of its deadlock.
+    With the batch axis last, Gauss-Jordan elimination is a few wide vector operations: several
+    times faster than a batched Cholesky at these sizes, and free of its deadlock.
     """
     k = len(matrices)
+
+    def eliminate(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        systems, pivots = carry  # the pivots used so far, and the least that the others may be
+        at = partial(lax.dynamic_index_in_dim, index=i, allow_negative_indices=False)
+        row, column = at(systems, axis=0), at(systems, axis=1)
+        pivot, is_pivot = jnp.maximum(at(column), at(pivots)), jnp.arange(k)[:, None, None] == i
+        # Without the barrier, XLA would redo the division for every element of the system.
+        row, column = lax.optimization_barrier((row, jnp.where(is_pivot, 0, column / pivot)))
+        return systems - column * row, jnp.where(is_pivot, pivot, pivots)
+
     least = epsilon(matrices) * jnp.diagonal(matrices).T + jnp.finfo(matrices.dtype).tiny
-    step = jax.vmap(_eliminate, in_axes=(None, 2, 1), out_axes=2)
-    systems = jnp.concatenate([matrices, rhs], axis=1)
-
-    # The loop carries a flat array, or XLA would move the batch axis to the front.
-    def advance(i: Array, flat: Array) -> Array:
-        return step(i, flat.reshape(systems.shape), least).ravel()
-
-    return lax.fori_loop(0, k, advance, systems.ravel()).reshape(systems.shape)[:, k:]
+    start = jnp.concatenate([matrices, rhs], axis=1), least[:, None]
+    systems, pivots = lax.fori_loop(0, k, eliminate, start)
+    return systems[:, k:] / pivots
 
 
 def solve_positive(matrix: Array, rhs: Array) -> Array:
     return solve_each(matrix[..., None], rhs[..., None])[..., 0]
+
+
+@custom_vmap
+def solve_line(matrix: Array, rhs: Array) -> Array:
+    """`solve_positive` for one row or column. Under `vmap` it becomes one `solve_each`."""
+    return solve_positive(matrix, rhs)
+
+
+@solve_line.def_vmap
+def _solve_line_batch(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+    last = (jnp.broadcast_to(x, (size, *x.shape[-2:])).transpose(1, 2, 0) for x in arrays)
+    return solve_each(*last).transpose(2, 0, 1), True
 
 
 def divide_right(X: Array, matrix: Array) -> Array:

@@ -104,11 +104,12 @@ class Layout(NamedTuple):
 
 @compiled()
 def lay_out(problem: Problem) -> Layout:
-    weights = problem.entries.weights
+    weights, (rows, cols) = problem.entries.weights, make_sheets(problem.entries, problem.units)
     return Layout(
-        *make_sheets(problem.entries, problem.units),
+        rows,
+        cols,
         count=jnp.sum(weights > 0).astype(weights.dtype),
         weight=weights.sum(),
-        energy=jnp.sum(weights * problem.targets**2),
+        energy=jnp.sum(rows.values**2 * (1 if rows.weights is None else rows.weights)),
         side_energy=jnp.sum(weights[:0] if problem.side is None else problem.side.values**2),
     )

@@ -11,12 +11,13 @@ makes the damping that guards a singular system free of bias.
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmc.core.kernels import Sheet, Sums, Terms, with_zero_row
-from jaxmc.core.linalg import eigh, epsilon, ratio, solve_each
+from jaxmc.core.linalg import eigh, epsilon, ratio, solve_line
 
 # Above this rank a Gram matrix per line costs more than a few matrix-free steps, unless the whole
 # job takes under _SMALL_WORK multiplications.
@@ -81,8 +82,8 @@ def inverse_hessians(sheet: Sheet, other: Array, penalty: Penalty) -> Array:
         table, penalty = shared
         gram = unpack(sums(Terms(table, plain=table.shape[1]))[0], k)
         hessian = _hessians(gram, penalty._replace(present=present), 100)
-        identity = jnp.broadcast_to(jnp.eye(k, dtype=gram.dtype)[..., None], gram.shape)
-        return solve_each(hessian, identity).reshape(k * k, -1).T
+        identity = jnp.eye(k, dtype=gram.dtype)
+        return jax.vmap(solve_line, (2, None))(hessian, identity).reshape(-1, k * k)
 
     shared = table, penalty._replace(present=None)
     inverses = sheet.map(block, k * k, shared, penalty.present).reshape(-1, k, k)
@@ -128,7 +129,7 @@ def _direct(
             misfit, moment = misfit - jnp.einsum("lk,lk->l", x, moment + left), left
         force = 2 * moment + pull
         hessian = _hessians(gram, penalty._replace(present=present), 500 if sheet.large else 16)
-        step = solve_each(hessian, force.T[:, None, :])[:, 0].T
+        step = jax.vmap(solve_line, (2, 0))(hessian, force[..., None])[..., 0]
         return _pack(step, force, jnp.einsum("lk,lk->l", step, force) / 2, misfit)
 
     shared = table, other, shift, penalty._replace(present=None)

@@ -24,18 +24,24 @@ def zero_filled_svd(
 def joint_svd(
     problem: Problem, layout: Layout, probe: Array, means: Array, steps: int
 ) -> tuple[Array, Array]:
-    """Factors of A's part of the rank-k SVD of [A filled with column means, √λ Y]."""
-    m, weights, side = problem.entries.shape[1], problem.entries.weights, problem.side
-    typical = ratio(layout.weight, jnp.sum(weights**2))
-    root = jnp.sqrt(problem.lam)
+    """U from the rank-k SVD of [A, √λ Y], and V from A filled with its column means.
+
+    The SVD is of A with zeros in its gaps, less the noise that the gaps add to the column means.
+    Filling them instead would add a constant column, which takes the place of a true direction.
+    """
+    entries, side = problem.entries, problem.side
+    n, m = entries.shape
+    typical = ratio(layout.weight, jnp.sum(entries.weights**2))
+    root, thinned = jnp.sqrt(problem.lam), typical * means * entries.column_sums(entries.weights) / n
 
     def times(W: Array) -> Array:
-        result = typical * product(layout.rows, W[:m], shift=means) + means @ W[:m]
+        result = typical * product(layout.rows, W[:m], shift=means) + thinned @ W[:m]
         return result if side is None else result + root * (side.values @ W[m:])
 
     def transposed_times(Q: Array) -> Array:
-        result = typical * product(layout.cols, Q, level=means) + jnp.outer(means, Q.sum(axis=0))
+        result = typical * product(layout.cols, Q, level=means) + jnp.outer(thinned, Q.sum(axis=0))
         return result if side is None else jnp.concatenate([result, root * (side.values.T @ Q)])
 
     left, right = leading_svd(times, transposed_times, probe, steps)
-    return left[:, : problem.rank], right[:m, : problem.rank]
+    U, V = left[:, : problem.rank], right[:m, : problem.rank]
+    return U, V + jnp.outer(means - thinned, U.sum(axis=0))
