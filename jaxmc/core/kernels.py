@@ -109,7 +109,9 @@ class SparseSheet:
             if terms.level is not None:
                 residual -= terms.level
             if terms.point is not None and terms.other is not None:
-                residual -= jnp.einsum("ulk,lk->ul", _take(terms.other, index), terms.point)
+                # On a CPU this is several times faster than a sum or a batched dot product.
+                products = (_take(terms.other, index) * terms.point).reshape(index.size, -1)
+                residual -= (products @ jnp.ones_like(products[0])).reshape(index.shape)
             weight = jnp.ones_like(residual) if self.weights is None else _take(self.weights, at)
             pull = weight * residual
             # Unrolled, the gathers and the sum fuse into one pass. A reduction would not.
