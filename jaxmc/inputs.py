@@ -110,7 +110,9 @@ def make_problem(data: Data, settings: Settings) -> tuple[Problem, Units | None]
         valid = (lam >= 0) & (gamma > 0) & (offsets is None or offsets.shrinkage > 0)
         gamma = jnp.where(valid, gamma, np.float32(np.nan))
     active = jax.device_put(np.ones(settings.rank, dtype))
-    return Problem(entries, units, side, lam, gamma, offsets, active), side_units
+    # Small problems all take the general path, and so share compiled code.
+    rescaled = not entries.large or settings.offsets != "none" or settings.standardize == "both"
+    return Problem(entries, units, side, lam, gamma, offsets, active, rescaled), side_units
 
 
 def scalar(value: Any, dtype: DTypeLike) -> Array:

@@ -3,6 +3,7 @@
 import os
 import warnings
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core.compiling import compiled, is_eager, is_traced
+from jaxmc.core.compiling import ahead, compiled, is_eager, is_traced
 from jaxmc.core.linalg import ratio
 from jaxmc.core.problem import Factors, Problem, lay_out
 from jaxmc.core.scaling import Units
@@ -69,11 +70,12 @@ def run_fit(data: Data, settings: Settings, controls: Controls, init: Model | No
         )
     # The loop is never differentiated; `_finish` attaches the derivative of its result.
     fixed, start = _frozen((problem, _starting_factors(init, problem)))
-    layout, tol = lay_out(fixed), scalar(controls.tol, data.dtype)
-    probe, room = (
-        make_probe(data, settings.rank, controls.seed),
-        loop.history_room(controls.max_iter),
-    )
+    probe, tol = make_probe(data, settings.rank, controls.seed), scalar(controls.tol, data.dtype)
+    room = loop.history_room(controls.max_iter)
+    if is_eager() and problem.entries.mesh is None and not problem.entries.large:
+        leaves, tree = jax.tree.flatten((problem, side_units, probe, start, tol))
+        _compile_stages(solver, room, tree, *map(jax.typeof, leaves))
+    layout = lay_out(fixed)
     run = loop.begin(solver, fixed, layout, probe, start, room)
     if controls.checkpoint is None and not controls.progress:
         run = loop.advance(solver, fixed, layout, run, scalar(controls.max_iter, np.int32), tol)
@@ -104,6 +106,20 @@ def run_fit(data: Data, settings: Settings, controls: Controls, init: Model | No
     if problem.entries.mesh is not None and is_eager():  # each process gets its own plain copy
         return jax.device_put(jax.device_get(model))
     return model
+
+
+@lru_cache(maxsize=256)
+def _compile_stages(solver: Solver, room: int, tree: Any, *types: Any) -> None:
+    """The first time a shape is seen, compile the stages of `run_fit` side by side.
+
+    A large problem gains nothing: its kernels are already compiled in parallel.
+    """
+    shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types)
+    problem, side_units, probe, start, tol = tree.unflatten(shapes)
+    layout = ahead(lay_out, problem)
+    run = ahead(loop.begin, solver, problem, layout, probe, start, room)
+    ahead(loop.advance, solver, problem, layout, run, run.iterations, tol)
+    ahead(_finish, solver, problem, side_units, run, tol)
 
 
 def solver_problem(data: Data, settings: Settings, solver: Solver) -> tuple[Problem, Units | None]:

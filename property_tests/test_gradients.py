@@ -156,15 +156,11 @@ def test_gradient_matches_differences_in_float32(variant, kind, seed, name):
     check(kind, seed, name, variant, 1e-6, 2e-2)
 
 
-LOOSE = pytest.mark.xfail(reason="the default tol leaves a direction that serves only Y 2% off")
-
-
-@pytest.mark.parametrize(
-    "kind", [pytest.param(kind, marks=[LOOSE] * (kind == "generous rank")) for kind in KINDS]
-)
+@kinds
 @fewer
-@given(**cases)
+@given(seed=seeds, name=st.sampled_from(["predict_at", "to_dense", "objective"]))
 def test_the_default_tol_is_enough_for_a_gradient(kind, seed, name):
+    """Not for `predict_side`: a direction that serves only Y settles later (docs/gradients.md)."""
     check(kind, seed, name, PLAIN, 1e-4, 2e-2)
 
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmc
-from jaxmc.core import entries, kernels, ridge
+from jaxmc.core import entries, kernels, linalg, ridge
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -136,3 +136,17 @@ def test_fewer_conjugate_gradient_steps_descend_by_the_gain_they_report(seed):
     gain = np.vdot(step, exact.force) - np.einsum("ia,iab,ib->", step, hessians, step) / 2
     assert move.gain == pytest.approx(gain)
     assert 0 < gain < exact.gain * (1 - 1e-6)
+
+
+@pytest.mark.parametrize("spread", [0, 3, 12, np.inf])
+@given(seed=seeds)
+def test_the_loop_qr_is_accurate_however_dependent_the_columns_are(spread, seed):
+    rng = np.random.default_rng(seed)
+    left, right = np.linalg.qr(rng.standard_normal((3000, 4)))[0], rng.standard_normal((4, 4))
+    X = left * 10.0 ** -np.array([0, 0, spread / 2, spread]) @ right * np.logspace(0, -6, 4)
+    Q, R = map(np.asarray, loop_qr(X))
+    np.testing.assert_allclose(Q.T @ Q, np.eye(4), atol=1e-12)
+    assert (np.abs(Q @ np.triu(R) - X).max(axis=0) <= 1e-9 * np.abs(X).max(axis=0)).all()
+
+
+loop_qr = jax.jit(linalg.qr_in_loop)

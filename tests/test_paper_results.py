@@ -50,3 +50,9 @@ def test_the_default_converges_to_the_optimum(problem):
 def test_small_penalties_recover_the_matrix(problem):
     model = jaxmc.fit(problem.A, problem.Y, rank=5, lam=1e-5, gamma=2e-4)
     assert relative_error(model, problem) < 3e-4
+
+
+def test_the_start_misses_no_direction_of_a_wide_matrix():
+    problem = synthetic(300, 2000, 5, 150, seed=0, missing=0.7)
+    model = jaxmc.fit(problem.A, problem.Y, **PAPER)
+    assert model.history.objective[1] < 1.05 * model.objective

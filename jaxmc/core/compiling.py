@@ -1,7 +1,9 @@
 """`jax.jit` that spends no more on compiling than the size of the problem repays."""
 
 from collections.abc import Callable
-from functools import cache, wraps
+from contextlib import suppress
+from functools import cache, update_wrapper, wraps
+from threading import Thread
 from typing import Any, cast
 
 import jax
@@ -41,10 +43,8 @@ def _is_split(node: Any) -> bool:
     return isinstance(node, SplitRows)
 
 
-def compiled(static: tuple[str, ...] = (), hot: bool = False) -> Callable[[F], F]:
-    """Jit with full-precision products. `hot` marks code that loops for long even on small data."""
-
-    def decorate(function: F) -> F:
+class _Compiled:
+    def __init__(self, function: Callable[..., Any], static: tuple[str, ...], hot: bool) -> None:
         @wraps(function)
         def traced(*args: Any, **kwargs: Any) -> Any:
             args = jax.tree.map(
@@ -52,18 +52,46 @@ def compiled(static: tuple[str, ...] = (), hot: bool = False) -> Callable[[F], F
             )
             return precise(function)(*args, **kwargs)
 
-        full, large, small = (
+        update_wrapper(self, function)
+        self._full, self._large, self._small = (
             jax.jit(traced, static_argnames=static, compiler_options=options)
             for options in (None, _LEAN, _QUICK if hot else _QUICKEST)
         )
+        self._compiling: Thread | None = None
 
-        @wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
-            if not (is_eager() and _accepts_options()):
-                return full(*args, **kwargs)
-            size = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves((args, kwargs)))
-            return (small if size <= _SMALL else large)(*args, **kwargs)
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if self._compiling is not None:
+            self._compiling.join()
+        return self._for(args, kwargs)(*args, **kwargs)
 
-        return cast(F, call)
+    def ahead(self, *args: Any) -> Any:
+        lowered, x64 = self._for(args).lower(*args), jax.config.jax_enable_x64
 
-    return decorate
+        def fill_cache() -> None:
+            # The call itself will meet any error again, and raise it.
+            with jax.enable_x64(x64), suppress(Exception):
+                lowered.compile()
+
+        thread = Thread(target=fill_cache)
+        thread.start()
+        self._compiling = thread
+        return lowered.out_info
+
+    def _for(self, *arguments: Any) -> Any:
+        if not (is_eager() and _accepts_options()):
+            return self._full
+        size = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(arguments))
+        return self._small if size <= _SMALL else self._large
+
+
+def compiled(static: tuple[str, ...] = (), hot: bool = False) -> Callable[[F], F]:
+    """Jit with full-precision products. `hot` marks code that loops for long even on small data."""
+    return lambda function: cast(F, _Compiled(function, static, hot))
+
+
+def ahead(function: Callable[..., Any], *args: Any) -> Any:
+    """Start compiling a `compiled` function in the background, and return its result's shapes.
+
+    Shapes can stand for the arguments. Several programs then compile side by side.
+    """
+    return cast(_Compiled, function).ahead(*args)

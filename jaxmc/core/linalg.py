@@ -54,14 +54,18 @@ def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
 
 @sequential_vmap
 def qr(X: Array) -> tuple[Array, Array]:
-    """The thin QR. On a large X, LAPACK's threads fight XLA's, so products are used if safe."""
+    Q, R = jnp.linalg.qr(X)
+    return Q, R
 
-    def householder() -> tuple[Array, Array]:
-        Q, R = jnp.linalg.qr(X)
-        return Q, R
 
+@sequential_vmap
+def qr_in_loop(X: Array) -> tuple[Array, Array]:
+    """The thin QR from two Cholesky factorisations of XᵀX, if X is large and that is accurate.
+
+    It takes longer to compile, but LAPACK's threads spin after a call and slow what comes next.
+    """
     if X.size <= _LAPACK_QR:
-        return householder()
+        return qr(X)
     identity = jnp.eye(X.shape[1], dtype=X.dtype)
 
     def improve(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -72,7 +76,7 @@ def qr(X: Array) -> tuple[Array, Array]:
 
     # The second pass is exact to rounding if the first left Q nearly orthonormal.
     Q, R, gram = lax.fori_loop(0, 2, improve, (X, identity, identity))
-    return lax.cond(jnp.linalg.norm(gram - identity) < 1e-2, lambda: (Q, R), householder)
+    return lax.cond(jnp.linalg.norm(gram - identity) < 1e-2, lambda: (Q, R), lambda: qr(X))
 
 
 @sequential_vmap
@@ -149,8 +153,8 @@ class Spectrum(NamedTuple):
     rotation: Array  # k k, with U = left · rotationᵀ · triangle
 
 
-def factored_svd(U: Array, V: Array) -> Spectrum:
-    (Qu, Ru), (Qv, Rv) = qr(U), qr(V)
+def factored_svd(U: Array, V: Array, in_loop: bool = False) -> Spectrum:
+    (Qu, Ru), (Qv, Rv) = map(qr_in_loop if in_loop else qr, (U, V))
     left, values, right = svd(Ru @ Rv.T)
     return Spectrum(Qu @ left, values, Qv @ right, Ru, left)
 

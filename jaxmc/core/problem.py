@@ -3,7 +3,7 @@
 Σ_Ω w (UVᵀ + offsets − A)²  +  λ ‖Y − UB‖²  +  γ ‖UVᵀ‖*  +  shrinkage · ‖offsets‖²
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -55,6 +55,8 @@ class Problem:
     gamma: Array
     offsets: Offsets | None
     active: Array  # k: ones, or zeros for trailing columns of U and V that are to stay zero
+    # False promises that `units` change nothing, which saves passes over the entries.
+    rescaled: bool = field(default=True, metadata={"static": True})
 
     @property
     def rank(self) -> int:
@@ -63,7 +65,8 @@ class Problem:
     @property
     def targets(self) -> Array:
         """The scaled value of each entry; zero on the padding."""
-        return self.units.scaled(self.entries.values, self.entries.cols)
+        values = self.entries.values
+        return self.units.scaled(values, self.entries.cols) if self.rescaled else values
 
     def residuals(self, factors: Factors) -> Array:
         return self.targets - self.entries.product(*factors.stacked())
@@ -104,7 +107,8 @@ class Layout(NamedTuple):
 
 @compiled()
 def lay_out(problem: Problem) -> Layout:
-    weights, (rows, cols) = problem.entries.weights, make_sheets(problem.entries, problem.units)
+    weights = problem.entries.weights
+    rows, cols = make_sheets(problem.entries, problem.units if problem.rescaled else None)
     return Layout(
         rows,
         cols,

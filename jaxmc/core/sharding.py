@@ -130,7 +130,9 @@ def _lines(arrays: list[NDArray], labels: Any, mesh: Mesh, large: bool) -> tuple
         )
         parts.append(part)
         plans.append(make_plan(counts, mine, shape, *block_shape(large)))
-    needs = [(len(part.rows), *plan_sizes(plan, large)) for part, plan in zip(parts, plans, strict=True)]
+    needs = [
+        (len(part.rows), *plan_sizes(plan, large)) for part, plan in zip(parts, plans, strict=True)
+    ]
     most, blocks, steps, failed = from_everyone([*np.max(needs, axis=0), bool(trouble)], mesh).max(
         axis=0
     )

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.linalg import choose, divide_right, project_out, qr, ratio
+from jaxmc.core.linalg import choose, divide_right, project_out, qr_in_loop, ratio
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.solvers import sweeps
 from jaxmc.solvers.als import ALS
@@ -126,7 +126,7 @@ def _power_step(problem: Problem, point: Point, Z: Array, Phi: Array, R: Array) 
     inside = 2 * problem.lam * y @ y.T + z @ R @ z.T + jnp.diag(1 - problem.active)
     outside = (Z - Q @ z) @ (R @ z.T + phi.T) + (Phi - Q @ phi) @ z.T
     outside += problem.lam * point.side.pull * root
-    return qr(Q + divide_right(outside, inside))[0] * problem.active
+    return qr_in_loop(Q + divide_right(outside, inside))[0] * problem.active
 
 
 def _carry(

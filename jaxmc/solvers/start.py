@@ -32,7 +32,10 @@ def joint_svd(
     entries, side = problem.entries, problem.side
     n, m = entries.shape
     typical = ratio(layout.weight, jnp.sum(entries.weights**2))
-    root, thinned = jnp.sqrt(problem.lam), typical * means * entries.column_sums(entries.weights) / n
+    root, thinned = (
+        jnp.sqrt(problem.lam),
+        typical * means * entries.column_sums(entries.weights) / n,
+    )
 
     def times(W: Array) -> Array:
         result = typical * product(layout.rows, W[:m], shift=means) + thinned @ W[:m]

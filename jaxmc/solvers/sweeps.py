@@ -81,14 +81,14 @@ def begin(problem: Problem, layout: Layout, probe: Array, init: Factors | None) 
     if init is None:
         means = column_means(problem.entries, problem.targets)
         boost = _first_boost(problem, layout, means)
-        steps = 2 if problem.entries.large else 4
+        steps = 1 if problem.entries.large else 4
         init = Factors(*joint_svd(boosted(problem, boost), layout, probe, means, steps))
     if problem.offsets is None:
         init = Factors(init.U, init.V)
     elif init.row_offsets is None:
         init = Factors(init.U, init.V, jnp.zeros(n, dtype), jnp.zeros(m, dtype))
     floor = _floor(problem, layout, boost)
-    factors, values, _ = _rebalance(problem, init, floor)
+    factors, values, _ = _rebalance(problem, init, floor, in_loop=False)
     side = None
     if problem.side is not None:
         side = fit_side(problem, factors.U, values)
@@ -208,8 +208,10 @@ def with_lines(factors: Factors, lines: Array, by_row: bool) -> Factors:
     return factors._replace(V=lines[:, :k], col_offsets=offsets)
 
 
-def _rebalance(problem: Problem, factors: Factors, floor: Array) -> tuple[Factors, Array, Change]:
-    left, values, right, triangle, rotation = factored_svd(factors.U, factors.V)
+def _rebalance(
+    problem: Problem, factors: Factors, floor: Array, in_loop: bool = True
+) -> tuple[Factors, Array, Change]:
+    left, values, right, triangle, rotation = factored_svd(factors.U, factors.V, in_loop)
     values = jnp.maximum(values, floor) * problem.active
     root = jnp.sqrt(values)
     change = Change(
