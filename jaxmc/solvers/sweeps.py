@@ -183,7 +183,7 @@ def complete_sweep(
         side = fit_side(problem, factors.U, values, old.side.direction)
         objective += problem.lam * side.unexplained
 
-    gain = _gain_left(problem, layout, old.values, values, floor, (rows, cols), slack)
+    gain = _gain_left(problem, layout, old, values, floor, (rows, cols), slack)
     stationarity = _stationarity(problem, layout, gain, fit)
     point = Point(factors, values, values > floor, side, objective, stationarity)
     noise = epsilon(fit) * (8 * old.objective + (layout.energy / 50 if layout.rows.large else 0))
@@ -272,20 +272,25 @@ def _decay(problem: Problem, layout: Layout) -> Array:
 def _gain_left(
     problem: Problem,
     layout: Layout,
-    old: Array,
+    old: Point,
     new: Array,
     floor: Array,
     moves: tuple[Move, Move],
     slack: Array | float,
 ) -> Array:
     """What the objective still stood to lose, judged by the two moves just made."""
-    rows, cols = (jnp.abs(jnp.sum(move.step * move.force, axis=0)) for move in moves)
-    gains = (rows + cols) / 2
+    gains = jnp.stack([jnp.abs(jnp.sum(move.step * move.force, axis=0)) / 2 for move in moves])
     # The gradient does not vanish along a value held at the floor: leave that much out.
-    held = jnp.where(new <= floor, 8 * problem.gamma * floor, 0)
-    gain = jnp.maximum(gains[: len(new)] + slack - held, 0).sum() + gains[len(new) :].sum()
+    held = row_held = jnp.where(new <= floor, 8 * problem.gamma * floor, 0)
+    if problem.side is not None and old.side is not None:
+        # A Y with a use for every direction stiffens the rows, so nearly all their gain is real.
+        use = problem.lam * old.side.leftover * jnp.logical_not(problem.side.has_gaps())
+        row_held = held * ratio(held, held + use / 8)
+    k = len(new)
+    left = gains[:, :k] + jnp.stack([slack - row_held, -held])
+    gain = jnp.maximum(left, 0).sum() + gains[:, k:].sum()
     # A small value that is growing marks a saddle, though the gradient there is next to zero.
-    growth = jnp.clip(ratio(new, old) - 1.02, 0, 1)
+    growth = jnp.clip(ratio(new, old.values) - 1.02, 0, 1)
     return gain + squared_norm(problem.gamma * growth) / (16 * density(problem, layout))
 
 
