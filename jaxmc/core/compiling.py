@@ -65,7 +65,7 @@ class _Compiled:
         return self._for(args, kwargs)(*args, **kwargs)
 
     def ahead(self, *args: Any) -> Any:
-        lowered, x64 = self._for(args).lower(*args), jax.config.jax_enable_x64
+        lowered, x64 = self._for(args).lower(*args), jax.enable_x64.value
 
         def fill_cache() -> None:
             # The call itself will meet any error again, and raise it.
@@ -86,7 +86,11 @@ class _Compiled:
 
 def compiled(static: tuple[str, ...] = (), hot: bool = False) -> Callable[[F], F]:
     """Jit with full-precision products. `hot` marks code that loops for long even on small data."""
-    return lambda function: cast(F, _Compiled(function, static, hot))
+
+    def decorate(function: F) -> F:
+        return cast(F, _Compiled(function, static, hot))
+
+    return decorate
 
 
 def ahead(function: Callable[..., Any], *args: Any) -> Any:

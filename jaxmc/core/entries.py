@@ -165,7 +165,7 @@ def build_entries(
         flipped = scipy.sparse.csr_array((positions, cols, starts), shape).tocsc()
         del positions
         owners, by_row = pending.result()
-        data = beside.map(
+        data: Any = beside.map(
             lambda x: x if x is None else padded(x, size, 0, dtype, flipped.data),
             (by_row.values, by_row.weights),
         )
