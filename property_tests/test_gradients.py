@@ -141,11 +141,17 @@ fewer = settings(max_examples=settings().max_examples // 3, phases=[Phase.genera
 
 
 @kinds
-@variants(PLAIN, FULL)
+@variants(PLAIN)
 @fewer
 @given(**cases)
 def test_gradient_matches_differences_in_float64(x64, variant, kind, seed, name):
     check(kind, seed, name, variant, TIGHT, 1e-4)
+
+
+@fewer
+@given(kind=st.sampled_from(["regular", "empty lines", "gaps in Y"]), **cases)
+def test_gradient_matches_differences_with_offsets_and_scaling(x64, kind, seed, name):
+    check(kind, seed, name, FULL, TIGHT, 1e-4)
 
 
 @kinds

@@ -15,10 +15,8 @@ from jaxmc.solvers import METHODS
 PROBLEM = synthetic(200, 90, 3, 7, missing=0.95)
 
 
-def check_lowering(function):
-    text = jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))(
-        np.float32(0.2)
-    ).mlir_module()
+def check_lowering(function, platforms=("cuda", "tpu")):
+    text = jax.export.export(jax.jit(function), platforms=platforms)(np.float32(0.2)).mlir_module()
     assert "stablehlo.while" in text
     assert "callback" not in text
     assert not re.search(r"[<x]f64>", text)
@@ -42,7 +40,9 @@ def test_the_gradient_lowers_cleanly():
 
 
 def test_a_float32_fit_has_no_float64_even_in_64_bit_mode(x64):
-    check_lowering(jax.value_and_grad(lambda gamma: predictions(gamma, A=PROBLEM.A.toarray())))
+    """In that mode JAX's own SVD for TPUs has float64 scalars, so this holds for CUDA alone."""
+    function = jax.value_and_grad(lambda gamma: predictions(gamma, A=PROBLEM.A.toarray()))
+    check_lowering(function, platforms=("cuda",))
 
 
 def test_the_kernels_for_large_problems_lower_cleanly(monkeypatch):
