@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 
 import jaxmc
 from tests.helpers import N, compilations, sample
@@ -101,3 +102,11 @@ def test_a_function_of_the_entries_compiles_once_for_like_patterns():
         found = total(jaxmc.observe(other))
     assert not compiled
     assert float(found) == pytest.approx(np.nansum(other), rel=1e-4)
+
+
+def test_later_changes_to_a_sparse_matrix_do_not_reach_its_observed():
+    matrix = scipy.sparse.csr_array(np.eye(64, dtype=np.float32))
+    observed = jaxmc.observe(matrix)
+    matrix.data[:], matrix.indices[:] = 7, 0
+    np.testing.assert_array_equal(observed.values, np.ones(64))
+    np.testing.assert_array_equal(observed.cols, np.arange(64))

@@ -227,6 +227,15 @@ def _positions(plan: Plan, unroll: int) -> tuple[Array, Array, Array]:
     return jnp.where(real, first + done * stride, 0), real, line
 
 
+def moments(sheet: Sheet, others: int) -> Array:
+    """Σ w, Σ wa and Σ wa² for each line, with no array as long as the entries: [3, lines]."""
+
+    def block(sums: Sums, ones: Array) -> Array:
+        return jnp.column_stack(sums(Terms(ones, plain=1)))
+
+    return sheet.map(block, 3, with_zero_row(jnp.ones((others, 2), sheet.values.dtype))).T
+
+
 def product(
     sheet: Sheet, table: Array, shift: Array | None = None, level: Array | None = None
 ) -> Array:

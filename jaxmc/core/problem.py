@@ -13,7 +13,7 @@ from jax import Array
 from jaxmc.core.compiling import compiled
 from jaxmc.core.entries import Entries
 from jaxmc.core.kernels import Sheet, make_sheets
-from jaxmc.core.linalg import nuclear_norm, squared_norm, whitening
+from jaxmc.core.linalg import nuclear_norm, ratio, squared_norm, whitening
 from jaxmc.core.scaling import Units
 from jaxmc.core.side import Side, regress
 
@@ -101,6 +101,7 @@ class Layout(NamedTuple):
     cols: Sheet
     count: Array  # type: ignore[assignment]  # entries of positive weight
     weight: Array  # Σ w
+    typical: Array  # Σ w² / Σ w
     energy: Array  # Σ w a²
     side_energy: Array  # ‖Y‖²
 
@@ -114,6 +115,7 @@ def lay_out(problem: Problem) -> Layout:
         cols,
         count=jnp.sum(weights > 0).astype(weights.dtype),
         weight=weights.sum(),
+        typical=ratio(squared_norm(weights), weights.sum()),
         energy=jnp.sum(rows.values**2 * (1 if rows.weights is None else rows.weights)),
         side_energy=jnp.sum(weights[:0] if problem.side is None else problem.side.values**2),
     )

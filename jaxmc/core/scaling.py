@@ -27,7 +27,7 @@ class Units(NamedTuple):
         return (values - centre) * inverse
 
 
-def column_means(entries: Entries, values: Array) -> Array:
+def _column_means(entries: Entries, values: Array) -> Array:
     """Weighted means; an empty column takes the mean of all entries."""
     weights = entries.weights
     totals, sums = entries.column_sums(weights), entries.column_sums(weights * values)
@@ -42,7 +42,7 @@ def matrix_units(entries: Entries, offsets: str, standardize: str) -> Units:
         return Units(zeros, ones)
     if standardize != "both" and offsets == "both":
         return Units(ones * ratio(jnp.sum(weights * values), weights.sum()), ones)
-    mean = column_means(entries, values)
+    mean = _column_means(entries, values)
     totals = entries.column_sums(weights)
     # A second pass removes the rounding of the first, which matters when mean ≫ spread.
     mean += ratio(entries.column_sums(weights * (values - entries.at_cols(mean))), totals)

@@ -14,7 +14,6 @@ from jaxmc.data.triplets import (
     Triplets,
     as_indices,
     check_shape,
-    detach,
     drop_gaps,
     expand_rows,
     sort_entries,
@@ -31,12 +30,15 @@ def is_sparse(data: Any) -> bool:
 
 
 def sparse_entries(matrix: Any, name: str) -> Triplets:
-    """The stored entries of a sparse matrix, zeros included and NaN left out."""
+    """The stored entries of a sparse matrix, zeros included and NaN left out.
+
+    They may share memory with it: a large matrix is not copied twice on its way to the device.
+    """
     if matrix.ndim != 2:
         raise ValueError(f"{name} must be two-dimensional, but has shape {matrix.shape}.")
     n, m = check_shape(matrix.shape)
     read = _scipy_stored if scipy.sparse.issparse(matrix) else _jax_stored
-    rows, cols, values = stored = read(matrix, name)
+    rows, cols, values = read(matrix, name)
     entries = Triplets(
         as_indices(rows, n, "row"),
         as_indices(cols, m, "column"),
@@ -45,9 +47,7 @@ def sparse_entries(matrix: Any, name: str) -> Triplets:
         Labels.range(n),
         Labels.range(m),
     )
-    entries = drop_gaps(sort_entries(entries))
-    # The rows of a compressed matrix were made here, so they need no copy.
-    return detach(entries, *stored[getattr(matrix, "format", "") in ("csr", "csc") :])
+    return drop_gaps(sort_entries(entries))
 
 
 def _scipy_stored(matrix: Any, name: str) -> Stored:

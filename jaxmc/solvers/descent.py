@@ -11,9 +11,8 @@ from jax import Array, lax
 from jaxmc.core.kernels import product
 from jaxmc.core.linalg import choose, divide_right, epsilon, leading_svd, ratio
 from jaxmc.core.problem import Factors, Layout, Problem
-from jaxmc.core.scaling import column_means
 from jaxmc.solvers.base import History
-from jaxmc.solvers.start import joint_svd
+from jaxmc.solvers.start import describe_columns, joint_svd
 
 Optimizer: TypeAlias = optax.GradientTransformation
 
@@ -114,7 +113,7 @@ def spectral_start(
     problem: Problem, layout: Layout, probe: Array, init: Factors | None
 ) -> tuple[Array, Array]:
     """Factors to start from. A zero column of `init` has no gradient, so it is seeded."""
-    U, V = joint_svd(problem, layout, probe, column_means(problem.entries, problem.targets), 10)
+    U, V = joint_svd(problem, layout, probe, describe_columns(layout), 10)
     if init is not None:
         root = jnp.sqrt(jnp.linalg.norm(V, axis=0))
         live = jnp.any(init.U != 0, axis=0) & jnp.any(init.V != 0, axis=0)

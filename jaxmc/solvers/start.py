@@ -1,11 +1,26 @@
 """Starting points from truncated SVDs, computed from products with the sparse entries."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.kernels import product
+from jaxmc.core.kernels import moments, product
 from jaxmc.core.linalg import leading_svd, ratio
 from jaxmc.core.problem import Layout, Problem
+
+
+class Columns(NamedTuple):
+    means: Array  # an empty column takes the mean of all entries
+    density: Array  # the mean weight of each column's cells
+    spread: Array  # Σ w (a − mean)², roughly: it is a difference of two sums
+
+
+def describe_columns(layout: Layout) -> Columns:
+    n = layout.rows.size
+    totals, sums, squares = moments(layout.cols, n)
+    means = jnp.where(totals > 0, ratio(sums, totals), ratio(sums.sum(), layout.weight))
+    return Columns(means, totals / n, jnp.maximum(squares - sums * means, 0).sum())
 
 
 def zero_filled_svd(
@@ -22,27 +37,23 @@ def zero_filled_svd(
 
 
 def joint_svd(
-    problem: Problem, layout: Layout, probe: Array, means: Array, steps: int
+    problem: Problem, layout: Layout, probe: Array, columns: Columns, steps: int
 ) -> tuple[Array, Array]:
     """U from the rank-k SVD of [A, √λ Y], and V from A filled with its column means.
 
     The SVD is of A with zeros in its gaps, less the noise that the gaps add to the column means.
     Filling them instead would add a constant column, which takes the place of a true direction.
     """
-    entries, side = problem.entries, problem.side
-    n, m = entries.shape
-    typical = ratio(layout.weight, jnp.sum(entries.weights**2))
-    root, thinned = (
-        jnp.sqrt(problem.lam),
-        typical * means * entries.column_sums(entries.weights) / n,
-    )
+    means, density, _ = columns
+    m, side, scale = len(means), problem.side, ratio(1.0, layout.typical)
+    root, thinned = jnp.sqrt(problem.lam), scale * means * density
 
     def times(W: Array) -> Array:
-        result = typical * product(layout.rows, W[:m], shift=means) + thinned @ W[:m]
+        result = scale * product(layout.rows, W[:m], shift=means) + thinned @ W[:m]
         return result if side is None else result + root * (side.values @ W[m:])
 
     def transposed_times(Q: Array) -> Array:
-        result = typical * product(layout.cols, Q, level=means) + jnp.outer(thinned, Q.sum(axis=0))
+        result = scale * product(layout.cols, Q, level=means) + jnp.outer(thinned, Q.sum(axis=0))
         return result if side is None else jnp.concatenate([result, root * (side.values.T @ Q)])
 
     left, right = leading_svd(times, transposed_times, probe, steps)

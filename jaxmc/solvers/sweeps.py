@@ -22,10 +22,9 @@ from jaxmc.core.linalg import (
 )
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.core.ridge import Move, Penalty, solve_lines
-from jaxmc.core.scaling import column_means
 from jaxmc.core.side import regress
 from jaxmc.solvers.base import History
-from jaxmc.solvers.start import joint_svd
+from jaxmc.solvers.start import describe_columns, joint_svd
 
 
 class SideFit(NamedTuple):
@@ -79,10 +78,10 @@ def begin(problem: Problem, layout: Layout, probe: Array, init: Factors | None) 
     (n, m), dtype = problem.entries.shape, problem.gamma.dtype
     boost = jnp.ones((), dtype)
     if init is None:
-        means = column_means(problem.entries, problem.targets)
-        boost = _first_boost(problem, layout, means)
+        columns = describe_columns(layout)
+        boost = _first_boost(problem, layout, columns.spread)
         steps = 1 if problem.entries.large else 4
-        init = Factors(*joint_svd(boosted(problem, boost), layout, probe, means, steps))
+        init = Factors(*joint_svd(boosted(problem, boost), layout, probe, columns, steps))
     if problem.offsets is None:
         init = Factors(init.U, init.V)
     elif init.row_offsets is None:
@@ -255,11 +254,10 @@ def _floor(problem: Problem, layout: Layout, boost: Array) -> Array:
     return jnp.where(boost > 1, jnp.maximum(on_path, lowest), lowest)
 
 
-def _first_boost(problem: Problem, layout: Layout, means: Array) -> Array:
+def _first_boost(problem: Problem, layout: Layout, spread: Array) -> Array:
     """Small penalties have poor local minima, so γ starts near the noise that sampling adds."""
-    (n, m), entries = problem.entries.shape, problem.entries
-    spread = jnp.sum((entries.weights * (problem.targets - entries.at_cols(means))) ** 2)
-    noise = jnp.sqrt(spread) * (n**-0.5 + m**-0.5)
+    n, m = problem.entries.shape
+    noise = jnp.sqrt(layout.typical * spread) * (n**-0.5 + m**-0.5)
     return jnp.clip(0.3 * noise / problem.gamma * _decay(problem, layout), 1, np.float32(1e12))
 
 
