@@ -20,7 +20,7 @@ def test_every_example_has_a_test():
 
 
 def test_the_labels_help_in_the_demo(tmp_path, monkeypatch, capsys):
-    run("demo.py", "--images", 150, "--output", tmp_path / "demo.png", monkeypatch=monkeypatch)
+    run("demo.py", "--images", 100, "--output", tmp_path / "demo.png", monkeypatch=monkeypatch)
     means, without, with_labels = map(float, re.findall(r"\d\.\d\d\b", capsys.readouterr().out))
     assert with_labels < without < means
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")

@@ -131,6 +131,9 @@ class Search:
         without = self.best
         for lam in (-6, -3, 0):
             self._try(without.candidate._replace(lam=lam))
+        if self.given.rank is None:  # Y can support a rank that the entries alone cannot
+            rank = min(max(2 * without.candidate.rank, _WIDTHS[0]), self.most)
+            self._try(without.candidate._replace(rank=rank, lam=0, gamma=-2))
         gains = without.losses - self.best.losses
         if gains.sum() <= max(
             2 * np.sqrt(len(gains)) * gains.std(), 3 * _GAIN * without.losses.sum()
