@@ -8,7 +8,7 @@ demo: .venv/all.done
 	$(BIN)/python examples/demo.py
 
 test: .venv/test.done
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/lint.done
 	$(BIN)/ruff check .

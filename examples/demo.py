@@ -10,6 +10,7 @@ import jaxmc
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--images", type=int, default=None, help="use only the first so many")
+parser.add_argument("--rank", type=int, default=None, help="by default the fit chooses it")
 parser.add_argument("--output", default="demo.png", help="where to save the picture")
 options = parser.parse_args()
 
@@ -20,8 +21,8 @@ A = np.where(hidden, np.nan, pixels)
 
 filled = {
     "column means": np.where(hidden, np.nanmean(A, axis=0), A),
-    "without labels": jaxmc.fit(A).complete(A),
-    "with labels": jaxmc.fit(A, np.eye(10)[labels]).complete(A),
+    "without labels": jaxmc.fit(A, rank=options.rank).complete(A),
+    "with labels": jaxmc.fit(A, np.eye(10)[labels], rank=options.rank).complete(A),
 }
 print(f"{hidden.mean():.0%} of the pixels of {len(A)} digits are hidden. RMSE on those:")
 for name, guess in filled.items():

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -19,8 +21,10 @@ def test_every_example_has_a_test():
     assert [path.name for path in (ROOT / "examples").glob("*.py") if path.name not in tests] == []
 
 
-def test_the_labels_help_in_the_demo(tmp_path, monkeypatch, capsys):
-    run("demo.py", "--images", 100, "--output", tmp_path / "demo.png", monkeypatch=monkeypatch)
+@pytest.mark.parametrize("rank", [("--rank", 10), pytest.param((), marks=pytest.mark.thorough)])
+def test_the_labels_help_in_the_demo(rank, tmp_path, monkeypatch, capsys):
+    output = "--output", tmp_path / "demo.png"
+    run("demo.py", "--images", 100, *rank, *output, monkeypatch=monkeypatch)
     means, without, with_labels = map(float, re.findall(r"\d\.\d\d\b", capsys.readouterr().out))
     assert with_labels < without < means
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")

@@ -14,7 +14,7 @@ from jaxmc.tuning.scales import Scales, weights_of
 
 Structure = tuple[str, str]  # offsets and standardize
 
-MAX_RANK = 40
+MAX_RANK, _FIRST_RANK = 40, 5
 _WIDTHS = (10, 20, MAX_RANK)
 _RANGES = {"lam": (-20, 10), "gamma": (-17, 4), "shrinkage": (-16, 10)}
 
@@ -62,7 +62,7 @@ class Search:
             self.free.discard("lam")
         self.path: list[Trial] = []
         self.seen: set[Candidate] = set()
-        first = Candidate(given.rank or min(5, self.most), structures[0], None, -2, 0)
+        first = Candidate(given.rank or min(_FIRST_RANK, self.most), structures[0], None, -2, 0)
         self.best = self._score(first, None)
 
     def run(self) -> None:
@@ -131,8 +131,9 @@ class Search:
         without = self.best
         for lam in (-6, -3, 0):
             self._try(without.candidate._replace(lam=lam))
-        if self.given.rank is None:  # Y can support a rank that the entries alone cannot
-            rank = min(max(2 * without.candidate.rank, _WIDTHS[0]), self.most)
+        # Where the entries alone support only a very low rank, Y may support a higher one.
+        if self.given.rank is None and without.candidate.rank < _FIRST_RANK:
+            rank = min(_WIDTHS[0], self.most)
             self._try(without.candidate._replace(rank=rank, lam=0, gamma=-2))
         gains = without.losses - self.best.losses
         if gains.sum() <= max(
