@@ -132,7 +132,7 @@ class Search:
         for lam in (-6, -3, 0):
             self._try(without.candidate._replace(lam=lam))
         # Where the entries alone support only a very low rank, Y may support a higher one.
-        if self.given.rank is None and without.candidate.rank < _FIRST_RANK:
+        if self.given.rank is None and without.candidate.rank <= _FIRST_RANK:
             rank = min(_WIDTHS[0], self.most)
             self._try(without.candidate._replace(rank=rank, lam=0, gamma=-2))
         gains = without.losses - self.best.losses
