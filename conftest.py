@@ -26,7 +26,7 @@ settings.register_profile("thorough", max_examples=100, derandomize=False, **_UN
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "thorough: a costly variant, run in the thorough profile")
+    config.addinivalue_line("markers", "thorough: a costly variant, run by `make test-all`")
     settings.load_profile(config.getoption("--hypothesis-profile", None) or "quick")
 
 

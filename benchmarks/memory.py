@@ -10,9 +10,9 @@ from common import GAMMA, LAM, peak_gigabytes, show
 
 import jaxmc
 from jaxmc.experiments import synthetic
-from jaxmc.inputs import gather
-from jaxmc.running import Controls, run_fit
-from jaxmc.settings import Settings
+from jaxmc.fitting.run import Controls, run_fit
+from jaxmc.inputs.problem import gather
+from jaxmc.inputs.settings import Settings
 
 
 def repeated() -> None:

@@ -3,16 +3,16 @@
 from importlib import import_module
 from types import ModuleType
 
-from jaxmc import solvers
+from jaxmc import _moved, solvers
 from jaxmc.bounds import check_convergence, lower_bound
 from jaxmc.core.observed import Observed, observe
 from jaxmc.data.files import read
-from jaxmc.derivatives import check_derivative
 from jaxmc.fitting import fit, objective
-from jaxmc.model import Model
+from jaxmc.fitting.derivatives import check_derivative
+from jaxmc.fitting.tuning.gradient import tune
+from jaxmc.results.loading import load
+from jaxmc.results.model import Model
 from jaxmc.running import ConvergenceWarning
-from jaxmc.storage import load
-from jaxmc.tuning.gradient import tune
 
 __version__ = "0.1.0"
 
@@ -35,6 +35,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     """Load a front end, and the libraries behind it, on first use."""
-    if name in ("experiments", "plot", "sklearn"):
+    if name in ("experiments", "plot", "sklearn", *_moved.MOVED):
         return import_module(f"jaxmc.{name}")
     raise AttributeError(f"module 'jaxmc' has no attribute {name!r}")

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmc.core.observed import checked_triplets
-from jaxmc.extras import require
-from jaxmc.model import Model
-from jaxmc.new_rows import id_column
+from jaxmc.data.extras import require
+from jaxmc.results.model import Model
+from jaxmc.results.placing import id_column
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

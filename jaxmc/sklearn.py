@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 import jaxmc
+from jaxmc.data.extras import require
 from jaxmc.data.frames import is_frame, to_pandas
-from jaxmc.extras import require
-from jaxmc.settings import check_count
+from jaxmc.inputs.settings import check_count
 from jaxmc.solvers import Solver
 
 require("sklearn", "scikit-learn")

@@ -31,7 +31,7 @@ def pattern(rng, route):
 
 
 def draw(seed, route):
-    """For the rows, and then the columns: a sheet, its dense values and its dense weights."""
+    """For the rows, and then the columns: a blocks, its dense values and its dense weights."""
     rng = np.random.default_rng(seed)
     seen = pattern(rng, route)
     A, W = rng.standard_normal(seen.shape), seen * 1.0
@@ -41,30 +41,30 @@ def draw(seed, route):
         patch.setattr(entries, "LARGE", 1 if route.startswith("large") else entries.LARGE)
         observed = jaxmc.observe(np.where(seen, A, np.nan), None if route == "large" else W)
     rows, cols = sheets(observed.entries)
-    assert isinstance(rows, kernels.DenseSheet) == route.startswith("dense")
+    assert isinstance(rows, kernels.DenseBlocks) == route.startswith("dense")
     assert rows.large == route.startswith("large")
     return rng, [(rows, A, W), (cols, A.T, W.T)]
 
 
-sheets = jax.jit(kernels.make_sheets)
+sheets = jax.jit(kernels.make_blocks)
 
 
 @jax.jit
-def products(sheet, points, other, table, shift, level):
-    plain = kernels.product(sheet, table, shift, level)
-    return plain, kernels.residual_product(sheet, points, other, table)
+def products(blocks, points, other, table, shift, level):
+    plain = kernels.product(blocks, table, shift, level)
+    return plain, kernels.residual_product(blocks, points, other, table)
 
 
 @routes
 @given(seed=seeds)
 def test_products_equal_the_dense_ones(route, seed):
     rng, sides = draw(seed, route)
-    for sheet, A, W in sides:
+    for blocks, A, W in sides:
         n, m = A.shape
         points, other, table, shift, level = map(
             rng.standard_normal, [(n, K), (m, K), (m, 2), m, n]
         )
-        plain, residual = products(sheet, points, other, table, shift, level)
+        plain, residual = products(blocks, points, other, table, shift, level)
         np.testing.assert_allclose(plain, W * (A - shift - level[:, None]) @ table, atol=1e-10)
         np.testing.assert_allclose(residual, W * (A - points @ other.T) @ table, atol=1e-10)
 
@@ -72,17 +72,17 @@ def test_products_equal_the_dense_ones(route, seed):
 def regression(rng, A, W):
     """The arguments of `solve_lines`, each line's dense Hessian, and the exact move."""
     n, m = A.shape
-    points, other, shift, pull, root, loadings = map(
+    points, other, shift, linear, root, loadings = map(
         rng.standard_normal, [(n, K), (m, K), m, (n, K), (K, K), (K, 2)]
     )
     penalty = ridge.Penalty(root @ root.T + 0.1 * np.eye(K), loadings, rng.random((n, 2)) < 0.7)
     hessians = 2 * np.einsum("ij,ja,jb->iab", W, other, other) + penalty.shared
     hessians += np.einsum("id,ad,bd->iab", penalty.present, loadings, loadings)
     residual = A - shift - points @ other.T
-    force = 2 * (W * residual) @ other + pull
+    force = 2 * (W * residual) @ other + linear
     step = np.linalg.solve(hessians, force[..., None])[..., 0]
     move = ridge.Move(step, force, np.vdot(step, force) / 2, np.sum(W * residual**2))
-    return (points, other, shift, penalty, pull), hessians, move
+    return (points, other, shift, penalty, linear), hessians, move
 
 
 def assert_same_move(found, expected):
@@ -97,17 +97,17 @@ direct, inverse_hessians = jax.jit(ridge.solve_lines), jax.jit(ridge.inverse_hes
 @given(seed=seeds)
 def test_line_solves_equal_the_dense_ones(route, seed):
     rng, sides = draw(seed, route)
-    for sheet, A, W in sides:
+    for blocks, A, W in sides:
         arguments, _, expected = regression(rng, A, W)
-        assert_same_move(direct(sheet, *arguments), expected)
+        assert_same_move(direct(blocks, *arguments), expected)
 
 
 @pytest.mark.parametrize("route", ["dense", "sparse"])
 @given(seed=seeds)
 def test_inverse_hessians_equal_the_dense_ones(route, seed):
-    rng, [(sheet, A, W), _] = draw(seed, route)
+    rng, [(blocks, A, W), _] = draw(seed, route)
     (_, other, _, penalty, _), hessians, _ = regression(rng, A, W)
-    found = inverse_hessians(sheet, other, penalty)
+    found = inverse_hessians(blocks, other, penalty)
     np.testing.assert_allclose(found, np.linalg.inv(hessians), atol=1e-8)
 
 
@@ -122,18 +122,18 @@ def iterative(steps, *arguments):
 @pytest.mark.parametrize("route", ["dense", "sparse", "large"])
 @given(seed=seeds)
 def test_k_conjugate_gradient_steps_equal_the_dense_solve(route, seed):
-    rng, [(sheet, A, W), _] = draw(seed, route)
+    rng, [(blocks, A, W), _] = draw(seed, route)
     arguments, _, expected = regression(rng, A, W)
-    assert_same_move(iterative(K, sheet, *arguments), expected)
+    assert_same_move(iterative(K, blocks, *arguments), expected)
 
 
 @given(seed=seeds)
 def test_fewer_conjugate_gradient_steps_descend_by_the_gain_they_report(seed):
-    rng, [(sheet, A, W), _] = draw(seed, "sparse")
+    rng, [(blocks, A, W), _] = draw(seed, "sparse")
     arguments, hessians, exact = regression(rng, A, W)
-    move = iterative(1, sheet, *arguments)
+    move = iterative(1, blocks, *arguments)
     step = np.asarray(move.step)
-    gain = np.vdot(step, exact.force) - np.einsum("ia,iab,ib->", step, hessians, step) / 2
+    gain = np.vdot(step, exact.neg_gradient) - np.einsum("ia,iab,ib->", step, hessians, step) / 2
     assert move.gain == pytest.approx(gain)
     assert 0 < gain < exact.gain * (1 - 1e-6)
 

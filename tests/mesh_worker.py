@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxmc
 from jaxmc.experiments import synthetic
-from jaxmc.inputs import gather
+from jaxmc.inputs.problem import gather
 
 SETTINGS = {"rank": 3, "lam": 0.1, "gamma": 0.5, "offsets": "both", "standardize": "both"}
 
@@ -27,6 +27,13 @@ def main(output, address=None, count=1, number=0):
     mesh, (A, Y) = jax.make_mesh((2, 2), ("a", "b")), problem()
     part = np.where(np.random.default_rng(0).integers(count, size=A.shape) == number, A, np.nan)
     model = jaxmc.fit(part, Y, **SETTINGS, mesh=mesh, checkpoint=f"{output}.ckpt")
+    for kind in jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit:
+        with jax.set_mesh(ambient := jax.make_mesh((2, 2), ("a", "b"), (kind, kind))):
+            inside = jaxmc.fit(part, Y, **SETTINGS, mesh=ambient)
+            np.testing.assert_array_equal(inside.U, model.U)
+            np.testing.assert_array_equal(inside.complete(A)[:3], model.complete(A)[:3])
+            assert count > 1 or np.isfinite(inside.side_r2().overall + inside.top_n(0).scores[0])
+            assert jax.sharding.get_mesh() == ambient
     data = gather(part, Y, mesh=mesh)
     shares = [x.addressable_shards[0].data.size / x.size for x in jax.tree.leaves(data[:2])]
     repeated = ""

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxmc
-from jaxmc.tuning import automatic
+from jaxmc.fitting.tuning import automatic
 
 N, M, RANK = 150, 30, 3
 rng = np.random.default_rng(0)

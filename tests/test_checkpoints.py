@@ -6,10 +6,12 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 import pytest
 
 import jaxmc
-from jaxmc import stretches
+from jaxmc.saving.checkpoints import identify
+from jaxmc.solvers import PaperADMM, ScaledGD, loop
 
 FIXTURE = Path(__file__).parent / "fixtures" / "checkpoint_v1.npz"
 SETUP = """
@@ -29,7 +31,7 @@ def assert_same(one, other):
 
 
 def test_after_ctrl_c_the_same_call_ends_at_the_same_result(tmp_path, monkeypatch):
-    path, advance, starts = tmp_path / "fit.ckpt", stretches.loop.advance, []
+    path, advance, starts = tmp_path / "fit.ckpt", loop.advance, []
 
     def interrupted_once(solver, problem, layout, run, *limits):
         starts.append(int(run.iterations))
@@ -38,7 +40,7 @@ def test_after_ctrl_c_the_same_call_ends_at_the_same_result(tmp_path, monkeypatc
         return advance(solver, problem, layout, run, *limits)
 
     expected = jaxmc.fit(A, Y, **SETTINGS)
-    monkeypatch.setattr(stretches.loop, "advance", interrupted_once)
+    monkeypatch.setattr(loop, "advance", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         jaxmc.fit(A, Y, **SETTINGS, checkpoint=path)
     assert_same(jaxmc.fit(A, Y, **SETTINGS, checkpoint=path), expected)
@@ -98,3 +100,55 @@ def test_progress_shows_the_objective_and_changes_nothing(capsys):
 def test_the_host_cannot_watch_a_traced_fit(option):
     with pytest.raises(TypeError, match="under jit"):
         jax.jit(lambda: jaxmc.fit(A, Y, **SETTINGS, **option))()
+
+
+def test_a_path_in_the_home_folder_is_read_where_it_was_written(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    model = jaxmc.fit(A, Y, **SETTINGS, checkpoint="~/c")
+    with pytest.raises(ValueError, match="differs in A"):
+        jaxmc.fit(A + 1, Y, **SETTINGS, checkpoint="~/c")
+    model.save("~/m.npz")
+    assert_same(jaxmc.load("~/m.npz"), model)
+
+
+def test_a_checkpoint_of_another_optimiser_is_refused(tmp_path):
+    def run(rate):
+        method = ScaledGD(optimizer=optax.adam(rate))
+        jaxmc.fit(A, Y, **SETTINGS, method=method, max_iter=2, tol=0, checkpoint=tmp_path / "c")
+
+    run(0.05)
+    with pytest.raises(ValueError, match="differs in method"):
+        run(1e-4)
+
+
+def optimisers():
+    return [
+        optax.adam(0.05),
+        optax.adam(1e-4),
+        optax.adam(0.05, b2=0.9),
+        optax.adam(0.05, nesterov=True),
+        optax.sgd(0.05),
+        optax.lbfgs(),
+        optax.lbfgs(memory_size=3),
+        optax.chain(optax.clip(1.0), optax.adam(0.05)),
+        optax.inject_hyperparams(optax.adam)(0.05),
+        optax.inject_hyperparams(optax.adam)(0.5),
+        *(optax.adam(optax.cosine_decay_schedule(0.05, steps)) for steps in (100, 200)),
+        optax.adam(lambda step: 1 / (1 + step)),
+        optax.adam(lambda step: 1 / (2 + step)),
+        *(np.float32(x) for x in (1, 2)),
+    ]
+
+
+def test_each_optimiser_has_its_own_identity_and_the_same_one_when_made_again():
+    first, second = (list(map(identify, optimisers())) for _ in range(2))
+    assert first == second and len(set(first)) == len(first)
+
+
+def test_the_paper_method_goes_on_from_a_model_as_if_it_had_not_stopped():
+    def run(count, init=None):
+        return jaxmc.fit(A, Y, **SETTINGS, method=PaperADMM(), max_iter=count, tol=0, init=init)
+
+    halves, whole = run(3, init=run(3)), run(6)
+    for found, expected in zip((halves.U, *halves.state), (whole.U, *whole.state), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-5)

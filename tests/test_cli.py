@@ -13,7 +13,7 @@ from scipy.sparse import coo_array
 import jaxmc
 from jaxmc.cli import main
 from jaxmc.cli.cache import cache_folder
-from jaxmc.model import Validation
+from jaxmc.results.parts import Validation
 
 FIT = "--rank 2 --gamma 0.05"
 SIDE = f"{FIT} --lam 1 --side Y.csv"

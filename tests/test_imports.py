@@ -1,16 +1,21 @@
 """`import jaxmc` is light and has no side effects, and the layers import one way."""
 
 import ast
+import graphlib
 import json
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jaxmc
 
 ROOT = Path(jaxmc.__file__).parent
-# Each may import those before it. All else is the layer of what users call, below the front ends.
-LAYERS = {"data": 0, "core": 1, "solvers": 2, "cli": 4, "sklearn": 4, "plot": 4, "experiments": 4}
+# Each may import only those before it.
+ORDER = ["data", "core", "saving", "running", "solvers", "inputs", "results", "fitting", "bounds"]
+ORDER += ["sampling", "completing", "_moved", "", "plot", "sklearn", "experiments", "cli"]
+ORDER += ["__main__"]
 
 PROBE = """
 import json, os, sys
@@ -32,26 +37,43 @@ def test_importing_loads_no_other_library_and_changes_no_setting():
     assert not settings and same_environment
 
 
-def imported(path):
-    """The parts of the package that a file names in its imports, wherever they stand."""
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            for alias in node.names:
-                package, _, rest = (prefix + alias.name).partition(".")
-                if package == "jaxmc":
-                    yield rest.split(".")[0]
+def import_graph(root):
+    """For each module, those that it imports: at the top, in a function or only for typing."""
+    names = {
+        p: ".".join(p.relative_to(root.parent).with_suffix("").parts) for p in root.rglob("*.py")
+    }
+    paths = {name.removesuffix(".__init__"): path for path, name in names.items()}
+    graph = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names} & paths.keys()
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{name} has a relative import"
+                wanted = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph[name] |= {x if x in paths else node.module for x in wanted} & paths.keys()
+    return graph
 
 
-def test_no_layer_imports_one_above_it():
-    upward = [
-        (str(path.relative_to(ROOT)), part)
-        for path in ROOT.rglob("*.py")
-        if (own := path.relative_to(ROOT).parts[0].removesuffix(".py")) != "__main__"
-        for part in imported(path)
-        if LAYERS.get(part, 3) > LAYERS.get(own, 3)
-    ]
-    assert not upward
+def test_no_modules_import_in_a_circle():
+    graph = import_graph(ROOT)
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
+
+
+def test_a_circle_through_an_import_in_a_function_is_found(tmp_path):
+    (tmp_path / "p").mkdir()
+    (tmp_path / "p" / "a.py").write_text("from p import b")
+    (tmp_path / "p" / "b.py").write_text("def f():\n    from p.a import g")
+    with pytest.raises(graphlib.CycleError):
+        graphlib.TopologicalSorter(import_graph(tmp_path / "p")).prepare()
+
+
+def test_no_package_imports_one_above_it():
+    def level(name):
+        return ORDER.index((name + ".").split(".")[1])
+
+    graph = import_graph(ROOT)
+    assert [(a, b) for a in graph for b in graph[a] if level(b) > level(a)] == []
 
 
 def test_every_public_name_exists_and_is_documented():

@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from jaxmc.bounds.host import HostProblem, double, refuse_tracing, triangle_of
 from jaxmc.core.problem import Problem
-from jaxmc.inputs import gather
-from jaxmc.model import Model
-from jaxmc.running import solver_problem
-from jaxmc.settings import Settings, check_number
+from jaxmc.fitting.run import solver_problem
+from jaxmc.inputs.problem import gather
+from jaxmc.inputs.settings import Settings, check_number
+from jaxmc.results.model import Model
 
 # Eigenvalues count as equal within these shares of γ ‖Z‖², which is the scale of ΦZᵀ, and of the
 # matrix's norm.
@@ -54,14 +54,14 @@ def check_convergence(model: Model, A: Any, Y: Any = None, *, tol: float = 1e-3)
     assert model.state is not None
     U, V, M, Z, Phi, Psi = map(double, (model.U, model.V, *model.state))
     residuals = host.residuals(*map(double, model.factors.stacked()))
-    pull = host.sparse(2 * host.weights * residuals)
+    weighted = host.sparse(2 * host.weights * residuals)
     B, unexplained = host.side_fit(Z)
 
-    in_u = host.gamma * U - pull @ V - Psi
-    in_v = host.gamma * V - pull.T @ U
+    in_u = host.gamma * U - weighted @ V - Psi
+    in_v = host.gamma * V - weighted.T @ U
     in_p = _outside(M, Phi + 2 * host.lam * unexplained @ B.T)
     in_z = _outside(M, Phi) + Psi
-    in_offsets, offset_gain = _offset_gradient(problem, model, host, pull)
+    in_offsets, offset_gain = _offset_gradient(problem, model, host, weighted)
     gain = offset_gain + _gain(host, in_v, U, B[:, :0])
     gain += _gain(host, np.vstack([in_u, in_p, in_z]), V, B)
 
@@ -134,7 +134,7 @@ def _gain(host: HostProblem, gradient: NDArray, other: NDArray, B: NDArray) -> f
 
 
 def _offset_gradient(
-    problem: Problem, model: Model, host: HostProblem, pull: Any
+    problem: Problem, model: Model, host: HostProblem, weighted: Any
 ) -> tuple[NDArray, float]:
     """The gradient in the row and column offsets, and what a step along it would gain."""
     if problem.offsets is None:
@@ -142,7 +142,7 @@ def _offset_gradient(
     shrinkage, rows, cols = map(float, problem.offsets)
     weights = host.sparse(host.weights)
     gradient = 2 * shrinkage * double(np.concatenate([model.row_offsets, model.col_offsets]))
-    gradient -= np.concatenate([rows * pull.sum(axis=1), cols * pull.sum(axis=0)])
+    gradient -= np.concatenate([rows * weighted.sum(axis=1), cols * weighted.sum(axis=0)])
     curvature = 2 * (shrinkage + np.concatenate([weights.sum(axis=1), weights.sum(axis=0)]))
     return gradient, float(np.sum(gradient**2 / curvature) / 2)
 

@@ -9,11 +9,11 @@ import numpy as np
 import jaxmc
 from jaxmc.cli import options
 from jaxmc.cli.files import has_labels, headings, load_model, long_columns, output_path, read
-from jaxmc.cli.layout import holds_matrix
 from jaxmc.cli.messages import note
 from jaxmc.cli.options import Flags, reader_arguments
+from jaxmc.cli.writing import holds_matrix
 from jaxmc.data.files import check_writable, match_ids, write
-from jaxmc.data.files.ids import clean_label
+from jaxmc.data.files.spelling import clean_label
 from jaxmc.data.frames import is_frame
 
 _unknown_option = click.option(

@@ -13,9 +13,9 @@ from jaxmc.cli.files import read_source
 from jaxmc.cli.messages import note
 from jaxmc.cli.options import Flags
 from jaxmc.data.atomic import atomic_write
+from jaxmc.data.extras import require
 from jaxmc.experiments.metrics import METRICS
 from jaxmc.experiments.sweeps import BASE, SWEEPS
-from jaxmc.extras import require
 
 _DESIGN = ("lam", "gamma", "missing", "noise", "seed")
 _SIZES = {"n": "rows", "m": "columns", "d": "side columns", "k": "true and fitted rank"}

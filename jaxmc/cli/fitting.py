@@ -19,13 +19,13 @@ from jaxmc.cli.files import (
     protect_inputs,
     read_source,
 )
-from jaxmc.cli.layout import holds_matrix, write_completed
 from jaxmc.cli.messages import as_flag, note
 from jaxmc.cli.options import SETTINGS, Flags
+from jaxmc.cli.writing import holds_matrix, write_completed
 from jaxmc.data.atomic import check_target
 from jaxmc.data.files import check_writable, match_ids
 from jaxmc.data.frames import is_frame
-from jaxmc.data.results import check_dense
+from jaxmc.data.output import check_dense
 
 _CHOSEN = ("rank", "lam", "gamma", "offsets", "standardize", "shrinkage")
 

@@ -1,13 +1,14 @@
 """`jax.jit` that spends no more on compiling than the size of the problem repays."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, update_wrapper, wraps
 from threading import Thread
 from typing import Any, cast
 
 import jax
 from jax.extend.core import find_top_trace
+from jax.sharding import AbstractMesh, get_abstract_mesh, use_abstract_mesh
 
 from jaxmc.core.linalg import F, precise
 from jaxmc.core.sharding import SplitRows
@@ -26,7 +27,19 @@ def is_traced(*trees: Any) -> bool:
 
 def is_eager() -> bool:
     """Whether no JAX transformation is running."""
-    return type(find_top_trace(())).__name__ == "EvalTrace"
+    current = find_top_trace(())
+    with jax.core.eval_context():
+        return current is find_top_trace(())
+
+
+@contextmanager
+def own_mesh() -> Iterator[None]:
+    """Set aside the mesh of `jax.set_mesh`, since jaxmc places its arrays itself."""
+    if get_abstract_mesh().empty:
+        yield
+        return
+    with jax.set_mesh(None) if is_eager() else use_abstract_mesh(AbstractMesh((), ())):
+        yield
 
 
 @cache
@@ -59,6 +72,7 @@ class _Compiled:
         )
         self._compiling: Thread | None = None
 
+    @own_mesh()
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if self._compiling is not None:
             self._compiling.join()

@@ -1,13 +1,13 @@
 """The hot loop: weighted sums over each line's entries, a block of lines at a time.
 
-A sheet holds the entries in the order the loop reads them. Its `map` hands a function one block
-of lines together with `sums`, the only way to the entries. There is a sparse and a dense sheet.
+`Blocks` hold the entries in the order the loop reads them, sparse or dense. Their `map` hands a
+function one block of lines together with `sums`, the only way to the entries.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc.core.entries import Entries, Lines, block_shape, lookup
 from jaxmc.core.plan import PACE_BITS, Plan
-
-if TYPE_CHECKING:
-    from jaxmc.core.scaling import Units
+from jaxmc.core.scaling import Units
 
 _DENSE_BLOCK = 1 << 21  # cells
 
@@ -69,7 +67,7 @@ def _on_each_device(
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class SparseSheet:
+class SparseBlocks:
     index: Array  # steps unroll lanes
     values: Array
     weights: Array | None
@@ -84,15 +82,15 @@ class SparseSheet:
         The function must get its arrays this way: those it closes over would not reach a device.
         """
 
-        def local(sheet: SparseSheet, arrays: Any) -> Array:
+        def local(blocks: SparseBlocks, arrays: Any) -> Array:
             def visit(block: Array, result: Array) -> Array:
-                line = _take(sheet.plan.line, block)
+                line = _take(blocks.plan.line, block)
                 own = jax.tree.map(lambda x: lookup(x, line), arrays[1])
-                part = function(partial(sheet._sums, block), arrays[0], *own)
+                part = function(partial(blocks._sums, block), arrays[0], *own)
                 return result.at[line].set(part, mode="drop", wrap_negative_indices=False)
 
             blank = jnp.zeros((self.size, width), self.values.dtype)
-            return lax.fori_loop(jnp.int32(0), sheet.plan.used[0], visit, blank)
+            return lax.fori_loop(jnp.int32(0), blocks.plan.used[0], visit, blank)
 
         return _on_each_device(local, self, (shared, per_line), self.mesh, add=True)
 
@@ -113,14 +111,14 @@ class SparseSheet:
                 products = (_take(terms.other, index) * terms.point).reshape(index.size, -1)
                 residual -= (products @ jnp.ones_like(products[0])).reshape(index.shape)
             weight = jnp.ones_like(residual) if self.weights is None else _take(self.weights, at)
-            pull = weight * residual
+            weighted = weight * residual
             # Unrolled, the gathers and the sum fuse into one pass. A reduction would not.
             for u in range(len(index)):
-                factor = pull[u, :, None]
+                factor = weighted[u, :, None]
                 if terms.plain:
                     factor = jnp.where(is_plain, weight[u, :, None], factor)
                 total += factor * _take(table, index[u])
-            return total, squares + pull * residual
+            return total, squares + weighted * residual
 
         unroll, lanes = self.index.shape[1:]
         zeros = (
@@ -137,7 +135,7 @@ class SparseSheet:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class DenseSheet:
+class DenseBlocks:
     values: Array  # lines others+1
     weights: Array
     large: bool = field(default=False, metadata={"static": True})
@@ -147,21 +145,21 @@ class DenseSheet:
         return len(self.values)
 
     def map(self, function: Callable[..., Array], width: int, shared: Any, *per_line: Any) -> Array:
-        """As `SparseSheet.map`."""
-        blocks = -(-self.size // min(max(_DENSE_BLOCK // self.values.shape[1], 16), 1024))
-        if blocks == 1:
+        """As `SparseBlocks.map`."""
+        count = -(-self.size // min(max(_DENSE_BLOCK // self.values.shape[1], 16), 1024))
+        if count == 1:
             return function(self._sums, shared, *per_line)
-        lines = -(-self.size // blocks)
+        lines = -(-self.size // count)
 
         def visit(block: Array, result: Array) -> Array:
             start = jnp.minimum(block * lines, self.size - lines)
-            sheet, args = jax.tree.map(
+            blocks, args = jax.tree.map(
                 lambda x: lax.dynamic_slice_in_dim(x, start, lines), (self, per_line)
             )
-            part = function(sheet._sums, shared, *args)
+            part = function(blocks._sums, shared, *args)
             return lax.dynamic_update_slice_in_dim(result, part, start, 0)
 
-        return lax.fori_loop(0, blocks, visit, jnp.zeros((self.size, width), self.values.dtype))
+        return lax.fori_loop(0, count, visit, jnp.zeros((self.size, width), self.values.dtype))
 
     def _sums(self, terms: Terms) -> tuple[Array, Array]:
         residual = self.values if terms.values else jnp.zeros_like(self.values)
@@ -171,19 +169,22 @@ class DenseSheet:
             residual -= terms.level[:, None]
         if terms.point is not None and terms.other is not None:
             residual -= terms.point @ terms.other.T
-        pull = self.weights * residual
-        parts = [self.weights @ terms.table[:, : terms.plain], pull @ terms.table[:, terms.plain :]]
-        return jnp.concatenate(parts, axis=1), jnp.einsum("ij,ij->i", pull, residual)
+        weighted = self.weights * residual
+        parts = [
+            self.weights @ terms.table[:, : terms.plain],
+            weighted @ terms.table[:, terms.plain :],
+        ]
+        return jnp.concatenate(parts, axis=1), jnp.einsum("ij,ij->i", weighted, residual)
 
 
-Sheet = SparseSheet | DenseSheet
+Blocks = SparseBlocks | DenseBlocks
 
 
-def make_sheets(entries: Entries, units: "Units | None" = None) -> tuple[Sheet, Sheet]:
-    """The sheets of the rows and of the columns, with the values scaled to `units`."""
+def make_blocks(entries: Entries, units: Units | None = None) -> tuple[Blocks, Blocks]:
+    """The blocks of the rows and of the columns, with the values scaled to `units`."""
     n, m = entries.shape
 
-    def rescale(units: "Units | None", values: Array, cols: Array) -> Array:
+    def rescale(units: Units | None, values: Array, cols: Array) -> Array:
         return values if units is None else units.scaled(values, cols)
 
     if entries.by_col is None:
@@ -191,12 +192,12 @@ def make_sheets(entries: Entries, units: "Units | None" = None) -> tuple[Sheet, 
             jnp.zeros((n + 1, m + 1), data.dtype).at[entries.rows, entries.cols].set(data)
             for data in (rescale(units, entries.values, entries.cols), entries.weights)
         )
-        return DenseSheet(values[:n], weights[:n]), DenseSheet(values.T[:m], weights.T[:m])
+        return DenseBlocks(values[:n], weights[:n]), DenseBlocks(values.T[:m], weights.T[:m])
 
-    def sheet(lines: Lines, by_row: bool) -> SparseSheet:
+    def blocks(lines: Lines, by_row: bool) -> SparseBlocks:
         size, others = (n, m) if by_row else (m, n)
 
-        def local(lines: Lines, units: "Units | None") -> Lines:
+        def local(lines: Lines, units: Units | None) -> Lines:
             assert lines.plan is not None
             position, real, line = _positions(lines.plan, block_shape(entries.large)[1])
             index = jnp.where(real, _take(lines.index, position), others)
@@ -207,11 +208,11 @@ def make_sheets(entries: Entries, units: "Units | None" = None) -> tuple[Sheet, 
             return replace(lines, index=index, values=jnp.where(real, values, 0), weights=weights)
 
         laid = _on_each_device(local, lines, units, entries.mesh, add=False)
-        return SparseSheet(
+        return SparseBlocks(
             laid.index, laid.values, laid.weights, laid.plan, size, entries.large, entries.mesh
         )
 
-    return sheet(entries.by_row, True), sheet(entries.by_col, False)
+    return blocks(entries.by_row, True), blocks(entries.by_col, False)
 
 
 def _positions(plan: Plan, unroll: int) -> tuple[Array, Array, Array]:
@@ -227,30 +228,30 @@ def _positions(plan: Plan, unroll: int) -> tuple[Array, Array, Array]:
     return jnp.where(real, first + done * stride, 0), real, line
 
 
-def moments(sheet: Sheet, others: int) -> Array:
+def moments(blocks: Blocks, others: int) -> Array:
     """Σ w, Σ wa and Σ wa² for each line, with no array as long as the entries: [3, lines]."""
 
     def block(sums: Sums, ones: Array) -> Array:
         return jnp.column_stack(sums(Terms(ones, plain=1)))
 
-    return sheet.map(block, 3, with_zero_row(jnp.ones((others, 2), sheet.values.dtype))).T
+    return blocks.map(block, 3, with_zero_row(jnp.ones((others, 2), blocks.values.dtype))).T
 
 
 def product(
-    sheet: Sheet, table: Array, shift: Array | None = None, level: Array | None = None
+    blocks: Blocks, table: Array, shift: Array | None = None, level: Array | None = None
 ) -> Array:
     """S @ table for the sparse matrix Sᵢⱼ = wᵢⱼ (aᵢⱼ − shiftⱼ − levelᵢ)."""
 
     def block(sums: Sums, shared: Any, level: Array | None) -> Array:
         return sums(Terms(shared[0], shift=shared[1], level=level))[0]
 
-    return sheet.map(block, table.shape[1], jax.tree.map(with_zero_row, (table, shift)), level)
+    return blocks.map(block, table.shape[1], jax.tree.map(with_zero_row, (table, shift)), level)
 
 
-def residual_product(sheet: Sheet, points: Array, other: Array, table: Array) -> Array:
+def residual_product(blocks: Blocks, points: Array, other: Array, table: Array) -> Array:
     """S @ table for the sparse matrix Sᵢⱼ = wᵢⱼ (aᵢⱼ − pointsᵢ · otherⱼ)."""
 
     def block(sums: Sums, shared: Any, point: Array) -> Array:
         return sums(Terms(shared[0], point=point, other=shared[1]))[0]
 
-    return sheet.map(block, table.shape[1], jax.tree.map(with_zero_row, (table, other)), points)
+    return blocks.map(block, table.shape[1], jax.tree.map(with_zero_row, (table, other)), points)

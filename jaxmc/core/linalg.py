@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
@@ -46,6 +47,19 @@ def project_out(Q: Array, X: Array) -> Array:
 def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def outer_products(X: Array) -> Array:
+    """The upper triangle of xxᵀ for each row x."""
+    first, second = np.triu_indices(X.shape[1])
+    return X[:, first] * X[:, second]
+
+
+def unpack(triangles: Array, k: int) -> Array:
+    """[lines, k(k+1)/2] upper triangles to symmetric [k, k, lines] matrices."""
+    place = np.zeros((k, k), np.int32)
+    place[np.triu_indices(k)] = np.arange(k * (k + 1) // 2)
+    return triangles.T[np.maximum(place, place.T)]
 
 
 # Batched LAPACK calls can deadlock XLA's CPU thread pool, so under `vmap` the decompositions
@@ -122,14 +136,14 @@ def solve_each(matrices: Array, rhs: Array) -> Array:
     return systems[:, k:] / pivots
 
 
-def solve_positive(matrix: Array, rhs: Array) -> Array:
-    return solve_each(matrix[..., None], rhs[..., None])[..., 0]
-
-
 @custom_vmap
 def solve_line(matrix: Array, rhs: Array) -> Array:
     """`solve_positive` for one row or column. Under `vmap` it becomes one `solve_each`."""
     return solve_positive(matrix, rhs)
+
+
+def solve_positive(matrix: Array, rhs: Array) -> Array:
+    return solve_each(matrix[..., None], rhs[..., None])[..., 0]
 
 
 @solve_line.def_vmap

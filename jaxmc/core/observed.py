@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import DTypeLike, NDArray
 
-from jaxmc.core.compiling import is_traced
+from jaxmc.core.compiling import is_traced, own_mesh
 from jaxmc.core.entries import Entries, build_entries
-from jaxmc.core.kernels import Sheet, make_sheets
+from jaxmc.core.kernels import Blocks, make_blocks
 from jaxmc.data.arrays import as_floats
 from jaxmc.data.labels import Labels
 from jaxmc.data.matrix import entry_weights, long_to_triplets, to_triplets
@@ -142,9 +142,11 @@ class Observed:
         weights = np.asarray(entries.by_row.weights)[: self.count] if self.weighted else None
         return Triplets(rows, cols, values, weights, self.row_labels, self.col_labels, self.backend)
 
-    def sheets(self) -> tuple[Sheet, Sheet]:
+    def blocks(self) -> tuple[Blocks, Blocks]:
         """The rows and the columns as the kernels read them."""
-        return make_sheets(self.entries)
+        return make_blocks(self.entries)
+
+    sheets = blocks  # its name in 0.1
 
     def _check(self, name: str, new: Any) -> Array:
         if np.shape(new) != (self.count,):
@@ -202,6 +204,7 @@ def checked_triplets(A: Any, weights: Any = None, **options: Any) -> Triplets:
     return to_triplets(A, weights, **options)
 
 
+@own_mesh()
 def from_checked(triplets: Triplets, dtype: DTypeLike | None = None) -> Observed:
     dtype = float_type(dtype)
     check_magnitude(triplets.values, dtype, "A")

@@ -10,21 +10,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.axes import M, MxK, N, NxK, Scalar
 from jaxmc.core.compiling import compiled
 from jaxmc.core.entries import Entries
-from jaxmc.core.kernels import Sheet, make_sheets
+from jaxmc.core.kernels import Blocks, make_blocks
 from jaxmc.core.linalg import nuclear_norm, ratio, squared_norm, whitening
 from jaxmc.core.scaling import Units
-from jaxmc.core.side import Side, regress
+from jaxmc.core.side_term import Side, regress
 
 
 class Factors(NamedTuple):
     """A point of the problem. The offsets are None if the problem has none."""
 
-    U: Array  # n k
-    V: Array  # m k
-    row_offsets: Array | None = None  # n
-    col_offsets: Array | None = None  # m
+    U: NxK
+    V: MxK
+    row_offsets: N | None = None
+    col_offsets: M | None = None
 
     def stacked(self) -> tuple[Array, Array]:
         """Two matrices whose product is UVᵀ plus the offsets."""
@@ -68,11 +69,9 @@ class Problem:
         values = self.entries.values
         return self.units.scaled(values, self.entries.cols) if self.rescaled else values
 
-    def residuals(self, factors: Factors) -> Array:
-        return self.targets - self.entries.product(*factors.stacked())
-
     def misfit(self, factors: Factors) -> Array:
-        return jnp.sum(self.entries.weights * self.residuals(factors) ** 2)
+        residuals = self.targets - self.entries.product(*factors.stacked())
+        return jnp.sum(self.entries.weights * residuals**2)
 
     def offset_penalty(self, factors: Factors) -> Array:
         if self.offsets is None:
@@ -97,19 +96,29 @@ class Problem:
 class Layout(NamedTuple):
     """The scaled entries as the kernels read them, and totals that set the problem's scale."""
 
-    rows: Sheet
-    cols: Sheet
+    rows: Blocks
+    cols: Blocks
     count: Array  # type: ignore[assignment]  # entries of positive weight
     weight: Array  # Σ w
     typical: Array  # Σ w² / Σ w
     energy: Array  # Σ w a²
     side_energy: Array  # ‖Y‖²
 
+    @property
+    def density(self) -> Scalar:
+        """The mean weight of a cell: the misfit's curvature along a typical direction, halved."""
+        return self.weight / (float(self.rows.size) * self.cols.size)
+
+    @property
+    def norm(self) -> Scalar:
+        """The Frobenius norm of the observed values, whatever the scale of their weights."""
+        return jnp.sqrt(ratio(self.energy, self.weight) * self.count)
+
 
 @compiled()
 def lay_out(problem: Problem) -> Layout:
     weights = problem.entries.weights
-    rows, cols = make_sheets(problem.entries, problem.units if problem.rescaled else None)
+    rows, cols = make_blocks(problem.entries, problem.units if problem.rescaled else None)
     return Layout(
         rows,
         cols,

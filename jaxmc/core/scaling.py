@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxmc.core.entries import Entries, lookup
 from jaxmc.core.linalg import epsilon, ratio
-from jaxmc.core.side import Side
+from jaxmc.core.side_term import Side
 
 OFFSETS = ("none", "columns", "both")
 STANDARDIZE = ("none", "side", "both")

@@ -39,7 +39,7 @@ class SideSchema:
         return cls(tuple(features), value["backend"])
 
 
-class Side(NamedTuple):
+class EncodedSide(NamedTuple):
     """Encoded side information."""
 
     values: np.ndarray
@@ -50,7 +50,7 @@ class Side(NamedTuple):
 
 def encode_side(
     Y: Any, row_labels: Labels, *, schema: SideSchema | None = None, extend: bool = True
-) -> Side:
+) -> EncodedSide:
     """Encode Y and put its rows in the order of `row_labels`.
 
     Arrays go by position and frames by label. Rows that only Y has are appended to the labels if
@@ -64,7 +64,7 @@ def encode_side(
     return side
 
 
-def _encode_array(Y: Any, row_labels: Labels, schema: SideSchema | None) -> Side:
+def _encode_array(Y: Any, row_labels: Labels, schema: SideSchema | None) -> EncodedSide:
     if is_sparse(Y):  # Sparse features are indicators or counts: what is not stored is zero.
         Y = Y.todense()
     values = as_floats(Y, "Y")
@@ -78,7 +78,7 @@ def _encode_array(Y: Any, row_labels: Labels, schema: SideSchema | None) -> Side
     if schema is None:
         schema = SideSchema(tuple(Feature(str(j)) for j in range(values.shape[1])))
     _check_width(values.shape[1], schema)
-    return Side(values, row_labels, schema)
+    return EncodedSide(values, row_labels, schema)
 
 
 def _check_width(width: int, schema: SideSchema) -> None:
@@ -89,7 +89,9 @@ def _check_width(width: int, schema: SideSchema) -> None:
         )
 
 
-def _encode_frame(Y: Any, row_labels: Labels, schema: SideSchema | None, extend: bool) -> Side:
+def _encode_frame(
+    Y: Any, row_labels: Labels, schema: SideSchema | None, extend: bool
+) -> EncodedSide:
     known = set() if schema is None else {feature.column for feature in schema.features}
     body, positions, row_labels = match_rows(Y, row_labels, extend, known)
     columns = _named_columns(body)
@@ -108,7 +110,7 @@ def _encode_frame(Y: Any, row_labels: Labels, schema: SideSchema | None, extend:
     values = np.full((len(row_labels), len(schema.names)), np.nan, dtype)
     blocks = [encode_feature(feature, columns[feature.column]) for feature in schema.features]
     values[positions] = np.vstack([block.T for block in blocks]).T
-    return Side(values, row_labels, schema)
+    return EncodedSide(values, row_labels, schema)
 
 
 def _named_columns(body: Any) -> dict[str, Any]:
@@ -130,7 +132,7 @@ def _infer_schema(columns: dict[str, Any], backend: str | None) -> SideSchema:
     return schema
 
 
-def _refuse_infinities(side: Side) -> None:
+def _refuse_infinities(side: EncodedSide) -> None:
     infinite = np.isinf(side.values)
     if infinite.any():
         i, j = np.unravel_index(infinite.argmax(), infinite.shape)

@@ -4,11 +4,11 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from jaxmc.data.extras import require
 from jaxmc.experiments.real import FEATURE_PREFIX
 from jaxmc.experiments.sweeps import BASE, RESIDUALS
 from jaxmc.experiments.timing import SUBPROBLEMS
 from jaxmc.experiments.trials import SUBPROBLEM_COLUMNS
-from jaxmc.extras import require
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmc.experiments.generator import Synthetic
-from jaxmc.model import Model
+from jaxmc.results.model import Model
 
 METRICS = ("objective", "error", "side_r2", "fitted_rank")
 

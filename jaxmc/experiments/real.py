@@ -14,9 +14,9 @@ from jaxmc.data.matrix import shared_index
 from jaxmc.data.side import encode_side
 from jaxmc.experiments.journal import Journal, Row
 from jaxmc.experiments.trials import TRIAL_COLUMNS, Methods, find_solvers, run_all, run_trial
-from jaxmc.inputs import check_rank
-from jaxmc.model import Model
-from jaxmc.settings import Settings, check_count
+from jaxmc.inputs.problem import check_rank
+from jaxmc.inputs.settings import Settings, check_count
+from jaxmc.results.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd

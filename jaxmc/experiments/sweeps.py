@@ -11,7 +11,7 @@ from jaxmc.experiments.generator import Synthetic, check_design, synthetic
 from jaxmc.experiments.journal import Journal, Row
 from jaxmc.experiments.metrics import METRICS, evaluate
 from jaxmc.experiments.trials import TRIAL_COLUMNS, Methods, find_solvers, run_all, run_trial
-from jaxmc.settings import Settings, check_choice, check_count
+from jaxmc.inputs.settings import Settings, check_choice, check_count
 from jaxmc.solvers import METHODS
 
 if TYPE_CHECKING:

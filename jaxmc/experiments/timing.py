@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxmc
-from jaxmc.model import Model
+from jaxmc.results.model import Model
 from jaxmc.solvers import PaperADMM, update_u, update_v, update_z
 from jaxmc.solvers.updates import leading_eigenvectors
 
@@ -52,7 +52,7 @@ def subproblem_times(model: Model, A: Any, Y: Any, *, repeats: int = 5) -> dict[
         return median(times[1:])
 
     (M, Z, Phi, Psi), Y = model.state, jnp.asarray(Y, model.U.dtype)
-    rows, cols = jaxmc.observe(A).sheets()
+    rows, cols = jaxmc.observe(A).blocks()
     left, values = _svd(Y)
     arguments = [
         (rows, model.V, Z, Psi, model.gamma, solver.rho2),

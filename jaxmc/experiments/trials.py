@@ -10,9 +10,9 @@ import jax
 
 from jaxmc.experiments.journal import Journal, Row
 from jaxmc.experiments.timing import SUBPROBLEMS, subproblem_times, timed_fit
-from jaxmc.model import Model
-from jaxmc.progress import progress_bar
-from jaxmc.settings import find_solver
+from jaxmc.inputs.settings import find_solver
+from jaxmc.results.model import Model
+from jaxmc.running.progress import progress_bar
 from jaxmc.solvers import PaperADMM, Solver
 
 if TYPE_CHECKING:

@@ -6,22 +6,27 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.axes import KxK, NxK, Scalar
 from jaxmc.core.linalg import choose, divide_right, project_out, qr_in_loop, ratio
 from jaxmc.core.problem import Factors, Layout, Problem
-from jaxmc.solvers import sweeps
+from jaxmc.core.ridge import Move
 from jaxmc.solvers.als import ALS
+from jaxmc.solvers.alternating import continuation
+from jaxmc.solvers.alternating.iterate import Iterate, Proposal, first_iterate, next_iterate, v_step
+from jaxmc.solvers.alternating.lines import move_rows
+from jaxmc.solvers.alternating.matrix_penalty import MatrixPenalty, matrix_penalty
+from jaxmc.solvers.alternating.point import Point, side_term
+from jaxmc.solvers.alternating.safeguard import Fallback
 from jaxmc.solvers.base import ADMMState, History, Solver, check_positive
-from jaxmc.solvers.sweeps import Outcome, Point, Sweep
 from jaxmc.solvers.updates import update_duals, update_z
 
 
 class State(NamedTuple):
-    sweep: Sweep
+    iterate: Iterate
     split: ADMMState
-    fresh: Array  # whether `split` has just been set from the first-order conditions
-    anchor_pull: Array  # the side term's pull on U where `sweep.anchor` is
-    rest: Array  # plain steps still to take
-    next_rest: Array
+    first_order: Scalar  # whether `split` has just been set from the first-order conditions
+    anchor_dual: NxK  # the first-order Ψ at the momentum's anchor
+    fallback: Fallback
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,9 +38,7 @@ class ADMM(Solver):
     It stops when both primal residuals and the stationarity are below `tol`.
 
     With duals that satisfy the first-order conditions and R = 2λBBᵀ, the step is that of `ALS`,
-    which cannot fail. Such plain steps are taken on the way down to small penalties; for a while
-    after a step that would have raised the objective, twice as long each time; and throughout if Y
-    has gaps, since the side term is then no projection. Without Y the two methods are the same.
+    which cannot fail. `history.admm_step` is false for such plain steps, and always without Y.
     """
 
     name: ClassVar[str] = "admm"
@@ -48,102 +51,119 @@ class ADMM(Solver):
         check_positive(caution=self.caution)
 
     def start(self, problem: Problem, layout: Layout, probe: Array, init: Factors | None) -> State:
-        sweep = sweeps.begin(problem, layout, probe, init)
-        split = _first_order(problem, sweep.point)
-        return State(sweep, split, jnp.bool_(True), split.Psi, jnp.int32(0), jnp.int32(2))
+        iterate = first_iterate(problem, layout, probe, init)
+        split, fallback = _first_order(problem, iterate.point), Fallback(jnp.int32(0), jnp.int32(2))
+        return State(iterate, split, jnp.bool_(True), split.Psi, fallback)
 
     def step(self, problem: Problem, layout: Layout, state: State) -> tuple[State, History]:
         if problem.side is None:
-            sweep, measures = ALS().step(problem, layout, state.sweep)
-            return state._replace(sweep=sweep, split=_first_order(problem, sweep.point)), measures
-        old, k = state.sweep.point, problem.rank
-        plain = (state.sweep.boost > 1) | (state.rest > 0) | problem.side.has_gaps()
-        problem = sweeps.boosted(problem, state.sweep.boost)
-        # The floor undoes a part of each step, which leaves the duals a little off for good.
-        plain |= ~old.live.all() & (old.stationarity < 1e-6)
-        curvature, side_pull = sweeps.side_penalty(problem, old.side)
-        bend, margin = self._penalty(problem, old)
-        R = bend + margin
+            iterate, measures = ALS().step(problem, layout, state.iterate)
+            return State(iterate, _first_order(problem, iterate.point), *state[2:]), measures
+        problem, old = continuation.multiplied(problem, state.iterate.multiple), state.iterate.point
+        penalty, plain = matrix_penalty(problem, old, self.caution), _falls_back(problem, state)
+        R, (_, Z, Phi, Psi) = penalty.R, choose(plain, _first_order(problem, old), state.split)
 
-        _, Z, Phi, Psi = choose(plain, _first_order(problem, old), state.split)
-        pull = Psi + (Z - old.factors.U) @ R
-        penalty = curvature._replace(shared=curvature.shared + ~plain * margin)
-        rows = sweeps.move_rows(problem, layout, old.factors, penalty, pull)
-        U = old.factors.U + rows.step[:, :k]
-        M = _power_step(problem, old, Z, Phi, R)
+        U, rows, gain = u_step(problem, layout, old, Z, Psi, penalty, plain)
+        M = p_step(problem, old, Z, Phi, R)
+        with_V = v_step(problem, layout, state.iterate, rows)
         Z = update_z(U, M, Phi, Psi, R, R)
         Phi, Psi = update_duals(U, M, Z, Phi, Psi, R, R)
 
-        # Small moves prove nothing under a large penalty, so the true gradient is measured too.
-        gradient = rows.force[:, :k] + side_pull - pull
-        typical = bend + jnp.diag(2 * sweeps.density(problem, layout) * old.values + problem.gamma)
-        slack = ~plain * jnp.abs(jnp.sum(divide_right(gradient, typical) * gradient, axis=0)) / 2
-        sweep, outcome = sweeps.complete_sweep(
-            problem, layout, state.sweep, rows, state.fresh | plain, slack
-        )
-
-        state = _carry(problem, state, sweep, outcome, ADMMState(M, Z - U, Phi, Psi), plain)
-        residuals = jnp.stack([project_out(M, Z), Z - U]) * old.live
-        sizes = ratio(jnp.linalg.norm(residuals, axis=(1, 2)), jnp.linalg.norm(U))
-        return state, sweep.point.measures(*jnp.where(state.fresh, 0, sizes))
-
-    def _penalty(self, problem: Problem, point: Point) -> tuple[Array, Array]:
-        """The two parts of R: the side term's curvature at fixed B, and a margin."""
-        assert point.side is not None
-        leftover = self.caution * ratio(point.side.leftover, point.values)
-        margin = jnp.diag(2 * problem.lam * leftover + 0.1 * problem.gamma)
-        return 2 * problem.lam * point.side.B @ point.side.B.T, margin
+        proposal = with_V._replace(gains=with_V.gains.at[0, : problem.rank].add(gain))
+        state = _next_state(problem, layout, state, proposal, U, ADMMState(M, Z, Phi, Psi), plain)
+        return state, _measures(state, old, U, M, Z)
 
     def result(self, problem: Problem, state: State) -> tuple[Factors, ADMMState]:
-        return state.sweep.point.factors, state.split
+        return state.iterate.point.factors, state.split
 
     def error(self, state: State, measures: History) -> Array:
         return jnp.max(jnp.stack(measures[1:]))
 
     def starting(self, state: State) -> Array:
-        return state.sweep.boost > 1
+        return state.iterate.multiple > 1
 
 
-def _basis(point: Point) -> Array:
-    return ratio(point.factors.U, jnp.sqrt(point.values))
+def u_step(
+    problem: Problem,
+    layout: Layout,
+    old: Point,
+    Z: NxK,
+    Psi: NxK,
+    rho: MatrixPenalty,
+    plain: Scalar,
+) -> tuple[NxK, Move, Array]:
+    """`update_u` with offsets: U, the move to it, and the gain that the true gradient promises.
+
+    Small moves prove nothing under a large penalty, so the stopping test needs that gain too.
+    """
+    (curvature, side_descent), k = side_term(problem, old.side), problem.rank
+    linear = Psi + (Z - old.factors.U) @ rho.R
+    quadratic = curvature._replace(shared=curvature.shared + ~plain * rho.margin)
+    rows = move_rows(problem, layout, old.factors, quadratic, linear)
+    gradient = linear - side_descent - rows.neg_gradient[:, :k]
+    hessian = rho.curvature + jnp.diag(2 * layout.density * old.values + problem.gamma)
+    gain = ~plain * jnp.abs(jnp.sum(divide_right(gradient, hessian) * gradient, axis=0)) / 2
+    return old.factors.U + rows.step[:, :k], rows, gain
 
 
-def _first_order(problem: Problem, point: Point) -> ADMMState:
-    """The feasible state whose duals satisfy the first-order conditions in P and Z."""
-    pull = sweeps.side_penalty(problem, point.side)[1]
-    return ADMMState(_basis(point), point.factors.U, -pull, pull)
-
-
-def _power_step(problem: Problem, point: Point, Z: Array, Phi: Array, R: Array) -> Array:
-    """The P step, as one block power step with C = λYYᵀ + ½ZRZᵀ + ½(ΦZᵀ + ZΦᵀ).
+def p_step(problem: Problem, old: Point, Z: NxK, Phi: NxK, R: KxK) -> NxK:
+    """`update_p` as one block power step with C = λYYᵀ + ½ZRZᵀ + ½(ΦZᵀ + ZΦᵀ). P = MMᵀ.
 
     It starts from the basis Q of U, whose products with Y are at hand. CQ is split into its parts
     inside and outside the range of Q, since in float32 the first would drown the second.
     """
-    assert point.side is not None
-    Q, root = _basis(point), jnp.sqrt(point.values)
-    z, phi, y = Q.T @ Z, Q.T @ Phi, root[:, None] * point.side.B
+    assert old.side is not None
+    Q, root = old.basis, jnp.sqrt(old.values)
+    z, phi, y = Q.T @ Z, Q.T @ Phi, root[:, None] * old.side.B
     inside = 2 * problem.lam * y @ y.T + z @ R @ z.T + jnp.diag(1 - problem.active)
     outside = (Z - Q @ z) @ (R @ z.T + phi.T) + (Phi - Q @ phi) @ z.T
-    outside += problem.lam * point.side.pull * root
+    outside += problem.lam * old.side.neg_gradient * root
     return qr_in_loop(Q + divide_right(outside, inside))[0] * problem.active
 
 
-def _carry(
-    problem: Problem, old: State, sweep: Sweep, outcome: Outcome, split: ADMMState, plain: Array
-) -> State:
-    """Take `split`, which has Z − U in place of Z, to where momentum and rebalancing put U."""
-    (M, apart, Phi, Psi), (primal, dual) = split, outcome.change
-    first_order = _first_order(problem, sweep.point)
-    # The duals follow the side term's pull. Before the overshoot, that lay between its values at
-    # the last anchor and at the new point.
-    pull = first_order.Psi
-    before = (pull + outcome.overshoot * old.anchor_pull @ dual) / (1 + outcome.overshoot)
-    Z = sweep.point.factors.U + apart @ primal * sweep.point.live
-    Phi, Psi = project_out(M, Phi @ dual) - (pull - before), Psi @ dual + (pull - before)
+def _first_order(problem: Problem, point: Point) -> ADMMState:
+    """The feasible state whose duals satisfy the first-order conditions in P and Z."""
+    Psi = side_term(problem, point.side)[1]
+    return ADMMState(point.basis, point.factors.U, -Psi, Psi)
 
-    fresh = plain | ~outcome.taken | ~jnp.isfinite(Z + Psi).all()
-    split, before = choose(fresh, (first_order, pull), (ADMMState(M, Z, Phi, Psi), before))
-    failed = ~outcome.taken & (outcome.overshoot == 0)
-    rests = choose(failed, (old.next_rest, 2 * old.next_rest), (old.rest - 1, old.next_rest))
-    return State(sweep, split, fresh, before, *rests)
+
+def _falls_back(problem: Problem, state: State) -> Scalar:
+    """Whether to take a plain step. With gaps in Y, the side term is no projection."""
+    assert problem.side is not None
+    point, multiple, _ = state.iterate
+    # The floor undoes a part of each step, which leaves the duals a little off for good.
+    floored = ~point.live.all() & (point.stationarity < 1e-6)
+    return (multiple > 1) | (state.fallback.left > 0) | problem.side.has_gaps() | floored
+
+
+def _next_state(
+    problem: Problem,
+    layout: Layout,
+    old: State,
+    new: Proposal,
+    U: NxK,
+    split: ADMMState,
+    plain: Scalar,
+) -> State:
+    """Take Z and the duals along to where momentum and rebalancing put U."""
+    descends = old.first_order | plain
+    iterate, accepted, (primal, dual) = next_iterate(problem, layout, old.iterate, new, descends)
+    (M, Z, Phi, Psi), point, weight = split, iterate.point, new.momentum.weight
+    first_order = _first_order(problem, point)
+    # The duals follow the side term's gradient. Before the extrapolation, that lay between its
+    # values at the last anchor and at the new point.
+    at_anchor = (first_order.Psi + weight * old.anchor_dual @ dual) / (1 + weight)
+    drift = first_order.Psi - at_anchor
+    Z = point.factors.U + (Z - U) @ primal * point.live
+    split = ADMMState(M, Z, project_out(M, Phi @ dual) - drift, Psi @ dual + drift)
+    reset = plain | ~accepted | ~jnp.isfinite(Z + split.Psi).all()
+    split, at_anchor = choose(reset, (first_order, first_order.Psi), (split, at_anchor))
+    return State(iterate, split, reset, at_anchor, old.fallback.after(~accepted & (weight == 0)))
+
+
+def _measures(state: State, old: Point, U: NxK, M: NxK, Z: NxK) -> History:
+    """The residuals are zero exactly if the step was plain or dropped: `History.admm_step`."""
+    residuals = jnp.stack([project_out(M, Z), Z - U]) * old.live
+    sizes = ratio(jnp.linalg.norm(residuals, axis=(1, 2)), jnp.linalg.norm(U))
+    sizes = jnp.where(state.first_order, 0, jnp.maximum(sizes, jnp.finfo(U.dtype).tiny))
+    return History(state.iterate.point.objective, *sizes, state.iterate.point.stationarity)

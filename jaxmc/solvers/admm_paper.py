@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.axes import MxK, NxK
 from jaxmc.core.linalg import project_out, qr, ratio, squared_norm, svd
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.solvers.base import ADMMState, History, Solver, check_positive
@@ -14,8 +15,8 @@ from jaxmc.solvers.updates import leading_eigenvectors, update_duals, update_u, 
 
 
 class State(NamedTuple):
-    U: Array
-    V: Array
+    U: NxK
+    V: MxK
     split: ADMMState
     left: Array  # with `spectrum`, the eigendecomposition of λYYᵀ
     spectrum: Array
@@ -44,6 +45,9 @@ class PaperADMM(Solver):
         left, values, _ = svd(0 * U[:, :1] if problem.side is None else problem.side.values)
         ones = jnp.ones_like(U)
         return State(U, V, ADMMState(qr(U)[0], U, ones, ones), left, problem.lam * values**2)
+
+    def resume(self, state: State, split: ADMMState) -> State:
+        return state._replace(split=ADMMState(*(x.astype(state.U.dtype) for x in split)))
 
     def step(self, problem: Problem, layout: Layout, state: State) -> tuple[State, History]:
         _, Z, Phi, Psi = state.split

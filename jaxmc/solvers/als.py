@@ -6,9 +6,11 @@ from typing import ClassVar
 from jax import Array
 
 from jaxmc.core.problem import Factors, Layout, Problem
-from jaxmc.solvers import sweeps
+from jaxmc.solvers.alternating import continuation
+from jaxmc.solvers.alternating.iterate import Iterate, first_iterate, next_iterate, v_step
+from jaxmc.solvers.alternating.lines import move_rows
+from jaxmc.solvers.alternating.point import side_term
 from jaxmc.solvers.base import History, Solver
-from jaxmc.solvers.sweeps import Sweep
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,18 +22,19 @@ class ALS(Solver):
 
     max_iter: int = 3000
 
-    def start(self, problem: Problem, layout: Layout, probe: Array, init: Factors | None) -> Sweep:
-        return sweeps.begin(problem, layout, probe, init)
+    def start(
+        self, problem: Problem, layout: Layout, probe: Array, init: Factors | None
+    ) -> Iterate:
+        return first_iterate(problem, layout, probe, init)
 
-    def step(self, problem: Problem, layout: Layout, state: Sweep) -> tuple[Sweep, History]:
-        problem = sweeps.boosted(problem, state.boost)
-        penalty, pull = sweeps.side_penalty(problem, state.point.side)
-        rows = sweeps.move_rows(problem, layout, state.point.factors, penalty, pull)
-        state = sweeps.complete_sweep(problem, layout, state, rows)[0]
-        return state, state.point.measures()
+    def step(self, problem: Problem, layout: Layout, state: Iterate) -> tuple[Iterate, History]:
+        problem, old = continuation.multiplied(problem, state.multiple), state.point
+        rows = move_rows(problem, layout, old.factors, *side_term(problem, old.side))
+        state = next_iterate(problem, layout, state, v_step(problem, layout, state, rows))[0]
+        return state, History.plain(state.point.objective, state.point.stationarity)
 
-    def result(self, problem: Problem, state: Sweep) -> tuple[Factors, None]:
+    def result(self, problem: Problem, state: Iterate) -> tuple[Factors, None]:
         return state.point.factors, None
 
-    def starting(self, state: Sweep) -> Array:
-        return state.boost > 1
+    def starting(self, state: Iterate) -> Array:
+        return state.multiple > 1

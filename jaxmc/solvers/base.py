@@ -4,8 +4,10 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.axes import NxK
 from jaxmc.core.problem import Factors, Layout, Problem
 
 
@@ -17,14 +19,23 @@ class History(NamedTuple):
     copy_residual: Array  # ‖Z − U‖ / ‖U‖
     stationarity: Array  # relative; what else the method holds against `tol`
 
+    @classmethod
+    def plain(cls, objective: Array, stationarity: Array) -> "History":
+        return cls(objective, jnp.zeros_like(objective), jnp.zeros_like(objective), stationarity)
+
+    @property
+    def admm_step(self) -> Array:
+        """Whether each step was ADMM's own: neither a plain ALS step, nor one that was dropped."""
+        return (self.projection_residual > 0) | (self.copy_residual > 0)
+
 
 class ADMMState(NamedTuple):
     """ADMM's variables besides U and V, each n × k. The projection is P = MMᵀ."""
 
-    M: Array
-    Z: Array
-    Phi: Array
-    Psi: Array
+    M: NxK
+    Z: NxK
+    Phi: NxK
+    Psi: NxK
 
 
 def check_positive(**settings: float) -> None:
@@ -62,6 +73,10 @@ class Solver(ABC):
     @abstractmethod
     def result(self, problem: Problem, state: Any) -> tuple[Factors, ADMMState | None]:
         """The answer that a state stands for."""
+
+    def resume(self, state: Any, split: ADMMState) -> Any:
+        """The first state, given also the `state` of an `init` that this method fitted."""
+        return state
 
     def error(self, state: Any, measures: History) -> Array:
         """The loop stops when this is below `tol`."""

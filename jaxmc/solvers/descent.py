@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxmc.core.kernels import product
-from jaxmc.core.linalg import choose, divide_right, epsilon, leading_svd, ratio
+from jaxmc.core.linalg import choose, divide_right, epsilon, ratio
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.solvers.base import History
 from jaxmc.solvers.start import describe_columns, joint_svd
@@ -94,19 +93,12 @@ def search(optimizer: Optimizer, state: Descent, visit: Callable[[Any], Point]) 
     return choose(found, Descent(new, memory, length), begin(optimizer, old))
 
 
-def measures(objective: Array, point: Point, layout: Layout, slack: Array | float = 0) -> History:
+def measures(
+    objective: Array, point: Point, layout: Layout, allowance: Array | float = 0
+) -> History:
     """The stationarity is the gradient's length in the metric, relative to the problem's size."""
-    decrement = jnp.maximum(jnp.abs(_dot(point.gradient, _scaled_gradient(point))) - slack, 0)
-    zero = jnp.zeros_like(objective)
-    return History(objective, zero, zero, jnp.sqrt(ratio(decrement, layout.energy + point.value)))
-
-
-def zero_filled_spectrum(layout: Layout, probe: Array) -> tuple[Array, Array]:
-    """The leading left singular vectors of A with zeros in its gaps, and σ₁."""
-    left, right = leading_svd(
-        lambda W: product(layout.rows, W), lambda Q: product(layout.cols, Q), probe, 20
-    )
-    return left, jnp.linalg.norm(right[:, 0])
+    decrement = jnp.maximum(jnp.abs(_dot(point.gradient, _scaled_gradient(point))) - allowance, 0)
+    return History.plain(objective, jnp.sqrt(ratio(decrement, layout.energy + point.value)))
 
 
 def spectral_start(

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxmc.core.linalg import balance, epsilon, ratio, squared_norm, whitening
 from jaxmc.core.problem import Factors, Layout, Problem
-from jaxmc.solvers import descent, sweeps
+from jaxmc.solvers import descent
 from jaxmc.solvers.base import History, Solver, check_positive
 from jaxmc.solvers.descent import Descent, Optimizer, Point
 from jaxmc.solvers.updates import update_v
@@ -137,17 +137,17 @@ class FastImpute(Solver):
     def _visit(
         self, problem: Problem, layout: Layout, features: Array | None, S: Array, key: Array
     ) -> Point:
-        density = sweeps.density(problem, layout)
+        density = layout.density
         ridge = _RELATIVE_RIDGE * density if self.ridge is None else self.ridge
-        sheet = layout.cols if self.side else layout.rows
-        shares = _shares(problem, layout, sheet.size, len(S)) if self.sample else (None, None)
+        blocks = layout.cols if self.side else layout.rows
+        shares = _shares(problem, layout, blocks.size, len(S)) if self.sample else (None, None)
 
         def spanned(S: Array) -> Array:
             S = _unit(S * problem.active)
             return S if features is None else features @ S
 
         def solve(basis: Array) -> Array:
-            return update_v(sheet, lax.stop_gradient(basis), 2 * ridge)
+            return update_v(blocks, lax.stop_gradient(basis), 2 * ridge)
 
         def pair(W: Array, basis: Array) -> tuple[Array, Array]:
             return (basis, W) if self.side else (W, basis)

@@ -18,8 +18,9 @@ from jaxmc.core.kernels import residual_product
 from jaxmc.core.linalg import eigh, epsilon, precise, project_out, ratio, squared_norm
 from jaxmc.core.problem import Factors, Problem, lay_out
 from jaxmc.core.ridge import inverse_hessians
-from jaxmc.core.side import regress
-from jaxmc.solvers.sweeps import SideFit, density, fit_side, line_system, side_penalty
+from jaxmc.core.side_term import regress
+from jaxmc.solvers.alternating.lines import line_system
+from jaxmc.solvers.alternating.point import SideFit, fit_side, side_term
 
 # Beyond this stationarity the point is too far from an optimum for the rule to hold.
 NEAR_OPTIMUM = 2e-3
@@ -50,9 +51,9 @@ class Curvature:
         self.values = jnp.sum(optimum.U**2, axis=0)
         self.root = jnp.sqrt(self.values)
         self.basis, self.right = ratio(optimum.U, self.root), ratio(optimum.V, self.root)
-        side = None if problem.side is None else fit_side(problem, optimum.U, self.values)
+        side = fit_side(problem, optimum.U, self.values)
         self.share, self.pin = self._share(), self._pin(side)
-        penalty = side_penalty(problem, side)[0]
+        penalty = side_term(problem, side)[0]
         penalty = penalty._replace(shared=penalty.shared + self.pin)
         rows, cols = (
             line_system(problem, optimum, True, penalty),
@@ -85,8 +86,8 @@ class Curvature:
             value = problem.gamma / 2 * (squared_norm(factors.U) + squared_norm(factors.V))
             return value + problem.offset_penalty(factors)
 
-        factors, pull_back = jax.vjp(self.factors, x)
-        gradient = pull_back(misfit(factors))[0] + jax.grad(penalties)(x)
+        factors, transposed = jax.vjp(self.factors, x)
+        gradient = transposed(misfit(factors))[0] + jax.grad(penalties)(x)
         if problem.side is None:
             return gradient
         basis = self.basis + ratio(self._outward(x), self.root)
@@ -131,7 +132,7 @@ class Curvature:
 
     def _share(self) -> Array:
         """Scales the core's coordinates to the curvature that the preconditioner expects of V."""
-        slope, gamma = 2 * density(self.problem, self.layout), self.problem.gamma
+        slope, gamma = 2 * self.layout.density, self.problem.gamma
         own, both = self.values[:, None], self.values[:, None] + self.values
         active = jnp.outer(self.problem.active, self.problem.active)
         return active * ratio(jnp.sqrt((slope * own + gamma) / (slope * both + gamma)), both**0.5)
@@ -141,8 +142,7 @@ class Curvature:
 
         Their values have gone to zero and Y has no use for them, so they move no prediction.
         """
-        problem, layout = self.problem, self.layout
-        size = jnp.sqrt(ratio(layout.energy, layout.weight) * layout.count)
+        problem, size = self.problem, self.layout.norm
         idle = (self.values <= 1e-5 * size) * problem.active
         fit = problem.misfit(self.optimum) + problem.gamma * self.values.sum()
         finest = 1e-5 if size.dtype == jnp.float32 else 1e-7

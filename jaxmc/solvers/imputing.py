@@ -15,7 +15,7 @@ from jaxmc.core.kernels import residual_product
 from jaxmc.core.linalg import leading_svd, qr, ratio
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.solvers.base import History, Solver
-from jaxmc.solvers.descent import zero_filled_spectrum
+from jaxmc.solvers.start import zero_filled
 
 _DECAY = 0.93  # of the extra threshold, per iteration
 _LEAST_EXTRA = 1e-3  # of σ₁; below this the extra threshold is dropped
@@ -61,7 +61,8 @@ class Imputing(Solver):
 
     def start(self, problem: Problem, layout: Layout, probe: Array, init: Factors | None) -> State:
         (n, m), k = problem.entries.shape, problem.rank
-        basis, top = zero_filled_spectrum(layout, probe)
+        basis, right = zero_filled(layout, probe, 20)
+        top = jnp.linalg.norm(right[:, 0])
         zero = jnp.zeros_like(top)
         if init is None:
             factors, age = Factors(jnp.zeros((n, k), top.dtype), jnp.zeros((m, k), top.dtype)), zero
@@ -98,8 +99,8 @@ class Imputing(Solver):
         state = State(
             new, state.factors, basis, state.top, state.age + 1, streak, jnp.asarray(settled)
         )
-        size, zero = ratio(jnp.linalg.norm(move), jnp.linalg.norm(values)), jnp.zeros_like(push)
-        return state, History(problem.objective(new), zero, zero, size)
+        size = ratio(jnp.linalg.norm(move), jnp.linalg.norm(values))
+        return state, History.plain(problem.objective(new), size)
 
     def result(self, problem: Problem, state: State) -> tuple[Factors, None]:
         return state.factors, None

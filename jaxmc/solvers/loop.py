@@ -1,6 +1,4 @@
-"""The one loop that runs every method. It has no callbacks; the host can run it in stretches."""
-
-from typing import Any, NamedTuple
+"""The one loop that runs every method. It has no callbacks; the host can run it in chunks."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,16 +7,8 @@ from jax import Array, lax
 from jaxmc.core.compiling import compiled
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.core.sharding import replicated
+from jaxmc.running.chunks import Run
 from jaxmc.solvers.base import History, Solver
-
-
-class Run(NamedTuple):
-    """All that is needed to go on."""
-
-    state: Any
-    iterations: Array
-    error: Array
-    history: Array  # room × 4, the fields of History
 
 
 def history_room(max_iter: int) -> int:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxmc.core.linalg import epsilon, factored_svd, ratio
 from jaxmc.core.problem import Factors, Layout, Problem
-from jaxmc.solvers import descent, sweeps
+from jaxmc.solvers import descent
 from jaxmc.solvers.base import History, Solver, check_positive
 from jaxmc.solvers.descent import Descent, Optimizer, Point
 from jaxmc.solvers.start import zero_filled_svd
@@ -70,17 +70,17 @@ class ScaledGD(Solver):
                 lambda pair: self._visit(problem, layout, _rebalance(pair[0], pair[1], floor)),
             )
             # The gradient does not vanish at the floor, nor where it is the side term's rounding.
-            slack = 4 * problem.rank * problem.gamma * floor
-            slack += (10 * epsilon(floor)) ** 2 * problem.lam * layout.side_energy
-            return state, descent.measures(state.point.value, state.point, layout, slack)
+            allowance = 4 * problem.rank * problem.gamma * floor
+            allowance += (10 * epsilon(floor)) ** 2 * problem.lam * layout.side_energy
+            return state, descent.measures(state.point.value, state.point, layout, allowance)
         old = state.point
         update, memory = descent.propose(
             self._optimizer, state, lambda pair: problem.objective(Factors(*pair))
         )
         new = self._visit(problem, layout, optax.tree.add_scale(old.params, state.length, update))
         # As published, a step that goes up ends the run too.
-        gain, zero = jnp.maximum(ratio(old.value - new.value, old.value), 0), 0 * new.value
-        return Descent(new, memory, state.length), History(new.value, zero, zero, gain)
+        gain = jnp.maximum(ratio(old.value - new.value, old.value), 0)
+        return Descent(new, memory, state.length), History.plain(new.value, gain)
 
     def result(self, problem: Problem, state: Descent) -> tuple[Factors, None]:
         return Factors(*state.point.params), None
@@ -91,7 +91,7 @@ class ScaledGD(Solver):
         identity = jnp.eye(problem.rank, dtype=U.dtype)
         metric = [V.T @ V, U.T @ U]
         if self.step_size is None:
-            share = 2 * sweeps.density(problem, layout)
+            share = 2 * layout.density
             metric = [share * gram + problem.gamma * identity for gram in metric]
             if problem.side is not None:
                 B = problem.side_fit(U)[0]

@@ -1,5 +1,6 @@
 """Starting points from truncated SVDs, computed from products with the sparse entries."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,14 +24,14 @@ def describe_columns(layout: Layout) -> Columns:
     return Columns(means, totals / n, jnp.maximum(squares - sums * means, 0).sum())
 
 
-def zero_filled_svd(
-    problem: Problem, layout: Layout, probe: Array, steps: int = 40
-) -> tuple[Array, Array]:
+def zero_filled(layout: Layout, probe: Array, steps: int) -> tuple[Array, Array]:
+    """`leading_svd` of A with zeros in its gaps."""
+    return leading_svd(partial(product, layout.rows), partial(product, layout.cols), probe, steps)
+
+
+def zero_filled_svd(problem: Problem, layout: Layout, probe: Array) -> tuple[Array, Array]:
     """Balanced factors of the rank-k SVD of A with zeros in its gaps: the paper's start."""
-    left, right = leading_svd(
-        lambda W: product(layout.rows, W), lambda Q: product(layout.cols, Q), probe, steps
-    )
-    left, right = left[:, : problem.rank], right[:, : problem.rank]
+    left, right = (x[:, : problem.rank] for x in zero_filled(layout, probe, 40))
     # Duals of ones make the signs matter, so they must not depend on the order of the rows.
     root = jnp.sqrt(jnp.linalg.norm(right, axis=0)) * jnp.where(left.sum(axis=0) < 0, -1, 1)
     return left * root, ratio(right, root)

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc.core.kernels import Sheet
+from jaxmc.core.axes import MxK, NxD, NxK
+from jaxmc.core.kernels import Blocks
 from jaxmc.core.linalg import divide_right, eigh, precise, project_out, qr, svd
 from jaxmc.core.observed import Observed
 from jaxmc.core.ridge import Penalty, solve_lines
@@ -23,34 +24,34 @@ def _matrix(rho: ArrayLike, like: Array) -> Array:
     return rho if rho.ndim else rho * jnp.eye(like.shape[1], dtype=like.dtype)
 
 
-def _ridge(sheet: Sheet, other: Array, penalty: Array, linear: Array) -> Array:
+def _ridge(blocks: Blocks, other: Array, penalty: Array, linear: Array) -> Array:
     """Row i solves (2 otherᵀWᵢother + penalty) x = 2 otherᵀWᵢAᵢ + linearᵢ."""
     x = jnp.zeros_like(linear)
     for _ in range(2):  # the second pass removes the first one's rounding and damping
-        pull = linear - x @ penalty
-        x += solve_lines(sheet, x, other, None, Penalty(penalty), pull, exact=True).step
+        left = linear - x @ penalty
+        x += solve_lines(blocks, x, other, None, Penalty(penalty), left, exact=True).step
     return x
 
 
 @precise
 def update_u(
-    A: Observed | Sheet, V: Array, Z: Array, Psi: Array, gamma: ArrayLike, rho2: ArrayLike
-) -> Array:
+    A: Observed | Blocks, V: MxK, Z: NxK, Psi: NxK, gamma: ArrayLike, rho2: ArrayLike
+) -> NxK:
     """Uᵢ = [2VᵀWᵢV + γI + ρ₂]⁻¹ [2VᵀWᵢAᵢ + Ψᵢ + ρ₂Zᵢ], one solve for each row."""
-    sheet, R = A.sheets()[0] if isinstance(A, Observed) else A, _matrix(rho2, V)
-    return _ridge(sheet, jnp.asarray(V), _matrix(gamma, V) + R, Psi + Z @ R)
+    blocks, R = A.blocks()[0] if isinstance(A, Observed) else A, _matrix(rho2, V)
+    return _ridge(blocks, jnp.asarray(V), _matrix(gamma, V) + R, Psi + Z @ R)
 
 
 @precise
-def update_v(A: Observed | Sheet, U: Array, gamma: ArrayLike) -> Array:
+def update_v(A: Observed | Blocks, U: NxK, gamma: ArrayLike) -> MxK:
     """Vⱼ = [2UᵀWⱼU + γI]⁻¹ 2UᵀWⱼAⱼ, one solve for each column."""
-    sheet = A.sheets()[1] if isinstance(A, Observed) else A
-    zero = jnp.zeros((sheet.size, U.shape[1]), U.dtype)
-    return _ridge(sheet, jnp.asarray(U), _matrix(gamma, U), zero)
+    blocks = A.blocks()[1] if isinstance(A, Observed) else A
+    zero = jnp.zeros((blocks.size, U.shape[1]), U.dtype)
+    return _ridge(blocks, jnp.asarray(U), _matrix(gamma, U), zero)
 
 
 @precise
-def update_p(Y: Array, Z: Array, Phi: Array, lam: ArrayLike, rho1: ArrayLike) -> Array:
+def update_p(Y: NxD, Z: NxK, Phi: NxK, lam: ArrayLike, rho1: ArrayLike) -> NxK:
     """M: the eigenvectors of the k largest eigenvalues of λYYᵀ + ½Zρ₁Zᵀ + ½(ΦZᵀ + ZΦᵀ).
 
     The matrix is indefinite, so these need not be its leading singular vectors.
@@ -60,9 +61,7 @@ def update_p(Y: Array, Z: Array, Phi: Array, lam: ArrayLike, rho1: ArrayLike) ->
 
 
 @precise
-def leading_eigenvectors(
-    left: Array, spectrum: Array, Z: Array, Phi: Array, rho1: ArrayLike
-) -> Array:
+def leading_eigenvectors(left: Array, spectrum: Array, Z: NxK, Phi: NxK, rho1: ArrayLike) -> NxK:
     """`update_p` given λYYᵀ = left · diag(spectrum) · leftᵀ, which a loop computes only once.
 
     The matrix lives in the span of Y, Z and Φ, so the work is O(nk(d + k) + (d + 2k)³).
@@ -85,7 +84,7 @@ def leading_eigenvectors(
 
 
 @precise
-def update_z(U: Array, M: Array, Phi: Array, Psi: Array, rho1: ArrayLike, rho2: ArrayLike) -> Array:
+def update_z(U: NxK, M: NxK, Phi: NxK, Psi: NxK, rho1: ArrayLike, rho2: ArrayLike) -> NxK:
     """Z = (ρ₁(I − P) + ρ₂I)⁻¹ (ρ₂U − (I − P)Φ − Ψ).
 
     By Woodbury's identity the inverse is 1/ρ₂ inside the range of P and 1/(ρ₁ + ρ₂) outside it.
@@ -98,7 +97,7 @@ def update_z(U: Array, M: Array, Phi: Array, Psi: Array, rho1: ArrayLike, rho2: 
 
 @precise
 def update_duals(
-    U: Array, M: Array, Z: Array, Phi: Array, Psi: Array, rho1: ArrayLike, rho2: ArrayLike
-) -> tuple[Array, Array]:
+    U: NxK, M: NxK, Z: NxK, Phi: NxK, Psi: NxK, rho1: ArrayLike, rho2: ArrayLike
+) -> tuple[NxK, NxK]:
     """Φ + (I − P)Zρ₁ and Ψ + (Z − U)ρ₂."""
     return Phi + project_out(M, Z) @ _matrix(rho1, U), Psi + (Z - U) @ _matrix(rho2, U)

@@ -15,8 +15,8 @@ from pyarrow import csv as arrow_csv
 
 from jaxmc.data.files.cells import is_word
 from jaxmc.data.files.grid import Grid
-from jaxmc.data.files.layout import SAMPLE, count_title_rows
 from jaxmc.data.files.options import Options
+from jaxmc.data.files.structure import SAMPLE, count_title_rows
 
 UNIT = "\x1f"  # Stands in for `::`, since the parsers take one character. Never quoted.
 _DELIMITERS = ("::", "\t", ";", ",", "|")  # A tie goes to the one less likely inside a cell.

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxmc.data.files.cells import name_key
-from jaxmc.data.files.ids import clean_label
 from jaxmc.data.files.options import Column
+from jaxmc.data.files.spelling import clean_label
 
 
 @dataclass(frozen=True)

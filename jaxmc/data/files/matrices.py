@@ -13,7 +13,7 @@ from scipy import sparse
 
 from jaxmc.data.files.encodings import line_at
 from jaxmc.data.files.options import Options
-from jaxmc.data.results import DENSE_LIMIT
+from jaxmc.data.output import DENSE_LIMIT
 
 MAX_SIDE = 100_000_000  # Rows, or columns, of a sparse matrix.
 MAX_ENTRIES = 1_000_000_000  # Its stored entries.

@@ -7,11 +7,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmc.data.files import layout, numbers
+from jaxmc.data.files import numbers, structure
 from jaxmc.data.files.cells import is_gap, is_id_name
 from jaxmc.data.files.grid import Grid, factorize, listing
-from jaxmc.data.files.ids import clean_label, type_labels, without_point
 from jaxmc.data.files.options import Options
+from jaxmc.data.files.spelling import clean_label, type_labels, without_point
 
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt):?", re.I)
 _LONG_ADVICE = "If each line is one entry, pass long=(row, col, value) with names or positions."
@@ -19,7 +19,7 @@ _LONG_ADVICE = "If each line is one entry, pass long=(row, col, value) with name
 
 def long_frame(grid: Grid, options: Options) -> pd.DataFrame:
     """The (row, col) or (row, col, value) columns, named as the caller gave them."""
-    grid = layout.name_columns(grid, options)
+    grid = structure.name_columns(grid, options)
     chosen = [grid.find(column, "long") for column in options.long]
     if len(set(chosen)) < len(chosen):
         raise ValueError(f"long is {options.long}, which names one column twice.")
@@ -33,7 +33,7 @@ def long_frame(grid: Grid, options: Options) -> pd.DataFrame:
 
 def wide_frame(grid: Grid, options: Options) -> pd.DataFrame:
     """One row for each id: all numbers or, for side information, numbers and text."""
-    grid = layout.name_columns(grid, options)
+    grid = structure.name_columns(grid, options)
     ids, kept = _choose_columns(grid, options)
     grid = _without_blank_rows(grid, ids)
     index = pd.RangeIndex(len(grid)) if ids is None else _row_ids(grid, ids, options.side)
@@ -58,13 +58,13 @@ def _choose_columns(grid: Grid, options: Options) -> tuple[int | None, list[int]
     data = {j for j in wanted if not is_id_name(grid.name(j))} | dropped
     data |= {grid.find(column, "categories") for column in options.categories}
     unsure = options.index is None and not (options.side or wanted or dropped)
-    if unsure and not _names_ids(grid) and layout.looks_long(grid):
+    if unsure and not _names_ids(grid) and structure.looks_long(grid):
         raise ValueError(
             f"the lines look like entries, two ids and a value. {_LONG_ADVICE} For a matrix, pass "
             "index=True if its first column holds ids, or else index=False."
         )
-    ids = layout.find_ids(grid, options, [j for j in every if j not in data])
-    if ids and layout.is_unnamed(grid, 0) and 0 not in wanted:
+    ids = structure.find_ids(grid, options, [j for j in every if j not in data])
+    if ids and structure.is_unnamed(grid, 0) and 0 not in wanted:
         dropped.add(0)  # Row numbers that pandas or R wrote in front of the real ids.
     kept = [j for j in wanted or every if j != ids and j not in dropped]
     if not kept:
@@ -75,7 +75,7 @@ def _choose_columns(grid: Grid, options: Options) -> tuple[int | None, list[int]
 
 
 def _names_ids(grid: Grid) -> bool:
-    return is_id_name(grid.name(0)) or layout.is_unnamed(grid, 0)
+    return is_id_name(grid.name(0)) or structure.is_unnamed(grid, 0)
 
 
 def _without_blank_rows(grid: Grid, ids: int | None) -> Grid:
@@ -120,7 +120,7 @@ def _ids(grid: Grid, column: int) -> pd.Index:
 
 
 def _row_ids(grid: Grid, column: int, side: bool) -> pd.Index:
-    name = None if layout.is_unnamed(grid, column) else grid.name(column) or None
+    name = None if structure.is_unnamed(grid, column) else grid.name(column) or None
     index = _ids(grid, column).rename(name)
     if not index.is_unique:
         again = int(index.duplicated().argmax())

@@ -11,9 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxmc.data.files.grid import Grid, from_rows, listing
-from jaxmc.data.files.ids import clean_label
-from jaxmc.data.files.layout import SAMPLE, count_title_rows
 from jaxmc.data.files.options import Options
+from jaxmc.data.files.spelling import clean_label
+from jaxmc.data.files.structure import SAMPLE, count_title_rows
 
 MAX_SHEET_CELLS = 50_000_000
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxmc.data.atomic import StrPath, atomic_write, check_target
-from jaxmc.data.files.ids import escape
+from jaxmc.data.files.spelling import escape
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core.compiling import compiled, is_eager
+from jaxmc.core.compiling import compiled, is_eager, own_mesh
 from jaxmc.core.problem import Factors, Problem
 from jaxmc.core.scaling import Units
-from jaxmc.inputs import gather, make_problem
-from jaxmc.model import Model
-from jaxmc.running import describe
-from jaxmc.settings import Settings
+from jaxmc.fitting.run import describe
+from jaxmc.inputs.problem import gather, make_problem
+from jaxmc.inputs.settings import Settings
+from jaxmc.results.model import Model
 from jaxmc.solvers.implicit import NEAR_OPTIMUM, Curvature, Outcome
 
 
@@ -28,6 +28,7 @@ class DerivativeCheck(NamedTuple):
     steps: int  # of conjugate gradients
 
 
+@own_mesh()
 def check_derivative(
     model: Model, A: Any, Y: Any = None, loss: Callable[[Model], Array] | None = None
 ) -> DerivativeCheck:

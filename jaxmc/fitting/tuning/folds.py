@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from jaxmc.core.observed import from_checked
 from jaxmc.core.problem import Factors, Layout, Offsets, Problem, lay_out
 from jaxmc.data.triplets import Triplets, select
-from jaxmc.inputs import Data, make_probe, scalar
-from jaxmc.running import Controls, solver_problem
-from jaxmc.settings import Settings
+from jaxmc.fitting.run import Controls, solver_problem
+from jaxmc.fitting.tuning.scales import column_moments, weights_of
+from jaxmc.inputs.problem import Data, make_probe, scalar
+from jaxmc.inputs.settings import Settings
 from jaxmc.solvers import ALS, loop
-from jaxmc.tuning.scales import column_moments, weights_of
 
 # Held-out error settles long before the objective does.
 _TOL, _MAX_ITER = 3e-3, 100

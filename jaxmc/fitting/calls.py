@@ -9,17 +9,18 @@ from jax import Array
 from jax.sharding import Mesh
 from numpy.typing import DTypeLike
 
-from jaxmc.core.compiling import compiled, is_eager
+from jaxmc.core.compiling import compiled, is_eager, own_mesh
 from jaxmc.core.problem import Factors, Problem
 from jaxmc.core.sharding import flat_mesh
-from jaxmc.inputs import gather, make_problem
-from jaxmc.model import Model
-from jaxmc.running import Controls, report, run_fit
-from jaxmc.settings import Settings, find_solver
+from jaxmc.fitting.run import Controls, report, run_fit
+from jaxmc.fitting.tuning.automatic import choose_settings
+from jaxmc.inputs.problem import gather, make_problem
+from jaxmc.inputs.settings import Settings, find_solver
+from jaxmc.results.model import Model
 from jaxmc.solvers import Solver
-from jaxmc.tuning.automatic import choose_settings
 
 
+@own_mesh()
 def fit(
     A: Any,
     Y: Any = None,
@@ -92,6 +93,7 @@ def fit(
     return replace(model, description=replace(model.description, validation=validation))
 
 
+@own_mesh()
 def objective(
     U: Any, V: Any, A: Any, Y: Any = None, *, lam: float | Array | None = None, gamma: float | Array
 ) -> Array:

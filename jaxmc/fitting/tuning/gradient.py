@@ -12,18 +12,19 @@ import optax
 from jax import Array
 from numpy.typing import DTypeLike
 
-from jaxmc.core.compiling import compiled
+from jaxmc.core.compiling import compiled, own_mesh
 from jaxmc.core.observed import Observed, observe
 from jaxmc.core.problem import Factors, Problem
 from jaxmc.core.scaling import Units
-from jaxmc.inputs import Data, gather, make_problem
-from jaxmc.model import Model, Trial
-from jaxmc.progress import progress_bar
-from jaxmc.running import Controls, describe, run_fit
-from jaxmc.settings import Settings, check_count, find_solver
+from jaxmc.fitting.run import Controls, describe, run_fit
+from jaxmc.fitting.tuning.scales import natural_scales
+from jaxmc.inputs.problem import Data, gather, make_problem
+from jaxmc.inputs.settings import Settings, check_count, find_solver
+from jaxmc.results.model import Model
+from jaxmc.results.parts import Trial
+from jaxmc.running.progress import progress_bar
 from jaxmc.solvers import Solver
 from jaxmc.solvers.implicit import at_optimum
-from jaxmc.tuning.scales import natural_scales
 
 Loss = Callable[[Model, Any], Array]
 
@@ -41,6 +42,7 @@ class Tuned(NamedTuple):
     path: tuple[Trial, ...]
 
 
+@own_mesh()
 def tune(
     A: Any,
     Y: Any = None,
@@ -191,11 +193,11 @@ def _slopes(data: Data, settings: Settings, model: Model, cotangent: Model) -> n
     wanted = ("U", "V", "row_offsets", "col_offsets", "side", "objective", "lam", "gamma")
     fields = {name: getattr(cotangent, name) for name in wanted}
     stationarity = np.asarray(model.history.stationarity)[-1]
-    return np.asarray(_pull_back(problem, side_units, factors, stationarity, fields))
+    return np.asarray(_backward(problem, side_units, factors, stationarity, fields))
 
 
 @compiled(hot=True)
-def _pull_back(
+def _backward(
     problem: Problem,
     side_units: Units | None,
     factors: Factors,

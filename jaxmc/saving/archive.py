@@ -9,52 +9,49 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.data.atomic import atomic_write
+from jaxmc.data.atomic import StrPath, atomic_write
 
-Path = str | os.PathLike[str]
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError, SyntaxError)
 
 
 def write_archive(
-    path: Path, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any]
+    path: StrPath, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any]
 ) -> None:
     text = json.dumps({"format": f"jaxmc {kind}", "version": version} | header)
+    arrays = {name: np.asarray(array) for name, array in arrays.items()}
+    if any(array.dtype.hasobject for array in arrays.values()):
+        raise TypeError(f"A {kind} must hold only arrays of numbers to be saved.")
     with atomic_write(path) as file:
-        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), allow_pickle=False, **arrays)
+        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
 def read_archive(
-    path: Path, kind: str, newest: int
+    path: StrPath, newest: dict[str, int]
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays, or a ValueError if the file is damaged, foreign or too new."""
-    name = os.fspath(path)
-    with open(path, "rb") as file:
+    """The header and the arrays, or a ValueError if the file is damaged, foreign or too new.
+
+    `newest` has the kinds of file that will do, and the last version of each.
+    """
+    name, kind = os.fspath(path), next(iter(newest))
+    with open(os.path.expanduser(name), "rb") as file:
         if file.read(2) != b"PK":
             raise ValueError(f"{name} is not a jaxmc {kind}: it is empty, or another kind of file.")
         file.seek(0)
         try:
             with np.load(file, allow_pickle=False) as archive:
                 arrays = dict(archive) if "header" in archive else {}
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            OSError,
-            ValueError,
-            RuntimeError,
-            SyntaxError,
-            TokenError,
-        ) as error:
+        except (*_DAMAGE, TokenError) as error:
             raise ValueError(f"{name} is truncated or damaged ({error}).") from None
     try:
         header = json.loads(arrays.pop("header").tobytes())
         found, version = header["format"], int(header["version"])
     except (KeyError, TypeError, ValueError, AttributeError):
         raise ValueError(f"{name} is not a jaxmc {kind}: it has no jaxmc header.") from None
-    if found != f"jaxmc {kind}":
+    if (known := newest.get(str(found).removeprefix("jaxmc "))) is None:
         raise ValueError(f"{name} is not a jaxmc {kind}: its format is {found!r}.")
-    if version > newest:
+    if version > known:
         raise ValueError(
             f"{name} has format version {version}, from a newer jaxmc; this one reads up to "
-            f"version {newest}. Upgrade jaxmc."
+            f"version {known}. Upgrade jaxmc."
         )
     return header, arrays

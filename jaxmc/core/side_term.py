@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.linalg import epsilon, solve_each, solve_positive
-from jaxmc.core.ridge import outer_products, unpack
+from jaxmc.core.linalg import epsilon, outer_products, solve_each, solve_positive, unpack
 
 
 class Side(NamedTuple):

@@ -2,8 +2,8 @@
 
 import os
 import warnings
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import dataclass, fields, replace
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -16,17 +16,16 @@ from jaxmc.core.linalg import ratio
 from jaxmc.core.problem import Factors, Problem, lay_out
 from jaxmc.core.scaling import Units
 from jaxmc.core.sharding import replicated
-from jaxmc.core.side import Side
-from jaxmc.inputs import Data, make_probe, make_problem, scalar
-from jaxmc.model import Description, Model, SideModel
-from jaxmc.settings import Settings, check_count, check_number
+from jaxmc.core.side_term import Side
+from jaxmc.inputs.problem import Data, make_probe, make_problem, scalar
+from jaxmc.inputs.settings import Settings, check_count, check_number
+from jaxmc.results.model import Model
+from jaxmc.results.parts import Description, SideModel
+from jaxmc.running import ConvergenceWarning
+from jaxmc.running.chunks import Run, Watch, run_in_chunks
+from jaxmc.saving.checkpoints import Checkpoint, digest, identify
 from jaxmc.solvers import History, Solver, loop
 from jaxmc.solvers.implicit import at_optimum, without_derivative
-from jaxmc.stretches import advance_in_stretches
-
-
-class ConvergenceWarning(UserWarning):
-    """A fit reached `max_iter` before `tol`."""
 
 
 @dataclass(frozen=True)
@@ -77,11 +76,19 @@ def run_fit(data: Data, settings: Settings, controls: Controls, init: Model | No
         _compile_stages(solver, room, tree, *map(jax.typeof, leaves))
     layout = lay_out(fixed)
     run = loop.begin(solver, fixed, layout, probe, start, room)
+    split = None if init is None or init.description.solver.name != solver.name else init.state
+    if split is not None:
+        run = run._replace(state=solver.resume(run.state, _frozen(split)))
+
+    def advance(run: Run, until: int, layout: Any = layout) -> Run:
+        return loop.advance(solver, fixed, layout, run, scalar(until, np.int32), tol)
+
     if controls.checkpoint is None and not controls.progress:
-        run = loop.advance(solver, fixed, layout, run, scalar(controls.max_iter, np.int32), tol)
+        run = advance(run, controls.max_iter)
     else:
-        run = advance_in_stretches(controls, fixed, layout, run, start)
-    del layout
+        watch = _watch(controls, fixed, start)
+        run = run_in_chunks(advance, run, controls.max_iter, float(tol), watch)
+    del layout, advance
     model = Model(
         **_finish(solver, problem, side_units, run, tol),
         units=problem.units,
@@ -106,6 +113,30 @@ def run_fit(data: Data, settings: Settings, controls: Controls, init: Model | No
     if problem.entries.mesh is not None and is_eager():  # each process gets its own plain copy
         return jax.device_put(jax.device_get(model))
     return model
+
+
+def _watch(controls: Controls, problem: Problem, init: Factors | None) -> Watch:
+    entries, solver, path = problem.entries, controls.solver, controls.checkpoint
+    watch = Watch("fit", bool(controls.progress), None, entries.mesh, "objective={0[0]:.6g}".format)
+    if path is None:
+        return watch
+    own = {field.name: getattr(solver, field.name) for field in fields(solver)}
+    own |= {"max_iter": None, "tol": None}  # these may change between calls
+    hashed = partial(digest, entries.mesh)
+    identity = {
+        "A": hashed(entries.rows, entries.cols, entries.values, entries.by_row.weights),
+        "Y": hashed(problem.side),
+        "shape": list(entries.shape),
+        "rank": problem.rank,
+        "lam": float(problem.lam),
+        "gamma": float(problem.gamma),
+        "offsets or standardize": hashed(problem.offsets, problem.units),
+        "method": [solver.name, {name: identify(x) for name, x in own.items() if x is not None}],
+        "seed": controls.seed,
+        "init": hashed(init),
+        "dtype": problem.gamma.dtype.name,
+    }
+    return watch._replace(checkpoint=Checkpoint(path, identity))
 
 
 @lru_cache(maxsize=256)
@@ -198,16 +229,16 @@ def convert_units(factors: Factors, old: Units, new: Units) -> Factors:
 
 @compiled(static=("solver",))
 def _finish(
-    solver: Solver, problem: Problem, side_units: Units | None, run: loop.Run, tol: Array
+    solver: Solver, problem: Problem, side_units: Units | None, run: Run, tol: Array
 ) -> dict[str, Any]:
     factors, state = solver.result(problem, run.state)
     if solver.general:
         factors = at_optimum(
             problem, factors, History(*run.history[run.iterations - 1]).stationarity
         )
-    fields = describe(problem, side_units, factors)
-    converged = (run.error < tol) & jnp.isfinite(fields["objective"])
-    return replicated(fields | {"converged": converged, "state": state}, problem.entries.mesh)
+    found = describe(problem, side_units, factors)
+    converged = (run.error < tol) & jnp.isfinite(found["objective"])
+    return replicated(found | {"converged": converged, "state": state}, problem.entries.mesh)
 
 
 def describe(problem: Problem, side_units: Units | None, factors: Factors) -> dict[str, Any]:

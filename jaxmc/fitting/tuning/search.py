@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmc.model import Trial
-from jaxmc.settings import DEFAULT_SHRINKAGE, Settings
+from jaxmc.fitting.tuning.folds import Attempt, Fold
+from jaxmc.fitting.tuning.scales import Scales, weights_of
+from jaxmc.inputs.settings import DEFAULT_SHRINKAGE, Settings
+from jaxmc.results.parts import Trial
 from jaxmc.solvers import Solver
-from jaxmc.tuning.folds import Attempt, Fold
-from jaxmc.tuning.scales import Scales, weights_of
 
 Structure = tuple[str, str]  # offsets and standardize
 

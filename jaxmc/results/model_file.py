@@ -1,19 +1,13 @@
-"""Saved models. docs/saving.md describes the file; every released version must stay readable."""
+"""A model as a header and arrays. docs/saving.md has the format; every version stays readable."""
 
 import dataclasses
-import os
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxmc.archive import Path, read_archive, write_archive
-from jaxmc.core.observed import float_type
 from jaxmc.core.scaling import Units
-from jaxmc.data.labels import Labels
-from jaxmc.data.side import SideSchema
-from jaxmc.model import Description, Model, SideModel, Trial, Validation
+from jaxmc.results.parts import Axes, Description, SideModel, Trial, Validation
 from jaxmc.solvers import METHODS, ADMMState, History, Solver
 
 VERSION = 1
@@ -24,13 +18,9 @@ _ARRAYS = (
 )
 
 
-def save(model: Model, path: Path) -> None:
+def pack(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     about = model.description
-    header = {
-        "rows": about.row_labels.to_json(),
-        "cols": about.col_labels.to_json(),
-        "backend": about.backend,
-        "schema": None if about.schema is None else about.schema.to_json(),
+    header = about.to_json() | {
         "solver": _solver_to_json(about.solver),
         "offsets": about.offsets,
         "standardize": about.standardize,
@@ -45,25 +35,12 @@ def save(model: Model, path: Path) -> None:
     for group, members in groups.items():
         fields = {} if members is None else members._asdict()
         arrays |= {f"{group}.{name}": x for name, x in fields.items() if name != "units"}
-    write_archive(path, "model", VERSION, header, arrays)
+    return header, arrays
 
 
-def load(path: Path) -> Model:
-    """Read a model that `Model.save` wrote, in the precision that it was saved in."""
-    header, arrays = read_archive(path, "model", VERSION)
-    if "U" in arrays and arrays["U"].dtype == np.float64 and float_type() != np.float64:
-        raise ValueError(
-            f"{os.fspath(path)} holds a float64 model, but JAX is in 32-bit mode. Set "
-            'JAX_ENABLE_X64=1, or call jax.config.update("jax_enable_x64", True) first.'
-        )
-    try:
-        model = _assemble(header, arrays)
-    except (AttributeError, LookupError, TypeError, ValueError) as error:
-        raise ValueError(f"{os.fspath(path)} is damaged: {error!r}.") from None
-    return jax.device_put(model)
+def unpack(make: Any, header: dict[str, Any], arrays: dict[str, Any]) -> Any:
+    """The inverse of `pack`; `make` is the class."""
 
-
-def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Model:
     def group(name: str, kind: Any, **given: Any) -> Any:
         return kind(**{f: arrays[f"{name}.{f}"] for f in kind._fields if f not in given}, **given)
 
@@ -72,10 +49,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Model:
         path = tuple(Trial(*trial) for trial in validation[-1])
         validation = Validation._make([*validation[:-1], path])
     about = Description(
-        Labels.from_json(header["rows"]),
-        Labels.from_json(header["cols"]),
-        header["backend"],
-        None if header["schema"] is None else SideSchema.from_json(header["schema"]),
+        *Axes.from_json(header),
         type(METHODS[header["solver"]["name"]])(**header["solver"]["settings"]),
         **{name: header[name] for name in ("offsets", "standardize", "max_iter", "seed")},
         validation=validation,
@@ -83,7 +57,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Model:
     side = (
         None if about.schema is None else group("side", SideModel, units=group("side_units", Units))
     )
-    model = Model(
+    model = make(
         **{name: arrays[name] for name in _ARRAYS},
         units=group("units", Units),
         side=side,
@@ -95,7 +69,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Model:
     return model
 
 
-def _check_shapes(model: Model) -> None:
+def _check_shapes(model: Any) -> None:
     """An array that is too short would give wrong answers rather than an error."""
     (n, m), k, d = model.shape, model.V.shape[-1], len(model.side_names)
     expected = [(model.U, (n, k)), (model.V, (m, k)), (model.row_offsets, (n,))]
@@ -119,6 +93,6 @@ def _solver_to_json(solver: Solver) -> dict[str, Any]:
             warnings.warn(
                 f"The method's {field.name} is code, and is not saved. The loaded model gives the "
                 "same answers, but its settings name the default.",
-                stacklevel=4,
+                stacklevel=5,
             )
     return {"name": solver.name, "settings": settings}

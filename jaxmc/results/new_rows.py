@@ -1,7 +1,7 @@
 """Factors for new rows: each solves the fit's own row problem, with V and B fixed."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,36 +11,14 @@ from jaxmc.core.compiling import compiled
 from jaxmc.core.observed import from_checked
 from jaxmc.core.problem import Factors, Offsets, Problem, lay_out
 from jaxmc.core.ridge import Penalty
-from jaxmc.core.side import Side
-from jaxmc.data.frames import is_frame
-from jaxmc.data.labels import Labels
+from jaxmc.core.side_term import Side
 from jaxmc.data.triplets import Triplets, select, sort_entries
-from jaxmc.inputs import match_side, scalar
-from jaxmc.solvers.sweeps import move_rows, with_lines
-
-if TYPE_CHECKING:
-    from jaxmc.model import Model
+from jaxmc.inputs.problem import match_side, scalar
+from jaxmc.results.placing import place_columns
+from jaxmc.solvers.alternating.lines import move_rows, with_lines
 
 
-def id_column(A: Any, row_labels: Labels) -> Any:
-    """The column of a frame that has the name of the model's row ids, if there is one."""
-    name = row_labels.name
-    return name if name is not None and is_frame(A) and name in list(A.columns) else None
-
-
-def place_columns(given: Labels, known: Labels) -> np.ndarray:
-    """Where the columns of some data stand in the model: by label if both have labels."""
-    if not (given.positional or known.positional):
-        return known.positions(given.ids, "column")
-    if len(given) != len(known):
-        raise ValueError(
-            f"A has {len(given)} columns but the model has {len(known)}. Without labels to match, "
-            "it needs all of them, in the same order."
-        )
-    return np.arange(len(known), dtype=np.int32)
-
-
-def fold_in(model: "Model", given: Triplets, Y: Any) -> Factors:
+def fold_in(model: Any, given: Triplets, Y: Any) -> Factors:
     """The model's factors, with U and the row offsets for the given rows."""
     about, dtype = model.description, model.U.dtype
     cols = place_columns(given.col_labels, about.col_labels)[given.cols]
@@ -72,10 +50,10 @@ def _solve_rows(problem: Problem, V: Array, col_offsets: Array, B: Array | None)
 
     def refine(_: Array, lines: Array) -> Array:
         factors = with_lines(blank, lines, by_row=True)
-        pull = jnp.zeros_like(factors.U)
+        linear = jnp.zeros_like(factors.U)
         if side is not None and B is not None:
-            pull = 2 * problem.lam * side.masked(side.values - factors.U @ B) @ B.T
-        return lines + move_rows(problem, layout, factors, penalty, pull, exact=True).step
+            linear = 2 * problem.lam * side.masked(side.values - factors.U @ B) @ B.T
+        return lines + move_rows(problem, layout, factors, penalty, linear, exact=True).step
 
     blank = Factors(jnp.zeros((n, k), V.dtype), V, jnp.zeros(n, V.dtype), col_offsets)
     # Later passes remove the first one's rounding and damping.

@@ -1,16 +1,14 @@
 """The best columns for given rows, or the reverse, a block of queries at a time."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from jaxmc.data.labels import Labels
-from jaxmc.data.results import long_frame
+from jaxmc.data.output import long_frame
 from jaxmc.data.triplets import Triplets
-
-if TYPE_CHECKING:
-    from jaxmc.model import Description
+from jaxmc.results.parts import Axes
 
 _BLOCK = 1 << 22  # scores held at once
 
@@ -41,7 +39,7 @@ class TopN(NamedTuple):
 
 
 def rank_lines(
-    about: "Description",
+    about: Axes,
     left: np.ndarray,
     right: np.ndarray,
     by_row: bool,

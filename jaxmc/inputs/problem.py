@@ -22,12 +22,12 @@ from jaxmc.core.observed import (
 from jaxmc.core.problem import Offsets, Problem
 from jaxmc.core.scaling import Units, matrix_units, scale_side
 from jaxmc.core.sharding import flat_mesh, replicated, split_entries, split_rows
-from jaxmc.core.side import Side
+from jaxmc.core.side_term import Side
 from jaxmc.data.labels import Labels
 from jaxmc.data.matching import check_row_count
 from jaxmc.data.matrix import shared_index
 from jaxmc.data.side import SideSchema, encode_side
-from jaxmc.settings import Settings
+from jaxmc.inputs.settings import Settings
 
 
 class Data(NamedTuple):

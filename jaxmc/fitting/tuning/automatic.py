@@ -8,17 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxmc.core.observed import from_checked, shuffled_places
-from jaxmc.core.side import Side
+from jaxmc.core.side_term import Side
 from jaxmc.data.labels import Labels
 from jaxmc.data.triplets import Triplets, select, sort_entries
-from jaxmc.inputs import Data, check_rank, make_problem
-from jaxmc.model import Validation
-from jaxmc.progress import progress_bar
-from jaxmc.running import Controls
-from jaxmc.settings import Settings
-from jaxmc.tuning.folds import Fold
-from jaxmc.tuning.scales import Scales, column_moments, natural_scales, weights_of
-from jaxmc.tuning.search import MAX_RANK, Search, Structure
+from jaxmc.fitting.run import Controls
+from jaxmc.fitting.tuning.folds import Fold
+from jaxmc.fitting.tuning.scales import Scales, column_moments, natural_scales, weights_of
+from jaxmc.fitting.tuning.search import MAX_RANK, Search, Structure
+from jaxmc.inputs.problem import Data, check_rank, make_problem
+from jaxmc.inputs.settings import Settings
+from jaxmc.results.parts import Validation
+from jaxmc.running.progress import progress_bar
 
 _MOST_FOLDS = 5
 _ENOUGH_HELD_OUT = 12_000  # entries; folds are added until there are this many

@@ -1,0 +1,1 @@
+"""From the arguments of a call to checked settings and data on the device."""

@@ -1,0 +1,179 @@
+"""`Model`: the result of a fit."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core.axes import M, MxK, N, NxK
+from jaxmc.core.compiling import compiled, is_traced
+from jaxmc.core.linalg import epsilon, ratio
+from jaxmc.core.problem import Factors
+from jaxmc.core.scaling import Units
+from jaxmc.data.labels import Labels
+from jaxmc.data.output import labelled
+from jaxmc.data.triplets import Triplets
+from jaxmc.results import model_file
+from jaxmc.results.answers import Answers
+from jaxmc.results.new_rows import fold_in
+from jaxmc.results.parts import Description, SideModel, SideR2, Validation
+from jaxmc.results.placing import read_entries
+from jaxmc.solvers import METHODS, ADMMState, History
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Model(Answers):
+    """A fitted matrix: centre + scale · (UVᵀ + row_offsets + col_offsets), column by column.
+
+    It is a pytree. `U`, `V`, the offsets, `lam`, `gamma` and `objective` are in the scaled units.
+    """
+
+    _FORMAT: ClassVar = "model", model_file.VERSION
+
+    U: NxK
+    V: MxK
+    row_offsets: N
+    col_offsets: M
+    units: Units
+    side: SideModel | None
+    lam: Array
+    gamma: Array
+    shrinkage: Array
+    tol: Array
+    objective: Array
+    converged: Array
+    iterations: Array
+    history: History
+    state: ADMMState | None
+    description: Description = field(metadata={"static": True})
+
+    @property
+    def rank(self) -> int:
+        return self.U.shape[-1]
+
+    @property
+    def factors(self) -> Factors:
+        return Factors(self.U, self.V, self.row_offsets, self.col_offsets)
+
+    @property
+    def validation(self) -> Validation | None:
+        """The held-out error, if the fit chose any of its settings."""
+        return self.description.validation
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keyword arguments with which `fit` repeats this fit."""
+        about = self.description
+        named = METHODS.get(about.solver.name) == about.solver
+        return {
+            "rank": self.rank,
+            "lam": _number(self.lam),
+            "gamma": _number(self.gamma),
+            "method": about.solver.name if named else about.solver,
+            "offsets": about.offsets,
+            "standardize": about.standardize,
+            "shrinkage": _number(self.shrinkage),
+            "max_iter": about.max_iter,
+            "tol": _number(self.tol),
+            "seed": about.seed,
+            "dtype": self.U.dtype.name,
+        }
+
+    def predict_side(self, A_new: Any = None) -> Any:
+        """Y as the matrix predicts it, for the rows of the fit or for new rows."""
+        side, about, model = self._side(), self.description, self
+        if A_new is not None:
+            model = self._for_rows(read_entries(A_new, about.row_labels), None)
+        values, schema = _restore(model._single().U, side.B.T, side.units), about.schema
+        if is_traced(values) or schema is None or schema.backend is None:
+            return values
+        rows, names = model.description.row_labels, Labels(list(schema.names))
+        return labelled(np.array(values), rows, names, schema.backend)
+
+    def side_r2(self) -> SideR2:
+        """The share of Y's variance that the matrix explains, in Y's own units.
+
+        A column with no variance has 1 if it is fitted exactly and 0 if not, as in scikit-learn.
+        """
+        side = self._side()
+        self._single()
+        squares = side.units.scale**2
+        overall = _r2(jnp.sum(squares * side.unexplained), jnp.sum(squares * side.variation))
+        return SideR2(overall, _r2(side.unexplained, side.variation))
+
+    @property
+    def side_names(self) -> tuple[str, ...]:
+        """The columns of Y as they were encoded, such as "age" or "genres=Drama"."""
+        return () if self.description.schema is None else self.description.schema.names
+
+    def _product(self) -> tuple[Array, Array]:
+        return _padded_product(self._single(), self.units)
+
+    def _for_rows(self, given: Triplets, Y: Any) -> "Model":
+        self._single()
+        U, _, row_offsets, _ = fold_in(self, given, Y)
+        about = replace(self.description, row_labels=given.row_labels)
+        return replace(self, U=U, row_offsets=row_offsets, description=about)
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        self._single()
+        return model_file.pack(self)
+
+    def _single(self) -> Factors:
+        if self.U.ndim != 2:
+            raise ValueError(
+                "This is a batch of models from jax.vmap. Call the method under vmap, or pick one "
+                "with jax.tree.map(lambda x: x[i], models)."
+            )
+        return self.factors
+
+    def _side(self) -> SideModel:
+        if self.side is None:
+            raise ValueError("This model was fitted without Y, so it cannot predict it.")
+        return self.side
+
+    def __repr__(self) -> str:
+        (n, m), about = self.shape, self.description
+        parts = [f"{n:,} × {m:,}", f"rank={self.rank}", f"method={about.solver.name!r}"]
+        if is_traced(self) or np.ndim(self.objective):
+            return f"Model({', '.join(parts)}, traced or batched)"
+        parts += [f"lam={self.lam:.3g}"] * (self.side is not None) + [f"gamma={self.gamma:.3g}"]
+        parts += [f"offsets={about.offsets!r}", f"standardize={about.standardize!r}"]
+        outcome = "converged" if self.converged else "not converged"
+        parts += [
+            f"objective={self.objective:.6g}",
+            f"{outcome} after {self.iterations} iterations",
+        ]
+        if about.validation is not None:
+            rmse, baseline = about.validation[:2]
+            parts.append(f"held-out RMSE {rmse:.4g} against {baseline:.4g} for column means")
+        return f"Model({', '.join(parts)})"
+
+
+def _number(value: Array) -> Any:
+    """A concrete scalar as the shortest float that rounds to it, so that 0.2 stays 0.2."""
+    return value if is_traced(value) or np.ndim(value) else float(str(np.asarray(value)[()]))
+
+
+def _r2(unexplained: Array, variation: Array) -> Array:
+    varies = variation > epsilon(variation) * unexplained
+    return jnp.where(varies, 1 - ratio(unexplained, variation), unexplained == 0)
+
+
+@compiled()
+def _restore(left: Array, right: Array, units: Units) -> Array:
+    return units.centre + units.scale * (left @ right.T)
+
+
+@compiled()
+def _padded_product(factors: Factors, units: Units) -> tuple[Array, Array]:
+    left, right = factors.stacked()
+    right = right * units.scale[:, None]
+    right = right.at[:, -1].add(units.centre)
+    unknown_row = jnp.zeros_like(left[0]).at[-1].set(1)
+    unknown_col = jnp.zeros_like(right[0]).at[-2:].set(jnp.stack(units[::-1]).mean(axis=1))
+    return jnp.vstack([left, unknown_row]), jnp.vstack([right, unknown_col])

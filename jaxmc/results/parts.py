@@ -1,0 +1,80 @@
+"""The small records that a result is made of."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxmc.core.axes import D, KxD
+from jaxmc.core.scaling import Units
+from jaxmc.data.labels import Labels
+from jaxmc.data.side import SideSchema
+from jaxmc.solvers import Solver
+
+
+class Trial(NamedTuple):
+    """One setting that a search tried, and its held-out loss."""
+
+    loss: float
+    rank: int
+    lam: float
+    gamma: float
+    offsets: str
+    standardize: str
+    shrinkage: float
+
+
+class Validation(NamedTuple):
+    """How the automatic settings did on held-out entries, in the units of A."""
+
+    rmse: float
+    baseline_rmse: float  # of predicting column means
+    held_out: int  # entries, over all folds
+    folds: int
+    path: tuple[Trial, ...]
+
+
+class SideModel(NamedTuple):
+    """Y ≈ centre + scale · UB."""
+
+    B: KxD
+    units: Units
+    unexplained: D  # squared errors, in scaled units
+    variation: D  # squared deviations from the column's mean
+
+
+class SideR2(NamedTuple):
+    overall: Array
+    per_column: Array  # in the order of `Model.side_names`
+
+
+@dataclass(frozen=True)
+class Axes:
+    """What any result knows of the data that it came from."""
+
+    row_labels: Labels
+    col_labels: Labels
+    backend: str | None
+    schema: SideSchema | None
+
+    def to_json(self) -> dict[str, Any]:
+        labels = {"rows": self.row_labels.to_json(), "cols": self.col_labels.to_json()}
+        return labels | {"backend": self.backend, "schema": self.schema and self.schema.to_json()}
+
+    @staticmethod
+    def from_json(header: dict[str, Any]) -> tuple[Labels, Labels, str | None, SideSchema | None]:
+        rows, cols = Labels.from_json(header["rows"]), Labels.from_json(header["cols"])
+        schema = None if header["schema"] is None else SideSchema.from_json(header["schema"])
+        return rows, cols, header["backend"], schema
+
+
+@dataclass(frozen=True)
+class Description(Axes):
+    """The part of a model that is not numbers to compute with."""
+
+    solver: Solver
+    offsets: str
+    standardize: str
+    max_iter: int
+    seed: int
+    validation: Validation | None = None

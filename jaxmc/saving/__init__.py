@@ -1,0 +1,1 @@
+"""The files that jaxmc writes: their container, and checkpoints."""

@@ -1,0 +1,26 @@
+"""Small penalties have poor local minima, so λ and γ start at a multiple and fall from there."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.core.axes import Scalar
+from jaxmc.core.problem import Layout, Problem
+
+
+def multiplied(problem: Problem, multiple: Scalar) -> Problem:
+    return replace(problem, lam=problem.lam * multiple, gamma=problem.gamma * multiple)
+
+
+def first_multiple(problem: Problem, layout: Layout, spread: Scalar) -> Scalar:
+    """γ starts near the noise that sampling adds."""
+    n, m = problem.entries.shape
+    noise = jnp.sqrt(layout.typical * spread) * (n**-0.5 + m**-0.5)
+    return jnp.minimum(lowered(problem, layout, 0.3 * noise / problem.gamma), np.float32(1e12))
+
+
+def lowered(problem: Problem, layout: Layout, multiple: Scalar) -> Scalar:
+    """The fewer entries per unknown, the slower the way down."""
+    unknowns = problem.active.sum() * sum(problem.entries.shape)
+    return jnp.maximum(multiple * jnp.minimum(2 * unknowns / layout.count, 0.8), 1)

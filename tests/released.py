@@ -1,0 +1,112 @@
+"""What a release offers, described so that a later one can be held to it.
+
+`python -m tests.released FOLDER`, run on a release, writes that release's fixtures.
+"""
+
+import dataclasses
+import inspect
+import json
+import pickle
+import sys
+import warnings
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import optax
+
+import jaxmc
+from jaxmc.cli import program
+from jaxmc.sklearn import LowRankImputer
+from tests.helpers import SETTINGS, fit_frames, frames, sample
+
+MODULES = "", ".solvers", ".bounds", ".experiments", ".plot", ".sklearn", ".data.files"
+TABLE, SIDE = frames()
+A, Y, _ = sample()
+SPARSE = sample(seen=0.2).A  # few enough entries for the sparse kernel
+CHECKPOINTS = {
+    "admm": "admm",
+    "als": "als",
+    "admm_paper": "admm_paper",
+    "adam": jaxmc.solvers.ScaledGD(optimizer=optax.adam(0.05)),
+}
+
+
+def parameters(function):
+    """Each parameter's name, kind and default."""
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def describe(value):
+    if not inspect.isclass(value):
+        return {"parameters": parameters(value)} if callable(value) else {}
+    own = [base for base in value.__mro__ if base.__module__.startswith("jaxmc")]
+    names = {name for base in own for name in vars(base) if not name.startswith("_")}
+    members = {name: describe(getattr(value, name)) for name in sorted(names)}
+    if dataclasses.is_dataclass(value):
+        members |= {field.name: {} for field in dataclasses.fields(value)}
+    made = {} if issubclass(value, Warning) else {"parameters": parameters(value)}
+    return made | {"members": members}
+
+
+def names():
+    modules = [import_module(f"jaxmc{name}") for name in MODULES]
+    return {m.__name__: {name: describe(getattr(m, name)) for name in m.__all__} for m in modules}
+
+
+def flags(command=program, path="jaxmc"):
+    found = {path: {p.name: sorted(p.opts + p.secondary_opts) for p in command.params}}
+    for name, inner in getattr(command, "commands", {}).items():
+        found |= flags(inner, f"{path} {name}")
+    return found
+
+
+def objects():
+    imputer = LowRankImputer(**SETTINGS, offsets="both", side_columns=["year", "kind"])
+    return {
+        "model": fit_frames(TABLE, SIDE),
+        "observed": jaxmc.observe(SPARSE),
+        "imputer": imputer.fit(mixed()),
+    }
+
+
+def mixed():
+    return TABLE.rename(columns=str).join(SIDE[["year", "kind"]])
+
+
+def answers(model, observed, imputer):
+    found = {
+        "dense": model.to_dense(),
+        "transform": model.transform(TABLE, SIDE),
+        "top": model.top_n("film3", n=3).scores,
+        "values": observed.values,
+        "refit": jaxmc.fit(observed, Y, **SETTINGS).objective,
+        "imputed": imputer.transform(mixed()).iloc[:, :-2],
+    }
+    return {name: np.asarray(value, float) for name, value in found.items()}
+
+
+def resume(method, path, max_iter):
+    return jaxmc.fit(A, Y, **SETTINGS, method=method, max_iter=max_iter, tol=0, checkpoint=path)
+
+
+def main(folder):
+    warnings.simplefilter("ignore")
+    for name, value in {"names": names(), "flags": flags()}.items():
+        lines = (f"{json.dumps(key)}: {json.dumps(part)}" for key, part in value.items())
+        (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    made = objects()
+    for name, value in made.items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
+    expected = answers(**made)
+    for name, method in CHECKPOINTS.items():
+        resume(method, folder / f"{name}.ckpt", 3)
+        expected[name] = np.asarray(resume(method, None, 8).history.objective)
+    np.savez_compressed(folder / "answers.npz", **expected)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
