@@ -1,7 +1,7 @@
 """Matrix completion with side information, in JAX. Start with `jaxmc.fit`."""
 
 from importlib import import_module
-from types import ModuleType
+from typing import Any
 
 from jaxmc import _moved, solvers
 from jaxmc.bounds import check_convergence, lower_bound
@@ -33,8 +33,18 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
+_LATER = dict(
+    complete="completing",
+    evaluate="results.evaluation",
+    sample="sampling",
+    Posterior="results.posterior",
+)
+
+
+def __getattr__(name: str) -> Any:
     """Load a front end, and the libraries behind it, on first use."""
     if name in ("experiments", "plot", "sklearn", *_moved.MOVED):
         return import_module(f"jaxmc.{name}")
+    if name in _LATER:
+        return getattr(import_module(f"jaxmc.{_LATER[name]}"), name)
     raise AttributeError(f"module 'jaxmc' has no attribute {name!r}")
