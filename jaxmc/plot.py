@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmc.core.observed import checked_triplets
 from jaxmc.data.extras import require
-from jaxmc.results.model import Model
+from jaxmc.results.model import Model, check_model
 from jaxmc.results.placing import id_column
 
 if TYPE_CHECKING:
@@ -19,16 +19,15 @@ _MOST_POINTS = 5000  # Past this many, points hide one another and their density
 
 def convergence(model: Model, *, ax: "Axes | None" = None) -> "Axes":
     """The measures of each iteration, and how far its objective was above the best one."""
-    _check_model(model)
+    check_model(model)
     count = int(model.iterations)
     objective, *measures = (np.asarray(line, np.float64)[:count] for line in model.history)
-    best = objective.min(initial=np.inf)
-    lines = {
-        "objective above its best": (objective - best) / (abs(best) or 1),
-        **dict(
-            zip(("projection residual", "copy residual", "stationarity"), measures, strict=True)
-        ),
-    }
+    best, names = (
+        objective.min(initial=np.inf),
+        ("projection residual", "copy residual", "stationarity"),
+    )
+    lines = {"objective above its best": (objective - best) / (abs(best) or 1)}
+    lines |= zip(names, measures, strict=True)
     ax = _axes(ax)
     for label, line in lines.items():
         if (line > 0).any():  # Zeros have no place on a logarithmic axis.
@@ -69,7 +68,7 @@ def tuning_path(result: Any, *, ax: "Axes | None" = None) -> "Axes":
 
 def held_out(model: Model, held_out: Any, *, ax: "Axes | None" = None) -> "Axes":
     """Predictions against entries that the fit did not see, in any form that `observe` takes."""
-    _check_model(model)
+    check_model(model)
     given = checked_triplets(held_out, index=id_column(held_out, model.description.row_labels))
     rows = _ids(given.row_labels, model.row_labels, "rows")[given.rows]
     cols = _ids(given.col_labels, model.col_labels, "columns")[given.cols]
@@ -91,13 +90,6 @@ def _ids(given: Any, known: np.ndarray, axis: str) -> np.ndarray:
     if given.positional and len(given) != len(known):
         raise ValueError(f"held_out has {len(given)} {axis} but the model has {len(known)}.")
     return known if given.positional else given.ids
-
-
-def _check_model(model: Any) -> None:
-    if not isinstance(model, Model):
-        raise TypeError(f"model must be a Model from jaxmc.fit, but is a {type(model).__name__}.")
-    if np.ndim(model.objective):
-        raise ValueError("model is a batch. Pick one with jax.tree.map(lambda x: x[i], models).")
 
 
 def _axes(ax: "Axes | None") -> "Axes":

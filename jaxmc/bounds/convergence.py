@@ -10,7 +10,7 @@ from jaxmc.core.problem import Problem
 from jaxmc.fitting.run import solver_problem
 from jaxmc.inputs.problem import gather
 from jaxmc.inputs.settings import Settings, check_number
-from jaxmc.results.model import Model
+from jaxmc.results.model import Model, check_model
 
 # Eigenvalues count as equal within these shares of γ ‖Z‖², which is the scale of ΦZᵀ, and of the
 # matrix's norm.
@@ -71,32 +71,19 @@ def check_convergence(model: Model, A: Any, Y: Any = None, *, tol: float = 1e-3)
     # An exact fit has an objective of next to nothing, and gradients that are only rounding.
     size = float(model.objective) + float(np.finfo(model.U.dtype).eps) * host.energy
     feasibility, stationarity = max(primal) / (_norm(U) or 1), float(np.sqrt(gain / (size or 1)))
-    return Convergence._make(
-        [
-            *primal,
-            dual,
-            *map(_norm, (in_u, in_v, in_p, in_z, in_offsets)),
-            feasibility,
-            stationarity,
-            bool(feasibility <= tol and stationarity <= tol),
-            bool(dual <= tol * np.sqrt(host.rank)),
-        ]
-    )
+    gradients = map(_norm, (in_u, in_v, in_p, in_z, in_offsets))
+    verdicts = feasibility <= tol and stationarity <= tol, bool(dual <= tol * np.sqrt(host.rank))
+    return Convergence._make([*primal, dual, *gradients, feasibility, stationarity, *verdicts])
 
 
 def _rebuild(model: Model, A: Any, Y: Any) -> Problem:
     """The problem that the model solved."""
-    if not isinstance(model, Model):
-        raise TypeError(f"model must be a Model from jaxmc.fit, but is a {type(model).__name__}.")
+    check_model(model)
     about = model.description
     if model.state is None:
         raise ValueError(
             f'model was fitted by "{about.solver.name}", which has no dual variables to check. Fit '
             'with method="admm"; init=model starts it from this answer.'
-        )
-    if model.U.ndim != 2:
-        raise ValueError(
-            "model is a batch from jax.vmap. Pick one with jax.tree.map(lambda x: x[i], models)."
         )
     if not np.isfinite(model.objective):
         raise ValueError(f"model has an objective of {model.objective}: the fit broke down.")

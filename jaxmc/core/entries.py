@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from numpy.typing import DTypeLike, NDArray
 
 from jaxmc.core.plan import Plan, make_plan, pad_plan, round_up
+from jaxmc.data.triplets import Triplets
 
 # Below this many entries compiling costs more than running, so blocks are small and the solves
 # take the slower but more accurate route.
@@ -130,16 +131,10 @@ def plan_sizes(plan: Plan, large: bool) -> tuple[int, int]:
     return round_up(blocks, 64), round_up(steps, 64 if large else 1 << 10)
 
 
-def build_entries(
-    rows: NDArray,
-    cols: NDArray,
-    values: NDArray,
-    weights: NDArray | None,
-    shape: tuple[int, int],
-    dtype: DTypeLike,
-) -> tuple[Entries, Array | None]:
+def build_entries(triplets: Triplets, dtype: DTypeLike) -> tuple[Entries, Array | None]:
     """Entries from triplets sorted by row, and the permutation that puts them in column order."""
-    (n, m), count = shape, len(rows)
+    rows, cols, values, weights = triplets.rows, triplets.cols, triplets.values, triplets.weights
+    (n, m), shape, count = triplets.shape, triplets.shape, len(rows)
     size, large = capacity(count), count >= LARGE
     if weights is None and not large:
         weights = np.ones(count, dtype)  # so that weighted and plain fits share compiled code

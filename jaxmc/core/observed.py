@@ -208,11 +208,10 @@ def checked_triplets(A: Any, weights: Any = None, **options: Any) -> Triplets:
 def from_checked(triplets: Triplets, dtype: DTypeLike | None = None) -> Observed:
     dtype = float_type(dtype)
     check_magnitude(triplets.values, dtype, "A")
-    rows, cols, values, weights = triplets.rows, triplets.cols, triplets.values, triplets.weights
     with jax.ensure_compile_time_eval():
-        entries, order = build_entries(rows, cols, values, weights, triplets.shape, dtype)
-    labels = triplets.row_labels, triplets.col_labels
-    return Observed(entries, order, len(rows), weights is not None, *labels, triplets.backend)
+        entries, order = build_entries(triplets, dtype)
+    about = triplets.row_labels, triplets.col_labels, triplets.backend
+    return Observed(entries, order, len(triplets.rows), triplets.weights is not None, *about)
 
 
 def shuffled_places(triplets: Triplets, seed: int) -> NDArray:

@@ -75,12 +75,8 @@ def make_plan(
 def pad_plan(plan: Plan, blocks: int, steps: int) -> Plan:
     """The same plan with room for more blocks and steps, which the loop never reaches."""
     sizes = [blocks] * 7 + [steps, 1]
-    return Plan(
-        *(
-            np.pad(field, [(0, size - len(field))] + [(0, 0)] * (field.ndim - 1))
-            for field, size in zip(plan, sizes, strict=True)
-        )
-    )
+    pads = ((x, size - len(x)) for x, size in zip(plan, sizes, strict=True))
+    return Plan(*(np.pad(x, [(0, more)] + [(0, 0)] * (x.ndim - 1)) for x, more in pads))
 
 
 def _best_block(counts: NDArray, others: int, lanes: int, unroll: int) -> tuple[int, NDArray]:

@@ -77,11 +77,8 @@ class SplitRows:
         rows, padding = len(array), ((0, -len(array) % mesh.size), (0, 0))
         if isinstance(array, np.ndarray):
             whole = np.pad(array, padding)
-            return cls(
-                jax.make_array_from_callback(whole.shape, _split(mesh), whole.__getitem__),
-                rows,
-                mesh,
-            )
+            parts = jax.make_array_from_callback(whole.shape, _split(mesh), whole.__getitem__)
+            return cls(parts, rows, mesh)
         return cls(lax.with_sharding_constraint(jnp.pad(array, padding), _split(mesh)), rows, mesh)
 
     def unpadded(self) -> Array:
@@ -124,18 +121,12 @@ def _lines(arrays: list[NDArray], labels: Any, mesh: Mesh, large: bool) -> tuple
             part = sort_entries(part)
         except ValueError as error:
             trouble = f"{error} Each process must pass only its own part of the entries."
-        counts, mine = (
-            np.bincount(part.rows, minlength=shape[0]),
-            np.arange(number, shape[0], mesh.size),
-        )
+        counts = np.bincount(part.rows, minlength=shape[0])
+        mine = np.arange(number, shape[0], mesh.size)
         parts.append(part)
         plans.append(make_plan(counts, mine, shape, *block_shape(large)))
-    needs = [
-        (len(part.rows), *plan_sizes(plan, large)) for part, plan in zip(parts, plans, strict=True)
-    ]
-    most, blocks, steps, failed = from_everyone([*np.max(needs, axis=0), bool(trouble)], mesh).max(
-        axis=0
-    )
+    needs = [(len(x.rows), *plan_sizes(plan, large)) for x, plan in zip(parts, plans, strict=True)]
+    most, blocks, steps, failed = from_everyone([*np.max(needs, 0), bool(trouble)], mesh).max(0)
     if failed:  # every process stops, so that none waits for the others
         raise ValueError(trouble or "Another process found an entry that was passed twice.")
 

@@ -115,9 +115,9 @@ class Model(Answers):
 
     def _for_rows(self, given: Triplets, Y: Any) -> "Model":
         self._single()
-        U, _, row_offsets, _ = fold_in(self, given, Y)
+        lines = fold_in(self, given, Y)
         about = replace(self.description, row_labels=given.row_labels)
-        return replace(self, U=U, row_offsets=row_offsets, description=about)
+        return replace(self, U=lines[:, :-1], row_offsets=lines[:, -1], description=about)
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, Any]]:
         self._single()
@@ -177,3 +177,10 @@ def _padded_product(factors: Factors, units: Units) -> tuple[Array, Array]:
     unknown_row = jnp.zeros_like(left[0]).at[-1].set(1)
     unknown_col = jnp.zeros_like(right[0]).at[-2:].set(jnp.stack(units[::-1]).mean(axis=1))
     return jnp.vstack([left, unknown_row]), jnp.vstack([right, unknown_col])
+
+
+def check_model(model: Any, name: str = "model") -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"{name} must be a Model from jaxmc.fit, but is a {type(model).__name__}.")
+    if model.U.ndim != 2:
+        raise ValueError(f"{name} is a batch. Pick one with jax.tree.map(lambda x: x[i], models).")

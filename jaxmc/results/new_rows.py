@@ -18,8 +18,8 @@ from jaxmc.results.placing import place_columns
 from jaxmc.solvers.alternating.lines import move_rows, with_lines
 
 
-def fold_in(model: Any, given: Triplets, Y: Any) -> Factors:
-    """The model's factors, with U and the row offsets for the given rows."""
+def fold_in(model: Any, given: Triplets, Y: Any) -> Array:
+    """U for the given rows, with their offsets as a last column."""
     about, dtype = model.description, model.U.dtype
     cols = place_columns(given.col_labels, about.col_labels)[given.cols]
     given = sort_entries(replace(given, cols=cols, col_labels=about.col_labels))
@@ -40,7 +40,7 @@ def fold_in(model: Any, given: Triplets, Y: Any) -> Factors:
 
 
 @compiled(hot=True)
-def _solve_rows(problem: Problem, V: Array, col_offsets: Array, B: Array | None) -> Factors:
+def _solve_rows(problem: Problem, V: Array, col_offsets: Array, B: Array | None) -> Array:
     layout, n, k = lay_out(problem), problem.entries.shape[0], problem.rank
     side: Side | None = problem.side
     penalty = Penalty(jnp.zeros((k, k), V.dtype))
@@ -57,4 +57,4 @@ def _solve_rows(problem: Problem, V: Array, col_offsets: Array, B: Array | None)
 
     blank = Factors(jnp.zeros((n, k), V.dtype), V, jnp.zeros(n, V.dtype), col_offsets)
     # Later passes remove the first one's rounding and damping.
-    return with_lines(blank, lax.fori_loop(0, 4, refine, jnp.zeros((n, k + 1), V.dtype)), True)
+    return lax.fori_loop(0, 4, refine, jnp.zeros((n, k + 1), V.dtype))

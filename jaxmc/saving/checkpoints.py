@@ -44,7 +44,8 @@ class Checkpoint(NamedTuple):
                 stacklevel=2,
             )
         leaves, tree = jax.tree.flatten(like)
-        return arrays | {"state": tree.unflatten(arrays[f"state.{i}"] for i in range(len(leaves)))}
+        leaves = [arrays[f"state.{i}"] for i in range(len(leaves))]
+        return arrays | {"state": jax.tree.unflatten(tree, leaves)}
 
 
 def _agrees(saved: Any, wanted: Any) -> bool:

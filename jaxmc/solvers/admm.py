@@ -166,4 +166,4 @@ def _measures(state: State, old: Point, U: NxK, M: NxK, Z: NxK) -> History:
     residuals = jnp.stack([project_out(M, Z), Z - U]) * old.live
     sizes = ratio(jnp.linalg.norm(residuals, axis=(1, 2)), jnp.linalg.norm(U))
     sizes = jnp.where(state.first_order, 0, jnp.maximum(sizes, jnp.finfo(U.dtype).tiny))
-    return History(state.iterate.point.objective, *sizes, state.iterate.point.stationarity)
+    return History._make([state.iterate.point.objective, *sizes, state.iterate.point.stationarity])
