@@ -8,12 +8,13 @@ import numpy as np
 
 import jaxmc
 from jaxmc.cli import options
-from jaxmc.cli.files import has_labels, headings, load_model, long_columns, output_path, read
+from jaxmc.cli.files import headings, load_model, long_columns, output_path, with_flags
 from jaxmc.cli.messages import note
 from jaxmc.cli.options import Flags, reader_arguments
 from jaxmc.cli.writing import holds_matrix
 from jaxmc.data.files import check_writable, match_ids, write
 from jaxmc.data.files.spelling import clean_label
+from jaxmc.data.files.writer import has_labels
 from jaxmc.data.frames import is_frame
 
 _unknown_option = click.option(
@@ -95,7 +96,7 @@ def _table_path(flags: Flags, *inputs: str | None) -> str | None:
     return output
 
 
-def _label_names(model: jaxmc.Model) -> tuple[Any, Any]:
+def _label_names(model: jaxmc.Model) -> tuple[Any, ...]:
     return model.description.row_labels.name, model.description.col_labels.name
 
 
@@ -108,7 +109,8 @@ def _read_pairs(path: str, flags: Flags, default: tuple[Any, ...]) -> Any:
     given = reader_arguments(flags)
     arguments: Flags = {"long": default} | given
     try:
-        return read(path, **arguments)
+        with with_flags():
+            return jaxmc.read(path, **arguments)
     except ValueError as error:
         if "long" in given or not default or "--long" not in str(error):
             raise

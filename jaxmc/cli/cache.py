@@ -14,7 +14,7 @@ def cache_folder() -> Path | None:
         return None
     try:
         if chosen:
-            folder = Path(chosen)
+            folder = Path(os.path.expanduser(chosen))
         elif home and os.path.isabs(home):
             folder = Path(home, "jaxmc")
         else:

@@ -1,5 +1,6 @@
 """`jaxmc experiment`: the paper's sweeps and its protocol for real data."""
 
+import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -126,6 +127,7 @@ def real(data: str, **flags: Any) -> None:
 
 def _begin(flags: Flags) -> bool:
     """Get ready to run, and say whether figures can be drawn."""
+    flags["output"] = Path(os.path.expanduser(flags["output"]))
     flags["output"].mkdir(parents=True, exist_ok=True)
     flags["progress"] = options.show_progress(flags)
     if flags["dtype"] == "float64":

@@ -2,7 +2,9 @@
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import click
@@ -12,7 +14,9 @@ import jaxmc
 from jaxmc.cli.messages import as_flag, reader_flags
 from jaxmc.cli.options import Flags, reader_arguments, use_float64
 from jaxmc.data.files import unify_ids
-from jaxmc.data.files.options import as_columns
+from jaxmc.data.files.options import Options, as_columns
+from jaxmc.data.files.reader import naming, read_table
+from jaxmc.data.files.writer import has_labels
 from jaxmc.data.frames import is_frame
 
 
@@ -22,18 +26,22 @@ class Source(NamedTuple):
     table: Any
     A: Any
     Y: Any
+    layout: Any
+    """Where a wide table's columns stand in the file."""
+    own_side: list[int]
+    """Those of the file's columns that Y was read from."""
 
 
-def read(path: str, prefix: str = "", **options: Any) -> Any:
-    """`jaxmc.read`, with messages that name flags."""
+@contextmanager
+def with_flags(prefix: str = "") -> Iterator[None]:
+    """Make the reader's errors and warnings name flags."""
     try:
         with warnings.catch_warnings(record=True) as caught:
-            table = jaxmc.read(path, **options)
+            yield
     except ValueError as error:
         raise ValueError(reader_flags(str(error), prefix)) from None
     for warning in caught:
         warnings.warn(reader_flags(str(warning.message), prefix), warning.category, stacklevel=2)
-    return table
 
 
 def long_columns(table: Any) -> tuple[Any, ...]:
@@ -41,20 +49,27 @@ def long_columns(table: Any) -> tuple[Any, ...]:
     return tuple(table.attrs.get("long", ())) if is_frame(table) else ()
 
 
-def has_labels(axis: Any) -> bool:
-    """Whether the index or the columns of a frame came from its file."""
-    return type(axis).__name__ != "RangeIndex" or axis.name is not None or axis.start != 0
-
-
 def read_source(path: str, flags: Flags) -> Source:
     options, side = reader_arguments(flags), reader_arguments(flags, "side-")
+    Y: Any = None
+    own_side: list[int] = []
     if flags["side"] is not None:
-        Y = read(flags["side"], "side-", side=True, **side)
-        table = read(path, **options)
+        with with_flags("side-"):
+            Y = jaxmc.read(flags["side"], side=True, **side)
     elif side:
-        table, Y = _split_file(path, options, side)
-    else:
-        table, Y = read(path, **options), None
+        _check_own_side(options, side)
+        options["drop"] = as_columns(options.get("drop")) + as_columns(side["columns"])
+    with with_flags():
+        checked = Options(**options)
+        with naming(path):
+            table, layout = read_table(path, checked)
+    if side and Y is None:
+        from jaxmc.data.files.tables import wide_frame
+
+        with with_flags("side-"), naming(path):
+            own_side = layout.grid.select(as_columns(side["columns"]), "columns")
+            own_side = [j for j in own_side if j not in layout.ids]
+            Y = wide_frame(layout._replace(kept=own_side), replace(checked, side=True, **side))
     A, names = table, long_columns(table)
     if len(names) == 2:
         raise ValueError(f"{path} was read as pairs with no values. Pass --long ROW,COL,VALUE.")
@@ -65,30 +80,20 @@ def read_source(path: str, flags: Flags) -> Source:
         elif has_labels(A.index):
             ids, Y.index = unify_ids(A.index, Y.index)
             A = A.set_axis(ids)
-    if names:
-        A = jaxmc.Observed.from_long(A, row=names[0], col=names[1], value=names[2])
-    return Source(table, A, Y)
+    return Source(table, as_observed(A, names) if names else A, Y, layout, own_side)
 
 
-def _split_file(path: str, options: dict[str, Any], side: dict[str, Any]) -> tuple[Any, Any]:
-    """A and Y from one wide file."""
+def as_observed(table: Any, names: Any) -> jaxmc.Observed:
+    return jaxmc.Observed.from_long(table, row=names[0], col=names[1], value=names[2])
+
+
+def _check_own_side(options: Flags, side: Flags) -> None:
     if other := side.keys() - {"columns", "categories"}:
         raise click.UsageError(f"{as_flag('side_' + min(other))} needs a --side file.")
     if "columns" not in side:
         raise click.UsageError("--side-categories needs --side or --side-columns.")
     if "long" in options:
         raise click.UsageError("With --long, the side information needs its own file: --side.")
-    drop = (*as_columns(options.get("drop")), *as_columns(side["columns"]))
-    options = options | {"drop": drop}
-    table = read(path, **options)
-    return table, read(path, "side-", side=True, **same_layout(table, options) | side)
-
-
-def same_layout(table: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """The options that read other columns of `table`'s file with the same header and ids."""
-    found = {"index": table.index.name or has_labels(table.index)}
-    found["header"] = has_labels(table.columns)
-    return found | {name: options[name] for name in options.keys() - {"columns", "drop"}}
 
 
 def load_model(path: str) -> jaxmc.Model:

@@ -1,6 +1,5 @@
 """`jaxmc complete` and `jaxmc fit`."""
 
-import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -9,21 +8,14 @@ from typing import Any
 import click
 
 import jaxmc
-from jaxmc.cli import options
-from jaxmc.cli.files import (
-    Source,
-    has_labels,
-    load_model,
-    long_columns,
-    output_path,
-    protect_inputs,
-    read_source,
-)
+from jaxmc.cli import files, options
+from jaxmc.cli.files import Source, load_model, long_columns, output_path
 from jaxmc.cli.messages import as_flag, note
 from jaxmc.cli.options import SETTINGS, Flags
 from jaxmc.cli.writing import holds_matrix, write_completed
 from jaxmc.data.atomic import check_target
 from jaxmc.data.files import check_writable, match_ids
+from jaxmc.data.files.writer import has_labels
 from jaxmc.data.frames import is_frame
 from jaxmc.data.output import check_dense
 
@@ -60,7 +52,7 @@ def complete(data: str, **flags: Any) -> None:
         filled = model.transform(_with_columns_of(model, source), source.Y)
     else:
         filled = _fit(source, flags).complete(source.A)
-    write_completed(filled, source, data, output, flags)
+    write_completed(filled, source, output, flags["wide"])
 
 
 @click.command()
@@ -87,19 +79,18 @@ def fit(data: str, **flags: Any) -> None:
         return
     with tempfile.TemporaryDirectory() as folder:
         model.save(saved := Path(folder, "model.npz"))
-        with open(saved, "rb") as file:
-            shutil.copyfileobj(file, sys.stdout.buffer)
+        sys.stdout.buffer.write(saved.read_bytes())
     sys.stdout.buffer.flush()
 
 
 def _read(data: str, flags: Flags) -> Source:
     inputs = data, flags["side"], flags["init"]
-    protect_inputs(flags["checkpoint"], inputs, "Choose another --checkpoint.")
+    files.protect_inputs(flags["checkpoint"], inputs, "Choose another --checkpoint.")
     if flags["init"] is not None:
         flags["init"] = load_model(flags["init"])
     if flags["dtype"] == "float64":
         options.use_float64()
-    return read_source(data, flags)
+    return files.read_source(data, flags)
 
 
 def _fit(source: Source, flags: Flags) -> jaxmc.Model:
@@ -132,7 +123,7 @@ def _with_columns_of(model: jaxmc.Model, source: Source) -> Any:
         table = table.copy(deep=False)
         table[names[0]] = match_ids(table[names[0]], source.A.row_labels.ids)
         table[names[1]] = match_ids(table[names[1]], model.col_labels)
-        return jaxmc.Observed.from_long(table, row=names[0], col=names[1], value=names[2])
+        return files.as_observed(table, names)
     if is_frame(table) and has_labels(table.columns):
         return source.A.set_axis(match_ids(table.columns, model.col_labels), axis=1)
     return source.A

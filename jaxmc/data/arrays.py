@@ -29,7 +29,8 @@ def as_floats(data: Any, name: str) -> np.ndarray:
     cells become NaN. The result may share memory with `data`."""
     array = as_array(data, name)
     if np.ma.is_masked(data):
-        return as_floats(np.where(np.ma.getmaskarray(data), _gap_for(array), array), name)
+        gap: Any = np.nan if array.dtype.kind in "biufc" else None
+        return as_floats(np.where(np.ma.getmaskarray(data), gap, array), name)
     if array.dtype.kind == "c":
         raise TypeError(
             f"{name} holds complex numbers. Pass real ones, such as the real and imaginary parts "
@@ -41,10 +42,6 @@ def as_floats(data: Any, name: str) -> np.ndarray:
     if array.dtype.kind != "f" and not np.can_cast(array.dtype, np.float64):
         raise _not_numeric(name, array.flat[0] if array.size else array.dtype)
     return array.astype(np.float32 if array.dtype.type is np.float32 else np.float64, copy=False)
-
-
-def _gap_for(array: np.ndarray) -> Any:
-    return np.nan if array.dtype.kind in "biufc" else None
 
 
 def is_number(value: Any) -> bool:

@@ -41,7 +41,7 @@ def atomic_write(path: StrPath) -> Iterator[BinaryIO]:
 def check_target(path: StrPath) -> Path:
     """Return the file that writing to `path` would change, or say why it cannot be written."""
     name = os.fspath(path)
-    given = Path(name).expanduser()
+    given = Path(os.path.expanduser(name))
     if given.is_dir() or name.endswith(("/", os.sep)):
         raise ValueError(f"Cannot write {name!r}: it is a folder. Give the name of a file.")
     if _is_stream(given):

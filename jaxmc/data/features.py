@@ -88,8 +88,8 @@ def _holds_dates(present: Any) -> bool:
 
 
 def _holds_codes(present: Any) -> bool:
-    """Leading zeros, as in postcodes, show that digits are not a quantity."""
-    return bool(present.astype(str).str.fullmatch(r"0\d+").any())
+    """Leading zeros, as in postcodes, and lists such as 4|5 show that digits are not a quantity."""
+    return bool(present.astype(str).str.fullmatch(r"0\d+|\d+(\|\d+)+").any())
 
 
 def _category(name: str, present: Any, declared: bool) -> Feature | None:

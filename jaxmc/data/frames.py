@@ -5,7 +5,7 @@ Polars frames are read through pandas, so that each rule is written once.
 
 import re
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,14 +18,6 @@ _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?id|id[\W_].*|(user|item|movie|row|sample|customer|product)id"
     r"|index|idx|row_nr|key|unnamed: 0|)|.*[a-z0-9](Id|ID)"
 )
-
-
-class Table(NamedTuple):
-    """A wide frame taken apart."""
-
-    body: Any
-    """A pandas frame of every column but the ids."""
-    labels: Labels
 
 
 def backend_of(data: Any) -> str | None:
@@ -103,15 +95,15 @@ def _mostly_decimals(column: Any) -> bool:
     return bool(sample.str.fullmatch(r"\s*[-+]?\d*\.\d+([eE][-+]?\d+)?\s*").mean() >= 0.5)
 
 
-def split_ids(frame: Any, id_column: Any, name: str) -> Table:
+def split_ids(frame: Any, id_column: Any, name: str) -> tuple[Any, Labels]:
     """Take the ids out of a frame: from `id_column`, or else from its index if it has one."""
     body = to_pandas(frame)
     if id_column is not None:
         labels = labels_of(column_of(frame, id_column, "index"), id_column, f"rows of {name}")
-        return Table(body.drop(columns=[id_column], errors="ignore"), labels)
+        return body.drop(columns=[id_column], errors="ignore"), labels
     if backend_of(frame) == "polars":
-        return Table(body, Labels.range(len(frame)))
-    return Table(body, index_labels(body.index, f"rows of {name}"))
+        return body, Labels.range(len(frame))
+    return body, index_labels(body.index, f"rows of {name}")
 
 
 def index_labels(index: Any, what: str) -> Labels:
@@ -142,18 +134,17 @@ def _wide_id_column(frame: Any, name: str) -> Any:
     return guess
 
 
-def read_wide(frame: Any, index: Any, name: str) -> tuple[np.ndarray, Table]:
-    """The values of a wide frame, with NaN for gaps, and the frame taken apart."""
-    table = split_ids(frame, _wide_id_column(frame, name) if index is None else index, name)
-    body = table.body
+def read_wide(frame: Any, index: Any, name: str) -> tuple[np.ndarray, Labels, Any]:
+    """The values of a wide frame, with NaN for gaps, its row labels and its column names."""
+    body, labels = split_ids(frame, _wide_id_column(frame, name) if index is None else index, name)
     dtypes = set(body.dtypes)
     dtype = np.float32 if all(map(is_float32, dtypes)) else np.float64
     if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in dtypes):
-        return body.to_numpy(dtype=dtype), table
+        return body.to_numpy(dtype=dtype), labels, body.columns
     values = np.empty(body.shape, dtype, order="F")
     for j, (label, column) in enumerate(body.items()):
         values[:, j] = column_numbers(column, f"Column {plain(label)!r} of {name}")
-    return values, table
+    return values, labels, body.columns
 
 
 def is_float32(dtype: Any) -> bool:

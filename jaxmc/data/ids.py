@@ -129,8 +129,8 @@ def id_to_json(value: Any) -> Any:
         return ["tuple", *map(id_to_json, value)]
     if isinstance(value, np.datetime64 | np.timedelta64):
         return ["numpy", value.dtype.name, int(value.astype(np.int64))]
-    if library_of(value) == "pandas":
-        return _pandas_to_json(value)
+    if library_of(value) == "pandas" and (parts := _pandas_to_json(value)):
+        return parts
     if isinstance(value, dt.datetime):
         return ["datetime", value.isoformat(), getattr(value.tzinfo, "key", None)]
     if isinstance(value, dt.timedelta):
@@ -139,7 +139,10 @@ def id_to_json(value: Any) -> Any:
         return ["bytes", value.hex()]
     if type(value) in (float, Decimal, uuid.UUID, dt.date, dt.time):
         return [type(value).__name__, str(value)]
-    raise _cannot_save(value)
+    raise TypeError(
+        f"The id {value!r} is a {type(value).__name__}, which cannot be saved. "
+        "Use numbers, text, dates or tuples of them as ids."
+    )
 
 
 def _pandas_to_json(value: Any) -> list[Any]:
@@ -153,14 +156,7 @@ def _pandas_to_json(value: Any) -> list[Any]:
         return ["Period", value.ordinal, value.freqstr]
     if isinstance(value, pd.Interval):
         return ["Interval", id_to_json(value.left), id_to_json(value.right), value.closed]
-    raise _cannot_save(value)
-
-
-def _cannot_save(value: Any) -> TypeError:
-    return TypeError(
-        f"The id {value!r} is a {type(value).__name__}, which cannot be saved. "
-        "Use numbers, text, dates or tuples of them as ids."
-    )
+    return []
 
 
 def id_from_json(value: Any) -> Any:

@@ -33,8 +33,7 @@ class Labels:
         array = np.array(as_ids(ids))
         if array.ndim != 1:
             raise ValueError(f"ids must be one-dimensional, but have shape {array.shape}.")
-        array.flags.writeable = False
-        vars(self).update(ids=array, name=plain(name), positional=False, _size=len(array))
+        vars(self).update(ids=_frozen(array), name=plain(name), positional=False, _size=len(array))
         self._check()
 
     @classmethod

@@ -2,29 +2,16 @@
 
 import warnings
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxmc.data.frames import (
-    backend_of,
-    guess_id_column,
-    has_index,
-    is_id_name,
-    split_ids,
-    to_pandas,
-)
+from jaxmc.data import frames
 from jaxmc.data.ids import as_ids, natural_order, object_array, show
 from jaxmc.data.labels import Labels
 
-
-class Match(NamedTuple):
-    """The rows of Y that are kept, and where they go."""
-
-    body: Any
-    """A pandas frame without the ids."""
-    positions: np.ndarray
-    row_labels: Labels
+Match = tuple[Any, np.ndarray, Labels]
+"""The kept rows of Y as a pandas frame without ids, where each goes, and the labels of all rows."""
 
 
 def check_row_count(count: int, row_labels: Labels, advice: str = "") -> None:
@@ -39,9 +26,14 @@ def check_row_count(count: int, row_labels: Labels, advice: str = "") -> None:
 def match_rows(Y: Any, row_labels: Labels, extend: bool, features: Collection[str]) -> Match:
     """Match a frame to the rows of A. Columns named in `features` are never taken for ids."""
     id_column = _id_column(Y, row_labels, features)
-    if id_column is None and has_index(Y) and row_labels.positional and not Y.index.is_unique:
+    if (
+        id_column is None
+        and frames.has_index(Y)
+        and row_labels.positional
+        and not Y.index.is_unique
+    ):
         Y = Y.reset_index(drop=True)  # Stacked frames repeat their index; it is not needed here.
-    body, labels = split_ids(Y, id_column, "Y")
+    body, labels = frames.split_ids(Y, id_column, "Y")
     if _by_label(labels, row_labels):
         return _join(body, labels, row_labels, extend)
     check_row_count(len(body), row_labels, " To match rows by label, give both A and Y ids.")
@@ -53,35 +45,39 @@ def match_rows(Y: Any, row_labels: Labels, extend: bool, features: Collection[st
             "array to silence this.",
             stacklevel=2,
         )
-    return Match(body, np.arange(len(body)), row_labels)
+    return body, np.arange(len(body)), row_labels
 
 
 def _id_column(Y: Any, row_labels: Labels, features: Collection[str]) -> Any:
     name = row_labels.name
     if name is not None and name in list(Y.columns):
         return name
-    guess = guess_id_column(Y)
+    guess = frames.guess_id_column(Y)
     if guess is None or str(guess) in features or _shares_index(Y, row_labels):
         return None
-    column = to_pandas(Y[guess])
+    column = frames.to_pandas(Y[guess])
     try:
         ids = Labels(column.dropna().unique()).ids
     except (TypeError, ValueError):  # Lists, which cannot be ids.
         return None
     if not _is_unlabelled(row_labels):
         known = (row_labels.positions(ids, "row", "mark") >= 0).any()
-        if known or row_labels.type_hint(ids) or (is_id_name(guess) and not has_index(Y)):
+        if (
+            known
+            or row_labels.type_hint(ids)
+            or (frames.is_id_name(guess) and not frames.has_index(Y))
+        ):
             return guess
     # It matches nothing in A. Dates and repeated values are features; the rest names the rows.
     names_rows = len(ids) == len(column) and ids.dtype.kind != "M"
-    return guess if names_rows and (row_labels.positional or not has_index(Y)) else None
+    return guess if names_rows and (row_labels.positional or not frames.has_index(Y)) else None
 
 
 def _shares_index(Y: Any, row_labels: Labels) -> bool:
     """Whether Y's index is A's unnamed one in some order, as when both are cut from one frame."""
-    if backend_of(Y) != "pandas" or row_labels.positional or row_labels.name is not None:
+    if frames.backend_of(Y) != "pandas" or row_labels.positional or row_labels.name is not None:
         return False
-    if len(Y) != len(row_labels) or (_is_unlabelled(row_labels) and not has_index(Y)):
+    if len(Y) != len(row_labels) or (_is_unlabelled(row_labels) and not frames.has_index(Y)):
         return False
     return bool((row_labels.positions(Y.index, "row", "mark") >= 0).all())
 
@@ -131,11 +127,11 @@ def _join(body: Any, labels: Labels, row_labels: Labels, extend: bool) -> Match:
             "describes the rows of A; if yours describes the columns, pass A.T."
         )
     if not extend or not new.any():
-        return Match(body[~new] if new.any() else body, positions[~new], row_labels)
+        return body[~new] if new.any() else body, positions[~new], row_labels
     added = np.flatnonzero(new)[natural_order(labels.ids[new])]
     positions[added] = len(row_labels) + np.arange(len(added))
     ids = _concatenate(row_labels.ids, labels.ids[added])
-    return Match(body, positions, Labels(ids, row_labels.name))
+    return body, positions, Labels(ids, row_labels.name)
 
 
 def _concatenate(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -5,29 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.data import frames
 from jaxmc.data.arrays import as_floats
-from jaxmc.data.frames import (
-    backend_of,
-    column_numbers,
-    column_of,
-    factorize,
-    has_index,
-    index_labels,
-    is_frame,
-    read_wide,
-    to_pandas,
-)
 from jaxmc.data.ids import show
 from jaxmc.data.labels import Labels
 from jaxmc.data.sparse import is_sparse, sparse_entries
-from jaxmc.data.triplets import (
-    Triplets,
-    check_entries,
-    detach,
-    drop_gaps,
-    flat_positions,
-    sort_entries,
-)
+from jaxmc.data.triplets import Triplets, check_entries, drop_gaps, flat_positions, sort_entries
 
 
 def to_triplets(
@@ -45,9 +28,9 @@ def to_triplets(
 
 
 def _read_dense(data: Any, index: Any, name: str) -> tuple[np.ndarray, Labels, Labels]:
-    if is_frame(data):
-        values, table = read_wide(data, index, name)
-        return values, table.labels, index_labels(table.body.columns, f"columns of {name}")
+    if frames.is_frame(data):
+        values, labels, names = frames.read_wide(data, index, name)
+        return values, labels, frames.index_labels(names, f"columns of {name}")
     if data is None or isinstance(data, str | dict) or hasattr(data, "__fspath__"):
         raise TypeError(
             f"{name} must be an array, a sparse matrix or a data frame, but is {data!r:.60}. "
@@ -68,18 +51,18 @@ def _dense_entries(A: Any, index: Any) -> Triplets:
     seen = np.equal(values, values, order="C")
     rows = np.repeat(np.arange(n, dtype=np.int32), np.count_nonzero(seen, axis=1))
     cols = np.broadcast_to(np.arange(m, dtype=np.int32), (n, m))[seen]
-    return Triplets(rows, cols, values[seen], None, row_labels, col_labels, backend_of(A))
+    return Triplets(rows, cols, values[seen], None, row_labels, col_labels, frames.backend_of(A))
 
 
 def entry_weights(weights: Any, entries: Triplets) -> np.ndarray:
     """One weight for each entry, in new memory."""
     if is_sparse(weights):
         return _sparse_weights(sparse_entries(weights, "weights"), entries)
-    if entries.backend is not None and is_frame(weights):
+    if entries.backend is not None and frames.is_frame(weights):
         return _frame_weights(weights, entries)
-    if entries.backend is not None and has_index(weights):
+    if entries.backend is not None and frames.has_index(weights):
         return _series_weights(weights, entries)
-    array = read_wide(weights, None, "weights")[0] if is_frame(weights) else weights
+    array = frames.read_wide(weights, None, "weights")[0] if frames.is_frame(weights) else weights
     array = as_floats(array, "weights")
     if array.shape == entries.values.shape:
         return array.copy()
@@ -135,7 +118,7 @@ def _weight_positions(given: Labels, wanted: Labels, axis: str) -> np.ndarray:
 
 def _series_weights(weights: Any, entries: Triplets) -> np.ndarray:
     """A labelled Series weighs the rows or the columns, whichever its ids name."""
-    labels = index_labels(weights.index, "weights")
+    labels = frames.index_labels(weights.index, "weights")
     rows = labels.positions(entries.row_labels.ids, "row", "mark")
     cols = labels.positions(entries.col_labels.ids, "column", "mark")
     by_row, by_column = (bool((found >= 0).all()) for found in (rows, cols))
@@ -145,12 +128,14 @@ def _series_weights(weights: Any, entries: Triplets) -> np.ndarray:
             f"{'both the rows and' if by_row else 'neither the rows nor'} the columns of A. "
             "Pass a frame with the labels of A, or an array."
         )
-    return column_numbers(weights, "weights")[rows[entries.rows] if by_row else cols[entries.cols]]
+    return frames.column_numbers(weights, "weights")[
+        rows[entries.rows] if by_row else cols[entries.cols]
+    ]
 
 
 def long_to_triplets(frame: Any, *, row: Any, col: Any, value: Any, weight: Any = None) -> Triplets:
     """The entries of a frame with one line per entry. Its labels are in natural order."""
-    if not is_frame(frame):
+    if not frames.is_frame(frame):
         raise TypeError(
             f"frame must be a pandas or Polars data frame, but is a {type(frame).__name__}. For "
             "arrays of positions, use Observed.from_triplets."
@@ -160,19 +145,22 @@ def long_to_triplets(frame: Any, *, row: Any, col: Any, value: Any, weight: Any 
             f"row, col and value must name three different columns, but are {row!r}, {col!r} "
             f"and {value!r}."
         )
-    rows, row_labels = factorize(column_of(frame, row, "row"), row)
-    cols, col_labels = factorize(column_of(frame, col, "col"), col)
+    rows, row_labels = frames.factorize(frames.column_of(frame, row, "row"), row)
+    cols, col_labels = frames.factorize(frames.column_of(frame, col, "col"), col)
     _refuse_missing_ids(rows, row_labels, cols, col_labels)
     _refuse_missing_ids(cols, col_labels, rows, row_labels)
     values = _long_numbers(frame, value, "value")
     weights = None if weight is None else _long_numbers(frame, weight, "weight")
-    entries = Triplets(rows, cols, values, weights, row_labels, col_labels, backend_of(frame))
-    entries = check_entries(drop_gaps(sort_entries(entries)), f"Column {value!r}")
-    return detach(entries, *([values] if weights is None else [values, weights]))
+    entries = Triplets(
+        rows, cols, values, weights, row_labels, col_labels, frames.backend_of(frame)
+    )
+    return check_entries(drop_gaps(sort_entries(entries)), f"Column {value!r}")
 
 
 def _long_numbers(frame: Any, name: Any, argument: str) -> np.ndarray:
-    return column_numbers(to_pandas(column_of(frame, name, argument)), f"Column {name!r}")
+    return frames.column_numbers(
+        frames.to_pandas(frames.column_of(frame, name, argument)), f"Column {name!r}"
+    )
 
 
 def _refuse_missing_ids(
@@ -191,16 +179,13 @@ def _refuse_missing_ids(
 
 def shared_index(A: Any, Y: Any) -> str | None:
     """The first column of two Polars frames, if it has one name and could be ids in both."""
-    if not all(is_frame(frame) and backend_of(frame) == "polars" for frame in (A, Y)):
+    if not all(frames.is_frame(frame) and frames.backend_of(frame) == "polars" for frame in (A, Y)):
         return None
     if min(A.width, Y.width) < 2 or A.columns[0] != Y.columns[0]:
         return None
     name = A.columns[0]
-    if name == "column_0":  # What Polars calls the first column of any array.
+    # The first is what Polars calls the first column of any array.
+    if name == "column_0" or A[name].dtype.is_nested() or Y[name].dtype.is_nested():
         return None
-    return name if _could_be_ids(A[name]) and _could_be_ids(Y[name]) else None
-
-
-def _could_be_ids(column: Any) -> bool:
-    has_gaps = column.null_count() or (column.dtype.is_float() and column.is_nan().any())
-    return not has_gaps and column.n_unique() == len(column)
+    columns = frames.to_pandas(A[name]), frames.to_pandas(Y[name])
+    return name if all(column.is_unique and not column.hasnans for column in columns) else None

@@ -47,13 +47,9 @@ def fill_gaps(A: Any, predictions: np.ndarray, *, index: Any = None) -> Any:
     return filled.view(np.matrix) if isinstance(A, np.matrix) else filled
 
 
-def _check_shape(shape: tuple[int, ...], predictions: np.ndarray) -> None:
-    if shape != predictions.shape:
-        raise ValueError(f"A has shape {shape} but the predictions have {predictions.shape}.")
-
-
 def _fill(values: np.ndarray, predictions: np.ndarray) -> np.ndarray:
-    _check_shape(values.shape, predictions)
+    if values.shape != predictions.shape:
+        raise ValueError(f"A has shape {values.shape} but the predictions {predictions.shape}.")
     filled = values.copy(order="K")
     np.copyto(filled, predictions, where=np.isnan(values), casting="unsafe")
     return filled
@@ -62,20 +58,18 @@ def _fill(values: np.ndarray, predictions: np.ndarray) -> np.ndarray:
 def _fill_sparse(A: Any, predictions: np.ndarray) -> Any:
     check_dense(A.shape, "The completed matrix")
     entries = sparse_entries(A, "A")
-    _check_shape(entries.shape, predictions)
-    filled = np.array(predictions, dtype=entries.values.dtype, order="C")
+    filled = np.array(predictions, dtype=entries.values.dtype, order="C").reshape(entries.shape)
     filled[entries.rows, entries.cols] = entries.values
     return store_all(filled, A)
 
 
 def _fill_frame(A: Any, predictions: np.ndarray, index: Any) -> Any:
-    values, table = read_wide(A, index, "A")
+    values, _, names = read_wide(A, index, "A")
     filled = _fill(values, predictions)
     if backend_of(A) == "pandas" and all(dtype == filled.dtype for dtype in A.dtypes):
         result = A.copy()  # One block of floats: far quicker than column by column.
-        result.iloc[:, A.columns.get_indexer(table.body.columns)] = filled
+        result.iloc[:, A.columns.get_indexer(names)] = filled
         return result
-    names = list(table.body.columns)
     changed = {names[j]: filled[:, j] for j in np.flatnonzero(np.isnan(values).any(axis=0))}
     return _with_polars(A, changed) if backend_of(A) == "polars" else _with_pandas(A, changed)
 
@@ -111,7 +105,7 @@ def labelled(values: Any, row_labels: Labels, col_labels: Labels, backend: str |
     if backend is None:
         return values
     values = np.asarray(values)
-    if not _use_polars(backend):
+    if backend != "polars" or not find_spec("polars"):
         import pandas as pd
 
         return pd.DataFrame(values, _pandas_index(row_labels), _pandas_index(col_labels), copy=True)
@@ -130,17 +124,13 @@ def labelled(values: Any, row_labels: Labels, col_labels: Labels, backend: str |
 def long_frame(columns: dict[str, np.ndarray], backend: str | None) -> Any:
     """Columns of equal length as a Polars frame if `backend` says so, else as a pandas one."""
     arrays = {name: np.asarray(column) for name, column in columns.items()}
-    if _use_polars(backend):
+    if backend == "polars" and find_spec("polars"):
         import polars as pl
 
         return pl.DataFrame([_polars_series(str(name), array) for name, array in arrays.items()])
     import pandas as pd
 
     return pd.DataFrame(arrays).infer_objects()
-
-
-def _use_polars(backend: str | None) -> bool:
-    return backend == "polars" and find_spec("polars") is not None
 
 
 def _pandas_index(labels: Labels) -> Any:

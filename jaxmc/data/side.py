@@ -94,7 +94,7 @@ def _encode_frame(
 ) -> EncodedSide:
     known = set() if schema is None else {feature.column for feature in schema.features}
     body, positions, row_labels = match_rows(Y, row_labels, extend, known)
-    columns = _named_columns(body)
+    columns = _named_columns(body, known)
     if schema is None:
         schema = _infer_schema(columns, backend_of(Y))
     elif schema.backend is None:  # The fit had an array, so there are no names to go by.
@@ -113,12 +113,35 @@ def _encode_frame(
     return EncodedSide(values, row_labels, schema)
 
 
-def _named_columns(body: Any) -> dict[str, Any]:
+def _named_columns(body: Any, known: set[str]) -> dict[str, Any]:
     names = [str(name) for name in body.columns]
     if len(set(names)) < len(names):
         repeated = sorted({name for name in names if names.count(name) > 1})
         raise ValueError(f"Y has several columns named {show(repeated)}. Rename or drop them.")
-    return {name: column for name, (_, column) in zip(names, body.items(), strict=True)}
+    parts = (_parts(str(name), column, known) for name, column in body.items())
+    return {name: column for part in parts for name, column in part.items()}
+
+
+def _parts(name: str, column: Any, known: set[str]) -> dict[str, Any]:
+    """A column of dicts or of lists of numbers as several, as many as the fit had."""
+    fitted = [other for other in known if other.startswith((f"{name}[", f"{name}."))]
+    if column.dtype.kind not in "OV" or name in known:
+        return {name: column}
+    present = column.dropna()
+    if present.empty:
+        return dict.fromkeys(fitted or [name], column)
+    if not isinstance(present.iloc[0], dict | list | tuple | np.ndarray):
+        return {name: column}
+    import pyarrow as pa
+
+    from jaxmc.data.nested import flatten
+
+    try:
+        cells = pa.table({name: pa.array(column, from_pandas=True)})[name]
+    except pa.ArrowException:  # Lists of mixed types, which are tags.
+        return {name: column}
+    parts = flatten(name, cells, len({other[len(name) :].partition("]")[0] for other in fitted}))
+    return {name: column} if name in parts else {key: x.to_pandas() for key, x in parts.items()}
 
 
 def _infer_schema(columns: dict[str, Any], backend: str | None) -> SideSchema:

@@ -8,16 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from jaxmc.data import triplets
 from jaxmc.data.arrays import as_array, as_floats
-from jaxmc.data.labels import Labels
-from jaxmc.data.triplets import (
-    Triplets,
-    as_indices,
-    check_shape,
-    drop_gaps,
-    expand_rows,
-    sort_entries,
-)
 
 Stored = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -29,31 +21,24 @@ def is_sparse(data: Any) -> bool:
     return is_jax or scipy.sparse.issparse(data)
 
 
-def sparse_entries(matrix: Any, name: str) -> Triplets:
+def sparse_entries(matrix: Any, name: str) -> triplets.Triplets:
     """The stored entries of a sparse matrix, zeros included and NaN left out.
 
     They may share memory with it: a large matrix is not copied twice on its way to the device.
     """
     if matrix.ndim != 2:
         raise ValueError(f"{name} must be two-dimensional, but has shape {matrix.shape}.")
-    n, m = check_shape(matrix.shape)
+    triplets.check_shape(matrix.shape)
     read = _scipy_stored if scipy.sparse.issparse(matrix) else _jax_stored
     rows, cols, values = read(matrix, name)
-    entries = Triplets(
-        as_indices(rows, n, "row"),
-        as_indices(cols, m, "column"),
-        as_floats(values, name),
-        None,
-        Labels.range(n),
-        Labels.range(m),
-    )
-    return drop_gaps(sort_entries(entries))
+    entries = triplets.by_position(rows, cols, as_floats(values, name), matrix.shape)
+    return triplets.drop_gaps(triplets.sort_entries(entries))
 
 
 def _scipy_stored(matrix: Any, name: str) -> Stored:
     if matrix.format in ("csr", "csc"):
         csr = matrix.tocsr()  # From CSC this is a counting sort that keeps duplicates.
-        return expand_rows(csr.indptr), csr.indices[: csr.nnz], csr.data[: csr.nnz]
+        return triplets.expand_rows(csr.indptr), csr.indices[: csr.nnz], csr.data[: csr.nnz]
     coo = matrix.tocoo(copy=False)
     if matrix.format == "dia" and coo.nnz < matrix.nnz:
         warnings.warn(
@@ -66,7 +51,7 @@ def _scipy_stored(matrix: Any, name: str) -> Stored:
 
 def _jax_stored(matrix: Any, name: str) -> Stored:
     if hasattr(matrix, "indptr"):
-        rows = expand_rows(as_array(matrix.indptr, name))
+        rows = triplets.expand_rows(as_array(matrix.indptr, name))
         cols = as_array(matrix.indices, name)[: len(rows)]
     else:
         if matrix.n_batch or matrix.n_dense:
@@ -83,6 +68,9 @@ def store_all(values: np.ndarray, like: Any) -> Any:
     cols = np.tile(np.arange(m, dtype=np.int32), n)
     if scipy.sparse.issparse(like):
         return type(like)(scipy.sparse.csr_array((values.ravel(), cols, indptr), shape=(n, m)))
-    indices = [cols, indptr] if hasattr(like, "indptr") else [np.c_[expand_rows(indptr), cols]]
+    if hasattr(like, "indptr"):
+        indices = [cols, indptr]
+    else:
+        indices = [np.c_[triplets.expand_rows(indptr), cols]]
     parts = tuple(map(jnp.asarray, (values.ravel(), *indices)))
     return type(like)(parts, shape=(n, m), indices_sorted=True, unique_indices=True)

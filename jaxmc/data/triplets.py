@@ -42,15 +42,9 @@ def _name(labels: Labels, position: int) -> str:
 
 
 def check_triplets(
-    rows: Any,
-    cols: Any,
-    values: Any,
-    shape: tuple[int, int] | None = None,
-    weights: Any = None,
-    *,
-    allow_empty: bool = False,
+    rows: Any, cols: Any, values: Any, shape: tuple[int, int] | None = None, weights: Any = None
 ) -> Triplets:
-    """Check entries given by position and sort them. The result shares no memory with the input.
+    """Check entries given by position and sort them. The result may share memory with the input.
 
     Without `shape`, the matrix ends at the largest indices.
     """
@@ -60,17 +54,16 @@ def check_triplets(
         given["weights"] = as_floats(weights, "weights")
     _check_lengths(given)
     rows, cols = whole_numbers(given["rows"], "row"), whole_numbers(given["cols"], "column")
-    n, m = check_shape((_extent(rows), _extent(cols)) if shape is None else shape)
-    entries = Triplets(
-        as_indices(rows, n, "row"),
-        as_indices(cols, m, "column"),
-        given["values"],
-        given.get("weights"),
-        Labels.range(n),
-        Labels.range(m),
-    )
-    _refuse_nan(entries)
-    return detach(check_entries(sort_entries(entries), "values", allow_empty), *given.values())
+    if shape is None:
+        shape = int(rows.max(initial=0)) + 1, int(cols.max(initial=0)) + 1
+    entries = by_position(rows, cols, given["values"], shape, given.get("weights"))
+    if (gaps := np.isnan(entries.values)).any():
+        raise ValueError(
+            f"values holds NaN at {entries.describe(int(gaps.argmax()))}. Triplets list only the "
+            "observed entries: with keep = ~np.isnan(values), pass rows[keep], cols[keep] and "
+            "values[keep]."
+        )
+    return check_entries(sort_entries(entries), "values")
 
 
 def _check_lengths(arrays: dict[str, np.ndarray]) -> None:
@@ -78,10 +71,6 @@ def _check_lengths(arrays: dict[str, np.ndarray]) -> None:
     if len(shapes) > 1 or len(shapes.pop()) != 1:
         found = ", ".join(f"{name} has shape {array.shape}" for name, array in arrays.items())
         raise ValueError(f"Triplets must be one-dimensional and of the same length, but {found}.")
-
-
-def _extent(indices: np.ndarray) -> int:
-    return max(int(indices.max()) + 1, 1) if indices.size else 0
 
 
 def check_shape(shape: Any) -> tuple[int, int]:
@@ -98,20 +87,15 @@ def check_shape(shape: Any) -> tuple[int, int]:
     return n, m
 
 
-def as_indices(indices: np.ndarray, size: int, axis: str) -> np.ndarray:
-    """Whole numbers as int32 indices into an axis of the given size."""
-    check_range(indices, size, axis)
-    return indices.astype(np.int32, copy=False)
-
-
-def _refuse_nan(entries: Triplets) -> None:
-    gaps = np.isnan(entries.values)
-    if gaps.any():
-        raise ValueError(
-            f"values holds NaN at {entries.describe(int(gaps.argmax()))}. Triplets list only the "
-            "observed entries: with keep = ~np.isnan(values), pass rows[keep], cols[keep] and "
-            "values[keep]."
-        )
+def by_position(
+    rows: np.ndarray, cols: np.ndarray, values: np.ndarray, shape: Any, weights: Any = None
+) -> Triplets:
+    """Entries without labels, as yet unsorted, whose indices must lie within the shape."""
+    n, m = check_shape(shape)
+    check_range(rows, n, "row")
+    check_range(cols, m, "column")
+    rows, cols = rows.astype(np.int32, copy=False), cols.astype(np.int32, copy=False)
+    return Triplets(rows, cols, values, weights, Labels.range(n), Labels.range(m))
 
 
 def sort_entries(entries: Triplets) -> Triplets:
@@ -122,7 +106,8 @@ def sort_entries(entries: Triplets) -> Triplets:
     if entries.shape[0] > 16 * count + 2**20:  # Counting would cost more than the entries do.
         return _sort_by_comparison(entries)
     weights = entries.weights
-    carried = entries.values if weights is None else np.arange(count, dtype=_counter(count))
+    counter = np.int32 if count <= _MAX_INDEX else np.int64
+    carried = entries.values if weights is None else np.arange(count, dtype=counter)
     csr = scipy.sparse.coo_array((carried, (rows, cols)), shape=entries.shape).tocsr()
     if csr.nnz < count:  # SciPy summed a repeated pair; find it.
         return _sort_by_comparison(entries)
@@ -133,10 +118,6 @@ def sort_entries(entries: Triplets) -> Triplets:
         values=csr.data if weights is None else entries.values[csr.data],
         weights=None if weights is None else weights[csr.data],
     )
-
-
-def _counter(count: int) -> type:
-    return np.int32 if count <= _MAX_INDEX else np.int64
 
 
 def _in_order(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
@@ -171,27 +152,15 @@ def expand_rows(indptr: np.ndarray) -> np.ndarray:
 
 def select(entries: Triplets, which: np.ndarray) -> Triplets:
     """The entries that a mask or an array of positions picks."""
-    return replace(entries, **{name: array[which] for name, array in _arrays(entries).items()})
-
-
-def _arrays(entries: Triplets) -> dict[str, np.ndarray]:
-    return {name: part for name, part in vars(entries).items() if isinstance(part, np.ndarray)}
+    arrays = {name: part for name, part in vars(entries).items() if isinstance(part, np.ndarray)}
+    picked: dict[str, Any] = {name: array[which] for name, array in arrays.items()}
+    return replace(entries, **picked)
 
 
 def drop_gaps(entries: Triplets) -> Triplets:
     """The entries whose value is not NaN."""
     gaps = np.isnan(entries.values)
     return select(entries, ~gaps) if gaps.any() else entries
-
-
-def detach(entries: Triplets, *sources: np.ndarray) -> Triplets:
-    """Copy whichever arrays still share memory with the user's."""
-    shared: dict[str, Any] = {
-        name: array.copy()
-        for name, array in _arrays(entries).items()
-        if any(np.may_share_memory(array, source) for source in sources)
-    }
-    return replace(entries, **shared)
 
 
 def check_entries(entries: Triplets, name: str, allow_empty: bool = False) -> Triplets:

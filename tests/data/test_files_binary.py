@@ -1,14 +1,20 @@
 """Parquet, xlsx, .npy and Matrix Market."""
 
 import gzip
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
 from openpyxl import Workbook
+from pyarrow import parquet
 
-from jaxmc.data.files import read
+from jaxmc.data.files import read, write
+from jaxmc.data.labels import Labels
+from jaxmc.data.side import encode_side
 
 
 def workbook(path, **sheets):
@@ -135,3 +141,66 @@ def test_matrix_market_arrays_are_dense(tmp_path):
 def test_faulty_matrix_market_files_name_the_cause(tmp_path, text, message):
     with pytest.raises(ValueError, match=message):
         market(tmp_path, text)
+
+
+VECTORS = [[0.5, 1.5], None, [2.5, 3.5]]
+
+
+@pytest.mark.parametrize(
+    ("cells", "names"),
+    [
+        (pa.array(VECTORS), ["v[0]", "v[1]"]),
+        (pa.array(VECTORS, pa.large_list(pa.float32())), ["v[0]", "v[1]"]),
+        (
+            pa.array([[0.5, 1.5], [None] * 2, [2.5, 3.5]], pa.list_(pa.float32(), 2)),
+            ["v[0]", "v[1]"],
+        ),
+        (pa.array([v and {"x": v[0], "y": [v[1]]} for v in VECTORS]), ["v.x", "v.y[0]"]),
+    ],
+)
+def test_lists_of_numbers_and_structs_are_columns_of_numbers(tmp_path, cells, names):
+    table, path = pa.table({"id": ["a", "b", "c"], "v": cells, "w": [1.0, 2, 3]}), tmp_path / "y"
+    parquet.write_table(table, path)
+    expected = [[0.5, 1.5], [np.nan] * 2, [2.5, 3.5]]
+    frame = read(path, side=True, columns="v")
+    assert list(frame) == names and list(read(path, drop="v")) == ["w"]
+    assert_array_equal(frame, expected)
+    for Y in (table.to_pandas(), table.to_pandas(types_mapper=pd.ArrowDtype), pl.from_arrow(table)):
+        side = encode_side(Y, Labels(["a", "b", "c"], "id"))
+        assert side.schema.names == (*names, "w")
+        assert_array_equal(side.values[:, :2], expected)
+        again = encode_side(Y[1:2], Labels(["b"], "id"), schema=side.schema)
+        assert_array_equal(again.values, side.values[1:2])
+
+
+def test_integer_lists_of_several_lengths_are_tags_and_a_map_is_refused(tmp_path):
+    pairs = pa.array([[("a", 1)], []], pa.map_(pa.string(), pa.int8()))
+    parquet.write_table(pa.table({"id": [1, 2], "t": [[4, 5], [6]], "m": pairs}), tmp_path / "y")
+    assert read(tmp_path / "y", side=True, drop="m")["t"].tolist() == ["4|5", "6"]
+    with pytest.raises(ValueError, match="column 3.*map.*drop=3"):
+        read(tmp_path / "y", side=True)
+
+
+@pytest.mark.parametrize("names", [["site", "year"], [None, None]])
+def test_every_level_of_a_stored_index_is_part_of_the_ids(tmp_path, names):
+    index = pd.MultiIndex.from_product([["a", "b"], [2020, 2021]], names=names)
+    frame = pd.DataFrame({"x": [0.5, 1.5, 2.5, 3.5]}, index)
+    write(frame, tmp_path / "a.parquet")
+    pd.testing.assert_frame_equal(read(tmp_path / "a.parquet"), frame)
+
+
+@pytest.mark.parametrize("side", [False, True])
+def test_stored_decimals_ignore_the_decimal_mark(tmp_path, side):
+    cells = {"id": [Decimal(10**30), Decimal(7)], "x": [Decimal("1.234"), None]}
+    parquet.write_table(pa.table(cells), tmp_path / "a")
+    frame = read(tmp_path / "a", decimal=",", side=side)
+    assert frame.index.tolist() == [str(10**30), "7"]
+    assert_array_equal(frame["x"], [1.234, np.nan])
+
+
+def test_a_tilde_means_the_same_to_reading_and_writing(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    for name, place in [("~/a.npy", "a.npy"), ("~$b.npy", "~$b.npy")]:
+        write(np.eye(2), name)
+        assert_array_equal(read(name), np.load(tmp_path / place))

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from jaxmc import Observed
 from jaxmc.data.triplets import check_triplets
 
 
@@ -22,13 +23,13 @@ def test_any_order_gives_the_sorted_entries(shape, weighted):
 
 @pytest.mark.parametrize("order", [[0, 1], [1, 0]])
 def test_input_is_neither_changed_nor_shared(order):
-    given = [np.array(order, dtype) for dtype in ("i4", "i4", "f4", "f8")]
-    entries = check_triplets(*given[:3], weights=given[3])
-    for before, after in zip(
-        given, (entries.rows, entries.cols, entries.values, entries.weights), strict=True
-    ):
-        assert before.tolist() == order
-        assert not np.shares_memory(before, after)
+    given = [np.array(order, dtype) for dtype in ("i4", "i4", "f4", "f4")]
+    observed = Observed.from_triplets(*given[:3], weights=given[3])
+    for array in given:
+        assert array.tolist() == order
+        array[:] = 9
+    for array in (observed.rows, observed.cols, observed.values, observed.weights):
+        assert array.tolist() == [0, 1]
 
 
 def test_the_shape_defaults_to_the_largest_indices_and_integers_become_float64():
@@ -36,8 +37,7 @@ def test_the_shape_defaults_to_the_largest_indices_and_integers_become_float64()
     assert (entries.shape, entries.values.dtype) == ((5, 3), np.float64)
 
 
-def test_no_entries_is_an_error_unless_allowed():
-    assert check_triplets([], [], [], (2, 3), allow_empty=True).shape == (2, 3)
+def test_no_entries_is_an_error():
     with pytest.raises(ValueError, match="no observed entries"):
         check_triplets([], [], [])
 

@@ -1,7 +1,7 @@
 """A table as the file holds it, before its cells are given a meaning."""
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,6 +11,9 @@ import pyarrow.compute as pc
 from jaxmc.data.files.cells import name_key
 from jaxmc.data.files.options import Column
 from jaxmc.data.files.spelling import clean_label
+from jaxmc.data.ids import show
+
+UNREADABLE = "<a value of type "  # Starts each cell of a Parquet column that has no text form.
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class Grid:
     names: list[str] | None = None
     positions: list[int] = field(default_factory=list)  # Of the columns in the file, from 1.
     delimiter: str | None = None  # None for formats that store numbers as numbers.
-    indexed: bool = False  # Whether the file itself marks the first column as the ids.
+    indexed: int = 0  # How many columns in front the file itself marks as the ids.
     padded: bool = True  # Whether an empty row may be only there for looks.
     source: str = ""
 
@@ -100,21 +103,28 @@ class Grid:
             return found[0]
         if found:
             raise ValueError(f"{argument} names {column!r}, which is there twice. Give a position.")
-        known = f"The columns are {listing(names)}" if names else "The file has no header"
+        known = f"The columns are {show(names, 12)}" if names else "The file has no header"
         raise ValueError(
             f"{argument} names {column!r}, but there is no such column. {known}; "
             f"positions run from {self.positions[0]} to {self.positions[-1]}."
         )
 
+    def select(self, columns: Sequence[Column], argument: str) -> list[int]:
+        """Look up a list of columns. A struct or a list of numbers stands for all its parts."""
+        found = []
+        for column in columns:
+            starts = f"{column}[", f"{column}."
+            parts = [
+                j
+                for j, position in enumerate(self.positions if self.delimiter is None else ())
+                if self.name(j).startswith(starts) or str(position) == str(column)
+            ]
+            is_whole = parts and column not in (self.names or ())
+            found += parts if is_whole else [self.find(column, argument)]
+        return list(dict.fromkeys(found))
+
     def warn(self, message: str) -> None:
         warnings.warn(f"{self.source}: {message}", stacklevel=2)
-
-
-def from_rows(rows: Sequence[Sequence[str]], place: Callable[[int], str]) -> Grid:
-    """Build a grid from rows of equal length."""
-    return Grid(
-        [pa.chunked_array([cells], pa.string()) for cells in zip(*rows, strict=True)], place
-    )
 
 
 def factorize(cells: pa.ChunkedArray) -> tuple[pa.ChunkedArray, np.ndarray]:
@@ -122,9 +132,3 @@ def factorize(cells: pa.ChunkedArray) -> tuple[pa.ChunkedArray, np.ndarray]:
     chunks = pc.dictionary_encode(cells, null_encoding="encode").chunks  # They share a dictionary.
     codes = np.concatenate([chunk.indices.to_numpy() for chunk in chunks])
     return pa.chunked_array([chunks[-1].dictionary]), codes
-
-
-def listing(items: Iterable[object], limit: int = 12) -> str:
-    shown = [repr(item) for item in items]
-    more = f" and {len(shown) - limit} more" if len(shown) > limit else ""
-    return ", ".join(shown[:limit]) + more

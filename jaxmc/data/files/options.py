@@ -3,30 +3,34 @@
 import codecs
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 Column = str | int  # A name from the header, or a position counted from 1.
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
-@dataclass(frozen=True)
+@dataclass
 class Options:
     """The arguments of `read`, which documents them."""
 
-    long: tuple[Column, ...]
-    side: bool
-    header: bool | None
-    index: bool | Column | None
-    columns: tuple[Column, ...]
-    drop: tuple[Column, ...]
-    categories: tuple[Column, ...]
-    skip: int
-    sheet: str | int | None
-    encoding: str | None
-    delimiter: str | None
-    decimal: str | None
+    long: Any = None
+    side: bool = False
+    header: bool | None = None
+    index: bool | Column | None = None
+    columns: Any = None
+    drop: Any = None
+    categories: Any = None
+    skip: int = 0
+    sheet: str | int | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
 
     def __post_init__(self) -> None:
+        for name in ("long", "columns", "drop", "categories"):
+            setattr(self, name, as_columns(getattr(self, name)))
+        self.delimiter = as_delimiter(self.delimiter)
         if self.long and len(self.long) not in (2, 3):
             raise ValueError(f"long is {self.long}; give (row, col, value), or (row, col).")
         if self.long and (self.side or self.columns or self.drop or self.index is not None):

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxmc.data.atomic import StrPath
-from jaxmc.data.files.options import Column, Options, as_columns, as_delimiter
+from jaxmc.data.files.options import Column, Options
 
 
 def read(
@@ -58,25 +58,20 @@ def read(
     Raises:
         ValueError: The file is missing, damaged or ambiguous. The message starts with its path.
     """
-    if not isinstance(path, str | os.PathLike):
+    arguments = dict(locals())
+    if not isinstance(arguments.pop("path"), str | os.PathLike):
         raise TypeError(f"path is a {type(path).__name__}; pass the name of a local file.")
-    options = Options(
-        long=as_columns(long),
-        side=side,
-        header=header,
-        index=index,
-        columns=as_columns(columns),
-        drop=as_columns(drop),
-        categories=as_columns(categories),
-        skip=skip,
-        sheet=sheet,
-        encoding=encoding,
-        delimiter=as_delimiter(delimiter),
-        decimal=decimal,
-    )
+    options = Options(**arguments)
+    with naming(path):
+        return read_table(os.fspath(path), options)[0]
+
+
+@contextmanager
+def naming(path: StrPath) -> Iterator[None]:
+    """Turn what goes wrong with a file into a ValueError that starts with its name."""
     name = os.fspath(path)
     try:
-        return _read(name, options)
+        yield
     except FileNotFoundError:
         advice = (
             "Download it first: only local files are read" if "://" in name else "Check the path"
@@ -90,18 +85,20 @@ def read(
         raise ValueError(f"{name}: {error}") from None
 
 
-def _read(name: str, options: Options) -> Any:
+def read_table(name: str, options: Options) -> tuple[Any, Any]:
+    """What `read` returns and, for a wide table, its `Layout` in the file."""
     from jaxmc.data.files import delimited, encodings, matrices, netflix, tables, typed
 
-    path = Path(name).expanduser()
+    path = Path(os.path.expanduser(name))
     if path.is_dir():
-        return tables.long_frame(*netflix.read_folder(path, options))
-    with _open(path) as file:
+        return tables.long_frame(*netflix.read_folder(path, options)), None
+    with open(path, "rb") as stored:
+        file: Any = gzip.GzipFile(fileobj=stored) if stored.peek(2)[:2] == b"\x1f\x8b" else stored
         start = file.peek(64)[:64]
         if start.startswith(b"\x93NUMPY"):
-            return matrices.read_npy(file, options)
+            return matrices.read_npy(file, options), None
         if matrices.is_matrix_market(start, path):
-            return matrices.read_matrix_market(file, options)
+            return matrices.read_matrix_market(file, options), None
         data = file.read()
     if data.startswith(b"PK\x03\x04"):
         grid = typed.read_xlsx(data, options)
@@ -110,17 +107,10 @@ def _read(name: str, options: Options) -> Any:
     else:
         text = encodings.to_utf8(data, options.encoding, name)
         if netflix.is_netflix(text):
-            return tables.long_frame(*netflix.read_texts([("", text)], name, options))
+            return tables.long_frame(*netflix.read_texts([("", text)], name, options)), None
         grid = delimited.read_delimited(text, options)
     grid = replace(grid, source=name)
-    return tables.long_frame(grid, options) if options.long else tables.wide_frame(grid, options)
-
-
-@contextmanager
-def _open(path: Path) -> Iterator[Any]:
-    with open(path, "rb") as file:
-        if file.peek(2).startswith(b"\x1f\x8b"):
-            with gzip.GzipFile(fileobj=file) as unzipped:
-                yield unzipped
-        else:
-            yield file
+    if options.long:
+        return tables.long_frame(grid, options), None
+    layout = tables.lay_out(grid, options)
+    return tables.wide_frame(layout, options), layout

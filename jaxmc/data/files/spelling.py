@@ -61,7 +61,8 @@ def match_ids(ids: Iterable[Any], known: Iterable[Any]) -> "pd.Index":
     import pandas as pd
 
     given = _as_index(ids)
-    spelling = _spellings(_as_index(known))
+    exact = {str(label): label for label in _as_index(known).unique().tolist()}
+    spelling = {without_point(text): label for text, label in exact.items()} | exact
     codes, distinct = given.factorize(use_na_sentinel=False)
     matched = [
         spelling.get(str(label), spelling.get(without_point(str(label)), label))
@@ -75,12 +76,9 @@ def _as_text(integers: "pd.Index", other: "pd.Index") -> "pd.Index":
     return match_ids(distinct.astype(str), other).take(codes).rename(integers.name)
 
 
-def _spellings(known: "pd.Index") -> dict[str, Any]:
-    exact = {str(label): label for label in known.unique().tolist()}
-    return {without_point(text): label for text, label in exact.items()} | exact
-
-
 def _as_index(ids: Any) -> "pd.Index":
     import pandas as pd
 
+    if isinstance(ids, pd.Index):
+        return ids
     return pd.Index(ids if hasattr(ids, "dtype") else list(ids))

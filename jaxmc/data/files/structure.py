@@ -8,8 +8,9 @@ import numpy as np
 import pyarrow.compute as pc
 
 from jaxmc.data.files.cells import is_gap, is_id_name, is_number, is_whole, is_word, name_key
-from jaxmc.data.files.grid import Grid, listing
+from jaxmc.data.files.grid import Grid
 from jaxmc.data.files.options import Options
+from jaxmc.data.ids import show
 
 SAMPLE = 200  # The number of rows that a guess looks at.
 
@@ -26,7 +27,7 @@ def count_title_rows(rows: Sequence[Sequence[str]], width: int, header: bool | N
     for start, row in enumerate(rows):
         if len(used) > 1 and len(row) > used[-1] and all(row[j] for j in used[1:]):
             cells = [row[j] for j in used]
-            named = _marks_header(cells[0]) or not any(map(is_number, cells))
+            named = not cells[0] or is_id_name(cells[0]) or not any(map(is_number, cells))
             titles = (_is_title(rows[i:start], width) for i in range(start))
             if (named if header is None else header) and sum(map(bool, cells)) > 1 and all(titles):
                 return start
@@ -46,10 +47,6 @@ def _is_title(rows: Sequence[Sequence[str]], width: int) -> bool:
         return True
     set_apart = any(not any(row) for row in rows) or len(rows[0]) < width - 1
     return is_word(cells[0]) and (len(cells) == 1 or set_apart or cells[0].endswith(":"))
-
-
-def _marks_header(corner: str) -> bool:
-    return not corner or is_id_name(corner)
 
 
 def name_columns(grid: Grid, options: Options) -> Grid:
@@ -89,7 +86,7 @@ def _has_header(grid: Grid, filled: list[int], options: Options) -> bool:
         answer = _wide_header(grid.keep_columns(filled), options.side)
     if answer is None:
         raise ValueError(
-            f"{grid.place(0)} ({listing(grid.row(0), 5)}) could be column names or data. "
+            f"{grid.place(0)} ({show(grid.row(0), 5)}) could be column names or data. "
             "Pass header=True or header=False, or skip if it is a title."
         )
     return answer
@@ -224,6 +221,6 @@ def _first_holds_ids(grid: Grid, side: bool) -> bool:
         grid.warn(f"{grid.describe(0)} counts the rows and was taken as ids. See the index option.")
         return True
     raise ValueError(
-        f"{grid.describe(0)} holds whole numbers ({listing(cells, 3)}) that could be row ids or "
+        f"{grid.describe(0)} holds whole numbers ({show(cells, 3)}) that could be row ids or "
         "data. Pass index=True if they are ids, or index=False if they are data."
     )

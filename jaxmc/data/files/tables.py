@@ -1,6 +1,7 @@
 """A grid to a wide, side or long data frame."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,10 @@ import pyarrow.compute as pc
 
 from jaxmc.data.files import numbers, structure
 from jaxmc.data.files.cells import is_gap, is_id_name
-from jaxmc.data.files.grid import Grid, factorize, listing
+from jaxmc.data.files.grid import UNREADABLE, Grid, factorize
 from jaxmc.data.files.options import Options
 from jaxmc.data.files.spelling import clean_label, type_labels, without_point
+from jaxmc.data.ids import plain, show
 
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt):?", re.I)
 _LONG_ADVICE = "If each line is one entry, pass long=(row, col, value) with names or positions."
@@ -31,12 +33,27 @@ def long_frame(grid: Grid, options: Options) -> pd.DataFrame:
     return frame
 
 
-def wide_frame(grid: Grid, options: Options) -> pd.DataFrame:
-    """One row for each id: all numbers or, for side information, numbers and text."""
+class Layout(NamedTuple):
+    """The rows of a wide table, and which of the grid's columns hold its ids and its data."""
+
+    grid: Grid
+    ids: list[int]
+    kept: list[int]
+
+
+def lay_out(grid: Grid, options: Options) -> Layout:
     grid = structure.name_columns(grid, options)
     ids, kept = _choose_columns(grid, options)
-    grid = _without_blank_rows(grid, ids)
-    index = pd.RangeIndex(len(grid)) if ids is None else _row_ids(grid, ids, options.side)
+    return Layout(_without_blank_rows(grid, ids), ids, kept)
+
+
+def wide_frame(layout: Layout, options: Options) -> pd.DataFrame:
+    """One row for each id: all numbers or, for side information, numbers and text."""
+    grid, ids, kept = layout
+    for j in kept:
+        if (cell := grid.text(j, 1)[0].as_py()).startswith(UNREADABLE):
+            raise ValueError(f"{grid.describe(j)} holds {cell}. Pass drop={grid.positions[j]}.")
+    index = _row_ids(grid, ids, options.side) if ids else pd.RangeIndex(len(grid))
     labels = _column_labels(grid, kept)
     if options.side:
         frame = pd.DataFrame(_features(grid, kept, options))[kept]
@@ -51,22 +68,26 @@ def wide_frame(grid: Grid, options: Options) -> pd.DataFrame:
     return _without_totals(frame, grid)
 
 
-def _choose_columns(grid: Grid, options: Options) -> tuple[int | None, list[int]]:
+def _choose_columns(grid: Grid, options: Options) -> tuple[list[int], list[int]]:
     every = range(len(grid.columns))
-    wanted = list(dict.fromkeys(grid.find(column, "columns") for column in options.columns))
-    dropped = {grid.find(column, "drop") for column in options.drop}
-    data = {j for j in wanted if not is_id_name(grid.name(j))} | dropped
-    data |= {grid.find(column, "categories") for column in options.categories}
+    wanted, dropped = grid.select(options.columns, "columns"), grid.select(options.drop, "drop")
+    data = {j for j in wanted if not is_id_name(grid.name(j))}
+    data |= {*dropped, *grid.select(options.categories, "categories")}
+    names_ids = is_id_name(grid.name(0)) or structure.is_unnamed(grid, 0)
     unsure = options.index is None and not (options.side or wanted or dropped)
-    if unsure and not _names_ids(grid) and structure.looks_long(grid):
+    if unsure and not names_ids and structure.looks_long(grid):
         raise ValueError(
             f"the lines look like entries, two ids and a value. {_LONG_ADVICE} For a matrix, pass "
             "index=True if its first column holds ids, or else index=False."
         )
-    ids = structure.find_ids(grid, options, [j for j in every if j not in data])
-    if ids and structure.is_unnamed(grid, 0) and 0 not in wanted:
-        dropped.add(0)  # Row numbers that pandas or R wrote in front of the real ids.
-    kept = [j for j in wanted or every if j != ids and j not in dropped]
+    found = structure.find_ids(grid, options, [j for j in every if j not in data])
+    ids = [] if found is None else [found]
+    if grid.indexed > 1 and options.index is None:
+        ids = list(range(grid.indexed))
+    elif found and structure.is_unnamed(grid, 0) and 0 not in wanted:
+        dropped.append(0)  # Row numbers that pandas or R wrote in front of the real ids.
+    left_out = {*ids, *dropped}
+    kept = [j for j in wanted or every if j not in left_out]
     if not kept:
         raise ValueError(
             "there is no column of data beside the ids. Check delimiter, index, columns and drop."
@@ -74,13 +95,9 @@ def _choose_columns(grid: Grid, options: Options) -> tuple[int | None, list[int]
     return ids, kept
 
 
-def _names_ids(grid: Grid) -> bool:
-    return is_id_name(grid.name(0)) or structure.is_unnamed(grid, 0)
-
-
-def _without_blank_rows(grid: Grid, ids: int | None) -> Grid:
+def _without_blank_rows(grid: Grid, ids: list[int]) -> Grid:
     blank = grid.blank_rows()
-    if ids is not None or not blank.any():
+    if ids or not blank.any():
         return grid.keep_rows(~blank)
     if not grid.padded:
         return grid
@@ -119,15 +136,18 @@ def _ids(grid: Grid, column: int) -> pd.Index:
     return (whole if as_integers else pd.Index(labels)).take(codes)
 
 
-def _row_ids(grid: Grid, column: int, side: bool) -> pd.Index:
-    name = None if structure.is_unnamed(grid, column) else grid.name(column) or None
-    index = _ids(grid, column).rename(name)
+def _row_ids(grid: Grid, columns: list[int], side: bool) -> pd.Index:
+    levels = [
+        _ids(grid, j).rename(None if structure.is_unnamed(grid, j) else grid.name(j) or None)
+        for j in columns
+    ]
+    index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
     if not index.is_unique:
         again = int(index.duplicated().argmax())
         advice = "" if side else f"{_LONG_ADVICE} "
         first = int((index == index[again]).argmax())
         raise ValueError(
-            f"{grid.where(again, column)}: the id {str(index[again])!r} is also on "
+            f"{grid.where(again, columns[0])}: the id {str(plain(index[again]))!r} is also on "
             f"{grid.place(first)}. {advice}If this column does not hold the row ids, pass index "
             "with the one that does, or index=False."
         )
@@ -158,14 +178,14 @@ def _refuse_text(grid: Grid, kept: list[int]) -> None:
         names = [grid.name(j) or grid.positions[j] for j in text]
         raise ValueError(
             f"{grid.where(row, text[0])}: {cells[row].as_py()[:60]!r} is not a number. These "
-            f"columns hold text: {listing(names)}. Leave them out with "
+            f"columns hold text: {show(names, 12)}. Leave them out with "
             f"drop={','.join(map(str, names[:12]))!r}, pass index if one holds the row ids, or "
             "read them as side information with side=True."
         )
 
 
 def _features(grid: Grid, kept: list[int], options: Options) -> dict[int, np.ndarray | pd.Index]:
-    forced = {grid.find(column, "categories") for column in options.categories}
+    forced = grid.select(options.categories, "categories")
     text = {j for j in kept if j in forced or numbers.is_text(grid, j) or _holds_codes(grid, j)}
     numeric = [j for j in kept if j not in text]
     advice = " If the column holds categories, name it in categories."
@@ -175,8 +195,8 @@ def _features(grid: Grid, kept: list[int], options: Options) -> dict[int, np.nda
 
 
 def _holds_codes(grid: Grid, column: int) -> bool:
-    """Leading zeros mark codes, such as postal codes, and not amounts."""
-    return bool(pc.any(pc.match_substring_regex(grid.text(column), r"^0\d{2,}$")).as_py())
+    """Leading zeros mark codes, such as postal codes, and 4|5 lists tags. Neither are amounts."""
+    return bool(pc.any(pc.match_substring_regex(grid.text(column), r"^0\d{2,}$|^\d+\|\d")).as_py())
 
 
 def _words(grid: Grid, column: int, literal: bool) -> pd.Index:

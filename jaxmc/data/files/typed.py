@@ -4,16 +4,19 @@ import datetime
 import io
 import re
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmc.data.files.grid import Grid, from_rows, listing
+from jaxmc.data.files.grid import UNREADABLE, Grid
 from jaxmc.data.files.options import Options
 from jaxmc.data.files.spelling import clean_label
 from jaxmc.data.files.structure import SAMPLE, count_title_rows
+from jaxmc.data.ids import show
+from jaxmc.data.nested import flatten, is_list
 
 MAX_SHEET_CELLS = 50_000_000
 
@@ -29,40 +32,44 @@ def read_parquet(data: bytes) -> Grid:
     except (pa.ArrowException, OSError) as error:
         raise ValueError(f"the Parquet file is damaged or cut short ({error}).") from None
     columns = list(zip(table.column_names, table.columns, strict=True))
-    for index in reversed((table.schema.pandas_metadata or {}).get("index_columns", [])):
+    stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    levels = [index for index in stored if index in table.column_names]
+    for index in reversed(stored):
         if isinstance(index, str):
             columns.sort(key=lambda column: column[0] != index)
-        elif index["name"] is not None or (index["start"], index["step"]) != (0, 1):
-            ids = np.arange(index["start"], index["stop"], index["step"])
-            if len(ids) == len(table):
-                columns.insert(0, (str(index["name"] or ""), pa.chunked_array([ids])))
-    stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
-    return Grid(
-        [_plain(name, cells) for name, cells in columns],
-        lambda row: f"row {row + 1}",
-        [re.sub(r"^__index_level_\d+__$", "", clean_label(name)) for name, _ in columns],
-        padded=False,
-        indexed=len(columns) > table.num_columns or any(isinstance(i, str) for i in stored),
-    )
+            continue
+        ids = range(index["start"], index["stop"], index["step"])
+        if len(ids) == len(table) and (index["name"] is not None or ids != range(len(ids))):
+            levels = [index]
+            columns.insert(0, (str(index["name"] or ""), pa.chunked_array([np.array(ids)])))
+    parts = [
+        (position, re.sub(r"^__index_level_\d+__$", "", clean_label(name)), _plain(cells))
+        for position, column in enumerate(columns, 1)
+        for name, cells in flatten(*column).items()
+    ]
+    positions, names, cells = map(list, zip(*parts, strict=True)) if parts else ([], [], [])
+    grid = Grid(cells, lambda row: f"row {row + 1}", names, positions)
+    return replace(grid, padded=False, indexed=len(levels))
 
 
-def _plain(name: str, cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Numbers as they are and all else as text, with a list as `a|b`."""
+def _plain(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Numbers as numbers and all else as text, with a list of tags as `a|b`."""
     if pa.types.is_dictionary(cells.type):
         cells = cells.cast(cells.type.value_type)
     if pa.types.is_integer(cells.type):
         return cells
     if pa.types.is_floating(cells.type):
         return cells.cast(pa.float64())
+    if pa.types.is_decimal(cells.type) and cells.type.scale:  # Whole ones may be long ids.
+        return cells.cast(pa.string()).cast(pa.float64())  # Arrow's own cast is inexact.
     if pa.types.is_timestamp(cells.type):
         return pa.chunked_array([[_spell(time) for time in cells.to_pylist()]], pa.string())
     try:
-        if pa.types.is_list(cells.type) or pa.types.is_large_list(cells.type):
+        if is_list(cells.type):
             cells = pc.binary_join(cells.cast(pa.list_(pa.string())), "|")
         return cells.cast(pa.string()).fill_null("")
-    except pa.ArrowException:
-        # Only an error if the column is used: it is then reported as text.
-        return pa.chunked_array([[f"<{cells.type} in {name}>"] * len(cells)], pa.string())
+    except pa.ArrowException:  # Only an error if the column is used.
+        return pa.chunked_array([[f"{UNREADABLE}{cells.type}>"] * len(cells)], pa.string())
 
 
 def read_xlsx(data: bytes, options: Options) -> Grid:
@@ -87,7 +94,8 @@ def read_xlsx(data: bytes, options: Options) -> Grid:
     start = next(i for i, row in enumerate(rows) if any(row))
     start += count_title_rows(rows[start : start + SAMPLE], width, options.header)
     first = options.skip + start + 1
-    grid = from_rows(rows[start:], lambda row: f"sheet {title!r}, row {first + row}")
+    columns = [pa.chunked_array([cells], pa.string()) for cells in zip(*rows[start:], strict=True)]
+    grid = Grid(columns, lambda row: f"sheet {title!r}, row {first + row}")
     left = next(j for j in range(width) if not grid.blank(j).all())
     return grid.keep_columns(range(left, width))
 
@@ -134,10 +142,10 @@ def _choose_sheet(sheets: list[Any], wanted: str | int | None) -> Any:
     if str(wanted).isdecimal() and 1 <= int(str(wanted)) <= len(sheets):
         return sheets[int(str(wanted)) - 1]
     if wanted is not None:
-        raise ValueError(f"sheet is {wanted!r}, but the sheets are {listing(titles)}.")
+        raise ValueError(f"sheet is {wanted!r}, but the sheets are {show(titles, 12)}.")
     tables = [sheet for sheet in sheets if sheet.sheet_state == "visible" and _has_table(sheet)]
     if len(tables) > 1:
-        names = listing(sheet.title for sheet in tables)
+        names = show([sheet.title for sheet in tables], 12)
         raise ValueError(f"the sheets {names} all hold tables. Pass sheet to choose one.")
     return (tables or sheets)[0]
 

@@ -5,7 +5,8 @@ import io
 import math
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -36,16 +37,11 @@ def write(
         header: Whether to write column names, with the same default.
     """
     suffix, zipped = _format(path)
-    save = _encoder(table, suffix, index, header)
-    if path is None:
-        _to_stdout(save)
-        return
-    with atomic_write(path) as file:
-        if zipped:
-            with gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0) as compressed:
-                save(compressed)
-        else:
-            save(file)
+    with (
+        _standard_output() if path is None else atomic_write(path) as file,
+        gzip.GzipFile("", "wb", 6, file, mtime=0) if zipped else nullcontext(file) as stream,
+    ):
+        _save(table, stream, suffix, index, header)
 
 
 def check_writable(path: StrPath | None, shape: tuple[int, int] | None = None) -> None:
@@ -67,35 +63,33 @@ def _format(path: StrPath | None) -> tuple[str, bool]:
     return suffix, zipped
 
 
-def _to_stdout(save: Callable[[Any], None]) -> None:
+@contextmanager
+def _standard_output() -> Iterator[Any]:
     sys.stdout.flush()
-    if hasattr(sys.stdout, "buffer"):
-        save(sys.stdout.buffer)
-    else:  # A notebook's stdout takes only text.
-        save(buffer := io.BytesIO())
-        sys.stdout.write(buffer.getvalue().decode())
+    buffer = io.BytesIO()
+    yield getattr(sys.stdout, "buffer", buffer)
+    sys.stdout.write(buffer.getvalue().decode())  # A notebook's stdout takes only text.
     sys.stdout.flush()
 
 
-def _encoder(
-    table: Any, suffix: str, index: bool | None, header: bool | None
-) -> Callable[[Any], None]:
+def _save(table: Any, file: Any, suffix: str, index: bool | None, header: bool | None) -> None:
     if suffix in (".npy", ".mtx"):
-        return lambda file: _save_matrix(table, file, suffix)
+        return _save_matrix(table, file, suffix)
     frame = _as_frame(table)
-    ids = _has_labels(frame.index) if index is None else index
-    names = _has_labels(frame.columns) if header is None else header
+    ids = has_labels(frame.index) if index is None else index
+    names = has_labels(frame.columns) if header is None else header
     if suffix == ".parquet":
-        return lambda file: frame.rename(columns=str).to_parquet(file, index=ids)
+        return frame.rename(columns=str).to_parquet(file, index=ids)
+    if frame.index.nlevels > 1:
+        frame, ids = frame.reset_index(drop=not ids), False
     if suffix == ".xlsx":
-        return lambda file: _save_sheet(frame, file, ids, names)
-    return lambda file: _save_text(frame, file, _DELIMITERS[suffix], ids, names)
+        return _save_sheet(frame, file, ids, names)
+    return _save_text(frame, file, _DELIMITERS[suffix], ids, names)
 
 
-def _has_labels(axis: "pd.Index") -> bool:
-    import pandas as pd
-
-    default = isinstance(axis, pd.RangeIndex) and (axis.start, axis.step) == (0, 1)
+def has_labels(axis: "pd.Index") -> bool:
+    """Whether the index or the columns of a frame are other than pandas' default."""
+    default = type(axis).__name__ == "RangeIndex" and (axis.start, axis.step) == (0, 1)
     return not default or axis.name is not None
 
 
@@ -107,8 +101,8 @@ def _as_frame(table: Any) -> "pd.DataFrame":
         return pd.DataFrame({"row": entries.row, "col": entries.col, "value": entries.data})
     if not isinstance(table, pd.DataFrame):
         return pd.DataFrame(_as_matrix(table))
-    if table.index.nlevels > 1 or table.columns.nlevels > 1:
-        raise ValueError("table has a MultiIndex. Flatten it first, such as with reset_index().")
+    if table.columns.nlevels > 1:
+        raise ValueError("table has a MultiIndex of columns. Give each column one name first.")
     return table
 
 

@@ -1,0 +1,49 @@
+"""Arrow columns of structs, or of lists of numbers, as one column for each part."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+MAX_LIST = 100_000
+"""The most numbers in one cell."""
+
+
+def flatten(name: str, cells: pa.ChunkedArray, width: int = 0) -> dict[str, pa.ChunkedArray]:
+    """The parts of a column, named as in `place.x` and `embedding[0]`; else the column itself.
+
+    A list is read to its longest cell, or to `width` if that is given.
+    """
+    if isinstance(cells.type, pa.BaseExtensionType) and pa.types.is_nested(cells.type.storage_type):
+        cells = cells.cast(cells.type.storage_type)
+    if pa.types.is_struct(cells.type):
+        fields = zip(cells.type, cells.flatten(), strict=True)
+        parts = {f"{name}.{field.name}": part for field, part in fields}
+    elif is_list(cells.type) and (width := width or _vector_width(name, cells)):
+        whole = cells.combine_chunks()
+        lengths, items = pc.list_value_length(whole).fill_null(0).to_numpy(), whole.flatten()
+        starts = np.cumsum(lengths) - lengths
+        picks = (items.take(pa.array(starts + j, mask=lengths <= j)) for j in range(width))
+        parts = {f"{name}[{j}]": pa.chunked_array([pick]) for j, pick in enumerate(picks)}
+    else:
+        return {name: cells}
+    return {key: leaf for item in parts.items() for key, leaf in flatten(*item).items()}
+
+
+def is_list(kind: pa.DataType) -> bool:
+    return type(kind) in (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
+
+
+def _vector_width(name: str, cells: pa.ChunkedArray) -> int:
+    """0 for sets of tags: lists of text, and lists of integers that vary in length."""
+    item = cells.type.value_type
+    lengths = set(pc.list_value_length(cells).unique().to_pylist()) - {None, 0}
+    if pa.types.is_integer(item) or pa.types.is_boolean(item):
+        is_vector = len(lengths) == 1 and (lengths != {1} or hasattr(cells.type, "list_size"))
+    else:
+        is_vector = pa.types.is_floating(item) or pa.types.is_decimal(item) or item.num_fields > 0
+    width = max(lengths, default=0) if is_vector else 0
+    if width > MAX_LIST:
+        raise ValueError(
+            f"Column {name!r} holds a list of {width:,} numbers, past the limit of {MAX_LIST:,}."
+        )
+    return width
