@@ -17,6 +17,7 @@ from jaxmc.core.kernels import Blocks, make_blocks
 from jaxmc.data.arrays import as_floats
 from jaxmc.data.labels import Labels
 from jaxmc.data.matrix import entry_weights, long_to_triplets, to_triplets
+from jaxmc.data.repeats import check_duplicates
 from jaxmc.data.triplets import Triplets, check_triplets, select
 
 
@@ -74,17 +75,33 @@ class Observed:
         values: Any,
         shape: tuple[int, int] | None = None,
         weights: Any = None,
+        *,
+        duplicates: str = "error",
     ) -> "Observed":
-        """Entries by position, in any order. Without `shape`, it ends at the largest indices."""
+        """Entries by position, in any order. Without `shape`, it ends at the largest indices.
+
+        `duplicates` is as in `observe`.
+        """
         _refuse_tracers(rows, cols, values, weights)
-        return from_checked(check_triplets(rows, cols, values, shape, weights))
+        return from_checked(check_triplets(rows, cols, values, shape, weights, duplicates))
 
     @classmethod
     def from_long(
-        cls, frame: Any, *, row: Any, col: Any, value: Any, weight: Any = None
+        cls,
+        frame: Any,
+        *,
+        row: Any,
+        col: Any,
+        value: Any,
+        weight: Any = None,
+        duplicates: str = "error",
     ) -> "Observed":
-        """A pandas or Polars frame with one line per entry. The ids are put in natural order."""
-        return from_checked(long_to_triplets(frame, row=row, col=col, value=value, weight=weight))
+        """A pandas or Polars frame with one line per entry. The ids are put in natural order.
+
+        `duplicates` is as in `observe`.
+        """
+        columns = {"row": row, "col": col, "value": value, "weight": weight}
+        return from_checked(long_to_triplets(frame, **columns, duplicates=duplicates))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -174,7 +191,9 @@ class Observed:
         return f"Observed({n:,} × {m:,}, {self.count:,} {'weighted ' * self.weighted}entries)"
 
 
-def observe(A: Any, weights: Any = None, *, index: Any = None) -> Observed:
+def observe(
+    A: Any, weights: Any = None, *, index: Any = None, duplicates: str = "error"
+) -> Observed:
     """Check and lay out the observed entries of A once, for many fits or for `jit` and `grad`.
 
     Args:
@@ -183,7 +202,10 @@ def observe(A: Any, weights: Any = None, *, index: Any = None) -> Observed:
         weights: Multiply the squared errors. They have the shape of A, or broadcast to it, or
             there is one for each entry in row-major order.
         index: The column of a frame that holds the row ids, if it is not the index.
+        duplicates: For a pair that is given more than once: "error", or take the "mean", the
+            "sum" or the "last" of its values.
     """
+    check_duplicates(duplicates)
     if isinstance(A, Observed):
         if weights is None:
             return A
@@ -192,11 +214,12 @@ def observe(A: Any, weights: Any = None, *, index: Any = None) -> Observed:
         elif not is_traced(A, weights):
             weights = entry_weights(weights, A.triplets())
         return A.replace(weights=weights)
-    return from_checked(checked_triplets(A, weights, index=index))
+    return from_checked(checked_triplets(A, weights, index=index, duplicates=duplicates))
 
 
 def checked_triplets(A: Any, weights: Any = None, **options: Any) -> Triplets:
-    """The entries of anything that `observe` takes."""
+    """The entries of anything that `observe` takes. The options are those of `to_triplets`."""
+    check_duplicates(options.get("duplicates", "error"))
     if isinstance(A, Observed):
         return A.triplets()
     if not isinstance(A, list | tuple):

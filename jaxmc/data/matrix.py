@@ -14,16 +14,21 @@ from jaxmc.data.triplets import Triplets, check_entries, drop_gaps, flat_positio
 
 
 def to_triplets(
-    A: Any, weights: Any = None, *, index: Any = None, allow_empty: bool = False
+    A: Any,
+    weights: Any = None,
+    *,
+    index: Any = None,
+    allow_empty: bool = False,
+    duplicates: str = "error",
 ) -> Triplets:
     """The observed entries of an array, a sparse matrix or a wide frame.
 
     `index` names the column of a frame that holds the ids. `weights` has the shape of A, or
     broadcasts to it, or has one weight per entry in row-major order.
     """
-    entries = sparse_entries(A, "A") if is_sparse(A) else _dense_entries(A, index)
+    entries = sparse_entries(A, "A", duplicates) if is_sparse(A) else _dense_entries(A, index)
     if weights is not None:
-        entries = replace(entries, weights=entry_weights(weights, entries))
+        entries = replace(entries, weights=entry_weights(weights, entries, duplicates))
     return check_entries(entries, "A", allow_empty)
 
 
@@ -54,10 +59,11 @@ def _dense_entries(A: Any, index: Any) -> Triplets:
     return Triplets(rows, cols, values[seen], None, row_labels, col_labels, frames.backend_of(A))
 
 
-def entry_weights(weights: Any, entries: Triplets) -> np.ndarray:
+def entry_weights(weights: Any, entries: Triplets, duplicates: str = "error") -> np.ndarray:
     """One weight for each entry, in new memory."""
     if is_sparse(weights):
-        return _sparse_weights(sparse_entries(weights, "weights"), entries)
+        merging = duplicates.replace("sum", "mean")
+        return _sparse_weights(sparse_entries(weights, "weights", merging), entries)
     if entries.backend is not None and frames.is_frame(weights):
         return _frame_weights(weights, entries)
     if entries.backend is not None and frames.has_index(weights):
@@ -133,7 +139,9 @@ def _series_weights(weights: Any, entries: Triplets) -> np.ndarray:
     ]
 
 
-def long_to_triplets(frame: Any, *, row: Any, col: Any, value: Any, weight: Any = None) -> Triplets:
+def long_to_triplets(
+    frame: Any, *, row: Any, col: Any, value: Any, weight: Any = None, duplicates: str = "error"
+) -> Triplets:
     """The entries of a frame with one line per entry. Its labels are in natural order."""
     if not frames.is_frame(frame):
         raise TypeError(
@@ -154,7 +162,7 @@ def long_to_triplets(frame: Any, *, row: Any, col: Any, value: Any, weight: Any 
     entries = Triplets(
         rows, cols, values, weights, row_labels, col_labels, frames.backend_of(frame)
     )
-    return check_entries(drop_gaps(sort_entries(entries)), f"Column {value!r}")
+    return check_entries(drop_gaps(sort_entries(entries, duplicates)), f"Column {value!r}")
 
 
 def _long_numbers(frame: Any, name: Any, argument: str) -> np.ndarray:

@@ -21,7 +21,7 @@ def is_sparse(data: Any) -> bool:
     return is_jax or scipy.sparse.issparse(data)
 
 
-def sparse_entries(matrix: Any, name: str) -> triplets.Triplets:
+def sparse_entries(matrix: Any, name: str, duplicates: str = "error") -> triplets.Triplets:
     """The stored entries of a sparse matrix, zeros included and NaN left out.
 
     They may share memory with it: a large matrix is not copied twice on its way to the device.
@@ -32,12 +32,12 @@ def sparse_entries(matrix: Any, name: str) -> triplets.Triplets:
     read = _scipy_stored if scipy.sparse.issparse(matrix) else _jax_stored
     rows, cols, values = read(matrix, name)
     entries = triplets.by_position(rows, cols, as_floats(values, name), matrix.shape)
-    return triplets.drop_gaps(triplets.sort_entries(entries))
+    return triplets.drop_gaps(triplets.sort_entries(entries, duplicates))
 
 
 def _scipy_stored(matrix: Any, name: str) -> Stored:
-    if matrix.format in ("csr", "csc"):
-        csr = matrix.tocsr()  # From CSC this is a counting sort that keeps duplicates.
+    if matrix.format == "csr" or (matrix.format == "csc" and matrix.has_canonical_format):
+        csr = matrix.tocsr()
         return triplets.expand_rows(csr.indptr), csr.indices[: csr.nnz], csr.data[: csr.nnz]
     coo = matrix.tocoo(copy=False)
     if matrix.format == "dia" and coo.nnz < matrix.nnz:

@@ -10,6 +10,7 @@ import scipy.sparse
 from jaxmc.data.arrays import as_array, as_floats, check_range, whole_numbers
 from jaxmc.data.ids import show
 from jaxmc.data.labels import Labels
+from jaxmc.data.repeats import REMEDY, check_duplicates, first_repeat, merge_repeats
 
 _MAX_INDEX = np.iinfo(np.int32).max
 
@@ -42,7 +43,12 @@ def _name(labels: Labels, position: int) -> str:
 
 
 def check_triplets(
-    rows: Any, cols: Any, values: Any, shape: tuple[int, int] | None = None, weights: Any = None
+    rows: Any,
+    cols: Any,
+    values: Any,
+    shape: tuple[int, int] | None = None,
+    weights: Any = None,
+    duplicates: str = "error",
 ) -> Triplets:
     """Check entries given by position and sort them. The result may share memory with the input.
 
@@ -63,7 +69,7 @@ def check_triplets(
             "observed entries: with keep = ~np.isnan(values), pass rows[keep], cols[keep] and "
             "values[keep]."
         )
-    return check_entries(sort_entries(entries), "values")
+    return check_entries(sort_entries(entries, duplicates), "values")
 
 
 def _check_lengths(arrays: dict[str, np.ndarray]) -> None:
@@ -98,19 +104,20 @@ def by_position(
     return Triplets(rows, cols, values, weights, Labels.range(n), Labels.range(m))
 
 
-def sort_entries(entries: Triplets) -> Triplets:
-    """Sort by row and then by column, and refuse a pair that appears twice."""
+def sort_entries(entries: Triplets, duplicates: str = "error") -> Triplets:
+    """Sort by row and then by column. A pair that appears twice is refused, or merged."""
+    check_duplicates(duplicates)
     rows, cols, count = entries.rows, entries.cols, len(entries.rows)
     if _in_order(rows, cols).all():
         return entries
     if entries.shape[0] > 16 * count + 2**20:  # Counting would cost more than the entries do.
-        return _sort_by_comparison(entries)
+        return _sort_by_comparison(entries, duplicates)
     weights = entries.weights
     counter = np.int32 if count <= _MAX_INDEX else np.int64
     carried = entries.values if weights is None else np.arange(count, dtype=counter)
     csr = scipy.sparse.coo_array((carried, (rows, cols)), shape=entries.shape).tocsr()
     if csr.nnz < count:  # SciPy summed a repeated pair; find it.
-        return _sort_by_comparison(entries)
+        return _sort_by_comparison(entries, duplicates)
     return replace(
         entries,
         rows=expand_rows(csr.indptr),
@@ -128,16 +135,18 @@ def _in_order(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     return before
 
 
-def _sort_by_comparison(entries: Triplets) -> Triplets:
-    entries = select(entries, np.argsort(flat_positions(entries)))
-    repeats = np.flatnonzero(~_in_order(entries.rows, entries.cols))
-    if repeats.size:
-        others = f", and there are {repeats.size - 1:,} more repeats" if repeats.size > 1 else ""
+def _sort_by_comparison(entries: Triplets, duplicates: str) -> Triplets:
+    keys = flat_positions(entries)
+    if duplicates != "error":
+        check_entries(drop_gaps(entries), "A", True)  # Merging could hide a bad value or weight.
+    elif repeat := first_repeat(keys):
+        first, second, others = repeat
         raise ValueError(
-            f"The pair {entries.describe(repeats[0])} is repeated{others}. Duplicates are never "
-            "summed: keep one value for each pair, or average them."
+            f"The pair {entries.describe(first)} is repeated, at positions {first} and {second}"
+            f"{others}. {REMEDY}"
         )
-    return entries
+    last, values, weights = merge_repeats(keys, entries.values, entries.weights, duplicates)
+    return replace(select(entries, last), values=values, weights=weights)
 
 
 def flat_positions(entries: Triplets) -> np.ndarray:

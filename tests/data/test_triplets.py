@@ -1,7 +1,11 @@
-import numpy as np
-import pytest
+from functools import partial
 
-from jaxmc import Observed
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.sparse import coo_array
+
+from jaxmc import Observed, observe
 from jaxmc.data.triplets import check_triplets
 
 
@@ -68,3 +72,34 @@ def test_no_entries_is_an_error():
 def test_bad_triplets_get_an_error_that_names_the_cause(change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         check_triplets(**{"rows": [0, 1, 2], "cols": [1, 0, 1], "values": [1, 2, 3], **change})
+
+
+REPEATS = [1, 0, 1, 1, 0], [2, 0, 2, 2, 1], [1.0, 7.0, 5.0, 3.0, 8.0]
+
+
+@pytest.mark.parametrize(("how", "merged"), [("mean", 3), ("sum", 9), ("last", 3), ("error", None)])
+def test_repeats_are_merged_or_located_wherever_entries_are_read(how, merged):
+    rows, cols, values = REPEATS
+    frame = pd.DataFrame({"r": [*rows, 1], "c": [*cols, 2], "v": [*values, None]})
+    sparse = coo_array((values, (rows, cols)))
+    for make in (
+        partial(Observed.from_triplets, *REPEATS),
+        partial(Observed.from_long, frame, row="r", col="c", value="v"),
+        partial(observe, sparse),
+        partial(observe, sparse, weights=sparse),
+    ):
+        if merged is None:
+            with pytest.raises(ValueError, match="row 1, column 2.*positions 0 and 2.*duplicates="):
+                make()
+        else:
+            assert make(duplicates=how).values.tolist() == [7, 8, merged]
+        with pytest.raises(ValueError, match="duplicates must be"):
+            make(duplicates="first")
+
+
+def test_a_mean_follows_the_weights_and_hides_no_bad_one():
+    entries = check_triplets(*REPEATS, weights=[3, 0, 0, 3, 1], duplicates="mean")
+    assert (entries.values.tolist(), entries.weights.tolist()) == ([7, 8, 2], [0, 1, 2])
+    assert check_triplets([0] * 3, [0] * 3, [1, 5, 2], duplicates="last").values.tolist() == [2]
+    with pytest.raises(ValueError, match="not negative"):
+        check_triplets(*REPEATS, weights=[3, 1, -1, 3, 1], duplicates="mean")
