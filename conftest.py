@@ -9,6 +9,8 @@ from pathlib import Path
 # Set before JAX loads, and inherited by the programs that the tests start.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".cache" / "jax"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+# Tests patch constants and count lowerings, and jaxmc's own cache would see neither.
+os.environ["JAXMC_CACHE"] = ""
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault(

@@ -1,15 +1,26 @@
-"""`jax.jit` that spends no more on compiling than the size of the problem repays."""
+"""`jax.jit` that spends no more on compiling than the problem repays, and keeps what it compiles.
 
+A plain call runs a program that is looked up by the types of its arguments: in memory, then on
+disk, and only then traced. Under a transformation or on a mesh, `jax.jit` does as it always does.
+"""
+
+import inspect
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache, update_wrapper, wraps
-from threading import Thread
-from typing import Any, cast
+from functools import cache, lru_cache, update_wrapper, wraps
+from math import prod
+from threading import Lock, Thread
+from typing import Any, NamedTuple, cast
 
 import jax
+from jax.extend.backend import register_backend_cache
 from jax.extend.core import find_top_trace
 from jax.sharding import AbstractMesh, get_abstract_mesh, use_abstract_mesh
+from jax.stages import Compiled, Lowered
 
+from jaxmc.core import cache as disk
+from jaxmc.core.forks import refuse_forked
 from jaxmc.core.linalg import F, precise
 from jaxmc.core.sharding import SplitRows
 
@@ -19,6 +30,19 @@ _LEAN = {"xla_llvm_disable_expensive_passes": True, "xla_backend_optimization_le
 _QUICK = _LEAN | {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 _QUICKEST = _QUICK | {"xla_backend_optimization_level": 0}
 _SMALL = 1 << 20
+
+# JAX's options that change the code, and those under which a call is left to `jax.jit`.
+_SHAPING = (
+    "jax_enable_x64",
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+    "jax_random_seed_offset",
+    "jax_numpy_dtype_promotion",
+    "jax_numpy_rank_promotion",
+    "jax_disable_most_optimizations",
+    "jax_optimization_level",
+)
+_DIVERTING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_default_device")
 
 
 def is_traced(*trees: Any) -> bool:
@@ -34,7 +58,11 @@ def is_eager() -> bool:
 
 @contextmanager
 def own_mesh() -> Iterator[None]:
-    """Set aside the mesh of `jax.set_mesh`, since jaxmc places its arrays itself."""
+    """Set aside the mesh of `jax.set_mesh`, since jaxmc places its arrays itself.
+
+    Every way to the device passes here, so this is also where a forked child is stopped.
+    """
+    refuse_forked()
     if get_abstract_mesh().empty:
         yield
         return
@@ -45,57 +73,138 @@ def own_mesh() -> Iterator[None]:
 @cache
 def _accepts_options() -> bool:
     """XLA's options come and go between releases."""
+    if jax.default_backend() != "cpu":
+        return False
     try:
         jax.jit(lambda: 0, compiler_options=_QUICKEST)()
     except (jax.errors.JaxRuntimeError, ValueError, TypeError):
         return False
-    return jax.default_backend() == "cpu"
+    return True
+
+
+def _options(types: Any, hot: bool) -> dict[str, Any] | None:
+    if not _accepts_options():
+        return None
+    size = sum(prod(getattr(x, "shape", (0,))) for x in types)
+    return _LEAN if size > _SMALL else _QUICK if hot else _QUICKEST
 
 
 def _is_split(node: Any) -> bool:
     return isinstance(node, SplitRows)
 
 
+class _Call(NamedTuple):
+    """All that determines a program, given its function."""
+
+    static: tuple[tuple[str, Any], ...]
+    tree: Any  # of the other arguments
+    types: tuple[Any, ...]  # of its leaves
+    config: tuple[Any, ...]
+
+
+class _Program:
+    """One function at one type. Threads that want it at once wait for a single compilation."""
+
+    def __init__(self, owner: "_Compiled", call: _Call) -> None:
+        self._owner, self._call, self._lock = owner, call, Lock()
+        self._stage: Lowered | Compiled | None = None
+        types = [(x.shape, x.dtype.name, x.weak_type) for x in call.types]
+        self._path = disk.path_for(owner.function, call.static, call.tree, types, repr(call.config))
+
+    def begun(self) -> Lowered | Compiled:
+        """Loaded, or else lowered. Tracing needs the caller's own settings, and so its thread."""
+        if self._stage is None:
+            with self._lock:
+                self._stage = self._stage or (self._path and disk.load(self._path)) or self._lower()
+        return self._stage
+
+    def finished(self) -> Compiled:
+        if not isinstance(self.begun(), Compiled):
+            with self._lock:
+                if isinstance(self._stage, Lowered):
+                    self._stage = self._compile(self._stage)
+        return cast(Compiled, self._stage)
+
+    def _lower(self) -> Lowered:
+        static, tree, types, _ = self._call
+
+        def flat(*leaves: Any) -> Any:
+            return self._owner.traced(**tree.unflatten(leaves), **dict(static))
+
+        flat.__name__ = getattr(self._owner.function, "__name__", "compiled")
+        if self._path is not None:
+            # Code that came from JAX's own cache serialises without its kernels, and fails only
+            # when it is run. No entry there has this name.
+            flat.__name__ += "_" + os.urandom(8).hex()
+        shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types)
+        return jax.jit(flat).lower(*shapes)
+
+    def _compile(self, lowered: Lowered) -> Compiled:
+        program = lowered.compile(_options(self._call.types, self._owner.hot))
+        if self._path is not None:
+            disk.store(self._path, program)
+        return program
+
+
+_program = lru_cache(maxsize=1024)(_Program)
+register_backend_cache(_program, "jaxmc's programs")  # so that `jax.clear_caches` frees them
+
+
 class _Compiled:
     def __init__(self, function: Callable[..., Any], static: tuple[str, ...], hot: bool) -> None:
         @wraps(function)
         def traced(*args: Any, **kwargs: Any) -> Any:
-            args = jax.tree.map(
-                lambda x: x.unpadded() if _is_split(x) else x, args, is_leaf=_is_split
+            args, kwargs = jax.tree.map(
+                lambda x: x.unpadded() if _is_split(x) else x, (args, kwargs), is_leaf=_is_split
             )
             return precise(function)(*args, **kwargs)
 
         update_wrapper(self, function)
-        self._full, self._large, self._small = (
-            jax.jit(traced, static_argnames=static, compiler_options=options)
-            for options in (None, _LEAN, _QUICK if hot else _QUICKEST)
-        )
-        self._compiling: Thread | None = None
+        self.function, self.traced, self.hot, self._static = function, traced, hot, static
+        self._names = tuple(inspect.signature(function).parameters)
+        self._jitted = [
+            (options, jax.jit(traced, static_argnames=static, compiler_options=options))
+            for options in (None, _LEAN, _QUICK, _QUICKEST)
+        ]
 
     @own_mesh()
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if self._compiling is not None:
-            self._compiling.join()
-        return self._for(args, kwargs)(*args, **kwargs)
+        program, leaves = self._find(args, kwargs)
+        if program is not None:
+            return program.finished()(*leaves)
+        options = _options(leaves, self.hot) if is_eager() else None
+        return next(f for known, f in self._jitted if known is options)(*args, **kwargs)
 
-    def ahead(self, *args: Any) -> Any:
-        lowered, x64 = self._for(args).lower(*args), jax.enable_x64.value
+    @own_mesh()
+    def ahead(self, *args: Any, **kwargs: Any) -> Any:
+        program, x64 = self._find(args, kwargs)[0], jax.enable_x64.value
+        if program is None:
+            return self._jitted[0][1].eval_shape(*args, **kwargs)
 
-        def fill_cache() -> None:
+        def finish() -> None:
             # The call itself will meet any error again, and raise it.
             with jax.enable_x64(x64), suppress(Exception):
-                lowered.compile()
+                program.finished()
 
-        thread = Thread(target=fill_cache)
-        thread.start()
-        self._compiling = thread
-        return lowered.out_info
+        if isinstance(stage := program.begun(), Lowered):
+            Thread(target=finish).start()
+        return jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), stage.out_info
+        )
 
-    def _for(self, *arguments: Any) -> Any:
-        if not (is_eager() and _accepts_options()):
-            return self._full
-        size = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(arguments))
-        return self._small if size <= _SMALL else self._large
+    def _find(self, args: Any, kwargs: dict[str, Any]) -> tuple[_Program | None, list[Any]]:
+        """The program for a plain call on the default device, and the arrays that it takes."""
+        named = dict(zip(self._names[: len(args)], args, strict=True)) | kwargs
+        static = tuple((name, named.pop(name)) for name in self._static if name in named)
+        leaves, tree = jax.tree.flatten(named)
+        if (
+            not is_eager()
+            or any(getattr(jax.config, name) for name in _DIVERTING)
+            or any(isinstance(x, jax.core.Tracer) or getattr(x, "committed", False) for x in leaves)
+        ):
+            return None, leaves
+        config = tuple(getattr(jax.config, name, None) for name in _SHAPING)
+        return _program(self, _Call(static, tree, tuple(map(jax.typeof, leaves)), config)), leaves
 
 
 def compiled(static: tuple[str, ...] = (), hot: bool = False) -> Callable[[F], F]:
@@ -107,9 +216,9 @@ def compiled(static: tuple[str, ...] = (), hot: bool = False) -> Callable[[F], F
     return decorate
 
 
-def ahead(function: Callable[..., Any], *args: Any) -> Any:
+def ahead(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """Start compiling a `compiled` function in the background, and return its result's shapes.
 
     Shapes can stand for the arguments. Several programs then compile side by side.
     """
-    return cast(_Compiled, function).ahead(*args)
+    return cast(_Compiled, function).ahead(*args, **kwargs)

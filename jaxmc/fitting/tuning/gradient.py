@@ -3,12 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from numpy.typing import DTypeLike
 
@@ -25,6 +24,9 @@ from jaxmc.results.parts import Trial
 from jaxmc.running.progress import progress_bar
 from jaxmc.solvers import Solver
 from jaxmc.solvers.implicit import at_optimum
+
+if TYPE_CHECKING:
+    import optax
 
 Loss = Callable[[Model, Any], Array]
 
@@ -56,7 +58,7 @@ def tune(
     offsets: str | None = None,
     standardize: str | None = None,
     shrinkage: float | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     steps: int = 25,
     seed: int = 0,
     dtype: DTypeLike | None = None,
@@ -125,12 +127,13 @@ def tune(
     return best._replace(path=tuple(path))
 
 
-def sign_descent() -> optax.GradientTransformation:
+def sign_descent() -> "optax.GradientTransformation":
     """Each coordinate's step grows while its gradient keeps its sign, and halves when it flips.
 
     A held-out loss is flat far from its minimum, so the gradient's size says little. This is
     Rprop, without the delay of one step that `optax.rprop` has.
     """
+    import optax  # slow to import, and needed by few calls
 
     def init(params: Any) -> Any:
         return jnp.full_like(params, 1.0), jnp.zeros_like(params), jnp.full_like(params, 1.5)
@@ -170,7 +173,9 @@ def _rmse(model: Model, held: Observed) -> Array:
     return jnp.sqrt(jnp.average(errors**2, weights=held.weights))
 
 
-_rmse_and_gradient = compiled(hot=True)(jax.value_and_grad(_rmse, allow_int=True))
+@compiled(hot=True)
+def _rmse_and_gradient(model: Model, held: Any) -> tuple[Array, Model]:
+    return jax.value_and_grad(_rmse, allow_int=True)(model, held)
 
 
 def _score(loss: Loss | None, model: Model, held: Observed | None) -> tuple[float, Model]:

@@ -1,0 +1,162 @@
+"""Compiled programs: kept between processes, shared by threads, and refused after a fork."""
+
+import dataclasses
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+from jaxmc.core import cache
+from jaxmc.core.compiling import ahead, compiled
+from jaxmc.core.linalg import nuclear_norm, squared_norm
+from jaxmc.solvers import ADMM, ScaledGD
+from tests.helpers import compilations
+
+X = np.arange(6, dtype=np.float32).reshape(3, 2)
+posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and file modes")
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXMC_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def traced_again(x=X):
+    """Whether a function that has forgotten its programs must trace to give the right answer."""
+    with compilations() as found:
+        assert compiled()(squared_norm)(x) == np.sum(x**2)
+    return any("squared_norm" in details["fun_name"] for details in found)
+
+
+def python(code):
+    command = [sys.executable, "-W", "ignore", "-c", code]
+    return subprocess.run(command, check=True, capture_output=True, text=True, timeout=120)
+
+
+def test_a_program_is_kept_for_its_own_types_and_settings(folder):
+    settings = dict(jax.config.values)
+    assert [traced_again(), traced_again(), traced_again(X.T)] == [True, False, True]
+    with jax.enable_x64(True):
+        assert traced_again()
+    assert dict(jax.config.values) == settings
+
+
+def test_a_new_process_runs_kept_code_that_calls_lapack(folder):
+    for _ in range(2):  # the second time, JAX's own cache could supply the code
+        shutil.rmtree(folder, ignore_errors=True)
+        expected = compiled()(nuclear_norm)(X, X)
+    done = python(
+        "import numpy as np; from jaxmc.core import compiling, linalg\n"
+        "linalg.factored_svd = None\n"  # tracing would fail
+        "X = np.arange(6, dtype=np.float32).reshape(3, 2)\n"
+        "print(compiling.compiled()(linalg.nuclear_norm)(X, X))"
+    )
+    assert (np.float32(done.stdout), done.stderr) == (expected, "")
+
+
+def test_other_source_code_has_other_programs(folder, monkeypatch):
+    traced_again()
+    monkeypatch.setattr(cache, "_SOURCE", "another release")
+    assert traced_again()
+
+
+def test_only_the_packages_own_code_is_kept(folder):
+    @dataclasses.dataclass(frozen=True)
+    class Mine(ADMM):
+        pass
+
+    assert cache.path_for(ADMM()) not in (None, cache.path_for(ADMM(caution=2.0)))
+    assert cache.path_for(Mine()) is None
+    assert cache.path_for(ScaledGD(optimizer=optax.adam(0.1))) is None
+    assert compiled()(lambda x: x + 1)(1) == 2
+    assert not list(folder.iterdir())
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:99] + bytes([b[99] ^ 1]) + b[100:]]
+)
+def test_a_damaged_file_is_replaced(folder, damage):
+    traced_again()
+    (path,) = folder.iterdir()
+    path.write_bytes(damage(path.read_bytes()))
+    assert [traced_again(), traced_again()] == [True, False]
+
+
+def test_a_folder_that_cannot_be_made_costs_only_time(folder):
+    folder.write_text("a file")
+    assert traced_again() and traced_again()
+
+
+@posix
+def test_the_folder_is_private_or_else_unused(folder):
+    traced_again()
+    assert folder.stat().st_mode & 0o777 == 0o700
+    folder.chmod(0o777)
+    assert traced_again()
+
+
+def test_the_oldest_programs_make_room(folder, monkeypatch):
+    traced_again()
+    (old,) = folder.iterdir()
+    os.utime(old, (0, 0))
+    (folder / "notes").write_bytes(bytes(100_000))
+    monkeypatch.setattr(cache, "MAX_BYTES", 1.5 * old.stat().st_size)
+    traced_again(X.T)
+    assert not old.exists() and (folder / "notes").exists() and not traced_again(X.T)
+
+
+def test_the_folder_follows_the_environment(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "jax"))
+    assert cache.folder() is None  # JAXMC_CACHE is empty in all tests
+    monkeypatch.delenv("JAXMC_CACHE")
+    assert cache.folder() == tmp_path / "jax" / "jaxmc"
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+    assert cache.folder() is None
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    assert cache.folder() == tmp_path / "jaxmc"
+
+
+def test_threads_share_one_compilation():
+    function = compiled()(lambda x: x * 3)
+    function(X)
+    with compilations() as found, ThreadPoolExecutor(4) as pool:
+        shape = pool.submit(ahead, function, X.T)
+        results = list(pool.map(function, [X.T] * 8))
+    assert len(found) == 1 and shape.result().shape == (2, 3)
+    np.testing.assert_array_equal(results, [3 * X.T] * 8)
+
+
+FORKS = """
+import os, signal, jax, numpy as np
+
+def in_child():
+    if os.fork() == 0:
+        signal.alarm(60)
+        import jaxmc
+        try:
+            print(len(jaxmc.observe(np.eye(3))), flush=True)
+        except RuntimeError as error:
+            print("spawn" in str(error), flush=True)
+        os._exit(0)
+    os.wait()
+"""
+
+
+@posix
+def test_a_forked_child_works_until_jax_has_been_used():
+    steps = "import jaxmc; in_child(); jax.numpy.ones(1); in_child()"
+    assert python(FORKS + steps).stdout.split() == ["9", "True"]
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_fork_is_noticed_when_only_the_child_imports_jaxmc():
+    assert python(FORKS + "jax.numpy.ones(1); in_child()").stdout.split() == ["True"]
