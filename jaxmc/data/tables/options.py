@@ -1,0 +1,104 @@
+"""The arguments `kinds`, `bounds` and `missing_values`, checked and given to their columns."""
+
+from collections.abc import Mapping
+from difflib import get_close_matches
+from math import inf
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from jaxmc.data.arrays import is_number
+from jaxmc.data.ids import plain, show
+from jaxmc.data.tables.schema import KINDS
+
+_LISTS = (list, tuple, set, frozenset, range, np.ndarray)
+
+
+def column_kinds(kinds: Any, names: list[Any]) -> list[Any]:
+    """For each column None, a kind, or the levels of an ordinal as a tuple."""
+    if isinstance(kinds, _LISTS):
+        raise TypeError(
+            f"kinds must be one kind for all columns or a dict such as {{{names[0]!r}: "
+            f"'category'}}, but is {kinds!r:.60}."
+        )
+    return _by_column("kinds", kinds, names, _kind)
+
+
+def column_bounds(bounds: Any, names: list[Any]) -> list[tuple[float, float] | None]:
+    """For each column None, or its limits with ±inf for none."""
+    return _by_column("bounds", bounds, names, _bounds)
+
+
+def column_codes(missing_values: Any, names: list[Any]) -> list[tuple[Any, ...]]:
+    """For each column, the codes that mean a gap."""
+    return [codes or () for codes in _by_column("missing_values", missing_values, names, _codes)]
+
+
+def _by_column(argument: str, given: Any, names: list[Any], check: Any) -> list[Any]:
+    if not isinstance(given, Mapping):
+        return [None if given is None else check(given, argument)] * len(names)
+    places: dict[Any, list[int]] = {}
+    for j, name in enumerate(names):
+        places.setdefault(name, []).append(j)
+    result: list[Any] = [None] * len(names)
+    for key, value in given.items():
+        for j in places.get(key) or [_position(argument, key, names)]:
+            result[j] = None if value is None else check(value, f"{argument}[{key!r}]")
+    return result
+
+
+def _position(argument: str, key: Any, names: list[Any]) -> int:
+    """An integer that is no column's name is a position, unless it could be taken for a name."""
+    unambiguous = names == list(range(len(names))) or not any(map(is_number, names))
+    if isinstance(key, Integral) and unambiguous and -len(names) <= int(key) < len(names):
+        return int(key) % len(names)
+    spelled = {str(name): name for name in names}
+    close = get_close_matches(str(key), spelled, 1)
+    hint = f"Did you mean {spelled[close[0]]!r}?" if close else f"They are {show(names, 10)}."
+    raise ValueError(f"{argument} names {key!r}, which is not one of the columns. {hint}")
+
+
+def _kind(kind: Any, where: str) -> Any:
+    if isinstance(kind, str) and kind in KINDS:
+        return kind
+    if isinstance(kind, list | tuple | range):
+        levels = tuple(map(plain, kind))
+        if levels and all(map(_is_scalar, levels)) and len(set(levels)) == len(levels):
+            return levels
+    raise ValueError(
+        f"{where} must be one of {show(KINDS, 6)}, or the distinct levels of an ordinal in order, "
+        f"but is {kind!r:.60}."
+    )
+
+
+def _bounds(pair: Any, where: str) -> tuple[float, float]:
+    is_pair = isinstance(pair, list | tuple | np.ndarray) and len(pair) == 2
+    if not is_pair or not all(limit is None or is_number(limit) for limit in pair):
+        raise ValueError(
+            f"{where} must be (low, high), with None for no limit on that side, but is "
+            f"{pair!r:.60}."
+        )
+    low = -inf if pair[0] is None else float(pair[0])
+    high = inf if pair[1] is None else float(pair[1])
+    if not low < high:
+        raise ValueError(f"{where} is {pair!r}, but its low limit must be below its high one.")
+    return low, high
+
+
+def _codes(codes: Any, where: str) -> tuple[Any, ...]:
+    import pandas as pd
+
+    codes = list(codes) if isinstance(codes, _LISTS) else [codes]
+    if not all(map(_is_scalar, codes)):
+        raise TypeError(
+            f"{where} must list the values that mean a gap, such as [-999, 'n/a'], but holds "
+            f"{next(code for code in codes if not _is_scalar(code))!r:.60}."
+        )
+    return tuple(dict.fromkeys(plain(code) for code in codes if not pd.isna(code)))
+
+
+def _is_scalar(value: Any) -> bool:
+    from pandas.api.types import is_scalar
+
+    return bool(is_scalar(value))

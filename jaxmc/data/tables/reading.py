@@ -1,0 +1,196 @@
+"""A table as entries: numbers as they are, and levels by their position."""
+
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmc.data import frames
+from jaxmc.data.ids import object_array, show
+from jaxmc.data.labels import Labels
+from jaxmc.data.tables import guessing, options
+from jaxmc.data.tables.cells import Cells
+from jaxmc.data.tables.dates import find_format, to_days
+from jaxmc.data.tables.schema import NUMERIC, Column, TableSchema
+from jaxmc.data.tables.source import Source, check_size
+from jaxmc.data.triplets import Triplets
+
+
+class Table(NamedTuple):
+    """A table that has been read."""
+
+    entries: Triplets
+    """The observed cells of the modelled columns: a number, or the position of a level."""
+    schema: TableSchema
+    dates: np.ndarray | None
+    """The columns of dates in days, of shape [rows, d] with NaN for gaps, if there are any."""
+
+
+def read_table(
+    table: Any,
+    *,
+    kinds: Any = None,
+    bounds: Any = None,
+    missing_values: Any = None,
+    schema: TableSchema | None = None,
+) -> Table:
+    """Read a frame, an array or a list of rows. With a `schema`, read new rows as it says."""
+    source = Source(table)
+    if schema is None:
+        schema, cells = _infer(source, kinds, bounds, missing_values)
+        id_is_data = 0 in schema.positions
+    elif any(option is not None for option in (kinds, bounds, missing_values)):
+        raise TypeError("A schema already fixes kinds, bounds and missing_values.")
+    else:
+        places = source.locate(schema)
+        cells = {j: Cells(source.series(at), schema.missing_values[j]) for j, at in places.items()}
+        id_is_data = any(places[j] == 0 for j in schema.positions)
+    width = sum(len(c.levels) if c.kind == "category" else 1 for c in schema.modelled)
+    check_size(source.rows, width, ", counting one for each level of a category")
+    values = np.empty((source.rows, len(schema.positions)), order="F")
+    for at, j in enumerate(schema.positions):
+        values[:, at] = _encode(schema.columns[j], cells.pop(j))
+    seen = np.equal(values, values, order="C")
+    rows, cols = (index.astype(np.int32) for index in np.nonzero(seen))
+    labels = _row_labels(source, id_is_data), _column_labels(source, schema)
+    entries = Triplets(rows, cols, values[seen], None, *labels, source.backend)
+    days = [to_days(cells[j], form) for j, form in schema.dates]
+    return Table(entries, schema, np.column_stack(days) if days else None)
+
+
+def _infer(
+    source: Source, kinds: Any, bounds: Any, missing_values: Any
+) -> tuple[TableSchema, dict[int, Cells]]:
+    names = source.names
+    if not source.rows or not names:
+        raise ValueError(f"The table is empty: it has {source.rows} rows and {len(names)} columns.")
+    asked, limits = options.column_kinds(kinds, names), options.column_bounds(bounds, names)
+    columns, cells = [], {}
+    for j, codes in enumerate(options.column_codes(missing_values, names)):
+        cells[j] = Cells(source.series(j), codes)
+        if asked[j] in (None, *NUMERIC) and (words := guessing.gap_words(cells[j])):
+            cells[j] = Cells(cells[j].series, codes + words)
+        column = _column(source, j, cells[j], asked[j], isinstance(kinds, str))
+        columns.append(_bounded(column, cells[j], limits[j], isinstance(bounds, Mapping)))
+    dates = tuple((j, _format(cells[j])) for j, c in enumerate(columns) if c.reason == "date")
+    all_codes = tuple(column.codes for column in cells.values())
+    schema = TableSchema(tuple(columns), all_codes, dates, source.named)
+    _check_modelled(schema, cells)
+    return schema, cells
+
+
+def _column(source: Source, j: int, cells: Cells, kind: Any, for_all: bool) -> Column:
+    """One kind for all columns leaves out ids and dates, and text where numbers are asked for."""
+    name = source.names[j]
+    if kind is None or for_all:
+        guess = guessing.guess_column(name, cells, named=source.named, first=j == 0)
+        is_text = guess.reason == "text" and kind in NUMERIC
+        if kind is None or is_text or guess.reason in ("id", "date"):
+            return guess
+    return guessing.asked_column(name, cells, kind)
+
+
+def _bounded(column: Column, cells: Cells, bounds: Any, by_name: bool) -> Column:
+    if bounds is None:
+        return column
+    if column.kind in NUMERIC:
+        return guessing.with_bounds(column, cells, bounds)
+    if cells.is_numeric and column.levels:  # Its fills are observed values, so within bounds.
+        guessing.with_bounds(column, cells, bounds)
+    elif by_name:
+        raise ValueError(
+            f"bounds names {column.name!r}, whose kind is {column.kind!r}. Only numbers have "
+            f"bounds: leave it out, or pass kinds={{{column.name!r}: 'number'}}."
+        )
+    return column
+
+
+def _format(cells: Cells) -> str | None:
+    return None if cells.series.dtype.kind in "mM" else find_format(cells.distinct)
+
+
+def _check_modelled(schema: TableSchema, cells: dict[int, Cells]) -> None:
+    if all(cells[j].gaps.all() for j in schema.positions):
+        found = [f"{column.name} ({column.reason or 'empty'})" for column in schema.columns]
+        raise ValueError(
+            f"The table has no observed numbers or categories to learn from: {show(found)}. If a "
+            "column holds some, give its kind in kinds."
+        )
+    for j, column in enumerate(schema.columns):
+        if column.reason in ("id", "text", "date") and (count := int(cells[j].gaps.sum())):
+            warnings.warn(
+                f"Column {column.name!r} keeps its {count:,} gap{'s' * (count > 1)}: "
+                f"{_why_skipped(column, cells[j])}",
+                stacklevel=2,
+            )
+
+
+def _why_skipped(column: Column, cells: Cells) -> str:
+    if column.reason == "date":
+        return "dates and times are not filled. To fill them, convert them to numbers."
+    count = len(cells.distinct)
+    what = "ids" if column.reason == "id" else "free text"
+    if cells.is_numeric:
+        remedy = "If it is a quantity, give it the kind 'integer'."
+    elif count <= guessing.MAX_LEVELS:
+        remedy = "To fill it, give it the kind 'category'."
+    else:
+        remedy = f"A category can have at most {guessing.MAX_LEVELS} levels."
+    return f"with {count:,} distinct values it is taken for {what}. {remedy}"
+
+
+def _encode(column: Column, cells: Cells) -> np.ndarray:
+    if column.kind in NUMERIC:
+        return _numbers(column, cells)
+    places = {level: j for j, level in enumerate(column.levels)}
+    if unseen := [value for value in cells.distinct if _place(places, value) is None]:
+        warnings.warn(
+            f"Column {column.name!r} holds {show(unseen)}, which the fit did not see. Those cells "
+            "stay as they are, and count as unknown.",
+            stacklevel=2,
+        )
+    return cells.spread([_place(places, value) for value in cells.distinct])
+
+
+def _place(places: dict[Any, int], value: Any) -> int | None:
+    return None if isinstance(value, list) else places.get(value)
+
+
+def _numbers(column: Column, cells: Cells) -> np.ndarray:
+    numbers = cells.numbers
+    if (infinite := np.isinf(numbers)).any():
+        row = int(infinite.argmax())
+        raise ValueError(
+            f"Column {column.name!r} holds an infinite value, {numbers[row]}, at position {row}. "
+            "Values must be finite: clip it, or make it a gap (NaN, or list it in missing_values)."
+        )
+    if not cells.is_numeric and len(words := cells.distinct[np.isnan(cells.distinct_numbers)]):
+        warnings.warn(
+            f"Column {column.name!r} holds numbers, but also {show(words)}. Those cells stay as "
+            f"they are, and count as unknown. To fill them, pass missing_values=[{words[0]!r}].",
+            stacklevel=2,
+        )
+    return np.clip(numbers, *column.bounds)  # New rows can lie outside the fit's bounds.
+
+
+def _row_labels(source: Source, first_is_data: bool) -> Labels:
+    frame = source.data
+    with suppress(TypeError, ValueError):  # Ids that repeat, have gaps or are lists.
+        if source.named and not first_is_data and frames.guess_id_column(frame) is not None:
+            column = frame.to_series(0) if source.backend == "polars" else frame.iloc[:, 0]
+            return Labels(column, source.names[0])
+    with suppress(TypeError, ValueError):
+        if source.backend == "pandas":
+            return frames.index_labels(frame.index, "rows")
+    return Labels.range(source.rows)
+
+
+def _column_labels(source: Source, schema: TableSchema) -> Labels:
+    names = object_array(column.name for column in schema.modelled)
+    with suppress(ValueError):  # Names that repeat.
+        if schema.named:
+            levels = source.data.columns.names if source.backend == "pandas" else [None]
+            return Labels(names, tuple(levels) if len(levels) > 1 else levels[0])
+    return Labels.range(len(names))

@@ -1,0 +1,174 @@
+"""A copy of a table with its gaps filled by valid values, in the types that it has."""
+
+from collections.abc import Iterator
+from decimal import Decimal
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmc.data.ids import object_array
+from jaxmc.data.tables.cells import Cells
+from jaxmc.data.tables.schema import NUMERIC, Column, TableSchema
+from jaxmc.data.tables.source import Source
+
+Change = tuple[int, np.ndarray, np.ndarray]
+"""A column's position, the rows to fill, and what to put there."""
+
+
+def write_table(table: Any, schema: TableSchema, values: Any) -> Any:
+    """A copy of `table` with its gaps taken from `values`, of shape [rows, modelled columns].
+
+    `values` holds numbers, or the positions of levels. Where it is NaN, a gap stays as it is.
+    """
+    source = Source(table)
+    changes = find_changes(source, schema, values)
+    if source.backend == "pandas":
+        return _write_pandas(table, changes)
+    if source.backend == "polars":
+        return _write_polars(table, changes)
+    filled = _write_array(source.data, changes)
+    if isinstance(table, list | tuple):
+        return filled.tolist()
+    if isinstance(table, jax.Array):
+        return jax.numpy.asarray(filled)
+    return filled.view(np.matrix) if isinstance(table, np.matrix) else filled
+
+
+def find_changes(source: Source, schema: TableSchema, values: Any) -> Iterator[Change]:
+    """What `write_table` writes, a column at a time."""
+    values, shape = np.asarray(values), (source.rows, len(schema.positions))
+    if values.shape != shape:
+        raise ValueError(f"values must have shape {shape}, but has {values.shape}.")
+    places = source.locate(schema)
+    for at, j in enumerate(schema.positions):
+        cells = Cells(source.series(places[j]), schema.missing_values[j])
+        rows = np.flatnonzero(cells.gaps & ~np.isnan(values[:, at]))
+        if rows.size:
+            column = schema.columns[j]
+            fills = valid_values(column, values[rows, at])
+            yield places[j], rows, _in_style(fills, column, cells) if not column.levels else fills
+
+
+def valid_values(column: Column, values: np.ndarray) -> np.ndarray:
+    """Numbers within the column's bounds, whole if it is an integer, or its nearest levels."""
+    values = np.asarray(values, np.float64)
+    if column.kind not in NUMERIC:
+        places = np.clip(np.rint(values), 0, len(column.levels) - 1)
+        return object_array(column.levels)[places.astype(np.intp)]
+    return _rounded(values, column, 0) if column.kind == "integer" else values.clip(*column.bounds)
+
+
+def _rounded(numbers: np.ndarray, column: Column, decimals: int) -> np.ndarray:
+    """Rounding must not carry a number past a bound. Adding zero turns −0 into 0."""
+    low, high = np.round(np.multiply(column.bounds, 10.0**decimals), 6)
+    return (
+        np.clip(np.rint(numbers * 10.0**decimals), np.ceil(low), np.floor(high)) / 10**decimals + 0
+    )
+
+
+def _in_style(numbers: np.ndarray, column: Column, cells: Cells) -> np.ndarray:
+    """Numbers as the column keeps them: floats, integers, decimals or text."""
+    from pandas.api.types import is_string_dtype
+
+    dtype = cells.series.dtype
+    if dtype.kind == "f":
+        return numbers
+    if dtype.kind in "iu":
+        limits = np.iinfo(getattr(dtype, "numpy_dtype", dtype))
+        top = limits.max if limits.bits < 64 else np.nextafter(float(limits.max), 0)
+        return _rounded(numbers, column, 0).clip(limits.min, top).astype(limits.dtype)
+    if cells.declared and np.isfinite(cells.distinct_numbers).any():
+        return _nearest_values(numbers, cells)
+    examples = cells.series[~np.isnan(cells.numbers)].iloc[:1000].tolist()
+    if examples and all(isinstance(example, Decimal) for example in examples):
+        return object_array(map(Decimal, _spelled(numbers, column, examples)))
+    is_text = bool(examples) and all(isinstance(example, str) for example in examples)
+    if is_text or (dtype.name != "object" and is_string_dtype(dtype)):
+        return object_array(_spelled(numbers, column, examples))
+    is_float = column.kind == "number" or (examples and isinstance(examples[0], float))
+    return object_array(map(float if is_float else int, numbers))
+
+
+def _nearest_values(numbers: np.ndarray, cells: Cells) -> np.ndarray:
+    """A categorical dtype takes only its own values."""
+    order = np.argsort(cells.distinct_numbers)[: np.isfinite(cells.distinct_numbers).sum()]
+    known = cells.distinct_numbers[order]
+    return cells.distinct[order[np.searchsorted((known[1:] + known[:-1]) / 2, numbers)]]
+
+
+def _spelled(numbers: np.ndarray, column: Column, examples: list[Any]) -> list[str]:
+    """Numbers as text, with as many decimals as the most precise example."""
+    exponents = [int(Decimal(example).as_tuple().exponent) for example in examples]
+    decimals = max(0, -min(exponents, default=0))
+    is_decimal = bool(examples) and isinstance(examples[0], Decimal)
+    if column.kind == "number" and not is_decimal and not 0 < decimals <= 15:
+        return list(map(repr, numbers.tolist()))
+    return [f"{x:.{decimals}f}" for x in _rounded(numbers, column, min(decimals, 15))]
+
+
+def _write_array(array: np.ndarray, changes: Iterator[Change]) -> np.ndarray:
+    is_text = array.dtype.kind == "U"
+    filled = array.astype(object) if is_text else array.copy()
+    for j, rows, fills in changes:
+        if filled.dtype != object and isinstance(fills[0], str):  # New rows that are all NaN.
+            filled = filled.astype(object)
+        filled[rows, j] = fills
+    if not is_text:
+        return filled
+    text = filled.astype(str)  # A fill can be longer than any text that was there.
+    return text.astype(np.promote_types(text.dtype, array.dtype))
+
+
+def _write_pandas(frame: Any, changes: Iterator[Change]) -> Any:
+    import pandas as pd
+
+    filled = frame.copy()
+    for j, rows, fills in changes:
+        cells = _put(frame.iloc[:, j].reset_index(drop=True), rows, fills)
+        filled.isetitem(j, pd.Series(cells.array, frame.index, cells.dtype))
+    return filled
+
+
+def _put(series: Any, rows: np.ndarray, fills: np.ndarray) -> Any:
+    """The dtype changes only for new rows whose column cannot hold what the fit's did."""
+    import pandas as pd
+
+    dtype = series.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        return _put(series.sparse.to_dense(), rows, fills).astype(dtype)
+    if isinstance(dtype, pd.CategoricalDtype):
+        new = [value for value in pd.unique(fills) if value not in dtype.categories]
+        dtype = series.cat.add_categories(new).dtype if new else dtype
+    elif dtype == "null[pyarrow]" or (dtype.kind in "iufmM" and isinstance(fills[0], str | bool)):
+        dtype = np.dtype(object)
+    order = _order(len(series), rows)
+    try:
+        parts = [series.astype(dtype), pd.Series(fills, dtype=fills.dtype).astype(dtype)]
+    except (TypeError, ValueError):
+        parts = [series.astype(object), pd.Series(fills, dtype=object)]
+    return pd.concat(parts, ignore_index=True).take(order)
+
+
+def _write_polars(frame: Any, changes: Iterator[Change]) -> Any:
+    import polars as pl
+
+    def put(series: Any, rows: np.ndarray, fills: np.ndarray) -> Any:
+        dtype = series.dtype
+        new = pl.Series(fills.tolist(), dtype=dtype if dtype == pl.Object else None, strict=False)
+        if dtype == pl.Null or (dtype.is_numeric() and not new.dtype.is_numeric()):
+            dtype = new.dtype
+        if dtype == pl.Enum and (unlisted := set(fills) - set(dtype.categories)):
+            dtype = pl.Enum([*dtype.categories, *sorted(unlisted)])
+        shared = pl.String if dtype in (pl.Enum, pl.Categorical) else dtype
+        joined = pl.concat([series.cast(shared), new.cast(shared)])
+        return joined.gather(_order(len(series), rows)).cast(dtype)
+
+    return frame.with_columns([put(frame.to_series(j), *change) for j, *change in changes])
+
+
+def _order(count: int, rows: np.ndarray) -> np.ndarray:
+    """Where each cell stands once the fills are appended to the column."""
+    order = np.arange(count)
+    order[rows] = count + np.arange(len(rows))
+    return order
