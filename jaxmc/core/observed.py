@@ -123,6 +123,7 @@ class Observed:
     def weights(self) -> Array:
         return self.entries.weights[..., : self.count]
 
+    @own_mesh()
     def replace(self, *, values: Any = None, weights: Any = None) -> "Observed":
         """The same pattern with other values or weights, which may be traced."""
         given = {"values": values, "weights": weights}
@@ -133,6 +134,7 @@ class Observed:
             weighted=self.weighted or weights is not None,
         )
 
+    @own_mesh()
     def split(self, fraction: float = 0.2, seed: int = 0) -> tuple["Observed", "Observed"]:
         """(kept, held out), with `fraction` of the entries held out. Both keep the full shape."""
         if not isinstance(fraction, Real):
@@ -191,6 +193,7 @@ class Observed:
         return f"Observed({n:,} × {m:,}, {self.count:,} {'weighted ' * self.weighted}entries)"
 
 
+@own_mesh()
 def observe(
     A: Any, weights: Any = None, *, index: Any = None, duplicates: str = "error"
 ) -> Observed:

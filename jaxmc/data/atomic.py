@@ -1,5 +1,6 @@
 """Write a file whole or not at all."""
 
+import errno
 import os
 import secrets
 import stat
@@ -19,10 +20,17 @@ def atomic_write(path: StrPath) -> Iterator[BinaryIO]:
     cannot be replaced, such as /dev/stdout or a named pipe, is written directly.
     """
     target = check_target(path)
-    if _is_stream(target):
-        with open(target, "ab") as file:
+    try:
+        with open(target, "ab") if _is_stream(target) else _replacing(target) as file:
             yield file
-        return
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            error.filename = os.fspath(path)
+        raise
+
+
+@contextmanager
+def _replacing(target: Path) -> Iterator[BinaryIO]:
     temporary = target.with_name(f".{target.name[:50]}.{secrets.token_hex(6)}.tmp")
     try:
         with open(temporary, "xb") as file:

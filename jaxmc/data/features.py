@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxmc.data.arrays import is_number
+from jaxmc.data.dates import date_formats, parse_dates
 from jaxmc.data.frames import column_numbers, holds_numbers, parse_numbers, refuse_stray_words
 from jaxmc.data.ids import natural_key, object_array, show
 
@@ -23,7 +24,10 @@ _ISO_DATE = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?"
 
 @dataclass(frozen=True)
 class Feature:
-    """How one column is encoded: as a "number", a "date", or a "category" with its levels."""
+    """How one column is encoded: as a "number", a "date", or a "category" with its levels.
+
+    A date's one level, if it has any, is the format in which it is written.
+    """
 
     column: str
     kind: str = "number"
@@ -47,6 +51,15 @@ def infer_feature(name: str, column: Any) -> Feature | None:
         return _category(name, present, declared)
     if _holds_dates(present):
         return Feature(name, "date")
+    if formats := date_formats(present):
+        if len(formats) > 1 and formats[0][1] != formats[1][1]:
+            first, other = ("day", "month") if formats[0][1] == "d" else ("month", "day")
+            warnings.warn(
+                f"{_title(name)} has dates such as {present.iloc[0]!r}, which were read with the "
+                f"{first} first. If the {other} comes first, write them as YYYY-MM-DD.",
+                stacklevel=2,
+            )
+        return Feature(name, "date", (formats[0],))
     if not _holds_codes(present):
         try:
             refuse_stray_words(present, _title(name))
@@ -62,8 +75,9 @@ def encode_feature(feature: Feature, column: Any) -> np.ndarray:
     column = _blanks_as_gaps(column)
     if feature.kind == "category":
         return _indicators(feature, column)
-    encode = _days if feature.kind == "date" else _numbers
-    return encode(column, _title(feature.column))[:, None]
+    if feature.kind == "date":
+        return _days(column, _title(feature.column), *feature.levels)[:, None]
+    return _numbers(column, _title(feature.column))[:, None]
 
 
 def _title(name: str) -> str:
@@ -157,7 +171,7 @@ def _numbers(column: Any, title: str) -> np.ndarray:
     return column_numbers(column, title)
 
 
-def _days(column: Any, title: str) -> np.ndarray:
+def _days(column: Any, title: str, written: str | None = None) -> np.ndarray:
     """Times as days since 1970 (UTC), and durations as days."""
     import pandas as pd
 
@@ -170,6 +184,8 @@ def _days(column: Any, title: str) -> np.ndarray:
         if isinstance(present.iloc[0], pd.Period):
             column = column.map(lambda period: period.start_time, na_action="ignore")
         times = pd.to_datetime(column, utc=True, format="ISO8601", errors="coerce")
+        if written is not None:
+            times = parse_dates(column, written).fillna(times)
         wrong = present if holds_numbers(present) else column[times.isna() & column.notna()]
         if len(wrong):
             raise ValueError(

@@ -16,7 +16,7 @@ from jaxmc.data.labels import Labels
 # "id", "ID", "sample_id", "id_sample", "movieId", "userid", "index"; not "acid" or "lipid".
 _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?id|id[\W_].*|(user|item|movie|row|sample|customer|product)id"
-    r"|index|idx|row_nr|key|unnamed: 0|)|.*[a-z0-9](Id|ID)"
+    r"|index|idx|row_nr|row[._]?names?|key|unnamed: 0|)|.*[a-z0-9](Id|ID)"
 )
 
 

@@ -4,6 +4,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxmc.data.output import DENSE_LIMIT
+
 MAX_LIST = 100_000
 """The most numbers in one cell."""
 
@@ -42,8 +44,9 @@ def _vector_width(name: str, cells: pa.ChunkedArray) -> int:
     else:
         is_vector = pa.types.is_floating(item) or pa.types.is_decimal(item) or item.num_fields > 0
     width = max(lengths, default=0) if is_vector else 0
-    if width > MAX_LIST:
+    if width > MAX_LIST or width * len(cells) > DENSE_LIMIT:
         raise ValueError(
-            f"Column {name!r} holds a list of {width:,} numbers, past the limit of {MAX_LIST:,}."
+            f"Column {name!r} holds lists of up to {width:,} numbers. The limits are {MAX_LIST:,} "
+            f"in a cell and {DENSE_LIMIT:,} in all, gaps included."
         )
     return width

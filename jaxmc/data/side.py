@@ -96,6 +96,8 @@ def _encode_frame(
     body, positions, row_labels = match_rows(Y, row_labels, extend, known)
     columns = _named_columns(body, known)
     if schema is None:
+        for name in columns.keys() & map(str, getattr(Y, "attrs", {}).get("categories", ())):
+            columns[name] = columns[name].astype("category")  # As `read` was told.
         schema = _infer_schema(columns, backend_of(Y))
     elif schema.backend is None:  # The fit had an array, so there are no names to go by.
         _check_width(len(columns), schema)

@@ -4,12 +4,12 @@ import json
 import os
 import zipfile
 import zlib
-from tokenize import TokenError
 from typing import Any
 
 import numpy as np
 
 from jaxmc.data.atomic import StrPath, atomic_write
+from jaxmc.data.npy import read_arrays
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError, SyntaxError)
 
@@ -38,9 +38,10 @@ def read_archive(
             raise ValueError(f"{name} is not a jaxmc {kind}: it is empty, or another kind of file.")
         file.seek(0)
         try:
-            with np.load(file, allow_pickle=False) as archive:
-                arrays = dict(archive) if "header" in archive else {}
-        except (*_DAMAGE, TokenError) as error:
+            with zipfile.ZipFile(file) as archive:
+                is_ours = "header.npy" in archive.namelist()
+                arrays = read_arrays(archive, os.fstat(file.fileno()).st_size) if is_ours else {}
+        except _DAMAGE as error:
             raise ValueError(f"{name} is truncated or damaged ({error}).") from None
     try:
         header = json.loads(arrays.pop("header").tobytes())

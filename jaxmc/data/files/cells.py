@@ -12,6 +12,7 @@ _ID_NAMES = {
     *("row", "col", "column", "sample", "specimen", "subject", "patient", "participant"),
     *("respondent", "student", "person", "customer", "user", "item", "movie", "film", "book"),
     *("product", "gene", "country", "station", "sensor", "record", "obs", "observation", "case"),
+    *("rowname", "rownames"),
 }
 
 

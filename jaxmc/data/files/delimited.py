@@ -13,13 +13,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from jaxmc.data.files.cells import is_word
+from jaxmc.data.files.cells import is_number, is_word
 from jaxmc.data.files.grid import Grid
+from jaxmc.data.files.limits import check_cells, check_columns
 from jaxmc.data.files.options import Options
 from jaxmc.data.files.structure import SAMPLE, count_title_rows
 
 UNIT = "\x1f"  # Stands in for `::`, since the parsers take one character. Never quoted.
 _DELIMITERS = ("::", "\t", ";", ",", "|")  # A tie goes to the one less likely inside a cell.
+_CELL = rb'(?:"(?:[^"\\]|\\.|"")*+"|[^\s",;|]++(?:,\d++)?+)'
+_SPACED = re.compile(_CELL + rb"(?: ++" + _CELL + rb")++")  # As R's write.table writes a line.
 _Record = tuple[int, list[str]]
 
 
@@ -76,6 +79,7 @@ def read_delimited(data: bytes, options: Options) -> Grid:
         list(text.records(strict=True))
         raise ValueError("the file has no rows of data.")
     width = _usual_width(rows)[0]
+    check_cells((data.count(b"\n"), width))
     start = count_title_rows(rows, width, options.header)
     if start and not any(map(any, rows[:start])) and not any(map(is_word, rows[start])):
         start = 0  # Bare delimiters above numbers may be a row of gaps.
@@ -87,6 +91,8 @@ def _prepare(data: bytes, options: Options) -> tuple[_Text, str]:
     data = re.sub(rb"(?m)^```\w*(?=\r?$)", b"", data) if data.startswith(b"```") else data
     declared = re.match(rb'"?sep=([ -~\t])"?[\r\n]', data)
     skip = max(options.skip, int(declared is not None))
+    for line in islice(io.BytesIO(data), skip, skip + SAMPLE):
+        check_columns(1 + max(map(line.count, (options.delimiter or ",;\t| ").encode())))
     delimiter = options.delimiter or (declared[1].decode() if declared else _sniff(data, skip))
     return _split_by(data, delimiter, skip), delimiter
 
@@ -94,7 +100,10 @@ def _prepare(data: bytes, options: Options) -> tuple[_Text, str]:
 def _split_by(data: bytes, delimiter: str, skip: int) -> _Text:
     if delimiter == "::":
         return _Text(data.replace(b"::", UNIT.encode()), UNIT, skip)
-    if delimiter == " ":
+    if delimiter == " " and b'"' in data:
+        lines = (re.findall(rb'"(?:[^"\\]|\\.|"")*+"|\S+', line) for line in data.splitlines())
+        data = b"\n".join(map(b" ".join, lines)).replace(b'\\"', b'""')
+    elif delimiter == " ":
         data = b"\n".join(b" ".join(line.split()) for line in data.splitlines())
     return _Text(data, delimiter, skip)
 
@@ -102,6 +111,9 @@ def _split_by(data: bytes, delimiter: str, skip: int) -> _Text:
 def _sniff(data: bytes, skip: int) -> str:
     """Choose the delimiter that gives the most rows the same number of cells."""
     head = b"".join(islice(io.BytesIO(data), skip + 50))
+    lines = [line.strip() for line in head.splitlines()[skip:] if line.strip()]
+    if lines and b'"' in lines[0] and all(map(_SPACED.fullmatch, lines)):
+        return " "
     scores = {}
     for delimiter in _DELIMITERS:
         rows = [row for _, row in _split_by(head, delimiter, skip).sample()]
@@ -111,6 +123,11 @@ def _sniff(data: bytes, skip: int) -> str:
     if scores[best]:
         return best
     last = (head.decode().strip().splitlines() or [""])[-1].split()
+    is_table = min(len(last), len(lines)) > 2 and all(
+        len(line.split()) == len(last) for line in lines[1:]
+    )
+    if is_table and len(lines[0].split()) >= len(last) - 1 and any(map(is_number, last)):
+        return " "
     return " " if len(last) > 1 and not any(map(is_word, last[1:])) else ","
 
 

@@ -17,7 +17,21 @@ _FOREIGN = {
     b"\xfd7zXZ": "an xz archive",
     b"BZh91AY": "a bzip2 archive",
     b"%PDF-": "a PDF",
+    b"\x28\xb5\x2f\xfd": "a Zstandard archive",
+    b"ARROW1\0": "an Arrow or Feather file",
+    b"MATLAB 5.0": "a MATLAB file",
+    b"SQLite format 3": "an SQLite database",
+    b"$FL2@": "an SPSS file",
+    b"<stata_dta>": "a Stata file",
+    b"HEADER RECORD*": "a SAS transport file",
+    b"RDX2\n": "an R data file",
+    b"RDX3\n": "an R data file",
+    b"X\n\0\0\0": "an R data file",
+    b"\x80\x04\x95": "a Python pickle",
+    b"\x80\x05\x95": "a Python pickle",
 }
+_ARFF = re.compile(rb"(?:\s*+%[^\n]*+)*+\s*+@relation\s", re.I)
+_JSON = re.compile(rb'\s*+(\[\s*+)?\{\s*+"[^"]*+"\s*+:')
 
 
 def to_utf8(data: bytes, encoding: str | None, source: str) -> bytes:
@@ -30,6 +44,13 @@ def to_utf8(data: bytes, encoding: str | None, source: str) -> bytes:
         data = _decode(data, encoding, source).lstrip("\ufeff").encode()
     if b"\n" not in data:
         data = data.replace(b"\r", b"\n")
+    if _ARFF.match(data):
+        raise ValueError(
+            "this is an ARFF file, from Weka or OpenML. Save the table as CSV: the lines below "
+            "@data, under a line with the name of each @attribute."
+        )
+    if _JSON.match(data):
+        raise ValueError("this is JSON. Save the table as CSV, xlsx or Parquet.")
     return data.replace(b"\0", b"").removesuffix(b"\x1a")
 
 

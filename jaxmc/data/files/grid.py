@@ -1,15 +1,17 @@
 """A table as the file holds it, before its cells are given a meaning."""
 
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxmc.data.files.cells import name_key
-from jaxmc.data.files.options import Column
+from jaxmc.data.files.options import Column, as_columns
 from jaxmc.data.files.spelling import clean_label
 from jaxmc.data.ids import show
 
@@ -28,6 +30,7 @@ class Grid:
     indexed: int = 0  # How many columns in front the file itself marks as the ids.
     padded: bool = True  # Whether an empty row may be only there for looks.
     source: str = ""
+    types: dict[str, pa.DataType] = field(default_factory=dict)  # As Parquet stored them.
 
     def __post_init__(self) -> None:
         if not self.positions:
@@ -91,14 +94,18 @@ class Grid:
             place=lambda row: self.place(row + 1),
         )
 
-    def find(self, column: Column, argument: str) -> int:
-        """Look a column up by its exact name, then its position, then its name loosely."""
+    def _matches(self, column: Column, loosely: bool = True) -> list[int]:
         names, given = self.names or [], str(column)
         found = [j for j, name in enumerate(names) if name == column]
         if not found and given.isdecimal():
             found = [j for j, position in enumerate(self.positions) if position == int(given)]
-        if not found and isinstance(column, str):
+        if not found and loosely and isinstance(column, str):
             found = [j for j, name in enumerate(names) if name_key(name) == name_key(given)]
+        return found
+
+    def find(self, column: Column, argument: str) -> int:
+        """Look a column up by its exact name, then its position, then its name loosely."""
+        names, found = self.names or [], self._matches(column)
         if len(found) == 1:
             return found[0]
         if found:
@@ -110,21 +117,64 @@ class Grid:
         )
 
     def select(self, columns: Sequence[Column], argument: str) -> list[int]:
-        """Look up a list of columns. A struct or a list of numbers stands for all its parts."""
-        found = []
-        for column in columns:
-            starts = f"{column}[", f"{column}."
-            parts = [
-                j
-                for j, position in enumerate(self.positions if self.delimiter is None else ())
-                if self.name(j).startswith(starts) or str(position) == str(column)
-            ]
-            is_whole = parts and column not in (self.names or ())
-            found += parts if is_whole else [self.find(column, argument)]
+        """Look up a list of columns, ranges and patterns."""
+        with_commas = {name_key(name): name for name in self.names or () if "," in name}
+        rest, found = list(columns), []
+        while rest:
+            # A list that was split at its commas may have cut a name in pieces.
+            ends = range(min(len(rest), 20), 1, -1) if with_commas else ()
+            joined = {name_key(",".join(map(str, rest[:end]))): end for end in ends}
+            key = next((key for key in joined if key in with_commas), None)
+            column, rest = (with_commas[key], rest[joined[key] :]) if key else (rest[0], rest[1:])
+            found += self._group(column) or [self.find(column, argument)]
         return list(dict.fromkeys(found))
+
+    def _group(self, column: Column) -> list[int]:
+        """The columns of a range or a pattern, or the parts of a struct or of a list of numbers."""
+        names, given = self.names or [], str(column)
+        if column in names or (not re.fullmatch(r"\d*-?\d*", given) and self._matches(column)):
+            return []
+        if given.isdecimal():
+            return self._matches(column, loosely=False)
+        for mark in re.finditer(r"\.\.|[:-]", given):
+            left, right = given[: mark.start()].strip(), given[mark.end() :].strip()
+            first = self._matches(left) if left else [0] * bool(right)
+            last = self._matches(right) if right else [len(self.columns) - 1]
+            if first and last:
+                return list(range(min(first + last), max(first + last) + 1))
+        parts = (f"{given}[", f"{given}.") if self.types else ()
+        pattern = given.replace("[", "[[]")
+        return [
+            j
+            for j, name in enumerate(names)
+            if fnmatchcase(name, pattern) or name.startswith(parts)
+        ]
+
+    def without_codes(
+        self, codes: dict[Column | None, list[str]], columns: Sequence[int]
+    ) -> "Grid":
+        """Empty the cells of `columns` that hold a code for a gap: -999 also stands for -999.0."""
+        cells = list(self.columns)
+        for key, words in codes.items():
+            for j in columns if key is None else self.select(as_columns(key), "missing_values"):
+                distinct, rows = factorize(self.text(j))
+                coded = _are_codes(distinct.to_pylist(), words)[rows]
+                cells[j] = pc.if_else(coded, "" if cells[j].type == pa.string() else None, cells[j])
+        return replace(self, columns=cells)
 
     def warn(self, message: str) -> None:
         warnings.warn(f"{self.source}: {message}", stacklevel=2)
+
+
+def _are_codes(cells: list[str], codes: list[str]) -> np.ndarray:
+    def meaning(text: str) -> float | str:
+        try:  # 1,000 is left as text: it may be a thousand.
+            return float(re.sub(r",(?!\d{3}$)", ".", text).replace("−", "-"))
+        except ValueError:
+            return text.casefold()
+
+    wanted = set(map(meaning, codes))
+    return np.array([meaning(cell) in wanted for cell in cells])
 
 
 def factorize(cells: pa.ChunkedArray) -> tuple[pa.ChunkedArray, np.ndarray]:

@@ -1,49 +1,99 @@
-"""NumPy's .npy and Matrix Market. A declared size is checked before anything is allocated."""
+"""NumPy's .npy, SciPy's .npz and Matrix Market."""
 
 import io
-import math
 import re
+import zipfile
+from collections.abc import Callable
+from itertools import islice
 from pathlib import Path
-from tokenize import TokenError
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
-from numpy.lib import format as npy
 from scipy import sparse
 
+from jaxmc.data import npy
+from jaxmc.data.files import limits
 from jaxmc.data.files.encodings import line_at
 from jaxmc.data.files.options import Options
-from jaxmc.data.output import DENSE_LIMIT
-
-MAX_SIDE = 100_000_000  # Rows, or columns, of a sparse matrix.
-MAX_ENTRIES = 1_000_000_000  # Its stored entries.
+from jaxmc.data.repeats import REMEDY, first_repeat, merge_repeats
 
 _BOM = b"\xef\xbb\xbf"
 _NUMBER = rb"(?:[-+]?+(?:\d++\.?+\d*+|\.\d++)(?:e[-+]?+\d++)?+|nan)"
 _FIELDS = {1: "a value", 2: "a row and a column", 3: "a row, a column and a value"}
 
 
-def read_npy(file: BinaryIO, options: Options) -> np.ndarray:
-    """Read a real matrix, or a vector of side information. Pickled objects are refused."""
+def read_npy(data: bytes, options: Options) -> np.ndarray:
+    """Read a real matrix, or a vector of side information."""
+    _check_array(*npy.read_header(file := io.BytesIO(data)), options)
+    return _dense(npy.read_array(file, len(data)), options)
+
+
+def _check_array(shape: tuple[int, ...], dtype: np.dtype, options: Options) -> None:
     _refuse_table_options(options)
-    try:
-        old = npy.read_magic(file) == (1, 0)
-        shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-            file
-        )
-    except (ValueError, SyntaxError, TokenError) as error:
-        raise ValueError(f"the .npy header is damaged ({error}).") from None
     if dtype.kind not in "biuf":
         raise ValueError(f"the array has dtype {dtype}. Save real numbers, with NaN for gaps.")
     if len(shape) != 2 and not (options.side and len(shape) == 1):
         raise ValueError(f"the array has shape {shape}. Save a matrix, with two axes.")
     _check_dense(shape)
-    size = math.prod(shape) * dtype.itemsize
-    data = file.read(size)
-    if len(data) < size:
-        raise ValueError(f"the file is cut short: it has {len(data):,} of {size:,} bytes of data.")
-    array = np.frombuffer(data, dtype).reshape(shape, order="F" if fortran else "C")
-    return array.astype(dtype.newbyteorder("=")).reshape(shape if len(shape) == 2 else (-1, 1))
+
+
+def _dense(array: np.ndarray, options: Options) -> np.ndarray:
+    array = array.astype(array.dtype.newbyteorder("="), copy=False).reshape(len(array), -1)
+    return _without_codes(array, options)
+
+
+def _without_codes(values: np.ndarray, options: Options) -> np.ndarray:
+    """The values, with NaN for the codes that mean a gap."""
+    if not options.missing_values:
+        return values
+    try:
+        codes = np.array(options.missing_values[None], np.float64)
+    except (KeyError, ValueError):
+        codes = None
+    if codes is None or len(options.missing_values) > 1:
+        raise ValueError("missing_values must list only numbers for a matrix, with no columns.")
+    codes = codes.astype(values.dtype) if values.dtype.kind == "f" else codes
+    return np.where(np.isin(values, codes), np.nan, values)
+
+
+def read_npz(archive: zipfile.ZipFile, size: int, options: Options) -> Any:
+    """Read what `scipy.sparse.save_npz` wrote, or the one array that `numpy.savez` did."""
+    if "header.npy" in archive.namelist():
+        raise ValueError("this is a model or a checkpoint that jaxmc saved, not a table of data.")
+    limits.check_zip(archive, size, "save it with compressed=False")
+    arrays = npy.read_arrays(archive, size)
+    if len(arrays) == 1:
+        (array,) = arrays.values()
+        _check_array(array.shape, array.dtype, options)
+        return _dense(array, options)
+    if not {"format", "shape", "data"} <= arrays.keys():
+        raise ValueError(
+            f"this is a NumPy archive of several arrays ({', '.join(arrays):.200}). Save the one "
+            "that you want with numpy.save."
+        )
+    _check_array((1, 1), arrays["data"].dtype, options)
+    matrix = _as_coo(arrays)
+    return _merged(matrix, options, lambda *places: "at positions {} and {}".format(*places), 0)
+
+
+def _as_coo(arrays: dict[str, np.ndarray]) -> sparse.coo_array:
+    """Check the indices first: SciPy's compiled code trusts them."""
+    data, shape = arrays["data"], tuple(np.ravel(arrays["shape"]).tolist())
+    try:
+        kind = np.ravel(arrays["format"]).astype(str)[0]
+        rows, cols = shape
+        limits.check_sparse(rows, cols, data.size)
+        if kind == "coo":
+            where = arrays["coords"] if "coords" in arrays else (arrays["row"], arrays["col"])
+            return sparse.coo_array((data, tuple(where)), shape)
+        if kind == "dia":
+            return sparse.dia_array((data, arrays["offsets"]), shape).tocoo()
+        make = {"csr": sparse.csr_array, "csc": sparse.csc_array, "bsr": sparse.bsr_array}[kind]
+        matrix = make((data, arrays["indices"], arrays["indptr"]), shape)
+        matrix.check_format(full_check=True)
+        return matrix.tocoo()
+    except (LookupError, TypeError) as error:
+        raise ValueError(f"this SciPy sparse matrix is damaged ({error!r}).") from None
 
 
 def is_matrix_market(start: bytes, path: Path) -> bool:
@@ -51,19 +101,20 @@ def is_matrix_market(start: bytes, path: Path) -> bool:
     return banner is not None or path.name.lower().endswith((".mtx", ".mtx.gz"))
 
 
-def read_matrix_market(file: BinaryIO, options: Options) -> np.ndarray | sparse.coo_array:
+def read_matrix_market(data: bytes, options: Options) -> np.ndarray | sparse.coo_array:
     """Read the coordinate format as a sparse array that keeps its zeros, `array` as a dense one."""
     from scipy.io import mmread
 
     _refuse_table_options(options)
-    (layout, field, symmetry), size, offset = _read_header(file)
+    (layout, field, symmetry), size, offset = _read_header(file := io.BytesIO(data))
     _check_size(layout, symmetry, size)
     body = file.read()
     _check_lines(body, 1 if layout == "array" else 2 if field == "pattern" else 3, offset)
     # As `real`, since SciPy would cut 1.5 to 1 in a file that claims to hold integers.
     field = field if field == "pattern" else "real"
     symmetry = symmetry.replace("hermitian", "symmetric")
-    header = f"%%MatrixMarket matrix {layout} {field} {symmetry}" + "\n%" * (offset - 2)
+    stored = symmetry if layout == "array" else "general"  # Mirrored below, once repeats are found.
+    header = f"%%MatrixMarket matrix {layout} {field} {stored}" + "\n%" * (offset - 2)
     header += "\n" + " ".join(map(str, size)) + "\n"
     body = re.sub(rb"(?<![eE])\+", b"", body) if b"+" in body else body
     _check_count(body, layout, symmetry, size)
@@ -71,7 +122,30 @@ def read_matrix_market(file: BinaryIO, options: Options) -> np.ndarray | sparse.
         matrix = mmread(io.BytesIO(header.encode() + body + b"\n"))
     except (ValueError, OverflowError) as error:
         raise ValueError(f"the entries do not fit the Matrix Market header: {error}") from None
-    return matrix if layout == "array" else _without_repeats(sparse.coo_array(matrix))
+    if layout == "array":
+        return _without_codes(matrix, options)
+
+    def lines(*entries: int) -> str:
+        filled = (n for n, line in enumerate(io.BytesIO(body), offset + 1) if not line.isspace())
+        first, *_, second = islice(filled, entries[0], entries[1] + 1)
+        return f"on lines {first} and {second}"
+
+    if symmetry == "general":
+        return _merged(sparse.coo_array(matrix), options, lines, 1)
+    sign = 1 if symmetry == "symmetric" else -1
+    return _mirrored(_merged(_lower_triangle(matrix, sign), options, lines, 1), sign)
+
+
+def _lower_triangle(matrix: Any, sign: int) -> sparse.coo_array:
+    where = np.maximum(matrix.row, matrix.col), np.minimum(matrix.row, matrix.col)
+    values = np.where(matrix.row < matrix.col, sign, 1) * matrix.data
+    return sparse.coo_array((values, where), matrix.shape)
+
+
+def _mirrored(matrix: sparse.coo_array, sign: int) -> sparse.coo_array:
+    off = matrix.row != matrix.col
+    where = np.r_[matrix.row, matrix.col[off]], np.r_[matrix.col, matrix.row[off]]
+    return sparse.coo_array((np.r_[matrix.data, sign * matrix.data[off]], where), matrix.shape)
 
 
 def _read_header(file: BinaryIO) -> tuple[list[str], list[int], int]:
@@ -100,22 +174,14 @@ def _check_size(layout: str, symmetry: str, size: list[int]) -> None:
         raise ValueError(f"the matrix is declared {symmetry}, but is {rows} × {cols}.")
     if layout == "array" or not rows * cols:
         _check_dense((rows, cols))
-    elif max(rows, cols) > MAX_SIDE or size[2] > MAX_ENTRIES:
-        raise ValueError(
-            f"the file declares {rows:,} × {cols:,} with {size[2]:,} entries; the limits are "
-            f"{MAX_SIDE:,} rows or columns and {MAX_ENTRIES:,} entries. A long table (row, col, "
-            "value) takes room only for the ids that occur."
-        )
+    else:
+        limits.check_sparse(*size)
 
 
 def _check_dense(shape: tuple[int, ...]) -> None:
     if min(shape) <= 0:
         raise ValueError(f"the matrix is empty: its shape is {shape}.")
-    if math.prod(shape) > DENSE_LIMIT:
-        raise ValueError(
-            f"the file declares a dense matrix of shape {shape}; the limit is {DENSE_LIMIT:,} "
-            "cells. Save the observed entries as a long table or a sparse Matrix Market file."
-        )
+    limits.check_cells(shape)
 
 
 def _check_lines(body: bytes, fields: int, offset: int) -> None:
@@ -137,16 +203,22 @@ def _check_count(body: bytes, layout: str, symmetry: str, size: list[int]) -> No
         raise ValueError(f"the header calls for {declared:,} entries, but the file has {found:,}.")
 
 
-def _without_repeats(matrix: sparse.coo_array) -> sparse.coo_array:
-    cells = np.sort(matrix.row.astype(np.int64) * matrix.shape[1] + matrix.col)
-    repeated = cells[1:][cells[1:] == cells[:-1]]
-    if len(repeated):
-        row, col = divmod(int(repeated[0]), matrix.shape[1])
-        raise ValueError(
-            f"row {row + 1}, column {col + 1} is given twice. Keep one value for each cell, and "
-            "only one triangle of a symmetric matrix."
-        )
-    return matrix
+def _merged(
+    matrix: Any, options: Options, place: Callable[..., str], base: int
+) -> sparse.coo_array:
+    """The matrix with one value for each cell. The file counts rows and columns from `base`."""
+    rows, cols, values = matrix.row, matrix.col, _without_codes(matrix.data, options)
+    keys = rows.astype(np.int64) * matrix.shape[1] + cols
+    if repeat := first_repeat(keys):
+        first, second, others = repeat
+        if options.duplicates in (None, "error"):
+            raise ValueError(
+                f"row {rows[first] + base}, column {cols[first] + base} is given twice, "
+                f"{place(first, second)}{others}. {REMEDY}"
+            )
+        last, values, _ = merge_repeats(keys, values.astype(np.float64), None, options.duplicates)
+        rows, cols = rows[last], cols[last]
+    return sparse.coo_array((values, (rows, cols)), matrix.shape)
 
 
 def _refuse_table_options(options: Options) -> None:

@@ -13,6 +13,7 @@ from jaxmc.data.files.cells import name_key
 from jaxmc.data.files.delimited import UNIT, parse_columns
 from jaxmc.data.files.encodings import to_utf8
 from jaxmc.data.files.grid import Grid
+from jaxmc.data.files.limits import read_bytes
 from jaxmc.data.files.options import Options
 
 _NAMES = ("movie", "user", "rating")
@@ -36,7 +37,7 @@ def _rating_files(folder: Path, options: Options) -> Iterator[tuple[str, bytes]]
             path.suffix.lower() != ".txt" or path.name.startswith((".", "movie_t"))
         ):
             continue
-        text = to_utf8(path.read_bytes(), options.encoding, str(path))
+        text = to_utf8(read_bytes(path), options.encoding, str(path))
         if _RATED.match(text):
             found = True
             yield f"{path.name}, ", text

@@ -38,6 +38,22 @@ def is_text(grid: Grid, column: int) -> bool:
     return 2 * look_numeric(cells).sum() < (~gaps(cells)).sum()
 
 
+def stray_words(grid: Grid, column: int) -> tuple[list[str], int]:
+    """The distinct cells that are neither numbers nor gaps, and the count of all distinct cells."""
+    if _cast(grid.columns[column]) is not None:
+        return [], 0
+    cells = pa.chunked_array([_tidy(grid, column).unique()])
+    words = cells.filter(~look_numeric(cells) & ~gaps(cells)).to_pylist()
+    return [word for word in words if not is_number(word)], len(cells)
+
+
+def holds_booleans(grid: Grid, column: int) -> bool:
+    if grid.columns[column].type != pa.string():
+        return False
+    truths = pc.is_in(pc.ascii_lower(grid.text(column)), pa.array(["true", "false"]))
+    return bool(pc.any(truths).as_py())
+
+
 def parse_numbers(
     grid: Grid, columns: Sequence[int], decimal: str | None, advice: str = ""
 ) -> list[np.ndarray]:

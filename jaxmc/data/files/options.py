@@ -1,9 +1,14 @@
 """What the caller says about a file, checked once."""
 
 import codecs
-from collections.abc import Sequence
+import csv
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
+
+from jaxmc.data.repeats import check_duplicates
 
 Column = str | int  # A name from the header, or a position counted from 1.
 
@@ -26,11 +31,19 @@ class Options:
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
+    missing_values: Any = None
+    duplicates: str | None = None
+    mixed: bool = False
+    """Read any table as it is, for `complete`: text too, and ids only where they are sure."""
+    kinds: Sequence[tuple[Sequence[Column], str]] = ()
+    """With `mixed`, lists of columns and what the user says that they hold."""
 
     def __post_init__(self) -> None:
         for name in ("long", "columns", "drop", "categories"):
             setattr(self, name, as_columns(getattr(self, name)))
         self.delimiter = as_delimiter(self.delimiter)
+        self.missing_values = _as_codes(self.missing_values)
+        check_duplicates("error" if self.duplicates is None else self.duplicates)
         if self.long and len(self.long) not in (2, 3):
             raise ValueError(f"long is {self.long}; give (row, col, value), or (row, col).")
         if self.long and (self.side or self.columns or self.drop or self.index is not None):
@@ -52,11 +65,12 @@ class Options:
 
 
 def as_columns(given: Sequence[Column] | Column | None) -> tuple[Column, ...]:
-    """Accept one column, a sequence of them, or a comma-separated string."""
+    """Accept one column, a sequence of them, or a comma-separated string, quoted as in CSV."""
     if given is None:
         return ()
     if isinstance(given, str):
-        return tuple(name.strip() for name in given.split(","))
+        (names,) = csv.reader([given.replace("\n", " ").replace("\r", " ")], skipinitialspace=True)
+        return tuple(name.strip() for name in names or [""])
     return (given,) if isinstance(given, int) else tuple(given)
 
 
@@ -68,3 +82,13 @@ def as_delimiter(given: str | None) -> str | None:
     if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n':
         raise ValueError(f"delimiter is {given!r}; pass one character, '::', 'tab' or 'space'.")
     return delimiter
+
+
+def _as_codes(given: Any) -> dict[Column | None, list[str]]:
+    """The codes that mean a gap in each column, with those for all columns under None."""
+    if not isinstance(given, Mapping):
+        given = {} if given is None else {None: given}
+    return {
+        column: np.ravel(np.array(codes, object)).astype(str).tolist()
+        for column, codes in given.items()
+    }

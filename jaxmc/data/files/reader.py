@@ -1,7 +1,9 @@
 """The one entry point for reading: recognise a file by its content and hand it on."""
 
 import gzip
+import io
 import os
+import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxmc.data.atomic import StrPath
+from jaxmc.data.files.limits import check_zip, read_bytes
 from jaxmc.data.files.options import Column, Options
 
 
@@ -28,10 +31,13 @@ def read(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    missing_values: Any = None,
+    duplicates: str | None = None,
 ) -> Any:
-    """Read a local CSV, TSV, MovieLens, Netflix Prize, Parquet, xlsx, .npy or Matrix Market file.
+    """Read a local CSV, TSV, MovieLens, Netflix Prize, Parquet, xlsx, .npy, .npz or .mtx file.
 
-    A column is given by its name or by its position, counted from 1. Whatever is left as None
+    A column is given by its name or by its position, counted from 1. A list of columns may also
+    hold ranges, such as "3-7" or "age:income", and patterns, such as "q*". Whatever is left as None
     is worked out from the file; where the file is ambiguous, the error names the option to set.
 
     Args:
@@ -49,10 +55,13 @@ def read(
         encoding: The text encoding, such as "cp1251".
         delimiter: One character, "::", "tab" or "space".
         decimal: The decimal mark, "." or ",".
+        missing_values: Codes that mean a gap, such as -999: a list, or {column: list}.
+        duplicates: For a pair that is given more than once: "error", "mean", "sum" or "last". By
+            default a long file keeps all its lines, and a sparse matrix is refused.
 
     Returns:
         For a table, a pandas frame: float64 with NaN for gaps and the ids in its index or, with
-        `long`, just those columns, named as given. For .npy and Matrix Market, a NumPy array
+        `long`, just those columns, named as given. For a matrix file, a NumPy array
         or a SciPy sparse array.
 
     Raises:
@@ -77,33 +86,34 @@ def naming(path: StrPath) -> Iterator[None]:
             "Download it first: only local files are read" if "://" in name else "Check the path"
         )
         raise ValueError(f"{name}: there is no such file. {advice}.") from None
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+    except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile) as error:
         raise ValueError(f"{name}: the file is damaged or cut short ({error}).") from None
     except OSError as error:
         raise ValueError(f"{name}: cannot be read ({error.strerror or error}).") from None
-    except ValueError as error:
+    except (ValueError, NotImplementedError) as error:  # The second is zipfile's.
         raise ValueError(f"{name}: {error}") from None
 
 
 def read_table(name: str, options: Options) -> tuple[Any, Any]:
     """What `read` returns and, for a wide table, its `Layout` in the file."""
-    from jaxmc.data.files import delimited, encodings, matrices, netflix, tables, typed
+    from jaxmc.data.files import delimited, encodings, matrices, netflix, parquet, sheets, tables
 
     path = Path(os.path.expanduser(name))
     if path.is_dir():
         return tables.long_frame(*netflix.read_folder(path, options)), None
-    with open(path, "rb") as stored:
-        file: Any = gzip.GzipFile(fileobj=stored) if stored.peek(2)[:2] == b"\x1f\x8b" else stored
-        start = file.peek(64)[:64]
-        if start.startswith(b"\x93NUMPY"):
-            return matrices.read_npy(file, options), None
-        if matrices.is_matrix_market(start, path):
-            return matrices.read_matrix_market(file, options), None
-        data = file.read()
+    data = read_bytes(path)
+    if data.startswith(b"\x93NUMPY"):
+        return matrices.read_npy(data, options), None
+    if matrices.is_matrix_market(data[:64], path):
+        return matrices.read_matrix_market(data, options), None
     if data.startswith(b"PK\x03\x04"):
-        grid = typed.read_xlsx(data, options)
-    elif data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in start):
-        grid = typed.read_parquet(data)
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        if all(member.endswith(".npy") for member in archive.namelist()):
+            return matrices.read_npz(archive, len(data), options), None
+        check_zip(archive, len(data), "save the table as CSV")
+        grid = sheets.read_xlsx(data, name, options)
+    elif data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:64]):
+        grid = parquet.read_parquet(data)
     else:
         text = encodings.to_utf8(data, options.encoding, name)
         if netflix.is_netflix(text):

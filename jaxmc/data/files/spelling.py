@@ -1,5 +1,6 @@
 """How ids are spelled in files, when they are integers, and how two files' ids are matched."""
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -11,19 +12,26 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
-_NEGATIVE = re.compile(r"-[0-9]+(\.[0-9]+)?")
+_HARMLESS = re.compile(r"-[0-9]+(\.[0-9]+)?|[-+]+")
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 
 def escape(text: str) -> str:
     """Put an apostrophe before what a spreadsheet would run. `clean_label` takes it off."""
-    return f"'{text}" if _FORMULA.match(text) and not _NEGATIVE.fullmatch(text) else text
+    return f"'{text}" if _FORMULA.match(text) and not _HARMLESS.fullmatch(text) else text
 
 
 def clean_label(text: str) -> str:
     """Trim a label, compose its accents and undo `escape`."""
     text = unicodedata.normalize("NFC", text.replace("\u00a0", " ").strip())
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+
+
+def spell(value: Any) -> str:
+    """A stored value as text. Midnight is left off a date."""
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
+    return "" if value is None else str(value).replace("_x000D_", "\r").strip()
 
 
 def type_labels(labels: Sequence[str]) -> "pd.Index":

@@ -157,7 +157,7 @@ def find_ids(grid: Grid, options: Options, candidates: list[int]) -> int | None:
         # A name such as `country` marks ids in front, but may be a feature further right.
         if _can_be_ids(grid, column) and (column == 0 or _is_key(grid, column, options.side)):
             return column
-    if 0 in candidates and (is_unnamed(grid, 0) or _first_holds_ids(grid, options.side)):
+    if 0 in candidates and (is_unnamed(grid, 0) or _first_holds_ids(grid, options)):
         return 0
     return None
 
@@ -168,6 +168,11 @@ def looks_long(grid: Grid) -> bool:
         return False
     pairs = list(zip(*(grid.text(j, SAMPLE).to_pylist() for j in (0, 1)), strict=True))
     return len(set(pairs)) == len(pairs) and all(is_whole(cell) for pair in pairs for cell in pair)
+
+
+def looks_like_log(grid: Grid) -> bool:
+    """Whether a table has the few columns of a ratings log, the first two named as ids."""
+    return len(grid.columns) in (3, 4) and is_id_name(grid.name(0)) and is_id_name(grid.name(1))
 
 
 def is_unnamed(grid: Grid, column: int) -> bool:
@@ -195,13 +200,13 @@ def _can_be_ids(grid: Grid, column: int) -> bool:
     )
 
 
-def _first_holds_ids(grid: Grid, side: bool) -> bool:
+def _first_holds_ids(grid: Grid, options: Options) -> bool:
     cells = grid.text(0).filter(~grid.blank_rows()).to_pylist()
     numbers = [cell for cell in cells if is_number(cell)]
     words = sum(map(is_word, cells))
     distinct = len(set(cells))
     if words > len(numbers):
-        return not side or (2 * distinct > len(cells) and len(grid.columns) > 1)
+        return not options.side or (2 * distinct > len(cells) and len(grid.columns) > 1)
     if not numbers or not all(map(is_whole, numbers)) or len(grid.columns) == 1:
         return False
     if any(len(cell) > 1 and cell[0] == "0" for cell in numbers):
@@ -220,6 +225,8 @@ def _first_holds_ids(grid: Grid, side: bool) -> bool:
     ):
         grid.warn(f"{grid.describe(0)} counts the rows and was taken as ids. See the index option.")
         return True
+    if options.mixed:  # Ids or not, a column without gaps comes back as it is.
+        return False
     raise ValueError(
         f"{grid.describe(0)} holds whole numbers ({show(cells, 3)}) that could be row ids or "
         "data. Pass index=True if they are ids, or index=False if they are data."

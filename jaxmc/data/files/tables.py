@@ -1,7 +1,7 @@
 """A grid to a wide, side or long data frame."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from jaxmc.data.files.grid import UNREADABLE, Grid, factorize
 from jaxmc.data.files.options import Options
 from jaxmc.data.files.spelling import clean_label, type_labels, without_point
 from jaxmc.data.ids import plain, show
+from jaxmc.data.repeats import REMEDY, first_repeat, merge_repeats
 
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt):?", re.I)
 _LONG_ADVICE = "If each line is one entry, pass long=(row, col, value) with names or positions."
@@ -25,12 +26,33 @@ def long_frame(grid: Grid, options: Options) -> pd.DataFrame:
     chosen = [grid.find(column, "long") for column in options.long]
     if len(set(chosen)) < len(chosen):
         raise ValueError(f"long is {options.long}, which names one column twice.")
-    grid = grid.keep_rows(~grid.blank_rows())
+    grid = grid.keep_rows(~grid.blank_rows()).without_codes(options.missing_values, chosen[2:])
     data = [_ids(grid, j) for j in chosen[:2]]
     data += numbers.parse_numbers(grid, chosen[2:], options.decimal)
     frame = pd.DataFrame(dict(zip(options.long, data, strict=True)))
+    if options.duplicates is not None:
+        frame = _without_repeats(frame, grid, options.duplicates)
     frame.attrs["long"] = options.long  # A Netflix Prize file is long without being asked.
     return frame
+
+
+def _without_repeats(frame: pd.DataFrame, grid: Grid, duplicates: str) -> pd.DataFrame:
+    rows, cols = (frame.iloc[:, j].factorize()[0].astype(np.int64) for j in (0, 1))
+    keys = rows * (cols.max() + 1) + cols
+    if not (repeat := first_repeat(keys)):
+        return frame
+    first, second, others = repeat
+    if duplicates == "error":
+        raise ValueError(
+            f"the pair ({show([frame.iat[first, 0], frame.iat[first, 1]])}) is on "
+            f"{grid.place(first)} and again on {grid.place(second)}{others}. {REMEDY}"
+        )
+    if frame.shape[1] == 2:
+        return frame.drop_duplicates(keep="last", ignore_index=True)
+    last, values, _ = merge_repeats(keys, frame.iloc[:, 2].to_numpy(), None, duplicates)
+    frame = frame.iloc[last].copy()
+    frame.isetitem(2, values)
+    return frame.sort_index(ignore_index=True)
 
 
 class Layout(NamedTuple):
@@ -44,7 +66,10 @@ class Layout(NamedTuple):
 def lay_out(grid: Grid, options: Options) -> Layout:
     grid = structure.name_columns(grid, options)
     ids, kept = _choose_columns(grid, options)
-    return Layout(_without_blank_rows(grid, ids), ids, kept)
+    data = [j for j in range(len(grid.columns)) if j not in ids]
+    return Layout(
+        _without_blank_rows(grid, ids).without_codes(options.missing_values, data), ids, kept
+    )
 
 
 def wide_frame(layout: Layout, options: Options) -> pd.DataFrame:
@@ -57,6 +82,11 @@ def wide_frame(layout: Layout, options: Options) -> pd.DataFrame:
     labels = _column_labels(grid, kept)
     if options.side:
         frame = pd.DataFrame(_features(grid, kept, options))[kept]
+        coded = grid.select(options.categories, "categories")
+        if names := [plain(label) for label, j in zip(labels, kept, strict=True) if j in coded]:
+            frame.attrs["categories"] = names  # Without it, `fit` would read digits as amounts.
+    elif options.mixed:
+        frame = pd.DataFrame(_mixed_columns(grid, kept, options))[kept]
     else:
         try:
             values = numbers.parse_numbers(grid, kept, options.decimal)
@@ -75,12 +105,15 @@ def _choose_columns(grid: Grid, options: Options) -> tuple[list[int], list[int]]
     data |= {*dropped, *grid.select(options.categories, "categories")}
     names_ids = is_id_name(grid.name(0)) or structure.is_unnamed(grid, 0)
     unsure = options.index is None and not (options.side or wanted or dropped)
+    if unsure and options.mixed:  # Entries have no gaps, and leave nothing to fill as a table.
+        unsure = not any(numbers.gaps(grid.text(j)).any() for j in every[:4])
     if unsure and not names_ids and structure.looks_long(grid):
         raise ValueError(
             f"the lines look like entries, two ids and a value. {_LONG_ADVICE} For a matrix, pass "
             "index=True if its first column holds ids, or else index=False."
         )
-    found = structure.find_ids(grid, options, [j for j in every if j not in data])
+    find = _sure_ids if options.mixed and options.index is None else structure.find_ids
+    found = find(grid, options, [j for j in every if j not in data])
     ids = [] if found is None else [found]
     if grid.indexed > 1 and options.index is None:
         ids = list(range(grid.indexed))
@@ -93,6 +126,15 @@ def _choose_columns(grid: Grid, options: Options) -> tuple[list[int], list[int]]
             "there is no column of data beside the ids. Check delimiter, index, columns and drop."
         )
     return ids, kept
+
+
+def _sure_ids(grid: Grid, options: Options, candidates: list[int]) -> int | None:
+    """A column that has gaps or repeats is data, unless the lines look like a log of entries."""
+    column = structure.find_ids(grid, options, candidates)
+    if column is None or structure.looks_like_log(grid):
+        return column
+    cells = grid.text(column).filter(~grid.blank_rows()).to_pylist()
+    return column if "" not in cells and len(set(cells)) == len(cells) else None
 
 
 def _without_blank_rows(grid: Grid, ids: list[int]) -> Grid:
@@ -176,11 +218,11 @@ def _refuse_text(grid: Grid, kept: list[int]) -> None:
         cells = grid.text(text[0])
         row = int((~numbers.gaps(cells) & ~numbers.look_numeric(cells)).argmax())
         names = [grid.name(j) or grid.positions[j] for j in text]
+        listed = ",".join(f'"{name}"' if "," in str(name) else str(name) for name in names)
         raise ValueError(
             f"{grid.where(row, text[0])}: {cells[row].as_py()[:60]!r} is not a number. These "
-            f"columns hold text: {show(names, 12)}. Leave them out with "
-            f"drop={','.join(map(str, names[:12]))!r}, pass index if one holds the row ids, or "
-            "read them as side information with side=True."
+            f"columns hold text: {show(names, 12)}. Leave them out with drop={listed!r}, pass "
+            "index if one holds the row ids, or read them as side information with side=True."
         )
 
 
@@ -192,6 +234,40 @@ def _features(grid: Grid, kept: list[int], options: Options) -> dict[int, np.nda
     values = numbers.parse_numbers(grid, numeric, options.decimal, advice)
     words = {j: _words(grid, j, literal=j in forced) for j in text}
     return dict(zip(numeric, values, strict=True)) | words
+
+
+def _mixed_columns(grid: Grid, kept: list[int], options: Options) -> dict[int, Any]:
+    """Each column as numbers, booleans, text or, for codes made of digits, categories."""
+    kinds = {j: kind for keys, kind in options.kinds for j in grid.select(keys, "kinds") or kept}
+    columns: dict[int, Any] = {}
+    for j in kept:
+        if kinds.get(j) in ("number", "integer"):
+            continue
+        if numbers.is_text(grid, j):
+            columns[j] = _words(grid, j, literal=False)
+        elif _holds_codes(grid, j) or _has_words(grid, j, told=j in kinds):
+            columns[j] = pd.Categorical(_words(grid, j, literal=False))
+    numeric = [j for j in kept if j not in columns]
+    advice = " Name a code for a gap in missing_values, or a column of categories in kinds."
+    values = numbers.parse_numbers(grid, numeric, options.decimal, advice)
+    for j, column in zip(numeric, values, strict=True):
+        is_boolean = j not in kinds and numbers.holds_booleans(grid, j)
+        columns[j] = pd.array(column, "boolean") if is_boolean else column
+    return columns
+
+
+def _has_words(grid: Grid, column: int, told: bool) -> bool:
+    """Whether the words among a column's numbers are codes like them, rather than slips."""
+    words, distinct = numbers.stray_words(grid, column)
+    if told or not words:
+        return bool(words)
+    like_levels = distinct <= 20 and all(re.search(r"\d", word) for word in words)
+    if found := len(words) > 3 or like_levels:
+        grid.warn(
+            f"{grid.describe(column)} has {show(words, 3)} among numbers, and was read as text. If "
+            "those mean a gap, name them in missing_values."
+        )
+    return found
 
 
 def _holds_codes(grid: Grid, column: int) -> bool:

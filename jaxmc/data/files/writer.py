@@ -52,9 +52,13 @@ def check_writable(path: StrPath | None, shape: tuple[int, int] | None = None) -
         _check_sheet(shape)
 
 
+def suffix_of(path: StrPath | None) -> str:
+    """The extension that chooses the format, without .gz."""
+    return Path(Path(path or "").name.lower().removesuffix(".gz")).suffix
+
+
 def _format(path: StrPath | None) -> tuple[str, bool]:
-    name = "" if path is None else Path(path).name.lower()
-    suffix, zipped = Path(name.removesuffix(".gz")).suffix, name.endswith(".gz")
+    suffix, zipped = suffix_of(path), str(path).lower().endswith(".gz")
     if suffix not in _FORMATS or (zipped and suffix in (".parquet", ".xlsx")):
         raise ValueError(
             f"Cannot write {os.fspath(path or '')!r}: the name should end in .csv, .tsv, "
@@ -140,12 +144,17 @@ def _save_text(frame: "pd.DataFrame", file: Any, delimiter: str, index: bool, he
     def safe(value: Any) -> Any:
         return escape(value) if isinstance(value, str) else value
 
+    spelled = set(frame.attrs.get("spelled", ()))  # Columns of numbers as text, such as -1e-3.
+    words = [
+        j
+        for j, (name, dtype) in enumerate(frame.dtypes.items())
+        if not is_numeric_dtype(dtype) and name not in spelled
+    ]
     frame = frame.rename(columns=safe).rename_axis(safe(frame.index.name))
     if not is_numeric_dtype(frame.index):
         frame.index = frame.index.map(safe)
-    for position, dtype in enumerate(frame.dtypes):
-        if not is_numeric_dtype(dtype):
-            frame.isetitem(position, frame.iloc[:, position].map(safe))
+    for position in words:
+        frame.isetitem(position, frame.iloc[:, position].map(safe))
     # Without ids, a row or column of empty cells could be taken for no row or column at all.
     gap = "" if index and header else "NA"
     # The csv module quotes a carriage return only if it is part of the line end.
@@ -177,7 +186,8 @@ def _save_sheet(frame: "pd.DataFrame", file: Any, index: bool, header: bool) -> 
     for i, row in enumerate(rows, 1):
         for j, value in enumerate(row, 1):
             _fill(book.active.cell(i, j), value, None if index and header else "NA")
-    book.save(file)
+    book.save(buffer := io.BytesIO())  # On a full disk, openpyxl would leave its archive open.
+    file.write(buffer.getbuffer())
 
 
 def _fill(cell: Any, value: Any, gap: str | None) -> None:
