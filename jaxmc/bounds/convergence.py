@@ -9,8 +9,8 @@ from jaxmc.bounds.host import HostProblem, double, refuse_tracing, triangle_of
 from jaxmc.core.problem import Problem
 from jaxmc.fitting.run import solver_problem
 from jaxmc.inputs.problem import gather
-from jaxmc.inputs.settings import Settings, check_number
-from jaxmc.results.model import Model, check_model
+from jaxmc.inputs.settings import check_number
+from jaxmc.results.model import Model, check_model, settings_of
 
 # Eigenvalues count as equal within these shares of γ ‖Z‖², which is the scale of ΦZᵀ, and of the
 # matrix's norm.
@@ -53,8 +53,7 @@ def check_convergence(model: Model, A: Any, Y: Any = None, *, tol: float = 1e-3)
     host = HostProblem.of(problem)
     assert model.state is not None
     U, V, M, Z, Phi, Psi = map(double, (model.U, model.V, *model.state))
-    residuals = host.residuals(*map(double, model.factors.stacked()))
-    weighted = host.sparse(2 * host.weights * residuals)
+    weighted = host.descent(*map(double, model.factors.stacked()))
     B, unexplained = host.side_fit(Z)
 
     in_u = host.gamma * U - weighted @ V - Psi
@@ -100,8 +99,7 @@ def _rebuild(model: Model, A: Any, Y: Any) -> Problem:
             f"A has shape {observed.shape} and the model {model.shape}, and their rows and "
             "columns must be the same, in the same order. Pass the A of the fit."
         )
-    names = "rank", "lam", "gamma", "offsets", "standardize", "shrinkage"
-    return solver_problem(data, Settings(*map(model.settings.get, names)), about.solver)[0]
+    return solver_problem(data, settings_of(model), about.solver)[0]
 
 
 def _norm(X: NDArray) -> float:
@@ -114,7 +112,9 @@ def _outside(basis: NDArray, X: NDArray) -> NDArray:
 
 def _gain(host: HostProblem, gradient: NDArray, other: NDArray, B: NDArray) -> float:
     """What a Newton step would gain if every row had the typical curvature."""
-    density = host.weights.sum() / host.shape[0] / host.shape[1]
+    density = (
+        host.unobserved + np.sum(host.weights - host.unobserved) / host.shape[0] / host.shape[1]
+    )
     ridge = np.sqrt(host.gamma) * np.eye(host.rank)
     root = np.vstack([np.sqrt(2 * density) * other, np.sqrt(2 * host.lam) * B.T, ridge])
     return _norm(np.linalg.solve(triangle_of(root).T, gradient.T)) ** 2 / 2
@@ -127,10 +127,11 @@ def _offset_gradient(
     if problem.offsets is None:
         return np.zeros(0), 0.0
     shrinkage, rows, cols = map(float, problem.offsets)
-    weights = host.sparse(host.weights)
+    weights, (n, m) = host.sparse(host.weights - host.unobserved), host.shape
     gradient = 2 * shrinkage * double(np.concatenate([model.row_offsets, model.col_offsets]))
-    gradient -= np.concatenate([rows * weighted.sum(axis=1), cols * weighted.sum(axis=0)])
-    curvature = 2 * (shrinkage + np.concatenate([weights.sum(axis=1), weights.sum(axis=0)]))
+    gradient -= np.concatenate([rows * (weighted @ np.ones(m)), cols * (weighted.T @ np.ones(n))])
+    totals = weights.sum(axis=1) + host.unobserved * m, weights.sum(axis=0) + host.unobserved * n
+    curvature = 2 * (shrinkage + np.concatenate(totals))
     return gradient, float(np.sum(gradient**2 / curvature) / 2)
 
 

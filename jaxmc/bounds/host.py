@@ -37,6 +37,7 @@ class HostProblem(NamedTuple):
     rank: int
     lam: float
     gamma: float
+    unobserved: float = 0.0
 
     @classmethod
     def of(cls, problem: Problem) -> "HostProblem":
@@ -54,6 +55,7 @@ class HostProblem(NamedTuple):
             problem.rank,
             float(problem.lam),
             float(problem.gamma),
+            0.0 if problem.unobserved is None else float(problem.unobserved),
         )
 
     @property
@@ -70,6 +72,15 @@ class HostProblem(NamedTuple):
 
     def sparse(self, per_entry: NDArray) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array((per_entry, (self.rows, self.cols)), self.shape)
+
+    def descent(self, U: NDArray, V: NDArray) -> Any:
+        """Minus the misfit's gradient in X = UVᵀ, as an operator: it is sparse plus low-rank."""
+        from scipy.sparse.linalg import aslinearoperator as operator
+
+        residuals = self.residuals(U, V)
+        at_entries = self.weights * residuals + self.unobserved * (self.values - residuals)
+        everywhere = operator(self.unobserved * U) @ operator(V.T)
+        return 2 * (operator(self.sparse(at_entries)) - everywhere)
 
     def side_fit(self, U: NDArray) -> tuple[NDArray, NDArray]:
         """The coefficients B of Y on U, and the residual, which is zero in the gaps."""

@@ -1,9 +1,11 @@
 """The optimisation problem and its objective.
 
 Σ_Ω w (UVᵀ + offsets − A)²  +  λ ‖Y − UB‖²  +  γ ‖UVᵀ‖*  +  shrinkage · ‖offsets‖²
+
+With a weight w₀ for the unobserved cells, the first sum also has w₀ (UVᵀ + offsets)² for each gap.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -12,7 +14,7 @@ from jax import Array
 
 from jaxmc.core.axes import M, MxK, N, NxK, Scalar
 from jaxmc.core.compiling import compiled
-from jaxmc.core.entries import Entries
+from jaxmc.core.entries import Entries, Lines
 from jaxmc.core.kernels import Blocks, make_blocks
 from jaxmc.core.linalg import nuclear_norm, ratio, squared_norm, whitening
 from jaxmc.core.scaling import Units
@@ -58,6 +60,8 @@ class Problem:
     active: Array  # k: ones, or zeros for trailing columns of U and V that are to stay zero
     # False promises that `units` change nothing, which saves passes over the entries.
     rescaled: bool = field(default=True, metadata={"static": True})
+    # w₀: each gap, and each entry of weight zero, counts as a zero of this weight.
+    unobserved: Array | None = None
 
     @property
     def rank(self) -> int:
@@ -70,8 +74,13 @@ class Problem:
         return self.units.scaled(values, self.entries.cols) if self.rescaled else values
 
     def misfit(self, factors: Factors) -> Array:
-        residuals = self.targets - self.entries.product(*factors.stacked())
-        return jnp.sum(self.entries.weights * residuals**2)
+        (left, right), weights = factors.stacked(), self.entries.weights
+        fitted = self.entries.product(left, right)
+        value = jnp.sum(weights * (self.targets - fitted) ** 2)
+        if self.unobserved is None:
+            return value
+        everywhere = jnp.vdot(left.T @ left, right.T @ right)
+        return value + self.unobserved * (everywhere - jnp.sum((weights > 0) * fitted**2))
 
     def offset_penalty(self, factors: Factors) -> Array:
         if self.offsets is None:
@@ -93,6 +102,17 @@ class Problem:
         return value + self.gamma * nuclear_norm(factors.U, factors.V)
 
 
+class Gaps(NamedTuple):
+    """The misfit with gaps as zeros is Σ_Ω w a² − 2 Σ_Ω w a x + Σ_Ω (w − w₀) x² + w₀ ‖X‖².
+
+    These blocks hold its third term: values of zero, and weights w − w₀, which may have any sign.
+    """
+
+    rows: Blocks
+    cols: Blocks
+    weight: Array  # of all gaps together
+
+
 class Layout(NamedTuple):
     """The scaled entries as the kernels read them, and totals that set the problem's scale."""
 
@@ -103,11 +123,18 @@ class Layout(NamedTuple):
     typical: Array  # Σ w² / Σ w
     energy: Array  # Σ w a²
     side_energy: Array  # ‖Y‖²
+    gaps: Gaps | None = None
+
+    def weighted(self, by_row: bool) -> Blocks:
+        """The blocks whose weights make up the lines' own Gram matrices."""
+        source = self if self.gaps is None else self.gaps
+        return source.rows if by_row else source.cols
 
     @property
     def density(self) -> Scalar:
         """The mean weight of a cell: the misfit's curvature along a typical direction, halved."""
-        return self.weight / (float(self.rows.size) * self.cols.size)
+        weight = self.weight if self.gaps is None else self.weight + self.gaps.weight
+        return weight / (float(self.rows.size) * self.cols.size)
 
     @property
     def norm(self) -> Scalar:
@@ -127,4 +154,18 @@ def lay_out(problem: Problem) -> Layout:
         typical=ratio(squared_norm(weights), weights.sum()),
         energy=jnp.sum(rows.values**2 * (1 if rows.weights is None else rows.weights)),
         side_energy=jnp.sum(weights[:0] if problem.side is None else problem.side.values**2),
+        gaps=None if problem.unobserved is None else _gaps(problem.entries, problem.unobserved),
     )
+
+
+def _gaps(entries: Entries, unobserved: Array) -> Gaps:
+    def excess(lines: Lines) -> Lines:
+        weights = jnp.ones_like(lines.values) if lines.weights is None else lines.weights
+        weights = jnp.where(weights > 0, weights - unobserved, 0)
+        return replace(lines, values=jnp.zeros_like(lines.values), weights=weights)
+
+    by_col = None if entries.by_col is None else excess(entries.by_col)
+    blocks = make_blocks(replace(entries, by_row=excess(entries.by_row), by_col=by_col))
+    n, m = entries.shape
+    count = jnp.sum(entries.weights > 0).astype(unobserved.dtype)
+    return Gaps(*blocks, unobserved * (float(n) * m - count))

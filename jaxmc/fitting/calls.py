@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 from jaxmc.core.compiling import compiled, is_eager, own_mesh
 from jaxmc.core.problem import Factors, Problem
 from jaxmc.core.sharding import flat_mesh
+from jaxmc.fitting.advice import advise_on_data
 from jaxmc.fitting.run import Controls, report, run_fit
 from jaxmc.fitting.tuning.automatic import choose_settings
 from jaxmc.inputs.problem import gather, make_problem
@@ -32,6 +33,7 @@ def fit(
     offsets: str | None = None,
     standardize: str | None = None,
     shrinkage: float | Array | None = None,
+    unobserved: float | Array | str | None = None,
     max_iter: int | None = None,
     tol: float | None = None,
     init: Model | None = None,
@@ -61,6 +63,8 @@ def fit(
         offsets: "none", "columns", or "both" for a mean and row and column offsets.
         standardize: "none", "side" for the columns of Y, or "both" for those of A too.
         shrinkage: The ridge penalty on the offsets, in units of entries.
+        unobserved: For purchases and clicks: each gap counts as a zero of this weight, beside a
+            weight of one for an entry. "auto" chooses it, and the other settings, by ranking.
         max_iter: The most iterations; each method has its own default.
         tol: The relative tolerance. Zero runs all `max_iter` iterations.
         init: An earlier model to start from.
@@ -70,10 +74,12 @@ def fit(
         checkpoint: A file to save progress in. The same call resumes from it.
         progress: Show a bar. None shows one for automatic fits, on a terminal or in a notebook.
     """
-    settings = Settings(rank, lam, gamma, offsets, standardize, shrinkage)
+    settings = Settings(rank, lam, gamma, offsets, standardize, shrinkage, unobserved)
     controls = Controls.checked(find_solver(method), max_iter, tol, seed, checkpoint, progress)
     automatic = rank is None or gamma is None or (lam is None and Y is not None)
+    automatic |= isinstance(unobserved, str)
     data, validation = gather(A, Y, dtype, None if automatic else mesh), None
+    advise_on_data(A, data, settings)
     if automatic:
         if mesh is not None and flat_mesh(mesh).is_multi_process:
             raise ValueError(
@@ -82,7 +88,8 @@ def fit(
             )
         if not is_eager():
             raise TypeError(
-                "Settings cannot be chosen under jit, vmap or grad. Give rank, lam and gamma."
+                "Settings cannot be chosen under jit, vmap or grad. Give rank, lam and gamma, "
+                "and a number for unobserved if you use it."
             )
         if rank is None and isinstance(init, Model):
             settings = replace(settings, rank=init.rank)
@@ -95,7 +102,14 @@ def fit(
 
 @own_mesh()
 def objective(
-    U: Any, V: Any, A: Any, Y: Any = None, *, lam: float | Array | None = None, gamma: float | Array
+    U: Any,
+    V: Any,
+    A: Any,
+    Y: Any = None,
+    *,
+    lam: float | Array | None = None,
+    gamma: float | Array,
+    unobserved: float | Array | None = None,
 ) -> Array:
     """Σ_Ω w (UVᵀ − A)² + λ ‖Y − PY‖² + γ ‖UVᵀ‖*, with P the projection on U's numerical range.
 
@@ -104,6 +118,8 @@ def objective(
     """
     if lam is None and Y is not None:
         raise TypeError("lam is needed when there is a Y.")
+    if isinstance(unobserved, str):
+        raise TypeError(f"unobserved must be a number here, but is {unobserved!r}.")
     data = gather(A, Y)
     U, V = jnp.asarray(U, data.dtype), jnp.asarray(V, data.dtype)
     n, m = data.observed.shape
@@ -112,7 +128,8 @@ def objective(
             f"U has shape {U.shape} and V has {V.shape}, but A is {n} × {m}, so they must be "
             f"({n}, k) and ({m}, k)."
         )
-    return _objective(make_problem(data, Settings(1, lam, gamma).with_defaults())[0], Factors(U, V))
+    settings = Settings(1, lam, gamma, unobserved=unobserved).with_defaults()
+    return _objective(make_problem(data, settings)[0], Factors(U, V))
 
 
 _objective = compiled()(Problem.objective)

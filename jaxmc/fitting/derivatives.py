@@ -14,8 +14,7 @@ from jaxmc.core.problem import Factors, Problem
 from jaxmc.core.scaling import Units
 from jaxmc.fitting.run import describe
 from jaxmc.inputs.problem import gather, make_problem
-from jaxmc.inputs.settings import Settings
-from jaxmc.results.model import Model
+from jaxmc.results.model import Model, settings_of
 from jaxmc.solvers.implicit import NEAR_OPTIMUM, Curvature, Outcome
 
 
@@ -84,12 +83,9 @@ def _untried(reason: str) -> DerivativeCheck:
 
 def _rebuild(model: Model, A: Any, Y: Any) -> tuple[Problem, Units | None]:
     """The problem that the model solves. Other data would give a report on another problem."""
-    about, data = model.description, gather(A, Y, model.U.dtype)
+    data = gather(A, Y, model.U.dtype)
     if data.observed.shape == model.shape and (Y is None) == (model.side is None):
-        settings = Settings(
-            model.rank, model.lam, model.gamma, about.offsets, about.standardize, model.shrinkage
-        )
-        problem, side_units = make_problem(data, settings)
+        problem, side_units = make_problem(data, settings_of(model))
         objective = _describe(problem, side_units, model.factors)["objective"]
         if np.isclose(objective, model.objective, rtol=1e-3, atol=0):
             return problem, side_units

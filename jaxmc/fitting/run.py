@@ -92,6 +92,7 @@ def run_fit(data: Data, settings: Settings, controls: Controls, init: Model | No
     model = Model(
         **_finish(solver, problem, side_units, run, tol),
         units=problem.units,
+        unobserved=problem.unobserved,
         lam=problem.lam,
         gamma=problem.gamma,
         shrinkage=scalar(settings.shrinkage, data.dtype),
@@ -135,6 +136,7 @@ def _watch(controls: Controls, problem: Problem, init: Factors | None) -> Watch:
         "seed": controls.seed,
         "init": hashed(init),
         "dtype": problem.gamma.dtype.name,
+        "unobserved": None if problem.unobserved is None else float(problem.unobserved),
     }
     return watch._replace(checkpoint=Checkpoint(path, identity))
 
@@ -160,6 +162,7 @@ def solver_problem(data: Data, settings: Settings, solver: Solver) -> tuple[Prob
         gaps = data.side is not None and not is_traced(data.side) and data.side.present is not None
         for feature, wanted in {
             'offsets="both"': settings.offsets == "both",
+            "unobserved": settings.unobserved is not None,
             "weights": data.observed.weighted,
             "gaps in Y": gaps and solver.uses_side,
         }.items():

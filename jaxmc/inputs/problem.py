@@ -97,8 +97,11 @@ def make_problem(data: Data, settings: Settings) -> tuple[Problem, Units | None]
     """The problem that complete settings define, and the units of Y."""
     entries, dtype = data.observed.entries, data.dtype
     check_rank(settings.rank, entries.shape)
+    unobserved = None if settings.unobserved is None else scalar(settings.unobserved, dtype)
+    # If the gaps are zeros then A keeps its origin, and offsets are shrunk towards that.
+    centred = "none" if unobserved is not None else settings.offsets
     units, side, side_units = _standardize(
-        entries, data.side, settings.offsets, settings.standardize
+        entries, data.side, centred, settings.offsets, settings.standardize
     )
     offsets = None
     if settings.offsets != "none":
@@ -106,13 +109,15 @@ def make_problem(data: Data, settings: Settings) -> tuple[Problem, Units | None]
         offsets = Offsets(scalar(settings.shrinkage, dtype), rows, scalar(1, dtype))
     lam, gamma = scalar(settings.lam, dtype), scalar(settings.gamma, dtype)
     # Under tracing, a bad setting shows as NaN and no convergence.
-    if is_traced(lam, gamma, offsets):
+    if is_traced(lam, gamma, offsets, unobserved):
         valid = (lam >= 0) & (gamma > 0) & (offsets is None or offsets.shrinkage > 0)
+        valid &= unobserved is None or unobserved >= 0
         gamma = jnp.where(valid, gamma, np.float32(np.nan))
     active = jax.device_put(np.ones(settings.rank, dtype))
     # Small problems all take the general path, and so share compiled code.
-    rescaled = not entries.large or settings.offsets != "none" or settings.standardize == "both"
-    return Problem(entries, units, side, lam, gamma, offsets, active, rescaled), side_units
+    rescaled = not entries.large or centred != "none" or settings.standardize == "both"
+    problem = Problem(entries, units, side, lam, gamma, offsets, active, rescaled, unobserved)
+    return problem, side_units
 
 
 def scalar(value: Any, dtype: DTypeLike) -> Array:
@@ -129,11 +134,11 @@ def make_probe(data: Data, rank: int, seed: int) -> Array:
     return jax.device_put(draws[data.observed.row_labels.ranks()].astype(data.dtype))
 
 
-@compiled(static=("offsets", "standardize"))
+@compiled(static=("centred", "offsets", "standardize"))
 def _standardize(
-    entries: Entries, side: Side | None, offsets: str, standardize: str
+    entries: Entries, side: Side | None, centred: str, offsets: str, standardize: str
 ) -> tuple[Units, Side | None, Units | None]:
-    units = replicated(matrix_units(entries, offsets, standardize), entries.mesh)
+    units = replicated(matrix_units(entries, centred, standardize), entries.mesh)
     if side is None:
         return units, None, None
     side, side_units = scale_side(side, offsets, standardize)

@@ -24,6 +24,7 @@ class Settings:
     offsets: Any = None
     standardize: Any = None
     shrinkage: Any = None
+    unobserved: Any = None  # the weight of a gap. "auto" is still to be chosen; None ignores gaps
 
     def __post_init__(self) -> None:
         if self.rank is not None:
@@ -33,6 +34,17 @@ class Settings:
         check_number("shrinkage", self.shrinkage)
         check_choice("offsets", self.offsets, OFFSETS)
         check_choice("standardize", self.standardize, STANDARDIZE)
+        if not isinstance(self.unobserved, str):
+            check_number("unobserved", self.unobserved, zero=True)
+            if not is_traced(self.unobserved) and self.unobserved == 0:
+                object.__setattr__(self, "unobserved", None)
+        elif self.unobserved != "auto":
+            raise ValueError(f'unobserved must be a weight or "auto", but is {self.unobserved!r}.')
+        if self.unobserved is not None and self.standardize == "both":
+            raise ValueError(
+                'standardize="both" would move the zeros that unobserved stands for. Use '
+                'standardize="side", and give the entries weights to change how much they count.'
+            )
 
     def with_defaults(self) -> "Settings":
         """The problem exactly as given: no offsets and no scaling unless asked for."""
@@ -43,6 +55,7 @@ class Settings:
             self.offsets or "none",
             self.standardize or "none",
             DEFAULT_SHRINKAGE if self.shrinkage is None else self.shrinkage,
+            self.unobserved,
         )
 
 

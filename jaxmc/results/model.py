@@ -1,6 +1,6 @@
 """`Model`: the result of a fit."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar
 
 import jax
@@ -16,6 +16,7 @@ from jaxmc.core.scaling import Units
 from jaxmc.data.labels import Labels
 from jaxmc.data.output import labelled
 from jaxmc.data.triplets import Triplets
+from jaxmc.inputs.settings import Settings
 from jaxmc.results import model_file
 from jaxmc.results.answers import Answers
 from jaxmc.results.new_rows import fold_in
@@ -50,6 +51,7 @@ class Model(Answers):
     history: History
     state: ADMMState | None
     description: Description = field(metadata={"static": True})
+    unobserved: Array | None = None
 
     @property
     def rank(self) -> int:
@@ -81,7 +83,7 @@ class Model(Answers):
             "tol": _number(self.tol),
             "seed": about.seed,
             "dtype": self.U.dtype.name,
-        }
+        } | ({} if self.unobserved is None else {"unobserved": _number(self.unobserved)})
 
     def predict_side(self, A_new: Any = None) -> Any:
         """Y as the matrix predicts it, for the rows of the fit or for new rows."""
@@ -142,6 +144,8 @@ class Model(Answers):
         if is_traced(self) or np.ndim(self.objective):
             return f"Model({', '.join(parts)}, traced or batched)"
         parts += [f"lam={self.lam:.3g}"] * (self.side is not None) + [f"gamma={self.gamma:.3g}"]
+        if self.unobserved is not None:
+            parts.append(f"unobserved={self.unobserved:.3g}")
         parts += [f"offsets={about.offsets!r}", f"standardize={about.standardize!r}"]
         outcome = "converged" if self.converged else "not converged"
         parts += [
@@ -177,6 +181,11 @@ def _padded_product(factors: Factors, units: Units) -> tuple[Array, Array]:
     unknown_row = jnp.zeros_like(left[0]).at[-1].set(1)
     unknown_col = jnp.zeros_like(right[0]).at[-2:].set(jnp.stack(units[::-1]).mean(axis=1))
     return jnp.vstack([left, unknown_row]), jnp.vstack([right, unknown_col])
+
+
+def settings_of(model: Model) -> Settings:
+    """The settings that define the model's problem."""
+    return Settings(*(model.settings.get(setting.name) for setting in fields(Settings)))
 
 
 def check_model(model: Any, name: str = "model") -> None:

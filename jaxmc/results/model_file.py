@@ -10,7 +10,7 @@ from jaxmc.core.scaling import Units
 from jaxmc.results.parts import Axes, Description, SideModel, Trial, Validation
 from jaxmc.solvers import METHODS, ADMMState, History, Solver
 
-VERSION = 1
+VERSION = 2
 
 _ARRAYS = (
     *("U", "V", "row_offsets", "col_offsets"),
@@ -35,7 +35,10 @@ def pack(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     for group, members in groups.items():
         fields = {} if members is None else members._asdict()
         arrays |= {f"{group}.{name}": x for name, x in fields.items() if name != "units"}
-    return header, arrays
+    if model.unobserved is not None:
+        arrays["unobserved"] = model.unobserved
+    # A model that needs nothing newer is written so that the first release reads it too.
+    return header | {"version": 1 if model.unobserved is None else VERSION}, arrays
 
 
 def unpack(make: Any, header: dict[str, Any], arrays: dict[str, Any]) -> Any:
@@ -64,6 +67,7 @@ def unpack(make: Any, header: dict[str, Any], arrays: dict[str, Any]) -> Any:
         history=group("history", History),
         state=group("state", ADMMState) if "state.M" in arrays else None,
         description=about,
+        unobserved=arrays.get("unobserved"),
     )
     _check_shapes(model)
     return model

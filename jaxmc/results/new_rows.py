@@ -1,60 +1,73 @@
 """Factors for new rows: each solves the fit's own row problem, with V and B fixed."""
 
-from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jax import Array, lax
 
-from jaxmc.core.compiling import compiled
-from jaxmc.core.observed import from_checked
-from jaxmc.core.problem import Factors, Offsets, Problem, lay_out
-from jaxmc.core.ridge import Penalty
+from jaxmc.core.compiling import is_traced
+from jaxmc.core.observed import check_magnitude
+from jaxmc.core.scaling import Units
 from jaxmc.core.side_term import Side
-from jaxmc.data.triplets import Triplets, select, sort_entries
-from jaxmc.inputs.problem import match_side, scalar
+from jaxmc.data.labels import Labels
+from jaxmc.data.triplets import Triplets
+from jaxmc.inputs.problem import match_side
+from jaxmc.results.folding import Fixed, NewLines, SideTerm, fold
 from jaxmc.results.placing import place_columns
-from jaxmc.solvers.alternating.lines import move_rows, with_lines
 
 
-def fold_in(model: Any, given: Triplets, Y: Any) -> Array:
+def on_host(tree: Any) -> Any:
+    """NumPy's views of the arrays that are not traced."""
+    return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), tree)
+
+
+def scaled(units: Units, values: Any, cols: Any = slice(None)) -> Any:
+    """`Units.scaled`, in NumPy unless something is traced."""
+    centre, scale = (x[cols] for x in on_host(units))
+    return (values - centre) * (scale != 0) / (scale + (scale == 0))
+
+
+def fixed_side(model: Any, factor: Any, offsets: Any, has_offset: bool) -> Fixed:
+    factor, offsets, gamma, shrinkage, unobserved = on_host(
+        (factor, offsets, model.gamma, model.shrinkage, model.unobserved)
+    )
+    return Fixed(factor, offsets, gamma, shrinkage, has_offset, unobserved)
+
+
+def new_lines(size: int, line: Any, other: Any, values: Any, weights: Any, kept: Any) -> NewLines:
+    """The entries that are `kept` and have weight, sorted by line."""
+    which = np.flatnonzero(kept if weights is None else kept & (weights > 0))
+    which = which[np.argsort(line[which], kind="stable")]
+    weights = None if weights is None else weights[which]
+    return NewLines(size, line[which], other[which], values[which], weights)
+
+
+def read_side(model: Any, Y: Any, labels: Labels) -> Side | None:
+    """Y for these rows, encoded as in the fit and in its own units."""
+    if Y is None:
+        return None
+    if model.side is None:
+        raise ValueError("Y_new was given, but the model was fitted without Y. Leave it out.")
+    return match_side(Y, labels, model.V.dtype, schema=model.description.schema, extend=False)[0]
+
+
+def fold_in(model: Any, given: Triplets, Y: Any) -> Any:
     """U for the given rows, with their offsets as a last column."""
-    about, dtype = model.description, model.U.dtype
-    cols = place_columns(given.col_labels, about.col_labels)[given.cols]
-    given = sort_entries(replace(given, cols=cols, col_labels=about.col_labels))
+    check_magnitude(given.values, model.V.dtype, "A")
+    cols = place_columns(given.col_labels, model.description.col_labels)[given.cols]
+    values, scale = scaled(model.units, given.values, cols), model.units.scale
     # A column that was constant in the fit has no scale, and says nothing about a row.
-    given = select(given, np.asarray(model.units.scale)[given.cols] != 0)
-    side, B = None, None
-    if Y is not None:
-        if model.side is None:
-            raise ValueError("Y_new was given, but the model was fitted without Y. Leave it out.")
-        side = match_side(Y, given.row_labels, dtype, schema=about.schema, extend=False)[0]
-        side = side._replace(values=side.masked(model.side.units.scaled(side.values)))
-        B = model.side.B * about.solver.uses_side
-    offsets = Offsets(model.shrinkage, scalar(about.offsets == "both", dtype), scalar(1, dtype))
-    entries = from_checked(given, dtype).entries
-    active = jnp.ones(model.rank, dtype)
-    problem = Problem(entries, model.units, side, model.lam, model.gamma, offsets, active)
-    return _solve_rows(problem, model.V, model.col_offsets, B)
+    kept = np.ones(len(cols), bool) if is_traced(scale) else np.asarray(scale)[cols] != 0
+    lines = new_lines(given.shape[0], given.rows, cols, values, given.weights, kept)
+    side = read_side(model, Y, given.row_labels)
+    return solve_rows(model, model.V, model.col_offsets, lines, side)
 
 
-@compiled(hot=True)
-def _solve_rows(problem: Problem, V: Array, col_offsets: Array, B: Array | None) -> Array:
-    layout, n, k = lay_out(problem), problem.entries.shape[0], problem.rank
-    side: Side | None = problem.side
-    penalty = Penalty(jnp.zeros((k, k), V.dtype))
-    if side is not None and B is not None:
-        present = jnp.ones(side.values.shape, bool) if side.present is None else side.present
-        penalty = penalty._replace(loadings=jnp.sqrt(2 * problem.lam) * B, present=present)
-
-    def refine(_: Array, lines: Array) -> Array:
-        factors = with_lines(blank, lines, by_row=True)
-        linear = jnp.zeros_like(factors.U)
-        if side is not None and B is not None:
-            linear = 2 * problem.lam * side.masked(side.values - factors.U @ B) @ B.T
-        return lines + move_rows(problem, layout, factors, penalty, linear, exact=True).step
-
-    blank = Factors(jnp.zeros((n, k), V.dtype), V, jnp.zeros(n, V.dtype), col_offsets)
-    # Later passes remove the first one's rounding and damping.
-    return lax.fori_loop(0, 4, refine, jnp.zeros((n, k + 1), V.dtype))
+def solve_rows(model: Any, V: Any, col_offsets: Any, lines: NewLines, side: Side | None) -> Any:
+    fixed = fixed_side(model, V, col_offsets, model.description.offsets == "both")
+    if side is None:
+        return fold(fixed, lines)
+    B, lam = on_host((model.side.B, model.lam))
+    root = lam**0.5 * model.description.solver.uses_side
+    term = SideTerm(root * B, root * scaled(model.side.units, side.values), side.present)
+    return fold(fixed, lines, term)

@@ -19,7 +19,7 @@ from jaxmc.core.linalg import eigh, epsilon, precise, project_out, ratio, square
 from jaxmc.core.problem import Factors, Problem, lay_out
 from jaxmc.core.ridge import inverse_hessians
 from jaxmc.core.side_term import regress
-from jaxmc.solvers.alternating.lines import line_system
+from jaxmc.solvers.alternating.lines import gap_term, line_system
 from jaxmc.solvers.alternating.point import SideFit, fit_side, side_term
 
 # Beyond this stationarity the point is too far from an optimum for the rule to hold.
@@ -62,8 +62,8 @@ class Curvature:
         self.origin = jnp.zeros_like(jnp.concatenate([rows[0], cols[0]]))
         self.inverses = jnp.concatenate(
             [
-                inverse_hessians(self.layout.rows, *rows[1:3]),
-                inverse_hessians(self.layout.cols, *cols[1:3]),
+                inverse_hessians(self.layout.weighted(by_row=True), *rows[1:3]),
+                inverse_hessians(self.layout.weighted(by_row=False), *cols[1:3]),
             ]
         )
 
@@ -167,8 +167,14 @@ class Curvature:
 
     def _misfit_gradient(self, factors: Factors) -> Factors:
         (left, right), k = factors.stacked(), self.problem.rank
-        rows = -2 * residual_product(self.layout.rows, left, right, right)
-        cols = -2 * residual_product(self.layout.cols, right, left, left)
+
+        def gradient(own: Array, other: Array, by_row: bool) -> Array:
+            descent = 2 * residual_product(self.layout.weighted(by_row), own, other, other)
+            if self.problem.unobserved is not None:
+                descent += gap_term(self.problem, self.layout, own, other, by_row)[1]
+            return -descent
+
+        rows, cols = gradient(left, right, True), gradient(right, left, False)
         if factors.row_offsets is None:
             return Factors(rows, cols)
         return Factors(rows[:, :k], cols[:, :k], rows[:, k], cols[:, k + 1])

@@ -12,7 +12,7 @@ from jaxmc.core.problem import Layout, Problem
 
 
 class Columns(NamedTuple):
-    means: Array  # an empty column takes the mean of all entries
+    means: Array  # an empty column takes the mean of all entries; zeros if the gaps count as such
     density: Array  # the mean weight of each column's cells
     spread: Array  # Σ w (a − mean)², roughly: it is a difference of two sums
 
@@ -21,7 +21,8 @@ def describe_columns(layout: Layout) -> Columns:
     n = layout.rows.size
     totals, sums, squares = moments(layout.cols, n)
     means = jnp.where(totals > 0, ratio(sums, totals), ratio(sums.sum(), layout.weight))
-    return Columns(means, totals / n, jnp.maximum(squares - sums * means, 0).sum())
+    spread = jnp.maximum(squares - sums * means, 0).sum()
+    return Columns(means if layout.gaps is None else 0 * means, totals / n, spread)
 
 
 def zero_filled(layout: Layout, probe: Array, steps: int) -> tuple[Array, Array]:

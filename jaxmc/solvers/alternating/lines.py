@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.axes import NxK
+from jaxmc.core.kernels import product
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.core.ridge import Move, Penalty, solve_lines
 
@@ -32,32 +33,52 @@ def line_system(
         own = with_offset(own, factors.row_offsets if by_row else factors.col_offsets)
         other = with_offset(other, jnp.full(len(other), rows if by_row else cols))
         ridge = jnp.append(ridge, 2 * shrinkage)
+    shared = jnp.diag(ridge)
+    if problem.unobserved is not None:
+        shared += 2 * problem.unobserved * other.T @ other
     if penalty is None:
-        return own, other, Penalty(jnp.diag(ridge)), ridge
+        return own, other, Penalty(shared), ridge
     more = (0, len(ridge) - k)
     loadings = None if penalty.loadings is None else jnp.pad(penalty.loadings, (more, (0, 0)))
-    shared = jnp.diag(ridge) + jnp.pad(penalty.shared, more)
+    shared += jnp.pad(penalty.shared, more)
     return own, other, Penalty(shared, loadings, penalty.present), ridge
 
 
-def move_rows(
-    problem: Problem,
-    layout: Layout,
-    at: Factors,
-    penalty: Penalty,
-    linear: NxK,
-    exact: bool = False,
+def gap_term(
+    problem: Problem, layout: Layout, own: Array, other: Array, by_row: bool
+) -> tuple[Array, Array]:
+    """What `layout.gaps` leaves of the misfit of own · otherᵀ, and minus its gradient in `own`."""
+    assert problem.unobserved is not None
+    entries = product(layout.rows if by_row else layout.cols, other)
+    everywhere = problem.unobserved * own @ (other.T @ other)
+    return layout.energy + jnp.sum(own * (everywhere - 2 * entries)), 2 * (entries - everywhere)
+
+
+def _move(
+    problem: Problem, layout: Layout, at: Factors, by_row: bool, system: tuple, linear: Array
 ) -> Move:
+    (own, other, penalty), shift = system, at.col_offsets if by_row else at.row_offsets
+    if problem.unobserved is None:
+        return solve_lines(layout.weighted(by_row), own, other, shift, penalty, linear)
+    ones = None if shift is None else jnp.ones(len(own), own.dtype)
+    left, right = with_offset(own, ones), with_offset(other, shift)
+    misfit, descent = gap_term(problem, layout, left, right, by_row)
+    linear += descent[:, : own.shape[1]]
+    move = solve_lines(layout.weighted(by_row), own, other, shift, penalty, linear)
+    return move._replace(misfit=move.misfit + misfit)
+
+
+def move_rows(problem: Problem, layout: Layout, at: Factors, penalty: Penalty, linear: NxK) -> Move:
     """Minimise over U and the row offsets, with a further quadratic and linear term in the move."""
     own, other, penalty, ridge = line_system(problem, at, True, penalty)
     linear = jnp.pad(linear, ((0, 0), (0, len(ridge) - linear.shape[1]))) - ridge * own
-    return solve_lines(layout.rows, own, other, at.col_offsets, penalty, linear, exact=exact)
+    return _move(problem, layout, at, True, (own, other, penalty), linear)
 
 
 def move_cols(problem: Problem, layout: Layout, at: Factors) -> tuple[Factors, Move]:
     """Minimise over V and the column offsets. The move's misfit is that at the new factors."""
     own, other, penalty, ridge = line_system(problem, at, False)
-    move = solve_lines(layout.cols, own, other, at.row_offsets, penalty, -ridge * own)
+    move = _move(problem, layout, at, False, (own, other, penalty), -ridge * own)
     moved = own + move.step
     misfit = move.misfit - move.gain - jnp.sum(ridge * move.step * (own + moved)) / 2
     return with_lines(at, moved, False), move._replace(misfit=jnp.maximum(misfit, 0))

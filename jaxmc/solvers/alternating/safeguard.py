@@ -11,6 +11,8 @@ from jaxmc.solvers.alternating.point import Point
 def accepts(layout: Layout, old: Point, new: Point, descends: Scalar) -> Scalar:
     """If the step is known to descend, a rise can only be rounding."""
     rounding = 8 * old.objective + (layout.energy / 50 if layout.rows.large else 0)
+    if layout.gaps is not None:  # the misfit is then a difference of sums of this size
+        rounding += 2 * layout.energy
     return descends | (new.objective <= old.objective + epsilon(rounding) * rounding)
 
 
