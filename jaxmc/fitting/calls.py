@@ -34,6 +34,7 @@ def fit(
     standardize: str | None = None,
     shrinkage: float | Array | None = None,
     unobserved: float | Array | str | None = None,
+    duplicates: str = "error",
     max_iter: int | None = None,
     tol: float | None = None,
     init: Model | None = None,
@@ -65,6 +66,7 @@ def fit(
         shrinkage: The ridge penalty on the offsets, in units of entries.
         unobserved: For purchases and clicks: each gap counts as a zero of this weight, beside a
             weight of one for an entry. "auto" chooses it, and the other settings, by ranking.
+        duplicates: For a pair that a sparse A stores twice: "error", "mean", "sum" or "last".
         max_iter: The most iterations; each method has its own default.
         tol: The relative tolerance. Zero runs all `max_iter` iterations.
         init: An earlier model to start from.
@@ -78,7 +80,7 @@ def fit(
     controls = Controls.checked(find_solver(method), max_iter, tol, seed, checkpoint, progress)
     automatic = rank is None or gamma is None or (lam is None and Y is not None)
     automatic |= isinstance(unobserved, str)
-    data, validation = gather(A, Y, dtype, None if automatic else mesh), None
+    data, validation = gather(A, Y, dtype, None if automatic else mesh, duplicates), None
     advise_on_data(A, data, settings)
     if automatic:
         if mesh is not None and flat_mesh(mesh).is_multi_process:
@@ -94,7 +96,7 @@ def fit(
         if rank is None and isinstance(init, Model):
             settings = replace(settings, rank=init.rank)
         settings, validation = choose_settings(data, settings, controls)
-        data = data if mesh is None else gather(A, Y, dtype, mesh)
+        data = data if mesh is None else gather(A, Y, dtype, mesh, duplicates)
     model = run_fit(data, settings.with_defaults(), controls, init)
     report(model, controls)
     return replace(model, description=replace(model.description, validation=validation))

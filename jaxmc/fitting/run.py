@@ -3,7 +3,7 @@
 import os
 import warnings
 from dataclasses import dataclass, fields, replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -71,9 +71,8 @@ def run_fit(data: Data, settings: Settings, controls: Controls, init: Model | No
     fixed, start = _frozen((problem, _starting_factors(init, problem)))
     probe, tol = make_probe(data, settings.rank, controls.seed), scalar(controls.tol, data.dtype)
     room = loop.history_room(controls.max_iter)
-    if is_eager() and problem.entries.mesh is None and not problem.entries.large:
-        leaves, tree = jax.tree.flatten((problem, side_units, probe, start, tol))
-        _compile_stages(solver, room, tree, *map(jax.typeof, leaves))
+    if is_eager() and problem.entries.mesh is None:
+        _compile_stages(solver, problem, side_units, probe, start, tol, room)
     layout = lay_out(fixed)
     run = loop.begin(solver, fixed, layout, probe, start, room)
     split = None if init is None or init.description.solver.name != solver.name else init.state
@@ -141,14 +140,16 @@ def _watch(controls: Controls, problem: Problem, init: Factors | None) -> Watch:
     return watch._replace(checkpoint=Checkpoint(path, identity))
 
 
-@lru_cache(maxsize=256)
-def _compile_stages(solver: Solver, room: int, tree: Any, *types: Any) -> None:
-    """The first time a shape is seen, compile the stages of `run_fit` side by side.
-
-    A large problem gains nothing: its kernels are already compiled in parallel.
-    """
-    shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types)
-    problem, side_units, probe, start, tol = tree.unflatten(shapes)
+def _compile_stages(
+    solver: Solver,
+    problem: Problem,
+    side_units: Units | None,
+    probe: Array,
+    start: Factors | None,
+    tol: Array,
+    room: int,
+) -> None:
+    """The first time a shape is seen, compile the stages of `run_fit` side by side."""
     layout = ahead(lay_out, problem)
     run = ahead(loop.begin, solver, problem, layout, probe, start, room)
     ahead(loop.advance, solver, problem, layout, run, run.iterations, tol)

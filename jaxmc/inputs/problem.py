@@ -26,6 +26,7 @@ from jaxmc.core.side_term import Side
 from jaxmc.data.labels import Labels
 from jaxmc.data.matching import check_row_count
 from jaxmc.data.matrix import shared_index
+from jaxmc.data.repeats import check_duplicates
 from jaxmc.data.side import SideSchema, encode_side
 from jaxmc.inputs.settings import Settings
 
@@ -42,10 +43,21 @@ class Data(NamedTuple):
         return self.observed.entries.values.dtype
 
 
-def gather(A: Any, Y: Any, dtype: DTypeLike | None = None, mesh: Mesh | None = None) -> Data:
+def gather(
+    A: Any,
+    Y: Any,
+    dtype: DTypeLike | None = None,
+    mesh: Mesh | None = None,
+    duplicates: str = "error",
+) -> Data:
+    check_duplicates(duplicates)
     dtype = float_type(dtype)
     mesh = None if mesh is None else flat_mesh(mesh)
-    options = {"index": shared_index(A, Y), "allow_empty": mesh is not None}
+    options = {
+        "index": shared_index(A, Y),
+        "allow_empty": mesh is not None,
+        "duplicates": duplicates,
+    }
     source = A if isinstance(A, Observed) and mesh is None else checked_triplets(A, **options)
     side, schema, labels = None, None, source.row_labels
     if Y is not None:

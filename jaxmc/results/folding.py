@@ -54,7 +54,7 @@ def fold(fixed: Fixed, lines: NewLines, side: SideTerm | None = None, centre: An
     wide = np.float64 if xp is np else dtype
     factor, offsets, values = map(xp.asarray, (fixed.factor, fixed.offsets, lines.values))
     ridge = xp.asarray([fixed.gamma / 2] * k + [fixed.shrinkage], wide)
-    shared, pull, gap = xp.diag(ridge), 0, 0
+    shared, pull, gap = xp.diag(ridge), xp.zeros_like(ridge), xp.zeros((), wide)
 
     def regressors(index: Any) -> Any:
         rows = factor[index]
@@ -74,8 +74,8 @@ def fold(fixed: Fixed, lines: NewLines, side: SideTerm | None = None, centre: An
         hessian = shared + (X * excess[..., None]).mT @ X
         start = xp.zeros((len(members), k + 1), wide) if centre is None else centre[members]
         if side is not None:
-            present = 1 if side.present is None else side.present[members]
-            masked = loadings if side.present is None else loadings * present[:, None, :]
+            present: Any = 1 if side.present is None else side.present[members]
+            masked = loadings if side.present is None else loadings * side.present[members, None]
             hessian = hessian + masked @ loadings.T
         x = start
         for _ in range(3 if wide == dtype else 1):  # later passes remove the first one's rounding

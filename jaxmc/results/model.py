@@ -20,7 +20,7 @@ from jaxmc.inputs.settings import Settings
 from jaxmc.results import model_file
 from jaxmc.results.answers import Answers
 from jaxmc.results.new_rows import fold_in
-from jaxmc.results.parts import Description, SideModel, SideR2, Validation
+from jaxmc.results.parts import Description, RankingValidation, SideModel, SideR2, Validation
 from jaxmc.results.placing import read_entries
 from jaxmc.solvers import METHODS, ADMMState, History
 
@@ -62,7 +62,7 @@ class Model(Answers):
         return Factors(self.U, self.V, self.row_offsets, self.col_offsets)
 
     @property
-    def validation(self) -> Validation | None:
+    def validation(self) -> Validation | RankingValidation | None:
         """The held-out error, if the fit chose any of its settings."""
         return self.description.validation
 
@@ -152,7 +152,10 @@ class Model(Answers):
             f"objective={self.objective:.6g}",
             f"{outcome} after {self.iterations} iterations",
         ]
-        if about.validation is not None:
+        if isinstance(about.validation, RankingValidation):
+            ndcg, baseline = about.validation[-2:]
+            parts.append(f"held-out nDCG {ndcg:.4g} against {baseline:.4g} for popularity")
+        elif about.validation is not None:
             rmse, baseline = about.validation[:2]
             parts.append(f"held-out RMSE {rmse:.4g} against {baseline:.4g} for column means")
         return f"Model({', '.join(parts)})"

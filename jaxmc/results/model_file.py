@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 
 from jaxmc.core.scaling import Units
-from jaxmc.results.parts import Axes, Description, SideModel, Trial, Validation
+from jaxmc.results.parts import (
+    Axes,
+    Description,
+    RankingTrial,
+    RankingValidation,
+    SideModel,
+    Trial,
+    Validation,
+)
 from jaxmc.solvers import METHODS, ADMMState, History, Solver
 
 VERSION = 2
@@ -47,15 +55,11 @@ def unpack(make: Any, header: dict[str, Any], arrays: dict[str, Any]) -> Any:
     def group(name: str, kind: Any, **given: Any) -> Any:
         return kind(**{f: arrays[f"{name}.{f}"] for f in kind._fields if f not in given}, **given)
 
-    validation = header["validation"]
-    if validation is not None:
-        path = tuple(Trial(*trial) for trial in validation[-1])
-        validation = Validation._make([*validation[:-1], path])
     about = Description(
         *Axes.from_json(header),
         type(METHODS[header["solver"]["name"]])(**header["solver"]["settings"]),
         **{name: header[name] for name in ("offsets", "standardize", "max_iter", "seed")},
-        validation=validation,
+        validation=_validation_from_json(header["validation"]),
     )
     side = (
         None if about.schema is None else group("side", SideModel, units=group("side_units", Units))
@@ -71,6 +75,13 @@ def unpack(make: Any, header: dict[str, Any], arrays: dict[str, Any]) -> Any:
     )
     _check_shapes(model)
     return model
+
+
+def _validation_from_json(fields: Any) -> Validation | RankingValidation | None:
+    if fields is None:
+        return None
+    kinds: Any = (Validation, Trial) if len(fields) == 5 else (RankingValidation, RankingTrial)
+    return kinds[0](*fields)._replace(path=tuple(map(kinds[1]._make, fields[4])))
 
 
 def _check_shapes(model: Any) -> None:

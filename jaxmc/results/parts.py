@@ -34,6 +34,31 @@ class Validation(NamedTuple):
     path: tuple[Trial, ...]
 
 
+class RankingTrial(NamedTuple):
+    """A `Trial` with `unobserved`. Its loss is minus the held-out nDCG."""
+
+    loss: float
+    rank: int
+    lam: float
+    gamma: float
+    offsets: str
+    standardize: str
+    shrinkage: float
+    unobserved: float
+
+
+class RankingValidation(NamedTuple):
+    """A `Validation` with `unobserved`, for which the settings are chosen by ranking."""
+
+    rmse: float
+    baseline_rmse: float
+    held_out: int
+    folds: int
+    path: tuple[RankingTrial, ...]
+    ndcg: float
+    baseline_ndcg: float  # of recommending what is most popular
+
+
 class SideModel(NamedTuple):
     """Y ≈ centre + scale · UB."""
 
@@ -77,4 +102,4 @@ class Description(Axes):
     standardize: str
     max_iter: int
     seed: int
-    validation: Validation | None = None
+    validation: Validation | RankingValidation | None = None
