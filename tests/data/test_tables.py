@@ -113,6 +113,7 @@ SKIPPED = {
     "periods": (DAYS.to_period("D"), "date", 1),
     "durations": (DAYS - DAYS[0], "date", 1),
     "times": ([dt.time(i % 24) for i in range(N)], "date", 1 / 24),
+    "clock": ([f"{i % 24:02}:30" for i in range(N)], "date", 1 / 24),
     "ISO text": (DAYS.strftime("%Y-%m-%d"), "date", 1),
     "day first": (DAYS.strftime("%d/%m/%Y"), "date", 1),
     "month first": (DAYS.strftime("%m/%d/%y %H:%M"), "date", 1),

@@ -6,13 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.data.dates import date_formats, parse_dates
 from jaxmc.data.tables.cells import Cells
 
-_LOOKS_LIKE = re.compile(r"\s*(\d{1,4}[-/.:]\d{1,2}|\d{1,2}[- ][A-Za-z]{3}|[A-Za-z]{3,9} \d)")
-_DAYS = [f"%{a}{s}%{b}{s}%{y}" for y in "Yy" for s in "/-." for a, b in ("dm", "md")]
-_DAYS += ["%Y/%m/%d", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%B %d, %Y"]
-_TIMES = ["%H:%M", "%H:%M:%S", "%I:%M %p", "%I:%M:%S %p"]
-_FORMATS = ["ISO8601", *_DAYS, *_TIMES, *(f"{day} {time}" for day in _DAYS for time in _TIMES)]
+_LOOKS_LIKE = re.compile(r"\s*(\d{1,4}[-/.:]\d{1,2}|\d{1,2}[- ]?[A-Za-z]{3}|[A-Za-z]{3,9} \d)")
+_ISO, _CLOCK = "ISO8601", ("%H:%M", "%H:%M:%S", "%I:%M %p", "%I:%M:%S %p")
 
 
 def holds_times(cells: Cells) -> bool:
@@ -26,42 +24,35 @@ def holds_times(cells: Cells) -> bool:
 
 
 def find_format(texts: np.ndarray) -> str | None:
-    """The format in which all the texts are dates. Of several, that with the shortest span."""
+    """The format in which all the texts are dates, if there is one."""
     if not all(isinstance(text, str) and _LOOKS_LIKE.match(text) for text in texts):
         return None
-    first = texts[0].strip()
-    spans = {
-        form: np.ptp(_parse(texts, form))
-        for form in _FORMATS
-        if (re.match(r"\d{4}-\d\d", first) if form == "ISO8601" else _fits(first, form))
-    }
-    usable = [form for form, span in spans.items() if not np.isnan(span)]
-    return min(usable, key=spans.__getitem__, default=None)
+    import pandas as pd
+
+    if formats := date_formats(pd.Series(texts)):
+        return formats[0]
+    # To ISO 8601, "1-2" and "2024.5" are dates too.
+    others = [_ISO] if re.match(r"\s*\d{4}-\d\d", texts[0]) else _CLOCK if ":" in texts[0] else []
+    return next((form for form in others if not np.isnan(_parse(texts, form)).any()), None)
 
 
 def to_days(cells: Cells, form: str | None) -> np.ndarray:
-    """Days since 1970 (UTC), since midnight or in all, with NaN where there is no date."""
+    """Times as days from a fixed start, and durations as days, with NaN where there is no date."""
     if cells.series.dtype.kind in "mM" and not cells.codes:
         return _native_days(cells.series)
     values = cells.distinct
     if all(isinstance(value, str) for value in values):
-        return cells.spread(_parse(values, form or "ISO8601"))
+        return cells.spread(_parse(values, form or _ISO))
     return cells.spread([_object_days(value) for value in values])
-
-
-def _fits(text: str, form: str) -> bool:
-    try:
-        dt.datetime.strptime(text, form)
-    except ValueError:
-        return False
-    return True
 
 
 def _parse(texts: np.ndarray, form: str) -> np.ndarray:
     import pandas as pd
 
-    stripped = pd.Series([text.strip() for text in texts], dtype=object)
-    return _native_days(pd.to_datetime(stripped, format=form, utc=True, errors="coerce"))
+    series = pd.Series([text.strip() for text in texts], dtype=object)
+    if form in (_ISO, *_CLOCK):
+        return _native_days(pd.to_datetime(series, format=form, utc=True, errors="coerce"))
+    return _native_days(parse_dates(series, form))
 
 
 def _native_days(series: Any) -> np.ndarray:

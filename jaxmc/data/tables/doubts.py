@@ -27,6 +27,16 @@ def warn_about(table: Table) -> None:
         warnings.warn(message, stacklevel=2)
 
 
+def warn_of_empty(axis: str, names: Any, outcome: str, advice: str = "") -> None:
+    """Name the rows or the columns that hold no value, and say what becomes of them."""
+    if len(names) == 1:
+        subject = f"{axis.capitalize()} {show(names)} has no values, and is"
+    else:
+        subject = f"{len(names):,} {axis}s ({show(names)}) have no values, and are"
+    if len(names):
+        warnings.warn(f"{subject} {outcome}.{advice}", stacklevel=3)
+
+
 def _likely_codes(table: Table) -> Iterator[str]:
     entries, columns = table.entries, table.schema.modelled
     order = np.argsort(entries.cols.astype(np.min_scalar_type(len(columns))), kind="stable")
@@ -113,6 +123,6 @@ def _ratings_log(table: Table) -> Iterator[str]:
 
 
 def _is_key(name: Any) -> bool:
-    if not isinstance(name, str) or name.lower() in ("", "unnamed: 0", "index"):
+    if not isinstance(name, str) or name.lower() in ("", "unnamed: 0", "index", "rownames"):
         return False
     return is_id_name(name) or bool(_RATERS.fullmatch(name) or _RATED.fullmatch(name))

@@ -25,6 +25,8 @@ _ENOUGH = 20  # Values from which to conclude that no other sign, or no third va
 _PILE = 5  # Cells at the smallest or the largest value that show it to be a limit.
 _FEW = 10  # Whole numbers that are still levels when a word stands beside them: 1, 2, "3+".
 _NO_YES = [("false", "true"), ("no", "yes"), ("f", "t"), ("n", "y"), ("off", "on")]
+# A counter with such a name measures something.
+_STEPS = re.compile(r"(?i)[tx]|(time|hour|day|week|month|quarter|year|period|step|age|rank)s?")
 _LEADING_ZERO = re.compile(r"\s*0\d+\s*")
 
 
@@ -140,9 +142,10 @@ def _spells_numbers(cells: Cells) -> bool:
 def _numeric_ids(name: Any, cells: Cells, first: bool) -> Column | None:
     """Row counters and ids are skipped. Ids of a few groups are categories."""
     numbers = cells.numbers
-    if first and len(numbers) >= _ENOUGH and numbers[0] in (0, 1) and (np.diff(numbers) == 1).all():
+    counts = first and len(numbers) >= _ENOUGH and numbers[0] in (0, 1)
+    if counts and (np.diff(numbers) == 1).all() and not _STEPS.fullmatch(str(name)):
         return _skip(name, "id")
-    if not (is_id_name(name) or name == "rownames") or not _are_whole(_present(cells)):
+    if not is_id_name(name) or not _are_whole(_present(cells)):
         return None
     return _skip(name, "id") if _is_free(cells) else Column(name, "category", _levels(cells))
 

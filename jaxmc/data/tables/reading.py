@@ -10,6 +10,7 @@ import numpy as np
 from jaxmc.data import frames
 from jaxmc.data.ids import object_array, show
 from jaxmc.data.labels import Labels
+from jaxmc.data.sparse import is_sparse
 from jaxmc.data.tables import guessing, options
 from jaxmc.data.tables.cells import Cells
 from jaxmc.data.tables.dates import find_format, to_days
@@ -37,6 +38,8 @@ def read_table(
     schema: TableSchema | None = None,
 ) -> Table:
     """Read a frame, an array or a list of rows. With a `schema`, read new rows as it says."""
+    if len(shape := getattr(table, "shape", ())) == 2 and not is_sparse(table):
+        check_size(*shape)
     source = Source(table)
     if schema is None:
         schema, cells = _infer(source, kinds, bounds, missing_values)

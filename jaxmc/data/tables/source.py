@@ -20,8 +20,6 @@ class Source:
     def __init__(self, table: Any) -> None:
         self.named = is_frame(table)
         self.backend = backend_of(table)
-        if len(shape := getattr(table, "shape", ())) == 2 and not is_sparse(table):
-            check_size(*shape)
         self.data: Any = table if self.named else _as_matrix(table)
         self.rows, width = self.data.shape
         self.names: list[Any] = list(map(plain, table.columns) if self.named else range(width))

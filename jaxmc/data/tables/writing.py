@@ -22,7 +22,7 @@ def write_table(table: Any, schema: TableSchema, values: Any) -> Any:
     `values` holds numbers, or the positions of levels. Where it is NaN, a gap stays as it is.
     """
     source = Source(table)
-    changes = find_changes(source, schema, values)
+    changes = _changes(source, schema, values)
     if source.backend == "pandas":
         return _write_pandas(table, changes)
     if source.backend == "polars":
@@ -35,19 +35,30 @@ def write_table(table: Any, schema: TableSchema, values: Any) -> Any:
     return filled.view(np.matrix) if isinstance(table, np.matrix) else filled
 
 
-def find_changes(source: Source, schema: TableSchema, values: Any) -> Iterator[Change]:
-    """What `write_table` writes, a column at a time."""
+def find_gaps(table: Any, schema: TableSchema) -> np.ndarray:
+    """The cells that `write_table` can fill, as a mask of shape [rows, modelled columns]."""
+    return np.column_stack([cells.gaps for _, _, cells in _modelled(Source(table), schema)])
+
+
+def _modelled(source: Source, schema: TableSchema) -> Iterator[tuple[Column, int, Cells]]:
+    places = source.locate(schema)
+    for j in schema.positions:
+        yield (
+            schema.columns[j],
+            places[j],
+            Cells(source.series(places[j]), schema.missing_values[j]),
+        )
+
+
+def _changes(source: Source, schema: TableSchema, values: Any) -> Iterator[Change]:
     values, shape = np.asarray(values), (source.rows, len(schema.positions))
     if values.shape != shape:
         raise ValueError(f"values must have shape {shape}, but has {values.shape}.")
-    places = source.locate(schema)
-    for at, j in enumerate(schema.positions):
-        cells = Cells(source.series(places[j]), schema.missing_values[j])
-        rows = np.flatnonzero(cells.gaps & ~np.isnan(values[:, at]))
+    for j, (column, place, cells) in enumerate(_modelled(source, schema)):
+        rows = np.flatnonzero(cells.gaps & ~np.isnan(values[:, j]))
         if rows.size:
-            column = schema.columns[j]
-            fills = valid_values(column, values[rows, at])
-            yield places[j], rows, _in_style(fills, column, cells) if not column.levels else fills
+            fills = valid_values(column, values[rows, j])
+            yield place, rows, fills if column.levels else _in_style(fills, column, cells)
 
 
 def valid_values(column: Column, values: np.ndarray) -> np.ndarray:
