@@ -13,8 +13,8 @@ import jaxmc
 
 ROOT = Path(jaxmc.__file__).parent
 # Each may import only those before it.
-ORDER = ["data", "core", "saving", "running", "solvers", "inputs", "results", "fitting", "bounds"]
-ORDER += ["sampling", "completing", "_moved", "", "plot", "sklearn", "experiments", "cli"]
+ORDER = ["data", "core", "saving", "running", "solvers", "gibbs", "inputs", "results", "fitting"]
+ORDER += ["bounds", "sampling", "completing", "_moved", "", "plot", "sklearn", "experiments", "cli"]
 ORDER += ["__main__"]
 
 PROBE = """

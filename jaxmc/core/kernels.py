@@ -36,6 +36,7 @@ class Terms(NamedTuple):
     point: Array | None = None
     other: Array | None = None
     values: bool = True  # False takes aᵢⱼ as zero
+    scale: Array | None = None  # multiplies wᵢⱼ by scaleⱼ
 
 
 Sums = Callable[[Terms], tuple[Array, Array]]
@@ -111,6 +112,8 @@ class SparseBlocks:
                 products = (_take(terms.other, index) * terms.point).reshape(index.size, -1)
                 residual -= (products @ jnp.ones_like(products[0])).reshape(index.shape)
             weight = jnp.ones_like(residual) if self.weights is None else _take(self.weights, at)
+            if terms.scale is not None:
+                weight *= _take(terms.scale, index)
             weighted = weight * residual
             # Unrolled, the gathers and the sum fuse into one pass. A reduction would not.
             for u in range(len(index)):
@@ -139,6 +142,7 @@ class DenseBlocks:
     values: Array  # lines others+1
     weights: Array
     large: bool = field(default=False, metadata={"static": True})
+    mesh: Mesh | None = field(default=None, metadata={"static": True})
 
     @property
     def size(self) -> int:
@@ -146,6 +150,19 @@ class DenseBlocks:
 
     def map(self, function: Callable[..., Array], width: int, shared: Any, *per_line: Any) -> Array:
         """As `SparseBlocks.map`."""
+        if self.mesh is None:
+            return self._map(function, width, shared, per_line)
+        more = -self.size % self.mesh.size
+        split = jax.tree.map(
+            lambda x: jnp.pad(x, [(0, more)] + [(0, 0)] * (x.ndim - 1), "edge"), (self, per_line)
+        )
+
+        def local(part: Any, shared: Any) -> Array:
+            return part[0]._map(function, width, shared, part[1])
+
+        return _on_each_device(local, split, shared, self.mesh, add=False)[: self.size]
+
+    def _map(self, function: Callable[..., Array], width: int, shared: Any, per_line: Any) -> Array:
         count = -(-self.size // min(max(_DENSE_BLOCK // self.values.shape[1], 16), 1024))
         if count == 1:
             return function(self._sums, shared, *per_line)
@@ -169,11 +186,9 @@ class DenseBlocks:
             residual -= terms.level[:, None]
         if terms.point is not None and terms.other is not None:
             residual -= terms.point @ terms.other.T
-        weighted = self.weights * residual
-        parts = [
-            self.weights @ terms.table[:, : terms.plain],
-            weighted @ terms.table[:, terms.plain :],
-        ]
+        weights = self.weights if terms.scale is None else self.weights * terms.scale
+        weighted = weights * residual
+        parts = [weights @ terms.table[:, : terms.plain], weighted @ terms.table[:, terms.plain :]]
         return jnp.concatenate(parts, axis=1), jnp.einsum("ij,ij->i", weighted, residual)
 
 

@@ -54,7 +54,6 @@ def solve_lines(
     k = other.shape[1]
     work = blocks.values.size * k**2 / 2 + (blocks.size + len(other)) * k**3
     method = _direct if exact or k <= _DIRECT_RANK or work < _SMALL_WORK else _iterative
-    shift = None if shift is None else with_zero_row(shift)
     step, neg_gradient, gain, misfit = method(blocks, points, other, shift, penalty, linear)
     return Move(step, neg_gradient, gain.sum(), misfit.sum())
 
@@ -74,6 +73,41 @@ def inverse_hessians(blocks: Blocks, other: Array, penalty: Penalty) -> Array:
     shared = table, penalty._replace(present=None)
     inverses = blocks.map(block, k * k, shared, penalty.present).reshape(-1, k, k)
     return (inverses + inverses.mT) / 2
+
+
+class Regressors(NamedTuple):
+    """What the lines are regressed on. Each array ends in a row of zeros."""
+
+    table: Array  # the products of each row of `other`, and then the row itself
+    other: Array
+    shift: Array | None
+    scale: Array | None
+
+
+def regressors(other: Array, shift: Array | None, scale: Array | None = None) -> Regressors:
+    other, shift, scale = jax.tree.map(with_zero_row, (other, shift, scale))
+    table = jnp.concatenate([outer_products(other), other], axis=1)
+    table = lax.optimization_barrier(jnp.pad(table, ((0, 0), (0, -table.shape[1] % 8))))
+    return Regressors(table, other, shift, scale)
+
+
+def normal_equations(sums: Sums, on: Regressors, x: Array, large: bool) -> tuple[Array, ...]:
+    """For a block of lines at x: Gram matrices [k, k, lines], Σ w r otherⱼ and Σ w r²."""
+    k = x.shape[1]
+    plain = k * (k + 1) // 2
+    # Residuals entry by entry take three times as long, so a large problem expands the square.
+    terms = Terms(on.table, plain, on.shift, point=None if large else x, other=on.other)
+    total, misfit = sums(terms._replace(scale=on.scale))
+    gram, moment = unpack(total[:, :plain], k), total[:, plain : plain + k]
+    if not large:
+        return gram, moment, misfit
+    left = moment - jnp.transpose(sum(gram[i] * x[:, i] for i in range(k)))
+    return gram, left, misfit - jnp.einsum("lk,lk->l", x, moment + left)
+
+
+def gram_rounding(blocks: Blocks) -> int:
+    """The error to expect in a Gram matrix, in units of epsilon."""
+    return 500 if blocks.large else 16
 
 
 def _hessians(gram: Array, penalty: Penalty, damping: float) -> Array:
@@ -103,28 +137,20 @@ def _direct(
     penalty: Penalty,
     linear: Array,
 ) -> tuple[Array, Array, Array, Array]:
-    """Each line's Gram matrix and right-hand side are one sum of rows of a table of products."""
-    k = other.shape[1]
-    plain, other = k * (k + 1) // 2, with_zero_row(other)
-    table = jnp.concatenate([outer_products(other), other], axis=1)
-    table = lax.optimization_barrier(jnp.pad(table, ((0, 0), (0, -table.shape[1] % 8))))
+    """Each line's system, formed and solved."""
 
     def block(sums: Sums, shared: Any, x: Array, linear: Array, present: Array | None) -> Array:
-        table, other, shift, penalty = shared
-        # Residuals entry by entry take three times as long, so a large problem expands the square.
-        point = None if blocks.large else x
-        total, misfit = sums(Terms(table, plain, shift, point=point, other=other))
-        gram, moment = unpack(total[:, :plain], k), total[:, plain : plain + k]
-        if blocks.large:
-            left = moment - jnp.transpose(sum(gram[i] * x[:, i] for i in range(k)))
-            misfit, moment = misfit - jnp.einsum("lk,lk->l", x, moment + left), left
+        terms, penalty = shared
+        gram, moment, misfit = normal_equations(sums, terms, x, blocks.large)
         neg_gradient = 2 * moment + linear
-        hessian = _hessians(gram, penalty._replace(present=present), 500 if blocks.large else 16)
+        hessian = _hessians(gram, penalty._replace(present=present), gram_rounding(blocks))
         step = jax.vmap(solve_line, (2, 0))(hessian, neg_gradient[..., None])[..., 0]
         return _pack(step, neg_gradient, jnp.einsum("lk,lk->l", step, neg_gradient) / 2, misfit)
 
-    shared = table, other, shift, penalty._replace(present=None)
-    return _split(blocks.map(block, 2 * k + 2, shared, points, linear, penalty.present))
+    shared = regressors(other, shift), penalty._replace(present=None)
+    return _split(
+        blocks.map(block, 2 * other.shape[1] + 2, shared, points, linear, penalty.present)
+    )
 
 
 def _iterative(
@@ -145,7 +171,7 @@ def _iterative(
         full += penalty.loadings @ penalty.loadings.T
     basis, curvature = _joint_diagonal(2 * other.T @ other / len(other), full)
     counted = with_zero_row(jnp.pad(other, ((0, 0), (1, 0)), constant_values=1))
-    other = with_zero_row(other)
+    other, shift = jax.tree.map(with_zero_row, (other, shift))
 
     def block(sums: Sums, shared: Any, x: Array, linear: Array, present: Array | None) -> Array:
         counted, other, shift, penalty, basis, curvature = shared

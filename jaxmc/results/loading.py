@@ -1,26 +1,34 @@
 """`load`: a result from its file."""
 
 import os
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxmc.core.compiling import own_mesh
 from jaxmc.core.observed import float_type
 from jaxmc.data.atomic import StrPath
 from jaxmc.results import model_file
 from jaxmc.results.model import Model
+from jaxmc.results.posterior import Posterior, parts
 from jaxmc.saving.archive import read_archive
 
 
-def load(path: StrPath) -> Model:
-    """Read a model that `Model.save` wrote, in the precision that it was saved in."""
-    header, arrays = read_archive(path, dict([Model._FORMAT]))
-    if "U" in arrays and arrays["U"].dtype == np.float64 and float_type() != np.float64:
+@own_mesh()
+def load(path: StrPath) -> Any:
+    """Read the `Model` or `Posterior` that `save` wrote, in the precision it was saved in."""
+    header, arrays = read_archive(path, dict([Model._FORMAT, Posterior._FORMAT]))
+    is_model = header["format"].endswith("model")
+    factor = arrays.get("U" if is_model else "stack.rows")
+    if factor is not None and factor.dtype == np.float64 and float_type() != np.float64:
         raise ValueError(
             f"{os.fspath(path)} holds a float64 model, but JAX is in 32-bit mode. Set "
             'JAX_ENABLE_X64=1, or call jax.config.update("jax_enable_x64", True) first.'
         )
     try:
+        if not is_model:
+            return parts.unpack(Posterior, header, arrays)
         model = model_file.unpack(Model, header, arrays)
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{os.fspath(path)} is damaged: {error!r}.") from None

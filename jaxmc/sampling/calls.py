@@ -1,0 +1,209 @@
+"""`sample`: read, set up, start, run the chains, and package their draws."""
+
+import os
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from numpy.typing import DTypeLike
+
+from jaxmc.core.compiling import is_eager, own_mesh
+from jaxmc.core.observed import check_magnitude, float_type
+from jaxmc.core.sharding import fingerprint, flat_mesh
+from jaxmc.data.atomic import check_target
+from jaxmc.data.tables import Table, warn_about
+from jaxmc.gibbs.chain import Chain
+from jaxmc.inputs.problem import check_rank
+from jaxmc.inputs.settings import check_count
+from jaxmc.results.model import Model
+from jaxmc.results.posterior import Posterior
+from jaxmc.results.posterior.features import is_wide
+from jaxmc.results.posterior.parts import About, HeldOut, Means
+from jaxmc.running.chunks import Watch
+from jaxmc.sampling import pilot
+from jaxmc.sampling.chains import Job, compile_ahead, make_job, run_chains
+from jaxmc.sampling.diagnostics import diagnose, warn_if_poor
+from jaxmc.sampling.inputs import Source, read_sides, read_source, table_source
+from jaxmc.sampling.sizes import MOST_RANK, Sizes, choose_sizes
+from jaxmc.sampling.start import Start, admm_start, first_state, result_start
+from jaxmc.sampling.targets import Setup, matrix_setup, table_setups
+from jaxmc.saving.checkpoints import Checkpoint
+
+
+class Options(NamedTuple):
+    col_side: Any = None
+    rank: int | None = None
+    draws: int | None = None
+    chains: int | None = None
+    init: Model | Posterior | None = None
+    seed: int = 0
+    dtype: Any = None
+    mesh: Mesh | None = None
+    checkpoint: Any = None
+    progress: bool | None = None
+
+    def checked(self) -> "Options":
+        if not is_eager():
+            raise TypeError("sample runs its chains from the host, so not under jit, vmap or grad.")
+        given = {name: getattr(self, name) for name in ("rank", "draws", "chains")}
+        counts: Any = {name: x if x is None else check_count(name, x) for name, x in given.items()}
+        if (counts["rank"] or 0) > MOST_RANK:
+            raise ValueError(f"rank is {self.rank}, but sample takes at most {MOST_RANK}. Use fit.")
+        if not isinstance(self.init, Model | Posterior | None):
+            raise TypeError(
+                f"init must be a Model or a Posterior, but is a {type(self.init).__name__}."
+            )
+        mesh = None if self.mesh is None else flat_mesh(self.mesh)
+        if mesh is not None and mesh.is_multi_process:
+            raise ValueError("sample runs on the devices of one process. Pass a mesh of those.")
+        if self.checkpoint is not None:
+            check_target(self.checkpoint)
+        seed = check_count("seed", self.seed, 0)
+        return self._replace(**counts, seed=seed, dtype=float_type(self.dtype), mesh=mesh)
+
+
+@own_mesh()
+def sample(
+    A: Any,
+    Y: Any = None,
+    *,
+    col_side: Any = None,
+    rank: int | None = None,
+    kinds: Any = None,
+    bounds: Any = None,
+    draws: int | None = None,
+    chains: int | None = None,
+    init: Model | Posterior | None = None,
+    seed: int = 0,
+    dtype: DTypeLike | None = None,
+    mesh: Mesh | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Posterior:
+    """Sample the posterior of a low-rank model of A: the most accurate answer, with its uncertainty.
+
+    Args:
+        A: Anything that `fit` takes, or a table of numbers and text as `complete` takes.
+        Y: Side information on the rows, as in `fit`. A sparse matrix is never made dense.
+        col_side: The same for the columns, with a row for each column of A.
+        rank: An upper limit, since the prior switches off what is not needed. None picks one.
+        kinds: "number", "integer", "ordinal", "category" or "skip", for all columns or as
+            {column: kind}, where the guess is wrong.
+        bounds: (low, high) or {column: (low, high)}. None is no limit on that side.
+        draws: The sweeps of each chain after its warm-up.
+        chains: The number of chains.
+        init: A `Model` or a `Posterior` to start from, in place of a short ADMM fit.
+        seed: Fixes every draw.
+        dtype: float32 or float64. None follows JAX's x64 setting.
+        mesh: Devices of this process to split the row and column solves over.
+        checkpoint: A file to save progress in. The same call resumes from it.
+        progress: Show a bar. None shows one on a terminal or in a notebook.
+    """
+    options = Options(col_side, rank, draws, chains, init, seed, dtype, mesh, checkpoint, progress)
+    options, source = options.checked(), read_source(A, Y, kinds, bounds)
+    if isinstance(source, Table):
+        warn_about(source)
+        source = table_source(source)
+    return _sample(source, Y, options, extend=True)
+
+
+@own_mesh()
+def sample_table(table: Table, Y: Any = None, **options: Any) -> Posterior:
+    """`sample` for a table that has been read. Rows that only Y has are left out."""
+    checked = Options(**options).checked()
+    warn_about(table)
+    return _sample(table_source(table), Y, checked, extend=False)
+
+
+def _sample(source: Source, Y: Any, options: Options, extend: bool) -> Posterior:
+    dtype, mesh, seed = options.dtype, options.mesh, options.seed
+    check_magnitude(source.entries.values, dtype, "A")
+    is_table = source.is_table
+    source, sides = read_sides(source, Y, options.col_side, dtype, extend)
+    if sides[0] is not None and is_wide(sides[0].values):  # too slow to solve for under a mixture
+        is_table = source.has_levels
+    if is_table:
+        setups = table_setups(source, sides, dtype, mesh)
+    else:
+        setups = [matrix_setup(source, sides, dtype, mesh, seed)]
+    check_rank(options.rank or 1, setups[0].entries.shape)
+    sizes = choose_sizes(setups[0].entries, is_table, options.rank, options.draws, options.chains)
+    (n, m), k = setups[0].entries.shape, sizes.rank + 1
+    blank = Start(np.zeros((n, k)), np.zeros((m, k)), 1.0)
+    compile_ahead(_job(setups[0], blank, sizes, _some_cells(setups[0], seed), [seed]))
+    setup, start, validation = _choose(source, setups, sizes, options)
+    watched = _some_cells(setup, seed)
+    jobs = [_job(setup, start, sizes, watched, [seed, i]) for i in range(sizes.chains)]
+    checkpoint = options.checkpoint and Checkpoint(options.checkpoint, _identity(jobs, sizes, seed))
+    watch = Watch("sampling", options.progress, checkpoint, mesh)
+    chains = jax.device_get(run_chains(jobs, sizes.warm_up + sizes.draws, watch))
+    return _package(source, sides[0], setup, chains, sizes, validation)
+
+
+def _choose(
+    source: Source, setups: list[Setup], sizes: Sizes, options: Options
+) -> tuple[Setup, Start, HeldOut | None]:
+    """The maps to use, where to start under them and, for a table, the held-out error."""
+
+    def start_of(setup: Setup) -> Start:
+        if options.init is not None:
+            return result_start(options.init, source.entries, setup, sizes.rank)
+        return admm_start(setup.entries, sizes.rank, options.dtype, options.seed)
+
+    links = [setup.links for setup in setups]
+    trial = pilot.hold_out(source.entries, links[0], options.seed) if sizes.pilot else None
+    if trial is None:
+        return setups[0], start_of(setups[0]), None
+    hidden = [pilot.hiding(setup, trial) for setup in setups]
+    starts = list(map(start_of, hidden))
+    seeds = [options.seed, sizes.chains]
+    jobs = [_job(*pair, sizes, trial.watched, seeds) for pair in zip(hidden, starts, strict=True)]
+    chains = run_chains(jobs, sizes.pilot, Watch("first run", options.progress, None, options.mesh))
+    found = [pilot.guesses(trial, *pair, sizes.pilot) for pair in zip(links, chains, strict=True)]
+    best = int(len(setups) > 1 and pilot.prefers_curves(trial, links[0], links[1], found))
+    return setups[best], starts[best], pilot.report(trial, source, links[0], found[best])
+
+
+def _job(setup: Setup, start: Start, sizes: Sizes, watched: Any, seed: list[int]) -> Job:
+    state = first_state(setup.target, setup.latent, start, sizes.clusters, seed)
+    return make_job(setup.target, state, sizes, watched, seed)
+
+
+def _some_cells(setup: Setup, seed: int) -> Any:
+    count, rng = pilot.WATCHED if setup.latent else 256, np.random.default_rng(seed)
+    return tuple(rng.integers(size, size=count, dtype=np.int32) for size in setup.entries.shape)
+
+
+def _identity(jobs: list[Job], sizes: Sizes, seed: int) -> dict[str, Any]:
+    def hashed(tree: Any) -> int:
+        return fingerprint(*(np.ascontiguousarray(x).tobytes() for x in jax.tree.leaves(tree)))
+
+    target = jobs[0].target
+    data = {"A": hashed((target.entries, target.cells)), "Y": hashed(target.features[0])}
+    data |= {"col_side": hashed(target.features[1]), "seed": seed}
+    return (
+        {"method": ["sample", {}], "dtype": jobs[0].chain.trace.dtype.name} | data | sizes._asdict()
+    )
+
+
+def _package(
+    source: Source, side: Any, setup: Setup, chains: list[Chain], sizes: Sizes, validation: Any
+) -> Posterior:
+    stack, sums = (
+        jax.tree.map(lambda *x: np.concatenate(x), *(c[i] for c in chains)) for i in (1, 2)
+    )
+    if not all(np.isfinite(x).all() for x in stack[:4]):
+        raise FloatingPointError("The sampler overflowed. Try a lower rank, or float64.")
+    means = None
+    if sums is not None:
+        slots = np.arange(sizes.draws) * (len(sums[0]) // sizes.chains) // sizes.draws
+        counts = np.tile(np.bincount(slots), sizes.chains).astype(stack.rows.dtype)
+        means = Means(*(x / counts[:, None, None] for x in sums))
+    diagnostics = diagnose(np.stack([c.trace[sizes.warm_up :, :256] for c in chains]), sizes.rank)
+    warn_if_poor(diagnostics)
+    given, pooling = source.entries, float(np.mean([c.state.rows.noise.pooling for c in chains]))
+    axes = given.row_labels, given.col_labels, given.backend, side and side.schema
+    width = side.values.shape[1] if side else 0
+    about = About(*axes, source.schema, width, pooling, diagnostics, validation)
+    return Posterior(stack, means, setup.links, setup.features, about)

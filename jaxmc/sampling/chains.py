@@ -1,0 +1,74 @@
+"""Several chains, side by side, a chunk of sweeps at a time."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxmc.core.compiling import ahead
+from jaxmc.gibbs.chain import Chain, Draw, Schedule, State, Target, advance
+from jaxmc.running.chunks import Run, Watch, run_in_chunks
+from jaxmc.sampling.sizes import Sizes
+
+MOST_BYTES = 400e6  # of the stack, over all chains
+MOST_DRAWS, MOST_MEANS = 200, 24  # in the stack, likewise
+
+
+class Job(NamedTuple):
+    """The arguments of one chain."""
+
+    target: Target
+    schedule: Schedule
+    chain: Chain
+
+
+def make_job(
+    target: Target, state: State, sizes: Sizes, watched: tuple[NDArray, NDArray], seed: Any
+) -> Job:
+    dtype, rows, cols = target.features[0].dense.dtype, state.rows, state.cols
+    state = jax.tree.map(lambda x: np.asarray(x, dtype) if x.dtype.kind == "f" else x, state)
+    draw = Draw(rows.vectors, cols.vectors, rows.noise.values, cols.noise.values, rows.prior)
+    room = MOST_BYTES / (dtype.itemsize * sum(np.size(x) for x in jax.tree.leaves(draw)))
+
+    def slots(tree: Any, most: float) -> Any:
+        count = int(np.clip(most / sizes.chains, 1, sizes.draws))
+        return jax.tree.map(lambda x: np.zeros((count, *np.shape(x)), dtype), tree)
+
+    sums = None
+    if target.cells is None:
+        sums, room = slots(draw[:2], min(room / 4, MOST_MEANS)), room * 3 / 4
+    stack = slots(draw, max(min(room, MOST_DRAWS), 4))
+    trace = np.zeros((sizes.warm_up + sizes.draws, len(watched[0])), dtype)
+    key = np.random.SeedSequence(seed).generate_state(2)
+    schedule = Schedule(key, np.int32(sizes.warm_up), np.int32(sizes.draws), watched)  # type: ignore[arg-type]
+    return Job(
+        jax.device_put(target) if target.mesh is None else target,
+        schedule,
+        Chain(state, stack, sums, trace),
+    )  # type: ignore[arg-type]
+
+
+def compile_ahead(job: Job) -> None:
+    ahead(advance, *job, np.int32(0), np.int32(0))
+
+
+def run_chains(jobs: list[Job], total: int, watch: Watch) -> list[Chain]:
+    """XLA keeps one core busy with a small sweep, so the chains get a thread each."""
+    x64, threads = jax.enable_x64.value, 1 if watch.mesh else min(len(jobs), os.cpu_count() or 1)
+
+    def sweeps(job: Job, chain: Chain, start: int, until: int) -> Chain:
+        with jax.enable_x64(x64):
+            counts = np.int32(start), np.int32(until)
+            return jax.block_until_ready(advance(job.target, job.schedule, chain, *counts))
+
+    def chunk(run: Run, until: int) -> Run:
+        start = int(run.iterations)
+        chains = pool.map(lambda *own: sweeps(*own, start, until), jobs, run.state)
+        return run._replace(state=list(chains), iterations=np.int32(until))  # type: ignore[arg-type]
+
+    run = Run([job.chain for job in jobs], np.int32(0), np.float32(np.inf), np.zeros((total, 0)))  # type: ignore[arg-type]
+    with ThreadPoolExecutor(threads) as pool:
+        return run_in_chunks(chunk, run, total, 0.0, watch).state

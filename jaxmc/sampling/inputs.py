@@ -1,0 +1,146 @@
+"""From the arguments of `sample` to entries, their columns' kinds, and side information."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxmc.core.observed import Observed, checked_triplets
+from jaxmc.data.frames import is_frame
+from jaxmc.data.labels import Labels
+from jaxmc.data.matrix import shared_index
+from jaxmc.data.sparse import is_sparse
+from jaxmc.data.tables import Table, TableSchema, read_table
+from jaxmc.data.triplets import Triplets
+from jaxmc.inputs.settings import check_choice
+from jaxmc.results.posterior.features import SideValues, read_side
+
+# A table gets latent values and a mixture prior, at a cost for every cell. It has at most this
+# many columns and cells, and at least this share of them is observed.
+TABLE_COLUMNS, TABLE_CELLS, TABLE_DENSITY = 256, 30_000_000, 0.05
+
+
+class Source(NamedTuple):
+    entries: Triplets
+    bounds: NDArray  # 2 m
+    whole: NDArray  # m: whether a column's values are whole numbers
+    levels: NDArray  # m: a category's number of levels, or zero
+    schema: TableSchema | None = None
+    dates: NDArray | None = None
+
+    @property
+    def is_table(self) -> bool:
+        return self.has_levels or _is_table(self.entries)
+
+    @property
+    def has_levels(self) -> bool:
+        return self.schema is not None and any(column.levels for column in self.schema.modelled)
+
+
+def _is_table(entries: Triplets) -> bool:
+    n, m = entries.shape
+    return m <= TABLE_COLUMNS and n * m <= min(TABLE_CELLS, len(entries.rows) / TABLE_DENSITY)
+
+
+def read_source(A: Any, Y: Any, kinds: Any, bounds: Any) -> Source | Table:
+    """Kinds are guessed for a table. Any other matrix holds numbers, unless `kinds` says more."""
+    is_stored = isinstance(A, Observed) or is_sparse(A)
+    try:
+        entries = checked_triplets(A, index=shared_index(A, Y))
+    except (TypeError, ValueError):
+        if not _has_text(A):
+            raise
+        return read_table(A, kinds=kinds, bounds=bounds)
+    if not is_stored and (kinds is not None or _is_table(entries)):
+        return read_table(A, kinds=kinds, bounds=bounds)
+    named = _by_column(kinds, entries.col_labels, "number")
+    for kind in set(named):
+        check_choice("Each of the kinds of a sparse matrix", kind, ("number", "integer"))
+    whole = np.array([kind == "integer" for kind in named])
+    return Source(entries, _bounds(bounds, entries), whole, np.zeros(len(whole), np.int32))
+
+
+def _has_text(A: Any) -> bool:
+    """Whether A may be a table that is not only numbers, or whose rows have no distinct labels."""
+    return is_frame(A) or getattr(A, "dtype", None) == np.dtype(object)
+
+
+def table_source(table: Table) -> Source:
+    columns = table.schema.modelled
+    if not len(table.entries.rows):
+        raise ValueError(
+            f"A has no observed entries (the shape is {table.entries.shape}) in columns of numbers "
+            "or categories. At least one value is needed."
+        )
+    counts = np.array([len(column.levels or ()) for column in columns], np.int32)
+    bounds = np.array([column.bounds or (-np.inf, np.inf) for column in columns], float).T
+    bounds[:, counts > 0] = np.array([0 * counts, counts - 1])[:, counts > 0]
+    whole = np.array([column.kind != "number" for column in columns])
+    # Two levels are an ordinal, which needs only one latent column.
+    levels = counts * (counts > 2) * [column.kind == "category" for column in columns]
+    return Source(table.entries, bounds, whole, levels.astype(np.int32), table.schema, table.dates)
+
+
+def _by_column(given: Any, labels: Labels, default: Any) -> list[Any]:
+    if not isinstance(given, Mapping):
+        return [default if given is None else given] * len(labels)
+    values = [default] * len(labels)
+    for column, value in given.items():
+        values[int(labels.positions(column, "column"))] = value
+    return values
+
+
+def _bounds(given: Any, entries: Triplets) -> NDArray:
+    try:
+        pairs = [(low, high) for low, high in _by_column(given, entries.col_labels, (None, None))]
+        bounds = np.array(pairs, float).T
+    except TypeError:
+        raise TypeError(
+            f"bounds must be (low, high) or {{column: (low, high)}}, not {given!r}."
+        ) from None
+    bounds = np.where(np.isnan(bounds), [[-np.inf], [np.inf]], bounds)
+    if given is not None:
+        low, high = bounds[:, entries.cols].astype(entries.values.dtype)
+        if (outside := (entries.values < low) | (entries.values > high)).any():
+            at = int(outside.argmax())
+            raise ValueError(
+                f"A holds {entries.values[at]:g} at {entries.describe(at)}, outside its bounds "
+                f"({low[at]:g}, {high[at]:g}). Widen them, or make it a gap."
+            )
+    return bounds
+
+
+def read_sides(
+    source: Source, Y: Any, col_side: Any, dtype: np.dtype, extend: bool
+) -> tuple[Source, list[SideValues | None]]:
+    """With `extend`, a row that only Y has is a row with no entries; likewise for columns, unless
+    the columns have kinds."""
+    entries, sides = source.entries, [None, None]  # type: Triplets, list[Any]
+    if Y is not None:
+        sides[0] = read_side(Y, entries.row_labels, dtype, extend=extend)
+        entries = replace(entries, row_labels=sides[0].labels)
+    if col_side is not None:
+        try:
+            sides[1] = read_side(col_side, entries.col_labels, dtype, extend=source.schema is None)
+        except (TypeError, ValueError) as error:
+            raise type(error)(_about_columns(str(error))) from None
+        entries = replace(entries, col_labels=sides[1].labels)
+    more = entries.shape[1] - len(source.whole)
+    bounds = np.hstack(
+        [source.bounds, np.tile([[source.bounds.min()], [source.bounds.max()]], more)]
+    )
+    whole, levels = (np.pad(x, (0, more)) for x in (source.whole, source.levels))
+    return source._replace(entries=entries, bounds=bounds, whole=whole, levels=levels), sides
+
+
+def _about_columns(message: str) -> str:
+    message = re.sub(
+        r" Side information describes the rows of A.*?A\.T\.",
+        " It has a row for each column of A.",
+        message,
+    )
+    message = re.sub(r"but A has (\d+)\.", r"but A has \1 columns.", message)
+    return re.sub(r"\bY\b", "col_side", message).replace("row id in common", "column id in common")

@@ -1,0 +1,98 @@
+"""A table's short first run on nine tenths of its cells. It chooses between straight and curved
+maps, and measures the error."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxmc.data.triplets import Triplets, select
+from jaxmc.gibbs.chain import Chain
+from jaxmc.results.posterior.links import NODES, WILD, Links
+from jaxmc.results.posterior.parts import HeldOut
+from jaxmc.sampling.inputs import Source
+from jaxmc.sampling.targets import Setup, latent_entries
+
+WATCHED = 2048  # latent cells
+_LEAST = 20  # held-out cells; fewer would say nothing
+
+
+class Trial(NamedTuple):
+    """The cells that are held out, and the latent cells behind them, padded to WATCHED."""
+
+    held: Triplets
+    watched: tuple[NDArray, NDArray]
+
+
+def hold_out(given: Triplets, links: Links, seed: int) -> Trial | None:
+    standard = links.standard(given.values, given.cols)
+    usable = (links.scale[given.cols] != 0) & (np.abs(standard) < 4 * WILD)
+    usable &= True if given.weights is None else given.weights > 0
+    order = np.random.default_rng(seed).permutation(np.flatnonzero(usable))[: usable.sum() // 10]
+    widths = np.maximum(links.levels, 1)[given.cols[order]]
+    fits = np.cumsum(widths) <= WATCHED
+    if fits.sum() < _LEAST:
+        return None
+    held, widths = select(given, order[fits]), widths[fits]
+    cols = np.repeat(links.first[held.cols] - np.cumsum(widths) + widths, widths)
+    cells = np.repeat(held.rows, widths), cols + np.arange(len(cols))
+    rows, cols = (np.resize(x, WATCHED).astype(np.int32) for x in cells)
+    return Trial(held, (rows, cols))
+
+
+def hiding(setup: Setup, trial: Trial) -> Setup:
+    assert setup.target.cells is not None
+    weights = np.array(setup.target.cells.weights)
+    weights[trial.watched] = 0
+    target = replace(setup.target, cells=setup.target.cells._replace(weights=weights))  # type: ignore[arg-type]
+    return setup._replace(target=target, entries=latent_entries(target, setup.latent))
+
+
+def guesses(trial: Trial, links: Links, chain: Chain, sweeps: int) -> NDArray:
+    """For each held-out cell, from the second half of the run."""
+    cols, trace = trial.held.cols, np.asarray(chain.trace, np.float64)[sweeps // 2 : sweeps]
+    widths = np.maximum(links.levels, 1)[cols]
+    first, noise = np.cumsum(widths) - widths, np.asarray(chain.state.cols.noise.values)
+    spread = noise[links.first[cols]] ** -0.5
+    values = np.mean(
+        [links.values(trace[:, first] + z * spread, cols) for z in NODES[1::3]], (0, 1)
+    )
+    means = trace.mean(axis=0)
+    for i in np.flatnonzero(links.levels[cols]):
+        values[i] = means[first[i] : first[i] + widths[i]].argmax()
+    return values
+
+
+def prefers_curves(trial: Trial, straight: Links, curved: Links, found: list[NDArray]) -> bool:
+    """Errors count both in standard deviations and on the curved scale, which heavy tails need."""
+    held, ratio = trial.held, 1.0
+    numbers = straight.levels[held.cols] == 0
+    cols, table = held.cols[numbers], np.array([held.values, *found])[:, numbers]
+    scores = np.empty_like(table)
+    for j in np.unique(cols):
+        limits = curved.limits(table[:, cols == j], j) if curved.scale[j] else (0, 0)
+        scores[:, cols == j] = np.mean(np.clip(limits, -2.5, 2.5), axis=0)
+    for (truth, *guessed), power in (straight.standard(table, cols), 3), (scores, 1):
+        first, second = np.sum((guessed - truth) ** 2, axis=1) + 1e-12
+        ratio *= (second / first) ** power
+    return bool(ratio < 1)
+
+
+def report(trial: Trial, source: Source, links: Links, guessed: NDArray) -> HeldOut:
+    given, held, m = source.entries, trial.held, source.entries.shape[1]
+    named = np.zeros(m, bool)
+    if source.schema is not None:
+        named = np.array(
+            [column.kind in ("category", "boolean") for column in source.schema.modelled]
+        )
+    baseline = links.centre.copy()
+    for j in np.flatnonzero(named):
+        baseline[j] = np.bincount(given.values[given.cols == j].astype(int), minlength=1).argmax()
+    is_named, figures = named[held.cols], []
+    for values in guessed, baseline[held.cols]:
+        errors = ((values - held.values) / links.scale[held.cols])[~is_named]
+        wrong = (np.round(values) != held.values)[is_named]
+        figures.append([np.mean(x) if len(x) else np.nan for x in (errors**2, wrong)])
+    (squares, missed), (baseline_squares, baseline_missed) = np.array(figures).tolist()
+    return HeldOut(squares**0.5, baseline_squares**0.5, missed, baseline_missed, len(held.rows))

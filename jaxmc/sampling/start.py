@@ -1,0 +1,161 @@
+"""Where the chains start: at a short ADMM fit, or at an earlier result."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxmc.core.observed import from_checked
+from jaxmc.data.labels import Labels
+from jaxmc.data.matrix import to_triplets
+from jaxmc.data.triplets import Triplets, select
+from jaxmc.fitting.run import Controls, run_fit
+from jaxmc.gibbs.cells import CATEGORY_PRECISION, Latent
+from jaxmc.gibbs.chain import State, Target
+from jaxmc.gibbs.features import MEAN_SHRINKAGE, Features
+from jaxmc.gibbs.lines import Lines, product
+from jaxmc.gibbs.mixture import Mixture
+from jaxmc.gibbs.noise import Precisions
+from jaxmc.gibbs.prior import Prior
+from jaxmc.gibbs.variates import Precision
+from jaxmc.inputs.problem import Data
+from jaxmc.inputs.settings import Settings
+from jaxmc.results.model import Model
+from jaxmc.results.posterior import Posterior
+from jaxmc.results.posterior.links import WILD, to_cells
+from jaxmc.sampling.targets import Setup
+from jaxmc.solvers import ADMM
+
+ITERATIONS = 40
+PENALTY = 0.2  # of the γ that would shrink the noise to zero
+MOST_HELD_OUT = 3000
+
+
+class Start(NamedTuple):
+    rows: NDArray  # the factors, and last the offset
+    cols: NDArray
+    variance: float  # of the noise
+
+
+def admm_start(given: Triplets, rank: int, dtype: np.dtype, seed: int) -> Start:
+    """From entries in standard units.
+
+    Nearly noiseless data mixes slowly unless it starts near its fit. So while the error on a few
+    held-out entries keeps falling, γ follows it down.
+    """
+    (n, m), rng = given.shape, np.random.default_rng(seed)
+    best = Start(np.zeros((n, rank + 1)), np.zeros((m, rank + 1)), 1.0)
+    given = given if given.weights is None else select(given, given.weights > 0)
+    if (count := len(given.rows)) < 20:
+        return best
+    is_held = np.zeros(count, bool)
+    is_held[rng.choice(count, min(count // 16, MOST_HELD_OUT), replace=False)] = True
+    held, kept = select(given, is_held), from_checked(select(given, ~is_held), dtype)
+    weights = np.ones(1) if given.weights is None else given.weights.astype(np.float64)
+    gamma = PENALTY * 2 * (count * np.mean(weights**2)) ** 0.5 * (n**-0.5 + m**-0.5)
+    controls, noise = Controls(ADMM(), ITERATIONS if count < 5e4 else 8, 1e-3, seed), 1.0
+    for attempt in range(6):
+        settings = Settings(rank, 0.0, gamma * noise, "both", "none", 5 * noise**2 * weights.mean())
+        model = run_fit(Data(kept, None, None), settings, controls, None)
+        U, V, rows, cols, centre = map(np.asarray, (*model.factors, model.units.centre))
+        rows, cols = np.column_stack([U, rows]), np.column_stack([V, cols + centre])
+        fitted = np.einsum("ek,ek->e", *product(rows[held.rows], cols[held.cols]))
+        errors = np.sort(np.abs(fitted - held.values))
+        error = float(np.sqrt(np.mean(errors[: 1 + len(errors) * 9 // 10] ** 2))) / 0.79
+        if attempt and not error < noise:
+            break
+        best = Start(rows, cols, error**2 * weights.mean() * VAR)
+        if not 1e-3 < error < 0.6 * noise:
+            break
+        noise = error
+    return best
+
+
+VAR = 0.5
+
+
+def result_start(init: Model | Posterior, given: Triplets, setup: Setup, rank: int) -> Start:
+    """From an earlier result's predictions. Rows and columns are matched by label."""
+    about, links = init.description, setup.links
+    rows = _found(given.row_labels, about.row_labels, "row")
+    cols = _found(given.col_labels, about.col_labels, "column")
+    if links.curves is None:
+        left, right = (np.asarray(x, np.float64) for x in init._product())
+        inverse = links.standard(links.centre + 1, np.arange(len(cols)))[:, None]
+        left = np.column_stack([left[rows], np.ones(len(rows))])
+        right = np.column_stack([right[cols], -links.centre]) * inverse
+    else:
+        guessed = np.array(init._cells(rows[:, None], cols, fall_back=True), np.float64)
+        guessed[:, links.levels > 0] = np.clip(guessed.round(), 0, links.levels - 1)[
+            :, links.levels > 0
+        ]
+        left = np.clip(to_cells(to_triplets(guessed), links, np.float64)[1].values, -WILD, WILD)
+        right = np.eye(left.shape[1])
+    return _product_start(left, right, setup.entries, rank)
+
+
+def _found(given: Labels, known: Labels, axis: str) -> NDArray:
+    """Where each line stands in the earlier result, or −1."""
+    if given.positional or known.positional:
+        if len(given) != len(known):
+            raise ValueError(
+                f"init has {len(known)} {axis}s but A has {len(given)}, and no labels to match."
+            )
+        return np.arange(len(given))
+    found = known.positions(given.ids, axis, "mark")
+    if (found < 0).all():
+        raise ValueError(f"init has no {axis} id in common with A.{known.type_hint(given.ids)}")
+    return found
+
+
+def _product_start(left: NDArray, right: NDArray, given: Triplets, rank: int) -> Start:
+    """From the best approximation of left · rightᵀ, in standard units, at this rank."""
+    offsets = right @ left.mean(axis=0)
+    (Q, R), (P, S) = np.linalg.qr(left - left.mean(axis=0)), np.linalg.qr(right)
+    first, values, second = np.linalg.svd(R @ S.T, full_matrices=False)
+    more = (0, 0), (0, rank + 1 - len(values[:rank]))
+    root = np.sqrt(values[:rank])
+    rows, cols = np.pad(Q @ first[:, :rank] * root, more), np.pad(P @ second[:rank].T * root, more)
+    cols[:, -1] = offsets
+    some = select(given, np.arange(0, len(given.rows), 1 + len(given.rows) // MOST_HELD_OUT))
+    errors = np.einsum("ek,ek->e", *product(rows[some.rows], cols[some.cols])) - some.values
+    return Start(rows, cols, float(np.sum(errors**2) / max(len(errors), 1)))
+
+
+def first_state(
+    target: Target, latent: Latent | None, start: Start, clusters: int, seed: Any
+) -> State:
+    (rows, cols, variance), rng = start, np.random.default_rng(seed)
+    # The priors expect both sides' factors to be of about the same size.
+    gauge = np.append(np.full(rows.shape[1] - 1, (len(rows) / len(cols)) ** 0.25), 1)
+    sides = [
+        _lines(rows * gauge, target.features[0], 1.0, clusters, rng),
+        _lines(cols / gauge, target.features[1], max(variance, 1e-5), 0, rng),
+    ]
+    if target.cells is not None:
+        sides[1].noise.values[np.asarray(target.cells.is_level)] = CATEGORY_PRECISION  # type: ignore[index]
+    return State(*sides, latent)  # type: ignore[call-arg]
+
+
+def _lines(X: NDArray, features: Features, variance: float, clusters: int, rng: Any) -> Any:
+    (count, k), dense, group = X.shape, np.asarray(features.dense), np.asarray(features.group)
+    shrinkage = np.append(MEAN_SHRINKAGE, np.full(group.max(), 100.0))
+    beta = np.zeros((len(group), k))
+    gram = np.asarray(features.gram) + np.diag(shrinkage[group[: dense.shape[1]]]) / 10
+    if not (clusters and len(group) == 1):
+        beta[: dense.shape[1]] = np.linalg.solve(gram, dense.T @ X)
+    mixture, members = None, np.zeros(count, np.int32)
+    if clusters:
+        apart = X - dense @ beta[: dense.shape[1]]
+        traits = dense[:, 1:] * np.asarray(features.inverse_spread)
+        both, picked = np.hstack([apart, traits]), rng.choice(count, clusters)
+        centres = apart[picked]
+        members = np.argmax(both @ both[picked].T - np.sum(both[picked] ** 2, axis=1) / 2, axis=1)
+        within = apart - centres[members]
+        typical = within.T @ within / count + 1e-2 * np.eye(k)
+        precisions = Precision(np.tile(np.eye(k), (clusters, 1, 1)), np.zeros(clusters))  # type: ignore[arg-type]
+        shares = np.full(clusters, -np.log(clusters))
+        mixture = Mixture(shares, centres, precisions, typical, np.float64(k + 8), traits[picked])  # type: ignore[arg-type]
+    prior = Prior(beta, shrinkage, Precision(np.eye(k), np.float64(0)), mixture)  # type: ignore[arg-type]
+    noise = Precisions(np.full(count, 1 / variance), np.float64(11), np.float64(variance))  # type: ignore[arg-type]
+    return Lines(X, members.astype(np.int32), noise, prior)  # type: ignore[arg-type]

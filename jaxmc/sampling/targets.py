@@ -1,0 +1,105 @@
+"""The posterior to sample, in standard units: for a matrix of numbers, or for a table."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxmc.core.observed import from_checked
+from jaxmc.core.sharding import split_entries
+from jaxmc.data.matrix import to_triplets
+from jaxmc.data.triplets import Triplets, select
+from jaxmc.gibbs.cells import Latent
+from jaxmc.gibbs.chain import Seen, Target
+from jaxmc.results.posterior.features import FeatureMap, Raw, SideValues, make_map, pattern_bases
+from jaxmc.results.posterior.links import Links, table_links, to_cells
+from jaxmc.results.posterior.new_rows import blocks_of, mask_of, standard_entries
+from jaxmc.sampling.inputs import Source
+
+Sides = list[SideValues | None]
+_UNLIKE = 10  # columns whose spreads differ this much are taken to have different units
+
+
+class Setup(NamedTuple):
+    target: Target
+    latent: Latent | None
+    links: Links
+    features: FeatureMap  # of the rows
+    entries: Triplets  # the latent values to start from
+
+
+def matrix_setup(
+    source: Source, sides: Sides, dtype: np.dtype, mesh: Mesh | None, seed: int
+) -> Setup:
+    links = Links(*_units(source.entries), *source.bounds, source.whole, source.levels, None)  # type: ignore[call-arg]
+    given = standard_entries(source.entries, links)
+    given, mask = replace(given, values=given.values.astype(dtype)), mask_of(given)
+    maps, features = _features(source, sides, (mask, mask.T), pattern_bases(mask, seed), dtype)
+    entries = (
+        from_checked(given, dtype).entries if mesh is None else split_entries(given, mesh, dtype)[0]
+    )
+    counts = (mask.sum(axis=axis).astype(dtype) for axis in (1, 0))
+    seen: Any = tuple(map(Seen, blocks_of(entries), counts))
+    return Setup(Target(seen, None, features, mesh), None, links, maps[0], given)
+
+
+def _units(given: Triplets) -> Any:
+    """One centre and scale for all, unless the columns evidently have units of their own."""
+    given = (
+        given
+        if given.weights is None or not given.weights.any()
+        else select(given, given.weights > 0)
+    )
+    cols, values, m = given.cols, given.values.astype(np.float64), given.shape[1]
+    counts = np.bincount(cols, minlength=m)
+    overall = np.array([[values.mean()], [values.std() * (np.ptp(values) > 0)]])
+    means = np.bincount(cols, values, m) / np.maximum(counts, 1)
+    spreads = np.sqrt(np.bincount(cols, (values - means[cols]) ** 2, m) / np.maximum(counts, 1))
+    varies = (counts > 1) & (spreads > 1e-12 * np.abs(means))
+    sure = spreads[varies & (counts >= 20)]
+    if not len(sure) or max(sure.max(), overall[1, 0]) < _UNLIKE * np.quantile(sure, 0.1):
+        return np.tile(overall, m)
+    spreads = np.where(varies, spreads, np.where(counts >= 20, 0, np.median(sure)))
+    return np.where(counts > 0, means, np.median(means[counts > 0])), spreads
+
+
+def table_setups(source: Source, sides: Sides, dtype: np.dtype, mesh: Mesh | None) -> list[Setup]:
+    """One with straight maps for the continuous columns and, if it differs, one with curves."""
+    given, (n, m) = source.entries, source.entries.shape
+    table, counted = np.full((n, m), np.nan), 1 if given.weights is None else given.weights
+    table[given.rows, given.cols] = np.where(counted, given.values, np.nan)
+    options = [table_links(table, *source[1:4], curved) for curved in (False, True)]
+    if sides[1] is not None:
+        sides = [sides[0], sides[1]._replace(values=sides[1].values[options[0].variable])]
+    sizes, none = (n, len(options[0].variable)), np.zeros((0, 0))
+    maps, features = _features(source, sides, (None, None), (none, none), dtype, sizes)
+    same = np.array_equal(options[0].curves, options[1].curves)  # type: ignore[arg-type]
+    setups = []
+    for links in options[: 2 - same]:
+        cells, latent = to_cells(given, links, dtype)
+        target = Target(None, cells, features, mesh)
+        setups.append(Setup(target, latent, links, maps[0], latent_entries(target, latent)))
+    return setups
+
+
+def latent_entries(target: Target, latent: Any) -> Triplets:
+    assert target.cells is not None
+    weights = np.asarray(target.cells.weights)
+    values = np.where((weights > 0) & ~latent.wild, latent.values, np.nan)
+    return to_triplets(values, weights, allow_empty=True)
+
+
+def _features(
+    source: Source, sides: Sides, masks: Any, bases: Any, dtype: np.dtype, sizes: Any = None
+) -> tuple[list[FeatureMap], Any]:
+    maps, features = [], []
+    parts = zip(
+        sides, sizes or source.entries.shape, (source.dates, None), masks, bases, strict=True
+    )
+    for side, size, dates, mask, basis in parts:
+        raw = Raw.of(side and side.values, size, dates, mask)
+        maps.append(make_map(raw, side and side.schema, basis))  # type: ignore[arg-type]
+        features.append(maps[-1].features(raw, dtype))
+    return maps, tuple(jax.device_put(features))
