@@ -86,7 +86,7 @@ def test_r2_of_a_constant_column_is_one_only_if_it_is_fitted(value, expected):
     assert fit(A, side).side_r2().per_column[0] == expected
 
 
-@pytest.mark.parametrize("block", [3 * M, 1 << 22])
+@pytest.mark.parametrize("block", [M // 4, 1 << 22])
 def test_top_n_sorts_what_is_not_excluded(model, dense, block, monkeypatch):
     monkeypatch.setattr(ranking, "_BLOCK", block)
     by_row, by_col = model.top_n(n=8, exclude=A), model.top_n(cols=np.arange(M), n=8, exclude=A)

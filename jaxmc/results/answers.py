@@ -2,14 +2,15 @@
 
 import os
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any, ClassVar, Self
 
-import jax.numpy as jnp
+import jax
 import numpy as np
+import scipy.sparse
 from jax import Array
 
-from jaxmc.core.compiling import compiled, is_traced
-from jaxmc.core.entries import product_at
+from jaxmc.core.compiling import is_traced, own_mesh
 from jaxmc.core.observed import Observed
 from jaxmc.data.labels import Labels
 from jaxmc.data.output import check_dense, fill_gaps, labelled
@@ -17,7 +18,8 @@ from jaxmc.data.triplets import Triplets
 from jaxmc.inputs.settings import check_choice, check_count
 from jaxmc.results.parts import Axes
 from jaxmc.results.placing import id_column, place_columns, place_rows, read_entries
-from jaxmc.results.ranking import TopN, rank_lines
+from jaxmc.results.products import interaction_vectors, product_block, product_cells
+from jaxmc.results.ranking import Scorer, TopN, entry_mask, product_tables, rank
 from jaxmc.saving.archive import write_archive
 
 
@@ -28,7 +30,7 @@ class Answers(ABC):
     _FORMAT: ClassVar[tuple[str, int]]  # the kind of its file, and the version
 
     @abstractmethod
-    def _product(self) -> tuple[Array, Array]:
+    def _product(self) -> tuple[Any, Any]:
         """left and right with scores left · rightᵀ. A last row in each stands for an unknown id."""
 
     @abstractmethod
@@ -39,13 +41,23 @@ class Answers(ABC):
     def _contents(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """The header and the arrays of its file."""
 
-    def _cells(self, rows: Any, cols: Any, fall_back: bool) -> Array:
+    def _cells(self, rows: Any, cols: Any, fall_back: bool) -> Any:
         """Predictions by position. Out of range they are NaN, or those for an unknown id."""
-        return _product_cells(*self._product(), rows, cols, fall_back)
+        return product_cells(*self._product(), rows, cols, fall_back)
 
-    def _block(self, rows: Any) -> Array:
+    def _block(self, rows: Any) -> Any:
         """Predictions for these rows and every column."""
-        return _product_block(*self._product(), rows)
+        return product_block(*self._product(), rows)
+
+    @property
+    def _linear(self) -> bool:
+        """Whether the predictions are the scores of `_product`, with no map after it."""
+        return True
+
+    def _vectors(self, by_row: bool) -> np.ndarray:
+        """A vector for each row, or each column, whose angles say how alike they are."""
+        left, right = (np.asarray(x)[:-1] for x in self._product())
+        return interaction_vectors(left, right) if by_row else interaction_vectors(right, left)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -59,6 +71,7 @@ class Answers(ABC):
     def col_labels(self) -> np.ndarray:
         return self.description.col_labels.ids
 
+    @own_mesh()
     def predict(self, rows: Any, cols: Any, *, unknown: str = "error") -> Array:
         """Entries by label; `rows` and `cols` broadcast. Data without labels has its positions.
 
@@ -73,35 +86,40 @@ class Answers(ABC):
         missing = "error" if unknown == "error" else "mark"
         rows = about.row_labels.positions(rows, "row", missing)
         cols = about.col_labels.positions(cols, "column", missing)
-        return self._cells(*_broadcast(rows, cols), fall_back=True)
+        return jax.device_put(self._cells(*_broadcast(rows, cols), fall_back=True))
 
+    @own_mesh()
     def predict_at(self, rows: Any, cols: Any) -> Array:
         """Entries by position. An index out of range is an error, or NaN if it is traced."""
         rows, cols = (
             index if is_traced(index) else Labels.range(size).positions(index, axis)
             for index, size, axis in zip((rows, cols), self.shape, ("row", "column"), strict=True)
         )
-        return self._cells(*_broadcast(rows, cols), fall_back=False)
+        return jax.device_put(self._cells(*_broadcast(rows, cols), fall_back=False))
 
+    @own_mesh()
     def to_dense(self) -> Any:
         """The whole predicted matrix: a frame if A was one, else an array."""
         about, dense = self.description, self._dense(np.arange(self.shape[0]))
         if is_traced(dense) or about.backend is None:
-            return dense
+            return jax.device_put(dense)
         return labelled(np.array(dense), about.row_labels, about.col_labels, about.backend)
 
+    @own_mesh()
     def complete(self, A: Any) -> Any:
         """A with its gaps filled and its observed cells untouched, in the type it came in."""
         known = self.description.row_labels
         given = read_entries(A, known)
         return self._fill(A, given, self._dense(place_rows(given.row_labels, known)))
 
+    @own_mesh()
     def transform(self, A_new: Any, Y_new: Any = None) -> Any:
         """`complete` for rows not seen in the fit. A row may have no entries, or no Y."""
         given = read_entries(A_new, self.description.row_labels)
         dense = self._for_rows(given, Y_new)._dense(np.arange(given.shape[0]))
         return self._fill(A_new, given, dense)
 
+    @own_mesh()
     def top_n(
         self,
         rows: Any = None,
@@ -110,26 +128,70 @@ class Answers(ABC):
         exclude: Any = None,
         *,
         unknown: str = "error",
+        among: Any = None,
     ) -> TopN:
         """The n best columns for each of `rows`, or the n best rows for each of `cols`.
 
         With neither, it ranks the columns for every row. The entries of `exclude` (anything that
-        `observe` takes, usually the training data) are left out.
+        `observe` takes, usually the training data) are left out. `among` limits the candidates:
+        one list of ids, or one for each query, in their order or as a dict.
         """
         check_choice("unknown", unknown, ("error", "offsets"))
         if rows is not None and cols is not None:
             raise ValueError("Give rows or cols, not both. To score given pairs, use predict.")
-        about, count = self.description, check_count("n", n)
+        about, count, by_row = self.description, check_count("n", n), cols is None
+        scorer = self._scorer(by_row)
         exclude = None if exclude is None else read_entries(exclude, about.row_labels)
-        left, right = map(np.asarray, self._product())
-        by_row, queries = cols is None, rows if cols is None else cols
-        return rank_lines(about, left, right, by_row, queries, count, exclude, unknown)
+        banned = entry_mask(exclude, about, by_row)
+        return rank(scorer, rows if by_row else cols, count, banned, among, unknown)
 
+    @own_mesh()
+    def similar(
+        self, rows: Any = None, cols: Any = None, n: int = 10, *, among: Any = None
+    ) -> TopN:
+        """The n other rows most like each of `rows`, or the same for `cols`, with their cosines.
+
+        With neither, it answers for every row. `among` is as in `top_n`.
+        """
+        if rows is not None and cols is not None:
+            raise ValueError("Give rows or cols, not both.")
+        about, count, by_row = self.description, check_count("n", n), cols is None
+        labels, axis = (about.row_labels, "row") if by_row else (about.col_labels, "column")
+        vectors = self._vectors(by_row)
+        lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+        vectors = vectors / np.where(lengths > 0, lengths, 1)
+        vectors = np.vstack([vectors, np.zeros_like(vectors[:1])])  # for an unknown id
+        pairs = partial(product_cells, vectors, vectors, fall_back=True)
+        tables = partial(product_tables, vectors, vectors)
+        itself = scipy.sparse.eye_array(len(labels), dtype=bool, format="csr")
+        scorer = Scorer(labels, labels, (axis, axis), pairs, tables)
+        return rank(scorer, rows if by_row else cols, count, itself, among, "error")
+
+    @own_mesh()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically, that `jaxmc.load` reads. It holds no pickle."""
         write_archive(path, *self._FORMAT, *self._contents())
 
-    def _dense(self, rows: np.ndarray) -> Array:
+    def _scorer(self, by_row: bool) -> Scorer:
+        def pairs(queries: np.ndarray, candidates: np.ndarray) -> Any:
+            cells = (queries, candidates) if by_row else (candidates, queries)
+            return self._cells(*cells, fall_back=True)
+
+        def table(candidates: np.ndarray, queries: np.ndarray) -> np.ndarray:
+            most = 2 * len(candidates) > self.shape[1]
+            if by_row and most and min(queries.min(), candidates.min()) >= 0:
+                return np.asarray(self._block(queries)).T[candidates]
+            return np.array(pairs(*np.broadcast_arrays(queries, candidates[:, None])))
+
+        about, turn = self.description, slice(None, None, 1 if by_row else -1)
+        tables: Any = partial(partial, table)
+        if self._linear:
+            tables = partial(product_tables, *map(np.asarray, self._product()[turn]))
+        labels: Any = (about.row_labels, about.col_labels)[turn]
+        axes: Any = ("row", "column")[turn]
+        return Scorer(labels[0], labels[1], axes, pairs, tables)
+
+    def _dense(self, rows: np.ndarray) -> Any:
         check_dense((len(rows), self.shape[1]), "The dense matrix")
         return self._block(rows)
 
@@ -153,19 +215,3 @@ def _broadcast(rows: Any, cols: Any) -> tuple[Any, Any]:
             "give as many of each; for a block, pass rows[:, None]."
         ) from None
     return rows, cols
-
-
-@compiled()
-def _product_block(left: Array, right: Array, rows: Array) -> Array:
-    return left[rows] @ right[:-1].T
-
-
-@compiled(static=("fall_back",), hot=True)
-def _product_cells(left: Array, right: Array, rows: Array, cols: Array, fall_back: bool) -> Array:
-    if not all(jnp.issubdtype(index.dtype, jnp.integer) for index in (rows, cols)):
-        raise TypeError(f"Positions must be integers, but are {rows.dtype} and {cols.dtype}.")
-    n, m = len(left) - 1, len(right) - 1
-    rows, cols = jnp.broadcast_arrays(rows, cols)
-    has_row, has_col = (rows >= 0) & (rows < n), (cols >= 0) & (cols < m)
-    values = product_at(left, right, jnp.where(has_row, rows, n), jnp.where(has_col, cols, m))
-    return values if fall_back else jnp.where(has_row & has_col, values, np.float32(np.nan))

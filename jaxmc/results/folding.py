@@ -8,11 +8,10 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core.compiling import is_traced
 from jaxmc.core.linalg import precise, solve_each
+from jaxmc.results.products import module_for
 
 _BLOCK = 1 << 19  # numbers gathered at once
 
@@ -49,7 +48,7 @@ class SideTerm(NamedTuple):
 @precise
 def fold(fixed: Fixed, lines: NewLines, side: SideTerm | None = None, centre: Any = None) -> Any:
     """Each line's factor with its offset last, [lines, k + 1], shrunk towards `centre` or zero."""
-    xp: Any = jnp if is_traced(fixed, lines.values, side) else np
+    xp = module_for(fixed, lines.values, side)
     k, dtype = fixed.factor.shape[1], fixed.factor.dtype
     wide = np.float64 if xp is np else dtype
     factor, offsets, values = map(xp.asarray, (fixed.factor, fixed.offsets, lines.values))

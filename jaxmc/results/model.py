@@ -1,6 +1,7 @@
 """`Model`: the result of a fit."""
 
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import jax
@@ -9,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxmc.core.axes import M, MxK, N, NxK
-from jaxmc.core.compiling import compiled, is_traced
-from jaxmc.core.linalg import epsilon, ratio
+from jaxmc.core.compiling import is_traced, own_mesh
+from jaxmc.core.linalg import epsilon, precise, ratio
 from jaxmc.core.problem import Factors
 from jaxmc.core.scaling import Units
 from jaxmc.data.labels import Labels
@@ -22,6 +23,7 @@ from jaxmc.results.answers import Answers
 from jaxmc.results.new_rows import fold_in
 from jaxmc.results.parts import Description, RankingValidation, SideModel, SideR2, Validation
 from jaxmc.results.placing import read_entries
+from jaxmc.results.products import module_for, on_host
 from jaxmc.solvers import METHODS, ADMMState, History
 
 
@@ -85,17 +87,20 @@ class Model(Answers):
             "dtype": self.U.dtype.name,
         } | ({} if self.unobserved is None else {"unobserved": _number(self.unobserved)})
 
+    @own_mesh()
     def predict_side(self, A_new: Any = None) -> Any:
         """Y as the matrix predicts it, for the rows of the fit or for new rows."""
         side, about, model = self._side(), self.description, self
         if A_new is not None:
             model = self._for_rows(read_entries(A_new, about.row_labels), None)
-        values, schema = _restore(model._single().U, side.B.T, side.units), about.schema
+        U, B, units = on_host((model._single().U, side.B, side.units))
+        values, schema = _restore(U, B.T, units), about.schema
         if is_traced(values) or schema is None or schema.backend is None:
-            return values
+            return jax.device_put(values)
         rows, names = model.description.row_labels, Labels(list(schema.names))
         return labelled(np.array(values), rows, names, schema.backend)
 
+    @own_mesh()
     def side_r2(self) -> SideR2:
         """The share of Y's variance that the matrix explains, in Y's own units.
 
@@ -112,8 +117,23 @@ class Model(Answers):
         """The columns of Y as they were encoded, such as "age" or "genres=Drama"."""
         return () if self.description.schema is None else self.description.schema.names
 
-    def _product(self) -> tuple[Array, Array]:
+    def _product(self) -> tuple[Any, Any]:
+        return (
+            _padded_product(self._single(), self.units) if is_traced(self) else self._kept_product
+        )
+
+    @cached_property
+    def _kept_product(self) -> tuple[np.ndarray, np.ndarray]:
         return _padded_product(self._single(), self.units)
+
+    def _block(self, rows: Any) -> Any:
+        """Straight from the factors: for a few new rows, padding V would cost more than this."""
+        factors, units = on_host((self._single(), self.units))
+        U, V, row_offsets, col_offsets = factors
+        return _restore(U[rows], V, units, row_offsets[rows, None], col_offsets)
+
+    def _vectors(self, by_row: bool) -> np.ndarray:
+        return np.asarray(self._single()[0 if by_row else 1])
 
     def _for_rows(self, given: Triplets, Y: Any) -> "Model":
         self._single()
@@ -137,6 +157,9 @@ class Model(Answers):
         if self.side is None:
             raise ValueError("This model was fitted without Y, so it cannot predict it.")
         return self.side
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {member.name: getattr(self, member.name) for member in fields(self)}
 
     def __repr__(self) -> str:
         (n, m), about = self.shape, self.description
@@ -171,19 +194,26 @@ def _r2(unexplained: Array, variation: Array) -> Array:
     return jnp.where(varies, 1 - ratio(unexplained, variation), unexplained == 0)
 
 
-@compiled()
-def _restore(left: Array, right: Array, units: Units) -> Array:
-    return units.centre + units.scale * (left @ right.T)
+@precise
+def _restore(left: Any, right: Any, units: Units, *offsets: Any) -> Any:
+    """left · rightᵀ plus offsets, in the user's units."""
+    values = left @ right.T
+    for offset in offsets:
+        values += offset
+    values *= units.scale
+    values += units.centre
+    return values
 
 
-@compiled()
-def _padded_product(factors: Factors, units: Units) -> tuple[Array, Array]:
-    left, right = factors.stacked()
-    right = right * units.scale[:, None]
-    right = right.at[:, -1].add(units.centre)
-    unknown_row = jnp.zeros_like(left[0]).at[-1].set(1)
-    unknown_col = jnp.zeros_like(right[0]).at[-2:].set(jnp.stack(units[::-1]).mean(axis=1))
-    return jnp.vstack([left, unknown_row]), jnp.vstack([right, unknown_col])
+def _padded_product(factors: Factors, units: Units) -> tuple[Any, Any]:
+    xp = module_for(factors, units)
+    (U, V, rows, cols), (centre, scale) = on_host((factors, units))
+    left = xp.column_stack([U, rows, xp.ones_like(rows)])
+    right = xp.column_stack([V * scale[:, None], scale, cols * scale + centre])
+    blank = [0] * U.shape[1]
+    unknown_row = xp.asarray([*blank, 0, 1], U.dtype)
+    unknown_col = xp.asarray([*blank, scale.mean(), centre.mean()], U.dtype)
+    return xp.vstack([left, unknown_row]), xp.vstack([right, unknown_col])
 
 
 def settings_of(model: Model) -> Settings:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmc.core.compiling import is_traced
@@ -14,11 +13,7 @@ from jaxmc.data.triplets import Triplets
 from jaxmc.inputs.problem import match_side
 from jaxmc.results.folding import Fixed, NewLines, SideTerm, fold
 from jaxmc.results.placing import place_columns
-
-
-def on_host(tree: Any) -> Any:
-    """NumPy's views of the arrays that are not traced."""
-    return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), tree)
+from jaxmc.results.products import on_host
 
 
 def scaled(units: Units, values: Any, cols: Any = slice(None)) -> Any:

@@ -1,11 +1,11 @@
 """What the gradient methods share: the scaled gradient, an optax step and a line search."""
 
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from jaxmc.core.linalg import choose, divide_right, epsilon, ratio
@@ -13,7 +13,16 @@ from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.solvers.base import History
 from jaxmc.solvers.start import describe_columns, joint_svd
 
-Optimizer: TypeAlias = optax.GradientTransformation
+
+class _Optax:
+    """Loads optax on first use: it takes a while, and the default methods do not need it."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(import_module("optax"), name)
+
+
+optax = _Optax()
+Optimizer: TypeAlias = Any  # an optax.GradientTransformation
 
 _HALVINGS = 30
 
@@ -30,7 +39,7 @@ class Point(NamedTuple):
 
 class Descent(NamedTuple):
     point: Point
-    memory: optax.OptState
+    memory: Any  # the optimiser's state
     length: Array  # the line search's first try
 
 
@@ -41,7 +50,7 @@ def check_optimizer(optimizer: Any) -> None:
         )
 
 
-def scale_by_metric() -> optax.GradientTransformationExtraArgs:
+def scale_by_metric() -> Optimizer:
     """G ↦ G · metric⁻¹ for each factor; with the metrics VᵀV and UᵀU, ScaledGD's preconditioner."""
 
     def update(updates: Any, state: Any, params: Any = None, *, metric: Any, **_: Any) -> Any:

@@ -6,14 +6,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from jaxmc.core.linalg import balance, epsilon, ratio, squared_norm, whitening
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.solvers import descent
 from jaxmc.solvers.base import History, Solver, check_positive
-from jaxmc.solvers.descent import Descent, Optimizer, Point
+from jaxmc.solvers.descent import Descent, Optimizer, Point, optax
 from jaxmc.solvers.updates import update_v
 
 _RELATIVE_RIDGE = 1e-3  # times the density, which is the trace of a typical line's Gram matrix

@@ -5,14 +5,13 @@ from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from jaxmc.core.linalg import epsilon, factored_svd, ratio
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.solvers import descent
 from jaxmc.solvers.base import History, Solver, check_positive
-from jaxmc.solvers.descent import Descent, Optimizer, Point
+from jaxmc.solvers.descent import Descent, Optimizer, Point, optax
 from jaxmc.solvers.start import zero_filled_svd
 
 
