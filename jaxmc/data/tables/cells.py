@@ -1,5 +1,6 @@
 """The cells of one column: its gaps, its distinct values, and the numbers that they stand for."""
 
+import re
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,8 @@ from jaxmc.data.frames import is_float32
 from jaxmc.data.ids import object_array, plain
 
 _NUMBER_TYPES = ("integer", "floating", "mixed-integer-float", "decimal")
+AMOUNT = re.compile(r"\s*([-+]?)([$€£¥]?)([1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?|\d*\.?\d+)( ?%|)\s*")
+"""A number as a spreadsheet shows it: its sign, its currency, its digits and a percent sign."""
 
 
 class Cells:
@@ -114,10 +117,16 @@ def parse(values: np.ndarray) -> np.ndarray:
     return np.fromiter(map(_parse, values), np.float64, len(values))
 
 
+def bare(text: str) -> str:
+    """An amount such as "$1,200.50" as a plain number, and any other text unchanged."""
+    match = AMOUNT.fullmatch(text)
+    return match[1] + match[3].replace(",", "") if match else text
+
+
 def _parse(value: Any) -> float:
     try:
-        # Python reads "1_2" as 12.
-        readable = "_" not in value if isinstance(value, str) else is_number(value)
-        return float(value) if readable else np.nan
+        if isinstance(value, str):
+            return np.nan if "_" in value else float(bare(value))  # Python reads "1_2" as 12.
+        return float(value) if is_number(value) else np.nan
     except (ValueError, OverflowError):
         return np.nan

@@ -67,7 +67,7 @@ def asked_column(name: Any, cells: Cells, kind: Any) -> Column:
         return _skip(name, "asked")
     if kind in NUMERIC:
         return _asked_numeric(name, cells, kind)
-    if _holds_lists(cells):
+    if holds_lists(cells):
         raise ValueError(f"Column {name!r} holds lists, which cannot be levels. Make it 'skip'.")
     if isinstance(kind, tuple):
         if unlisted := [value for value in cells.distinct if value not in kind]:
@@ -119,7 +119,8 @@ def _are_whole(numbers: np.ndarray) -> bool:
     return bool((numbers == np.rint(numbers)).all())
 
 
-def _holds_lists(cells: Cells) -> bool:
+def holds_lists(cells: Cells) -> bool:
+    """Whether the cells are lists, dicts or the like."""
     return not cells.is_numeric and any(isinstance(value, list) for value in cells.distinct[:1])
 
 
@@ -201,7 +202,7 @@ def _declared(name: Any, cells: Cells) -> Column:
 
 
 def _guess_text(name: Any, cells: Cells, first: bool) -> Column:
-    if _holds_lists(cells):
+    if holds_lists(cells):
         return _skip(name, "text")
     if all(isinstance(value, bool) for value in cells.distinct):
         return Column(name, "boolean", _levels(cells))

@@ -133,6 +133,8 @@ def _check_modelled(schema: TableSchema, cells: dict[int, Cells]) -> None:
 def _why_skipped(column: Column, cells: Cells) -> str:
     if column.reason == "date":
         return "dates and times are not filled. To fill them, convert them to numbers."
+    if guessing.holds_lists(cells):
+        return "lists are not filled. Give each of their parts a column."
     count = len(cells.distinct)
     what = "ids" if column.reason == "id" else "free text"
     if cells.is_numeric:

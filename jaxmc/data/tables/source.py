@@ -112,7 +112,7 @@ def _from_polars(column: Any) -> Any:
     import pandas as pd
     import polars as pl
 
-    if column.dtype == pl.Object:
+    if str(column.dtype) in ("Object", "Int128", "UInt128"):  # Arrow has no such types.
         return pd.Series(column.to_list(), dtype=object)
     if column.dtype in (pl.Enum, pl.Categorical):  # An Enum need not be listed in any order.
         return column.cast(pl.String).to_pandas().astype("category")

@@ -1,6 +1,6 @@
 """A copy of a table with its gaps filled by valid values, in the types that it has."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from typing import Any
 
@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmc.data.ids import object_array
-from jaxmc.data.tables.cells import Cells
+from jaxmc.data.tables.cells import AMOUNT, Cells, bare
 from jaxmc.data.tables.schema import NUMERIC, Column, TableSchema
 from jaxmc.data.tables.source import Source
 
@@ -74,7 +74,8 @@ def _rounded(numbers: np.ndarray, column: Column, decimals: int) -> np.ndarray:
     """Rounding must not carry a number past a bound. Adding zero turns −0 into 0."""
     low, high = np.round(np.multiply(column.bounds, 10.0**decimals), 6)
     return (
-        np.clip(np.rint(numbers * 10.0**decimals), np.ceil(low), np.floor(high)) / 10**decimals + 0
+        np.clip(np.rint(numbers * 10.0**decimals), np.ceil(low), np.floor(high)) / 10.0**decimals
+        + 0
     )
 
 
@@ -93,7 +94,8 @@ def _in_style(numbers: np.ndarray, column: Column, cells: Cells) -> np.ndarray:
         return _nearest_values(numbers, cells)
     examples = cells.series[~np.isnan(cells.numbers)].iloc[:1000].tolist()
     if examples and all(isinstance(example, Decimal) for example in examples):
-        return object_array(map(Decimal, _spelled(numbers, column, examples)))
+        places = _decimals(examples)
+        return object_array(Decimal(f"{x:.{places}f}") for x in _rounded(numbers, column, places))
     is_text = bool(examples) and all(isinstance(example, str) for example in examples)
     if is_text or (dtype.name != "object" and is_string_dtype(dtype)):
         return object_array(_spelled(numbers, column, examples))
@@ -108,14 +110,19 @@ def _nearest_values(numbers: np.ndarray, cells: Cells) -> np.ndarray:
     return cells.distinct[order[np.searchsorted((known[1:] + known[:-1]) / 2, numbers)]]
 
 
-def _spelled(numbers: np.ndarray, column: Column, examples: list[Any]) -> list[str]:
-    """Numbers as text, with as many decimals as the most precise example."""
-    exponents = [int(Decimal(example).as_tuple().exponent) for example in examples]
-    decimals = max(0, -min(exponents, default=0))
-    is_decimal = bool(examples) and isinstance(examples[0], Decimal)
-    if column.kind == "number" and not is_decimal and not 0 < decimals <= 15:
-        return list(map(repr, numbers.tolist()))
-    return [f"{x:.{decimals}f}" for x in _rounded(numbers, column, min(decimals, 15))]
+def _decimals(examples: Iterable[Decimal]) -> int:
+    return max((max(0, -int(example.as_tuple().exponent)) for example in examples), default=0)
+
+
+def _spelled(numbers: np.ndarray, column: Column, examples: list[str]) -> list[str]:
+    """Numbers as text, with the examples' decimals, currency, thousands and percent sign."""
+    decimals = _decimals(Decimal(bare(example)) for example in examples)
+    amounts = [match for match in map(AMOUNT.fullmatch, examples) if match]
+    currency, percent = (amounts[0][2], amounts[0][4]) if amounts else ("", "")
+    form = "," * any("," in match[3] for match in amounts)
+    if column.kind == "integer" or 0 < decimals <= 15:
+        numbers, form = _rounded(numbers, column, decimals), f"{form}.{decimals}f"
+    return [f"{'-' * (x < 0)}{currency}{abs(x):{form}}{percent}" for x in numbers.tolist()]
 
 
 def _write_array(array: np.ndarray, changes: Iterator[Change]) -> np.ndarray:
