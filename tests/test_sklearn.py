@@ -1,5 +1,6 @@
-import os
 import pickle
+from copy import deepcopy
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator, estimator_checks_generator
 
 import jaxmc
-from jaxmc.sklearn import LowRankImputer
+from jaxmc.sklearn import LowRankImputer, TableImputer
+from tests.mixed import GIVEN
+
+pytestmark = pytest.mark.filterwarnings("ignore:Row 0 has no values")
 
 SETTINGS = {"rank": 2, "lam": 1.0, "gamma": 0.05}
 NAMES = list("abcdefgh")
@@ -65,10 +69,14 @@ def test_the_checks_that_share_one_shape_pass():
     assert len(ran) >= 15
 
 
-@pytest.mark.skipif(not os.environ.get("JAXMC_SLOW_TESTS"), reason="set JAXMC_SLOW_TESTS=1")
-@pytest.mark.parametrize("settings", [SETTINGS, {}], ids=["explicit", "automatic"])
-def test_every_estimator_check_passes(settings):
-    results = check_estimator(LowRankImputer(**settings), on_fail=None)
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "imputer",
+    [LowRankImputer(**SETTINGS), LowRankImputer(), TableImputer()],
+    ids=["explicit", "automatic", "table"],
+)
+def test_every_estimator_check_passes(imputer):
+    results = check_estimator(imputer, on_fail=None)
     assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
 
 
@@ -83,10 +91,11 @@ def test_gaps_are_filled_and_nothing_else_changes():
     assert jaxmc.sklearn.LowRankImputer is LowRankImputer
 
 
-def test_an_empty_column_is_kept():
+def test_an_empty_column_or_row_is_filled_with_a_warning():
     emptied = X.copy()
     emptied[:, 3] = np.nan
-    filled = LowRankImputer(**SETTINGS).fit_transform(emptied)
+    with pytest.warns(UserWarning, match="Row 0 has"), pytest.warns(match="Column 3 has"):
+        filled = LowRankImputer(**SETTINGS).fit_transform(emptied)
     assert filled.shape == X.shape and np.isfinite(filled).all()
 
 
@@ -180,3 +189,60 @@ def test_a_side_column_named_like_an_id_is_still_a_feature():
     frame = FRAME.assign(id=pd.array(np.arange(60)[::-1]), group=LATENT[:, 0] > 0)
     imputer = LowRankImputer(**SETTINGS, side_columns=["id", "group"]).fit(frame)
     assert imputer.model_.side_names == ("[id]", "[group]")
+
+
+@pytest.mark.parametrize("code", [-999, np.inf, "?"])
+def test_a_code_is_filled_as_nan_is(code):
+    coded = FRAME.astype(object if code == "?" else float).fillna(code)
+    filled = LowRankImputer(**SETTINGS, missing_values=code).fit_transform(coded)
+    np.testing.assert_array_equal(filled, LowRankImputer(**SETTINGS).fit_transform(X), strict=True)
+
+
+def test_indicators_mark_the_columns_that_had_gaps_and_a_repeated_index_is_kept():
+    frame = FRAME.fillna(-999).assign(a=TRUTH[:, 0]).set_axis(np.arange(60) % 30)
+    imputer = LowRankImputer(**SETTINGS, missing_values=[-999], add_indicator=True)
+    filled = imputer.set_output(transform="pandas").fit_transform(frame)
+    assert list(filled) == NAMES + [f"missingindicator_{name}" for name in NAMES[1:]]
+    assert filled.index.equals(frame.index) and gap_error(filled[NAMES]) < 0.02
+    np.testing.assert_array_equal(filled.iloc[:, 8:], GAPS[:, 1:])
+
+
+def test_a_pickle_from_before_these_parameters_has_their_defaults():
+    imputer = pickle.loads(
+        (Path(__file__).parent / "fixtures/release_0_1/imputer.pickle").read_bytes()
+    )
+    assert clone(imputer).get_params()["add_indicator"] is False
+    assert "missing_values" not in repr(imputer)
+    assert len(imputer.get_feature_names_out()) == imputer.n_features_in_
+
+
+@pytest.fixture(scope="module")
+def table_imputer():
+    return TableImputer(add_indicator=True).fit(GIVEN)
+
+
+def test_a_mixed_frame_keeps_its_dtypes_and_gains_indicators(table_imputer):
+    filled = table_imputer.transform(GIVEN)
+    assert list(filled) == list(table_imputer.get_feature_names_out())
+    assert not filled.isna().any(axis=None)
+    pd.testing.assert_frame_equal(filled[list(GIVEN)].mask(GIVEN.isna()), GIVEN)
+    np.testing.assert_array_equal(filled.iloc[:, 8:], GIVEN.isna().iloc[:, 1:])
+    copy = pickle.loads(pickle.dumps(table_imputer))
+    pd.testing.assert_frame_equal(copy.transform(GIVEN[::-1])[::-1], filled)
+    assert copy.set_output(transform="polars").transform(GIVEN).columns == list(filled)
+
+
+@pytest.mark.thorough
+def test_each_transform_makes_a_new_draw_on_request(table_imputer):
+    imputer, twin = (deepcopy(table_imputer).set_params(sample_posterior=True) for _ in range(2))
+    first, second = imputer.transform(GIVEN), imputer.transform(GIVEN)
+    assert (first["height"] != second["height"]).equals(GIVEN["height"].isna())
+    assert twin.transform(GIVEN).equals(first)
+
+
+@pytest.mark.thorough
+def test_an_array_with_an_empty_column_comes_out_with_no_gap():
+    emptied = np.where(np.arange(8) == 3, -999, X).astype(np.float32)
+    with pytest.warns(UserWarning, match="Column 3 has no values"):
+        filled = TableImputer(missing_values=-999).fit_transform(emptied)
+    assert filled.dtype == np.float32 and np.isfinite(filled).all() and not filled[:, 3].any()

@@ -1,0 +1,78 @@
+"""What the imputers share: codes for gaps, indicators of gaps, names and seeds."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import Tags, check_random_state
+
+from jaxmc.data.frames import backend_of
+from jaxmc.data.tables.cells import Cells
+from jaxmc.data.tables.options import column_codes
+from jaxmc.data.tables.source import Source
+from jaxmc.inputs.settings import check_count
+
+
+class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """The base of `LowRankImputer` and `TableImputer`."""
+
+    # Imputers that were pickled before these existed find them here.
+    missing_values: Any = np.nan
+    add_indicator: bool = False
+    _codes: tuple[tuple[Any, ...], ...] = ()
+    _indicated: tuple[int, ...] = ()
+
+    random_state: Any
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The names of the input's columns, then those of the indicators."""
+        names = super().get_feature_names_out(input_features)
+        return np.array(
+            [*names, *(f"missingindicator_{names[j]}" for j in self._indicated)], object
+        )
+
+    def _input_names(self) -> list[Any]:
+        return list(getattr(self, "feature_names_in_", range(self.n_features_in_)))
+
+    def _given_codes(self) -> tuple[tuple[Any, ...], ...]:
+        return tuple(column_codes(self.missing_values, self._input_names()))
+
+    def _gaps(self, X: Any, positions: Any) -> np.ndarray:
+        """Which cells of these columns are gaps or hold a code for one."""
+        source = Source(X)
+        return np.column_stack([Cells(source.series(j), self._codes[j]).gaps for j in positions])
+
+    def _fit_indicator(self, X: Any) -> None:
+        if not isinstance(self.add_indicator, bool | np.bool_):
+            raise TypeError(f"add_indicator must be True or False, but is {self.add_indicator!r}.")
+        self._indicated = ()
+        if self.add_indicator:
+            gaps = self._gaps(X, range(self.n_features_in_))
+            self._indicated = tuple(np.flatnonzero(gaps.any(axis=0)).tolist())
+
+    def _with_indicator(self, filled: Any, X: Any) -> Any:
+        """`filled`, and after it a column of 0 and 1 for each column that had gaps in `fit`."""
+        if not self._indicated:
+            return filled
+        gaps = self._gaps(X, self._indicated).astype(np.uint8)
+        if backend_of(filled) is None:
+            return np.hstack([filled, gaps])
+        names = self.get_feature_names_out()[self.n_features_in_ :]
+        columns = dict(zip(names, gaps.T, strict=True))
+        if backend_of(filled) == "polars":
+            return filled.with_columns(**columns)
+        return filled.set_axis(self.get_feature_names_out()[: filled.shape[1]], axis=1).assign(
+            **columns
+        )
+
+    def _seed(self) -> int:
+        if isinstance(self.random_state, Integral):
+            return check_count("random_state", self.random_state, 0)
+        return int(check_random_state(self.random_state).randint(2**31 - 1))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

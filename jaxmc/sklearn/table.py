@@ -1,0 +1,101 @@
+"""An imputer for tables of mixed columns, on the sampler."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from jaxmc.completing.calls import warn_if_no_better
+from jaxmc.completing.gaps import empty_columns, empty_names
+from jaxmc.data.frames import is_frame
+from jaxmc.data.tables import read_table, write_table
+from jaxmc.data.tables.doubts import warn_of_empty
+from jaxmc.data.tables.writing import find_gaps
+from jaxmc.sampling import sample_table
+from jaxmc.sklearn.base import Imputer
+
+
+class TableImputer(Imputer):
+    """Fill the gaps of a table of numbers and categories, as `jaxmc.complete` does.
+
+    The output has the type, the columns and the dtypes of the input, and only gaps change. Each
+    row is filled from its own values, so `fit_transform(X)` equals `fit(X).transform(X)`.
+
+    Args:
+        kinds, bounds: As in `jaxmc.complete`.
+        missing_values: What marks a gap beside NaN: a code, a list, or `{column: codes}`.
+        sample_posterior: Fill with a random draw, noise included, in place of the best guess.
+            Each call of `transform` makes a new draw.
+        add_indicator: Append a column of 0 and 1 for each column that had gaps in `fit`.
+        random_state: Fixes the sampler and the draws.
+
+    Attributes:
+        posterior_: The `jaxmc.Posterior`.
+        schema_: What each column was taken for.
+    """
+
+    def __init__(
+        self,
+        *,
+        kinds: Any = None,
+        bounds: Any = None,
+        missing_values: Any = np.nan,
+        sample_posterior: bool = False,
+        add_indicator: bool = False,
+        random_state: Any = 0,
+    ) -> None:
+        self.kinds = kinds
+        self.bounds = bounds
+        self.missing_values = missing_values
+        self.sample_posterior = sample_posterior
+        self.add_indicator = add_indicator
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn the model. `y` is ignored."""
+        X, seed = self._checked(X, reset=True), self._seed()
+        table = read_table(
+            X, kinds=self.kinds, bounds=self.bounds, missing_values=self.missing_values
+        )
+        self._codes, self._empty = table.schema.missing_values, empty_columns(table)
+        self._fit_indicator(X)
+        warn_of_empty(
+            "column", empty_names(table), "filled with zero if numeric, or else left empty"
+        )
+        self.posterior_ = sample_table(table, seed=seed, progress=False)
+        self.schema_ = table.schema
+        self._seeds = np.random.default_rng(seed)
+        warn_if_no_better(self.posterior_.validation)
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """X with its gaps filled. Ids, free text and dates pass through."""
+        check_is_fitted(self, "posterior_")
+        X = self._checked(X, reset=False)
+        # Later steps cannot take NaN, and the fit knows nothing of a column that was empty.
+        zeros = np.broadcast_to(np.where(self._empty, 0, np.nan), (len(X), len(self._empty)))
+        filled = write_table(X, self.schema_, zeros)
+        if find_gaps(filled, self.schema_).any():
+            filled = self._fill(filled)
+        return self._with_indicator(filled, X)
+
+    def _fill(self, X: Any) -> Any:
+        if not self.sample_posterior:
+            return self.posterior_.transform(X)
+        return self.posterior_._impute_new(X, None, int(self._seeds.integers(2**31 - 1)))
+
+    def _checked(self, X: Any, reset: bool) -> Any:
+        """A frame as it is, and anything else as an array."""
+        if is_frame(X):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        if isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U":
+            X = np.array(X, dtype=object)  # NumPy would spell the numbers beside the text.
+        array = validate_data(self, X, reset=reset, dtype=None, ensure_all_finite=False)
+        return X if isinstance(X, np.ma.MaskedArray) else array
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.string = True
+        tags.non_deterministic = bool(self.sample_posterior)
+        return tags
