@@ -10,7 +10,7 @@ from jaxmc.core.problem import Problem
 from jaxmc.fitting.run import solver_problem
 from jaxmc.inputs.problem import gather
 from jaxmc.inputs.settings import check_number
-from jaxmc.results.model import Model, check_model, settings_of
+from jaxmc.results.model import Model, as_solved, check_model, settings_of
 
 # Eigenvalues count as equal within these shares of γ ‖Z‖², which is the scale of ΦZᵀ, and of the
 # matrix's norm.
@@ -50,7 +50,7 @@ def check_convergence(model: Model, A: Any, Y: Any = None, *, tol: float = 1e-3)
     refuse_tracing("check_convergence")
     check_number("tol", tol, zero=True)
     problem = _rebuild(model, A, Y)
-    host = HostProblem.of(problem)
+    model, host = as_solved(model), HostProblem.of(problem)
     assert model.state is not None
     U, V, M, Z, Phi, Psi = map(double, (model.U, model.V, *model.state))
     weighted = host.descent(*map(double, model.factors.stacked()))
@@ -80,8 +80,10 @@ def _rebuild(model: Model, A: Any, Y: Any) -> Problem:
     check_model(model)
     about = model.description
     if model.state is None:
+        name = about.solver.name
+        origin = "made by extend" if name.startswith("admm") else f'fitted by "{name}"'
         raise ValueError(
-            f'model was fitted by "{about.solver.name}", which has no dual variables to check. Fit '
+            f'model was {origin}, which has no dual variables to check. Fit '
             'with method="admm"; init=model starts it from this answer.'
         )
     if not np.isfinite(model.objective):

@@ -8,18 +8,28 @@ import numpy as np
 
 from jaxmc.core.compiling import is_traced
 from jaxmc.data.frames import is_frame
+from jaxmc.data.ids import show
 from jaxmc.data.triplets import Triplets
+from jaxmc.fitting.cold_rows import uninformed_rows
 from jaxmc.inputs.problem import Data
 from jaxmc.inputs.settings import Settings
+from jaxmc.results.model import Model
+from jaxmc.results.parts import RankingValidation, Validation
+from jaxmc.solvers import Solver
 
-_ID_NAME = re.compile(r"(?i:user|item|movie|film|product|customer|(^|[\W_])id$)|[a-z]I[dD]$")
+_ID_NAME = re.compile(
+    r"(?i:^(user|item|movie|film|product|customer)(id)?$|(^|[\W_])id$)|[a-z]I[dD]$"
+)
+_UNLIKE = 100  # times the size of a usual column of Y
+_OVERWHELMING = 1e10  # times the sum of A's squares, which is then lost in rounding
+_NO_GAIN = 0.99  # of the baseline's RMSE: the best of many trials gains this much by chance
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=5)
+def _warn(message: str, depth: int = 0) -> None:
+    warnings.warn(message, stacklevel=5 + depth)
 
 
-def advise_on_data(A: Any, data: Data, settings: Settings) -> None:
+def advise_on_data(A: Any, data: Data, settings: Settings, solver: Solver) -> None:
     if is_traced(data.observed) or data.observed.entries.mesh is not None:
         return
     entries = data.observed.triplets()
@@ -34,6 +44,53 @@ def advise_on_data(A: Any, data: Data, settings: Settings) -> None:
             f"A looks like a log with one line for each entry, but is fitted as a table of "
             f"{entries.shape[1]} columns. Pass jaxmc.Observed.from_long(A, row={names[0]!r}, "
             f"col={names[1]!r}, value={names[2]!r}) instead."
+        )
+    unscaled = settings.standardize is None and settings.rank and settings.gamma is not None
+    if unscaled and data.side and solver.uses_side and not is_traced(data.side, settings.lam):
+        _advise_on_scale(data, entries, float(settings.lam or 0))
+
+
+def _advise_on_scale(data: Data, entries: Triplets, lam: float) -> None:
+    assert data.side is not None and data.schema is not None
+    Y, values = data.side.values, entries.values[:: len(entries.values) // 10_000 + 1]
+    sizes = np.sqrt(np.einsum("nd,nd->d", Y, Y, dtype=np.float64) / len(Y))
+    top, of_a = sizes.argmax(), np.sqrt(np.mean(np.square(values, dtype=np.float64)))
+    others = np.sort(sizes[sizes > 0])[:-1]
+    usual = others[(len(others) - 1) // 2] if len(others) else 10 * of_a
+    outweighs = lam * len(Y) * sizes[top] ** 2 / (len(entries.values) * of_a**2 or np.inf)
+    if (sizes[top] > _UNLIKE * usual and outweighs > 1) or outweighs > _OVERWHELMING:
+        other = f"{usual:.2g} for a usual one" if len(others) else f"{of_a:.2g} for A"
+        _warn(
+            f"The column {data.schema.names[top]!r} of Y has a size of {sizes[top]:.2g}, against "
+            f'{other}, so it decides the model. Pass standardize="side" (--standardize side), or '
+            'standardize="none" if that is meant.',
+            depth=1,
+        )
+
+
+def advise_on_search(validation: Validation | RankingValidation | None) -> None:
+    if isinstance(validation, RankingValidation):
+        if validation.ndcg <= validation.baseline_ndcg:
+            _warn(
+                f"On held-out entries the fit ranks no better than popularity: its nDCG is "
+                f"{validation.ndcg:.3g} against {validation.baseline_ndcg:.3g}. There may be too "
+                "few entries in each row and column to tell tastes apart."
+            )
+    elif validation is not None and validation.rmse > _NO_GAIN * validation.baseline_rmse > 0:
+        _warn(
+            f"On held-out entries the fit does no better than column means: its RMSE is "
+            f"{validation.rmse:.3g} against {validation.baseline_rmse:.3g}. A may have too few "
+            "entries or no low-rank pattern. If its values are skewed or have outliers, fit their "
+            "logarithm, or use jaxmc.complete."
+        )
+
+
+def advise_on_cold_rows(model: Model, data: Data) -> None:
+    if len(rows := uninformed_rows(model, data)):
+        _warn(
+            f"With lam={float(model.lam):g} at rank {model.rank}, the rows that have Y and no "
+            f"entries ({len(rows):,}: {show(model.row_labels[rows], 3)}) learn little or nothing "
+            "from Y. Pass cold_rows=True to predict them by a regression on Y, or leave lam out."
         )
 
 

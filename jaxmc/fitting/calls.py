@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 from numpy.typing import DTypeLike
@@ -12,7 +13,8 @@ from numpy.typing import DTypeLike
 from jaxmc.core.compiling import compiled, is_eager, own_mesh
 from jaxmc.core.problem import Factors, Problem
 from jaxmc.core.sharding import flat_mesh
-from jaxmc.fitting.advice import advise_on_data
+from jaxmc.fitting.advice import advise_on_cold_rows, advise_on_data, advise_on_search
+from jaxmc.fitting.cold_rows import with_prior
 from jaxmc.fitting.run import Controls, report, run_fit
 from jaxmc.fitting.tuning.automatic import choose_settings
 from jaxmc.inputs.problem import gather, make_problem
@@ -34,6 +36,7 @@ def fit(
     standardize: str | None = None,
     shrinkage: float | Array | None = None,
     unobserved: float | Array | str | None = None,
+    cold_rows: bool | None = None,
     duplicates: str = "error",
     max_iter: int | None = None,
     tol: float | None = None,
@@ -66,6 +69,9 @@ def fit(
         shrinkage: The ridge penalty on the offsets, in units of entries.
         unobserved: For purchases and clicks: each gap counts as a zero of this weight, beside a
             weight of one for an entry. "auto" chooses it, and the other settings, by ranking.
+        cold_rows: Predict rows that have Y and few entries or none from a regression on Y, here and
+            in `transform` and `extend`. None does so if any setting is chosen automatically. Under
+            `jit`, `vmap` and `grad`, and across processes, the result is always the optimum.
         duplicates: For a pair that a sparse A stores twice: "error", "mean", "sum" or "last".
         max_iter: The most iterations; each method has its own default.
         tol: The relative tolerance. Zero runs all `max_iter` iterations.
@@ -78,12 +84,14 @@ def fit(
     """
     settings = Settings(rank, lam, gamma, offsets, standardize, shrinkage, unobserved)
     controls = Controls.checked(find_solver(method), max_iter, tol, seed, checkpoint, progress)
+    _check_cold_rows(cold_rows, controls.solver)
     automatic = rank is None or gamma is None or (lam is None and Y is not None)
     automatic |= isinstance(unobserved, str)
     data, validation = gather(A, Y, dtype, None if automatic else mesh, duplicates), None
-    advise_on_data(A, data, settings)
+    spans_processes = mesh is not None and flat_mesh(mesh).is_multi_process
+    advise_on_data(A, data, settings, controls.solver)
     if automatic:
-        if mesh is not None and flat_mesh(mesh).is_multi_process:
+        if spans_processes:
             raise ValueError(
                 "Settings cannot be chosen across processes. Choose them on one part of the "
                 "data, and pass that model's settings."
@@ -96,10 +104,26 @@ def fit(
         if rank is None and isinstance(init, Model):
             settings = replace(settings, rank=init.rank)
         settings, validation = choose_settings(data, settings, controls)
-        data = data if mesh is None else gather(A, Y, dtype, mesh, duplicates)
-    model = run_fit(data, settings.with_defaults(), controls, init)
+        advise_on_search(validation)
+    split = data if mesh is None or not automatic else gather(A, Y, dtype, mesh, duplicates)
+    model = run_fit(split, settings.with_defaults(), controls, init)
     report(model, controls)
-    return replace(model, description=replace(model.description, validation=validation))
+    model = replace(model, description=replace(model.description, validation=validation))
+    if Y is None or not is_eager() or not controls.solver.general or spans_processes:
+        return model
+    if cold_rows or (cold_rows is None and automatic):
+        whole = data if automatic or mesh is None else gather(A, Y, dtype, None, duplicates)
+        return with_prior(model, whole)
+    if cold_rows is None and mesh is None:
+        advise_on_cold_rows(model, data)
+    return model
+
+
+def _check_cold_rows(cold_rows: Any, solver: Solver) -> None:
+    if not isinstance(cold_rows, bool | np.bool_ | None):
+        raise TypeError(f"cold_rows must be True, False or None, but is {cold_rows!r}.")
+    if cold_rows and not solver.general:
+        raise ValueError(f'method "{solver.name}" does not support cold_rows. Use "admm" or "als".')
 
 
 @own_mesh()

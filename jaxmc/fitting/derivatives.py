@@ -14,7 +14,7 @@ from jaxmc.core.problem import Factors, Problem
 from jaxmc.core.scaling import Units
 from jaxmc.fitting.run import describe
 from jaxmc.inputs.problem import gather, make_problem
-from jaxmc.results.model import Model, settings_of
+from jaxmc.results.model import Model, as_solved, settings_of
 from jaxmc.solvers.implicit import NEAR_OPTIMUM, Curvature, Outcome
 
 
@@ -42,7 +42,7 @@ def check_derivative(
         loss: A function from a model to a number. The default is a random mix of all predictions.
     """
     _check_arguments(model, loss)
-    name = model.description.solver.name
+    model, name = as_solved(model), model.description.solver.name
     if not model.description.solver.general:
         return _untried(f'Method "{name}" has no derivative. Use "admm" or "als".')
     if not np.isfinite(model.objective):

@@ -12,15 +12,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.core.compiling import ahead, compiled, is_eager, is_traced
-from jaxmc.core.linalg import ratio
+from jaxmc.core.entries import lookup
+from jaxmc.core.linalg import choose, ratio
+from jaxmc.core.observed import Observed
 from jaxmc.core.problem import Factors, Problem, lay_out
 from jaxmc.core.scaling import Units
 from jaxmc.core.sharding import replicated
 from jaxmc.core.side_term import Side
 from jaxmc.inputs.problem import Data, make_probe, make_problem, scalar
 from jaxmc.inputs.settings import Settings, check_count, check_number
-from jaxmc.results.model import Model
+from jaxmc.results.model import Model, check_model
 from jaxmc.results.parts import Description, SideModel
+from jaxmc.results.placing import match_start
 from jaxmc.running import ConvergenceWarning
 from jaxmc.running.chunks import Run, Watch, run_in_chunks
 from jaxmc.saving.checkpoints import Checkpoint, digest, identify
@@ -68,7 +71,7 @@ def run_fit(data: Data, settings: Settings, controls: Controls, init: Model | No
             problem, f'method "{solver.name}" has no derivative. Use "admm" or "als".'
         )
     # The loop is never differentiated; `_finish` attaches the derivative of its result.
-    fixed, start = _frozen((problem, _starting_factors(init, problem)))
+    fixed, start = _frozen((problem, _starting_factors(init, problem, observed)))
     probe, tol = make_probe(data, settings.rank, controls.seed), scalar(controls.tol, data.dtype)
     room = loop.history_room(controls.max_iter)
     if is_eager() and problem.entries.mesh is None:
@@ -76,7 +79,7 @@ def run_fit(data: Data, settings: Settings, controls: Controls, init: Model | No
     layout = lay_out(fixed)
     run = loop.begin(solver, fixed, layout, probe, start, room)
     split = None if init is None or init.description.solver.name != solver.name else init.state
-    if split is not None:
+    if split is not None and init and init.description.row_labels == observed.row_labels:
         run = run._replace(state=solver.resume(run.state, _frozen(split)))
 
     def advance(run: Run, until: int, layout: Any = layout) -> Run:
@@ -206,26 +209,35 @@ def _frozen(tree: Any) -> Any:
     return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
-def _starting_factors(init: Model | None, problem: Problem) -> Factors | None:
+def _starting_factors(init: Model | None, problem: Problem, observed: Observed) -> Factors | None:
     if init is None:
         return None
     if not isinstance(init, Model):
         raise TypeError(
             f"init must be a Model from an earlier fit, but is a {type(init).__name__}."
         )
-    (n, m), k = problem.entries.shape, problem.rank
-    if (init.U.shape, init.V.shape) != ((n, k), (m, k)):
+    check_model(init, "init")
+    if init.rank != problem.rank:
         raise ValueError(
-            f"init is {init.shape[0]} × {init.shape[1]} with rank {init.rank}, but this fit is "
-            f"{n} × {m} with rank {k}. They must be the same."
+            f"init is a model of rank {init.rank}, but this fit has rank {problem.rank}. They must "
+            "be the same."
         )
-    return convert_units(init.factors, init.units, problem.units)
+    rows = match_start(observed.row_labels, init.description.row_labels, "row")
+    cols = match_start(observed.col_labels, init.description.col_labels, "column")
+    return _carry_over(init.factors, init.units, problem.units, rows, cols)
 
 
 @compiled()
-def convert_units(factors: Factors, old: Units, new: Units) -> Factors:
-    """About the same predictions, in other units and their precision."""
-    U, V, rows, cols = jax.tree.map(lambda x: x.astype(new.scale.dtype), factors)
+def _carry_over(
+    factors: Factors, old: Units, new: Units, at_rows: Array, at_cols: Array
+) -> Factors:
+    """About the same predictions, in other places, units and precision. New lines start at zero."""
+
+    def taken(x: Array, at: Array) -> Array:
+        return lookup(x.astype(new.scale.dtype), jnp.where(at < 0, len(x), at))
+
+    U, V, rows, cols = map(taken, factors, (at_rows, at_cols) * 2)  # type: ignore[arg-type]
+    old = choose(at_cols < 0, new, Units(*(x[at_cols] for x in old)))
     change = ratio(old.scale, new.scale).astype(U.dtype)
     shift = ratio(old.centre - new.centre, new.scale).astype(U.dtype)
     return Factors(U, V * change[:, None], rows * change.mean(), cols * change + shift)

@@ -110,7 +110,10 @@ class Answers(ABC):
         """A with its gaps filled and its observed cells untouched, in the type it came in."""
         known = self.description.row_labels
         given = read_entries(A, known)
-        return self._fill(A, given, self._dense(place_rows(given.row_labels, known)))
+        rows = place_rows(given.row_labels, known)
+        dense = self._dense(rows)
+        self._check_gaps(given, rows)
+        return self._fill(A, given, dense)
 
     @own_mesh()
     def transform(self, A_new: Any, Y_new: Any = None) -> Any:
@@ -171,6 +174,9 @@ class Answers(ABC):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically, that `jaxmc.load` reads. It holds no pickle."""
         write_archive(path, *self._FORMAT, *self._contents())
+
+    def _check_gaps(self, given: Triplets, rows: np.ndarray) -> None:  # noqa: B027
+        """A result may warn here of gaps that it cannot fill well."""
 
     def _scorer(self, by_row: bool) -> Scorer:
         def pairs(queries: np.ndarray, candidates: np.ndarray) -> Any:

@@ -36,6 +36,10 @@ class NewLines(NamedTuple):
     values: Any
     weights: np.ndarray | None
 
+    @property
+    def counts(self) -> np.ndarray:
+        return np.bincount(self.line, minlength=self.size)
+
 
 class SideTerm(NamedTuple):
     """‖present · (values − u · loadings)‖² for each line, with √λ already taken in."""
@@ -95,7 +99,7 @@ def fold(fixed: Fixed, lines: NewLines, side: SideTerm | None = None, centre: An
 
 def _groups(lines: NewLines, k: int, width: int) -> Iterator[tuple[np.ndarray, ...]]:
     """Lines of similar length: their numbers, their entries padded alike, and which are real."""
-    counts = np.bincount(lines.line, minlength=lines.size)
+    counts = lines.counts
     first, order = np.cumsum(counts) - counts, np.argsort(-counts, kind="stable")
     lengths, start = counts[order], 0
     while start < lines.size:

@@ -16,13 +16,22 @@ from jaxmc.core.problem import Factors
 from jaxmc.core.scaling import Units
 from jaxmc.data.labels import Labels
 from jaxmc.data.output import labelled
+from jaxmc.data.tables.doubts import warn_of_empty
 from jaxmc.data.triplets import Triplets
 from jaxmc.inputs.settings import Settings
 from jaxmc.results import model_file
 from jaxmc.results.answers import Answers
+from jaxmc.results.extending import extended
 from jaxmc.results.new_rows import fold_in
-from jaxmc.results.parts import Description, RankingValidation, SideModel, SideR2, Validation
-from jaxmc.results.placing import read_entries
+from jaxmc.results.parts import (
+    Description,
+    RankingValidation,
+    RowPrior,
+    SideModel,
+    SideR2,
+    Validation,
+)
+from jaxmc.results.placing import place_columns, read_entries
 from jaxmc.results.products import module_for, on_host
 from jaxmc.solvers import METHODS, ADMMState, History
 
@@ -54,6 +63,7 @@ class Model(Answers):
     state: ADMMState | None
     description: Description = field(metadata={"static": True})
     unobserved: Array | None = None
+    prior: RowPrior | None = None
 
     @property
     def rank(self) -> int:
@@ -73,6 +83,8 @@ class Model(Answers):
         """The keyword arguments with which `fit` repeats this fit."""
         about = self.description
         named = METHODS.get(about.solver.name) == about.solver
+        in_use = {} if self.unobserved is None else {"unobserved": _number(self.unobserved)}
+        in_use |= {} if self.prior is None else {"cold_rows": True}
         return {
             "rank": self.rank,
             "lam": _number(self.lam),
@@ -85,7 +97,19 @@ class Model(Answers):
             "tol": _number(self.tol),
             "seed": about.seed,
             "dtype": self.U.dtype.name,
-        } | ({} if self.unobserved is None else {"unobserved": _number(self.unobserved)})
+        } | in_use
+
+    @own_mesh()
+    def extend(self, A_new: Any, Y_new: Any = None) -> "Model":
+        """A model that also knows the new rows and columns of `A_new`, by label, with no refit.
+
+        Known rows and columns stay as they are, so entries between two of them play no part. Rows
+        that only `Y_new` has are added too, and `A_new` may then be None.
+        """
+        self._single()
+        if is_traced(self, Y_new):
+            raise TypeError("extend runs on the host, so not under jit, vmap or grad.")
+        return extended(self, A_new, Y_new)
 
     @own_mesh()
     def predict_side(self, A_new: Any = None) -> Any:
@@ -134,6 +158,17 @@ class Model(Answers):
 
     def _vectors(self, by_row: bool) -> np.ndarray:
         return np.asarray(self._single()[0 if by_row else 1])
+
+    def _check_gaps(self, given: Triplets, rows: np.ndarray) -> None:
+        cols = place_columns(given.col_labels, self.description.col_labels)
+        for axis, labels, used, factor, at in (
+            ("row", given.row_labels, given.rows, self.U, rows),
+            ("column", given.col_labels, given.cols, self.V, cols),
+        ):
+            if len(empty := np.flatnonzero(np.bincount(used, minlength=len(at)) == 0)):
+                sizes = np.linalg.norm(factor, axis=1)  # Y, or entries of the fit, give a factor
+                unknown = labels.ids[empty[sizes[at[empty]] <= 1e-4 * sizes.max()]]
+                warn_of_empty(axis, unknown, "filled from the offsets alone, or with zero")
 
     def _for_rows(self, given: Triplets, Y: Any) -> "Model":
         self._single()
@@ -214,6 +249,19 @@ def _padded_product(factors: Factors, units: Units) -> tuple[Any, Any]:
     unknown_row = xp.asarray([*blank, 0, 1], U.dtype)
     unknown_col = xp.asarray([*blank, scale.mean(), centre.mean()], U.dtype)
     return xp.vstack([left, unknown_row]), xp.vstack([right, unknown_col])
+
+
+def with_rows(model: Model, rows: Any, lines: Any) -> Model:
+    """The model with other factors and offsets, [rows, k + 1], for these rows."""
+    U, offsets, rows, lines = map(np.array, (model.U, model.row_offsets, rows, lines))
+    U[rows], offsets[rows] = lines[:, :-1], lines[:, -1]
+    return replace(model, U=jax.device_put(U), row_offsets=jax.device_put(offsets))
+
+
+def as_solved(model: Model) -> Model:
+    """The model at its problem's optimum, before any rows were predicted from Y."""
+    prior = model.prior
+    return model if prior is None else with_rows(model, prior.rows, prior.solved)
 
 
 def settings_of(model: Model) -> Settings:

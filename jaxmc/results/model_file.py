@@ -12,6 +12,7 @@ from jaxmc.results.parts import (
     Description,
     RankingTrial,
     RankingValidation,
+    RowPrior,
     SideModel,
     Trial,
     Validation,
@@ -38,6 +39,7 @@ def pack(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     }
     arrays = {name: getattr(model, name) for name in _ARRAYS}
     groups: dict[str, Any] = {"units": model.units, "history": model.history, "state": model.state}
+    groups["prior"] = model.prior
     if model.side is not None:
         groups |= {"side": model.side, "side_units": model.side.units}
     for group, members in groups.items():
@@ -46,7 +48,8 @@ def pack(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     if model.unobserved is not None:
         arrays["unobserved"] = model.unobserved
     # A model that needs nothing newer is written so that the first release reads it too.
-    return header | {"version": 1 if model.unobserved is None else VERSION}, arrays
+    plain = model.unobserved is None and model.prior is None
+    return header | {"version": 1 if plain else VERSION}, arrays
 
 
 def unpack(make: Any, header: dict[str, Any], arrays: dict[str, Any]) -> Any:
@@ -72,6 +75,7 @@ def unpack(make: Any, header: dict[str, Any], arrays: dict[str, Any]) -> Any:
         state=group("state", ADMMState) if "state.M" in arrays else None,
         description=about,
         unobserved=arrays.get("unobserved"),
+        prior=group("prior", RowPrior) if "prior.mean" in arrays else None,
     )
     _check_shapes(model)
     return model
@@ -91,6 +95,8 @@ def _check_shapes(model: Any) -> None:
     expected += [(x, (m,)) for x in (model.col_offsets, *model.units)]
     if (side := model.side) is not None:
         expected += [(side.B, (k, d)), *((x, (d,)) for x in (*side.units, *side[2:]))]
+    if (prior := model.prior) is not None:
+        expected += [(prior.mean, (d,)), (prior.slopes, (d, k + 1)), (prior.intercept, (k + 1,))]
     if any(x.shape != shape or x.dtype != model.U.dtype for x, shape in expected):
         raise ValueError("the arrays do not match the labels")
 

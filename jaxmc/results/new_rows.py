@@ -1,5 +1,6 @@
 """Factors for new rows: each solves the fit's own row problem, with V and B fixed."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from jaxmc.data.labels import Labels
 from jaxmc.data.triplets import Triplets
 from jaxmc.inputs.problem import match_side
 from jaxmc.results.folding import Fixed, NewLines, SideTerm, fold
+from jaxmc.results.parts import RowPrior
 from jaxmc.results.placing import place_columns
-from jaxmc.results.products import on_host
+from jaxmc.results.products import module_for, on_host
 
 
 def scaled(units: Units, values: Any, cols: Any = slice(None)) -> Any:
@@ -50,12 +52,18 @@ def fold_in(model: Any, given: Triplets, Y: Any) -> Any:
     """U for the given rows, with their offsets as a last column."""
     check_magnitude(given.values, model.V.dtype, "A")
     cols = place_columns(given.col_labels, model.description.col_labels)[given.cols]
+    lines = row_entries(model, given.shape[0], given.rows, cols, given)
+    return solve_rows(
+        model, model.V, model.col_offsets, lines, read_side(model, Y, given.row_labels)
+    )
+
+
+def row_entries(model: Any, size: int, rows: Any, cols: Any, given: Triplets) -> NewLines:
+    """The given values and weights, at these rows and at these columns of the model."""
     values, scale = scaled(model.units, given.values, cols), model.units.scale
     # A column that was constant in the fit has no scale, and says nothing about a row.
     kept = np.ones(len(cols), bool) if is_traced(scale) else np.asarray(scale)[cols] != 0
-    lines = new_lines(given.shape[0], given.rows, cols, values, given.weights, kept)
-    side = read_side(model, Y, given.row_labels)
-    return solve_rows(model, model.V, model.col_offsets, lines, side)
+    return new_lines(size, rows, cols, values, given.weights, kept)
 
 
 def solve_rows(model: Any, V: Any, col_offsets: Any, lines: NewLines, side: Side | None) -> Any:
@@ -63,6 +71,32 @@ def solve_rows(model: Any, V: Any, col_offsets: Any, lines: NewLines, side: Side
     if side is None:
         return fold(fixed, lines)
     B, lam = on_host((model.side.B, model.lam))
-    root = lam**0.5 * model.description.solver.uses_side
-    term = SideTerm(root * B, root * scaled(model.side.units, side.values), side.present)
-    return fold(fixed, lines, term)
+    root, values = (
+        lam**0.5 * model.description.solver.uses_side,
+        scaled(model.side.units, side.values),
+    )
+    if model.prior is None:
+        if not is_traced(root, side) and root == 0 and (has_side(side) & (lines.counts == 0)).any():
+            warnings.warn(
+                "Some new rows have Y and no entries, but Y plays no part in this model's rows, so "
+                "they get only the column offsets. Fit with cold_rows=True, or with lam above 0.",
+                stacklevel=7,
+            )
+        return fold(fixed, lines, SideTerm(root * B, root * values, side.present))
+    prior, xp = on_host(model.prior), module_for(fixed, side)
+    thin = (has_side(side) & (lines.counts <= prior.few))[:, None]
+    centre = thin * expected_lines(prior, side)
+    # The centre already holds what Y says, so for those rows the side term pulls towards it too.
+    values = xp.where(thin, centre[:, :-1] @ B, values)
+    solved = fold(fixed, lines, SideTerm(root * B, root * values, side.present), centre)
+    return xp.where(thin & (lines.counts == 0)[:, None], centre, solved)
+
+
+def has_side(side: Side) -> Any:
+    return np.ones(len(side.values), bool) if side.present is None else side.present.any(axis=1)
+
+
+def expected_lines(prior: RowPrior, side: Side) -> Any:
+    """A gap in Y counts as its column's mean."""
+    present = 1 if side.present is None else side.present
+    return ((side.values - prior.mean) * present) @ prior.slopes + prior.intercept

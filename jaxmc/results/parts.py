@@ -68,6 +68,20 @@ class SideModel(NamedTuple):
     variation: D  # squared deviations from the column's mean
 
 
+class RowPrior(NamedTuple):
+    """What Y says of a row's factor and offset: (Y − mean) · slopes + intercept, in Y's own units.
+
+    A row with Y and at most `few` entries is shrunk towards that, in place of zero.
+    """
+
+    mean: D
+    slopes: Array  # d k+1
+    intercept: Array  # k+1
+    few: Array
+    rows: Array  # those of the fit that it applied to,
+    solved: Array  # and their factors and offsets at the optimum
+
+
 class SideR2(NamedTuple):
     overall: Array
     per_column: Array  # in the order of `Model.side_names`

@@ -1,0 +1,155 @@
+"""Rows with Y and few entries or none: a regression on Y says what to expect of their factors.
+
+Held-out entries never fall in an empty row, so the best λ for them can leave such rows at zero.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxmc.core.side_term import Side
+from jaxmc.data.triplets import Triplets, select
+from jaxmc.inputs.problem import Data
+from jaxmc.results.folding import NewLines
+from jaxmc.results.model import Model, with_rows
+from jaxmc.results.new_rows import expected_lines, has_side, row_entries, solve_rows
+from jaxmc.results.parts import RowPrior
+from jaxmc.results.ranking import in_label_order
+
+_SAMPLE = 10_000  # rows for the regression, or ten for each column of Y if that is more
+_LEAST_KEPT = 0.05  # a factor that is shrunk further than this is not scaled back up in full
+_RIDGES = np.logspace(-6, 2, 17)  # in units of the largest eigenvalue
+
+
+def with_prior(model: Model, data: Data) -> Model:
+    """The model with the regression, and with its thinly observed rows solved again under it."""
+    assert data.side is not None
+    entries, side = _weighted(data), data.side
+    counts = _counts(entries)
+    if (prior := _regress(model, entries, side)) is None:
+        return model
+    # Rows of a usual length are the ones that the settings were chosen for, so they stay.
+    usual = int(np.median(counts[counts > 0]))
+    few = min(max(usual // 2, 2), usual - 1, model.rank + 1) if model.unobserved is None else 0
+    thin = has_side(side) & (counts <= few)
+    rows, own = np.flatnonzero(thin), select(entries, thin[entries.rows])
+    prior = prior._replace(
+        few=np.int32(few), rows=rows.astype(np.int32), solved=_lines(model)[rows]
+    )
+    model = replace(model, prior=jax.device_put(prior))
+    lines = row_entries(model, len(rows), np.searchsorted(rows, own.rows), own.cols, own)
+    solved = solve_rows(model, model.V, model.col_offsets, lines, _at(side, rows))
+    return with_rows(model, rows, solved)
+
+
+def uninformed_rows(model: Model, data: Data) -> NDArray:
+    """The rows with Y and no entries, if the fit leaves them without most of what Y says."""
+    assert data.side is not None
+    entries, side = _weighted(data), data.side
+    cold = np.flatnonzero(has_side(side) & (_counts(entries) == 0))
+    if not len(cold) or float(model.lam) == 0:
+        return cold
+    if model.unobserved is not None or (prior := _regress(model, entries, side)) is None:
+        return cold[:0]
+    lines, expected = _lines(model), expected_lines(prior, _at(side, cold))
+    missed, told, total = (
+        np.mean(x**2, axis=0) @ _mean_squares(model, entries)
+        for x in (expected - lines[cold], expected - prior.intercept, lines - prior.intercept)
+    )
+    return cold if missed > told / 2 and told > total / 10 else cold[:0]
+
+
+def _weighted(data: Data) -> Triplets:
+    entries = data.observed.triplets()
+    return entries if entries.weights is None else select(entries, entries.weights > 0)
+
+
+def _counts(entries: Triplets) -> NDArray:
+    starts = np.arange(entries.shape[0] + 1, dtype=entries.rows.dtype)
+    return np.diff(np.searchsorted(entries.rows, starts))
+
+
+def _lines(model: Model) -> NDArray:
+    return np.column_stack([model.U, model.row_offsets])
+
+
+def _at(side: Side, rows: NDArray) -> Side:
+    return jax.tree.map(lambda x: np.asarray(x)[rows], side)
+
+
+def _mean_squares(model: Model, entries: Triplets) -> NDArray:
+    """Of each regressor of a row, over the entries."""
+    totals = np.bincount(entries.cols, entries.weights, entries.shape[1])
+    squares = np.average(np.asarray(model.V, np.float64) ** 2, axis=0, weights=totals)
+    return np.append(squares, model.description.offsets == "both")
+
+
+def _regress(model: Model, entries: Triplets, side: Side) -> RowPrior | None:
+    """None if too few rows have both entries and Y."""
+    totals = np.bincount(entries.rows, entries.weights, entries.shape[0])
+    rows = in_label_order(entries.row_labels)
+    rows = rows[(has_side(side) & (totals > 0))[rows]]
+    if len(rows) < 3:
+        return None
+    rows = rows[:: -(-len(rows) // max(_SAMPLE, 10 * side.values.shape[1]))]
+    side, totals, targets = _at(side, rows), totals[rows], _lines(model)[rows]
+    if model.unobserved is None:
+        # The penalties have shrunk each row already, and the regression must not inherit that.
+        origin = _without_entries(model, side)
+        kept = _share_kept(model, totals, _mean_squares(model, entries))
+        targets = origin + (targets - origin) / np.maximum(kept, _LEAST_KEPT)
+    weights = totals / (totals + np.average(totals, weights=totals))
+    mean, slopes, intercept = (x.astype(model.U.dtype) for x in _ridge(side, targets, weights))
+    unset: Any = None
+    return RowPrior(mean, slopes, intercept, unset, unset, unset)
+
+
+def _without_entries(model: Model, side: Side) -> NDArray | float:
+    """Where the fit would put these rows from their Y alone."""
+    if float(model.lam) == 0:
+        return 0.0
+    none = np.zeros(0, np.int32)
+    lines = NewLines(len(side.values), none, none, np.zeros(0), None)
+    return solve_rows(model, model.V, model.col_offsets, lines, side)
+
+
+def _share_kept(model: Model, totals: NDArray, squares: NDArray) -> NDArray:
+    """The diagonal of (Gram + penalty)⁻¹ Gram for each row, from its total weight.
+
+    This is its expectation over random columns, in which what the entries leave open of the other
+    directions acts as noise. So a row with one entry keeps little, however small the penalty.
+    """
+    assert model.side is not None
+    side = float(model.lam) * np.sum(np.asarray(model.side.B, np.float64) ** 2, axis=1)
+    penalty = np.append(float(model.gamma) / 2 + side, float(model.shrinkage))
+    curvature = np.outer(totals, squares)
+    kept = np.ones_like(curvature)
+    for _ in range(20):
+        noise = 1 + (1 - kept) @ (squares / penalty)
+        kept = curvature / (curvature + penalty * noise[:, None])
+    return kept
+
+
+def _ridge(side: Side, targets: NDArray, weights: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """Y's means, the slopes and the intercept. Each target has the best ridge by leave-one-out."""
+    present = np.ones(side.values.shape, bool) if side.present is None else side.present
+    share, root = weights / weights.sum(), np.sqrt(weights)[:, None]
+    mean = share @ side.values / np.maximum(share @ present, 1e-300)
+    X, intercept = (side.values - mean) * present, share @ targets
+    spread = np.sqrt(share @ X**2)
+    spread = np.where(spread > 4 * np.finfo(side.values.dtype).eps * np.abs(mean), spread, np.inf)
+    left, values, right = np.linalg.svd(root * X / spread, full_matrices=False)
+    z, ridges = root * (targets - intercept), _RIDGES * (values[0] ** 2 or 1)
+    projected, leverages = left.T @ z, left**2
+
+    def error(ridge: float) -> NDArray:
+        fitted = values**2 / (values**2 + ridge)
+        residual = z - left @ (fitted[:, None] * projected)
+        return (1 - share - leverages @ fitted) ** -2 @ residual**2
+
+    best = ridges[np.argmin([error(ridge) for ridge in ridges], axis=0)]
+    slopes = right.T @ (projected * values[:, None] / (values[:, None] ** 2 + best))
+    return mean, slopes / spread[:, None], intercept
