@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -40,11 +41,14 @@ def test_noisy_side_columns_get_the_small_weights(monkeypatch):
     assert log_weights[3:].max() < log_weights[:3].min()
 
 
-def test_recommendations_keep_their_labels(monkeypatch, capsys):
-    run("recommend.py", monkeypatch=monkeypatch)
-    output = capsys.readouterr().out
-    assert len(re.findall(r"10[01] +film \d+", output)) == 6
-    assert "new film" in output and "NaN" not in output
+def test_a_new_user_and_a_new_film_find_their_matches(monkeypatch, capsys):
+    found = run("recommend.py", monkeypatch=monkeypatch)
+    assert len(re.findall(r"10[01] +film \d+", capsys.readouterr().out)) == 6
+    assert found["figures"].rmse < 0.6
+    genres = pd.concat([found["films"], found["release"]]).genres
+    assert genres[found["for_new_user"].ids].str.contains("Horror").all()
+    fans = [900, *(100 + found["tastes"][2].argsort()[-8:])]
+    assert set(found["for_new_film"].ids) <= set(fans)
 
 
 def test_several_processes_agree():

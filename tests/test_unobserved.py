@@ -48,6 +48,7 @@ def test_the_conditions_of_an_optimum_count_the_gaps(model):
     assert jaxmc.check_convergence(model, OBSERVED, Y).first_order
 
 
+@pytest.mark.filterwarnings("ignore:Every entry")
 def test_a_checkpoint_knows_the_weight(tmp_path):
     fit(OBSERVED, Y, unobserved=0.2, checkpoint=tmp_path / "run")
     for other in (0.3, None):

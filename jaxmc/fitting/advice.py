@@ -45,7 +45,9 @@ def advise_on_data(A: Any, data: Data, settings: Settings, solver: Solver) -> No
             f"{entries.shape[1]} columns. Pass jaxmc.Observed.from_long(A, row={names[0]!r}, "
             f"col={names[1]!r}, value={names[2]!r}) instead."
         )
-    unscaled = settings.standardize is None and settings.rank and settings.gamma is not None
+    unscaled = (
+        settings.standardize in (None, "none") and settings.rank and settings.gamma is not None
+    )
     if unscaled and data.side and solver.uses_side and not is_traced(data.side, settings.lam):
         _advise_on_scale(data, entries, float(settings.lam or 0))
 
@@ -62,8 +64,7 @@ def _advise_on_scale(data: Data, entries: Triplets, lam: float) -> None:
         other = f"{usual:.2g} for a usual one" if len(others) else f"{of_a:.2g} for A"
         _warn(
             f"The column {data.schema.names[top]!r} of Y has a size of {sizes[top]:.2g}, against "
-            f'{other}, so it decides the model. Pass standardize="side" (--standardize side), or '
-            'standardize="none" if that is meant.',
+            f'{other}, so it decides the model. Pass standardize="side" (--standardize side).',
             depth=1,
         )
 

@@ -4,7 +4,6 @@ Held-out entries never fall in an empty row, so the best λ for them can leave s
 """
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -102,9 +101,7 @@ def _regress(model: Model, entries: Triplets, side: Side) -> RowPrior | None:
         kept = _share_kept(model, totals, _mean_squares(model, entries))
         targets = origin + (targets - origin) / np.maximum(kept, _LEAST_KEPT)
     weights = totals / (totals + np.average(totals, weights=totals))
-    mean, slopes, intercept = (x.astype(model.U.dtype) for x in _ridge(side, targets, weights))
-    unset: Any = None
-    return RowPrior(mean, slopes, intercept, unset, unset, unset)
+    return RowPrior(*(x.astype(model.U.dtype) for x in _ridge(side, targets, weights)))
 
 
 def _without_entries(model: Model, side: Side) -> NDArray | float:

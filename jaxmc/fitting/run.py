@@ -228,9 +228,7 @@ def _starting_factors(init: Model | None, problem: Problem, observed: Observed) 
 
 
 @compiled()
-def _carry_over(
-    factors: Factors, old: Units, new: Units, at_rows: Array, at_cols: Array
-) -> Factors:
+def _carry_over(factors: Factors, old: Units, new: Units, at_rows: Any, at_cols: Any) -> Factors:
     """About the same predictions, in other places, units and precision. New lines start at zero."""
 
     def taken(x: Array, at: Array) -> Array:

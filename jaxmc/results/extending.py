@@ -110,6 +110,4 @@ def _units(model: Any, entries: Triplets) -> Units:
         centre = np.where(seen & centred, mean, centre)
         if own_scale:
             scale = np.where(varies, spread, 0 if centred else abs(mean))
-    return Units(
-        *(np.append(a, b.astype(a.dtype)) for a, b in zip(old, (centre, scale), strict=True))
-    )
+    return jax.tree.map(lambda a, b: np.append(a, b.astype(a.dtype)), old, Units(centre, scale))

@@ -74,12 +74,12 @@ class RowPrior(NamedTuple):
     A row with Y and at most `few` entries is shrunk towards that, in place of zero.
     """
 
-    mean: D
-    slopes: Array  # d k+1
-    intercept: Array  # k+1
-    few: Array
-    rows: Array  # those of the fit that it applied to,
-    solved: Array  # and their factors and offsets at the optimum
+    mean: Any  # d
+    slopes: Any  # d k+1
+    intercept: Any  # k+1
+    few: Any = None
+    rows: Any = None  # those of the fit that it applied to,
+    solved: Any = None  # and their factors and offsets at the optimum
 
 
 class SideR2(NamedTuple):
