@@ -12,7 +12,8 @@ from scipy.sparse import coo_array
 
 import jaxmc
 from jaxmc.cli import main
-from jaxmc.cli.cache import cache_folder
+from jaxmc.data.labels import Labels
+from jaxmc.data.side import encode_side
 from jaxmc.results.parts import Validation
 
 FIT = "--rank 2 --gamma 0.05"
@@ -153,6 +154,69 @@ def test_recommend_ranks_only_what_is_not_excluded(run, exclude):
     assert list(found["item"]) == [i for u in ("u1", "u2") for i in scores[u].nlargest(3).index]
 
 
+def test_candidates_come_from_a_list_or_a_file(run):
+    Path("ids.csv").write_text("user\nu3\nu5\n")
+    for among in ("u3,u5", "ids.csv"):
+        assert set(table(run(f"recommend model.npz --rows 101 --among {among}")).user) == {
+            "u3",
+            "u5",
+        }
+    Path("own.csv").write_text("user,item\nu1,101\nu2,102\nu2,103\n")
+    for flag in ("", "--all-cols"):
+        found = table(run(f"recommend model.npz {flag} --among own.csv"))
+        assert sorted(zip(found.user, found.item, strict=True)) == [
+            ("u1", 101),
+            ("u2", 102),
+            ("u2", 103),
+        ]
+
+
+def test_similar_and_evaluate_give_the_librarys_answers(run):
+    model = jaxmc.load("model.npz")
+    found = table(run("similar model.npz --rows 101 -n 3"))
+    assert list(found) == ["item", "similar", "rank", "score"]
+    assert list(found["similar"]) == list(model.similar(101, n=3).ids)
+    TRUTH.where(A.isna()).stack().dropna().rename_axis(["item", "user"]).to_csv("held.csv")
+    found = table(run("evaluate model.npz held.csv --exclude ratings.csv -n 2 --by cols"))
+    expected = jaxmc.evaluate(model, TRUTH.where(A.isna()), n=2, by="cols", exclude=A)
+    assert dict(found.to_numpy()) == pytest.approx(dict(expected))
+
+
+def test_extend_adds_a_new_user(run):
+    RATINGS[RATINGS.user == "u1"].assign(user=7).to_csv("new.csv", index=False)
+    run("extend model.npz new.csv -o larger.npz")
+    assert "Added 0 rows and 1 column." in run.err
+    found = table(run("predict larger.npz new.csv"))
+    np.testing.assert_allclose(found["prediction"], A["u1"].dropna(), atol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("flags", "values"),
+    [
+        ("--long u,i,r --duplicates mean --na 9", [2]),
+        ("--long u,i --duplicates sum --unobserved 0.1", [2, 1]),
+    ],
+)
+def test_repeats_codes_and_bare_pairs_reach_the_fit(run, monkeypatch, flags, values):
+    def stop(A, *_, **settings):
+        raise ValueError(f"{A.values.tolist()} {settings.get('unobserved')}")
+
+    monkeypatch.setattr(jaxmc, "fit", stop)
+    Path("log.csv").write_text("u,i,r\n1,1,1\n1,2,9\n1,1,3\n")
+    weight = 0.1 if "unobserved" in flags else None
+    assert f"{list(map(float, values))} {weight}" in run(f"fit log.csv {flags} -o m.npz", 1)
+
+
+def test_a_warning_about_a_file_with_no_header_names_the_files_column(run, monkeypatch):
+    def encode(A, Y, **_):
+        encode_side(Y, Labels.range(len(Y)))
+        raise ValueError
+
+    monkeypatch.setattr(jaxmc, "fit", encode)
+    Path("bare.csv").write_text("".join(f"0.5,1.5,{i}.5,note {i}\n" for i in range(30)))
+    assert "Column 4 of Y" in run("fit bare.csv --no-header --side-columns 3-4 -o m.npz", 1)
+
+
 def test_recommend_serves_given_rows_all_rows_or_all_columns(run):
     flags = ["--rows 101 --rows 102", "", "--all-cols"]
     assert [len(table(run(f"recommend model.npz -n 1 {flag}"))) for flag in flags] == [2, 60, 8]
@@ -171,13 +235,25 @@ def test_recommend_serves_given_rows_all_rows_or_all_columns(run):
         ("complete A.csv --model model.npz --rank 2", 2, "leave out --rank"),
         ("complete ratings.csv", 1, "--long ROW,COL,VALUE"),
         ("complete ratings.csv --long item,user", 1, "pairs with no values"),
-        ("complete unsure.csv", 1, "--index 1 if they are ids, or --no-index if"),
+        ("complete ratings.csv --long 1,2,3 --kinds integer", 2, "jaxmc sample"),
+        ("complete A.csv --rank 2 --imputations 2", 2, "--imputations cannot be used with --rank"),
+        ("complete A.csv --kinds u1=text", 2, "not one of number"),
+        ("complete A.csv --kinds z=number", 1, "--kinds names 'z'"),
+        ("complete A.csv --bounds u1=3", 2, "LOW:HIGH"),
+        ("complete A.csv --na z=3", 1, "--na names 'z'"),
+        ("complete A.csv --intervals out.csv", 2, "a file of its own"),
+        ("complete A.csv --intervals A.csv", 1, "would replace the input"),
+        ("fit twice.csv --long 1,2,3", 1, "line 2 and again on line 4. Keep one value for each"),
+        ("fit twice.csv --long 1,2,3", 1, "--duplicates mean, sum or last"),
+        ("predict model.npz ratings.csv --interval", 1, "jaxmc sample"),
+        ("sample A.csv --col-side-skip 1", 2, "needs a --col-side file"),
+        ("fit unsure.csv", 1, "--index 1 if they are ids, or --no-index if"),
         (
             "complete A.csv --side unsure.csv",
             1,
             "--side-index 1 if they are ids, or --no-side-index",
         ),
-        ("complete words.csv", 1, "--drop 'b'"),
+        ("complete words.csv --rank 1", 1, "--drop 'b'"),
         ("complete huge.mtx", 1, "jaxmc predict"),
         ("fit A.csv --checkpoint A.csv", 1, "would replace the input"),
         ("predict A.csv ratings.csv", 1, "A.csv"),
@@ -190,6 +266,7 @@ def test_a_mistake_gives_one_message_and_leaves_the_output_alone(run, command, s
     Path("out.csv").write_text("precious")
     Path("unsure.csv").write_text("a,b\n5,1.5\n9,2.5\n7,3.5\n")
     Path("words.csv").write_text("a,b\n0.5,x\n1.5,y\n")
+    Path("twice.csv").write_text("a,b,c\n1,2,3\n1,3,3\n1,2,4\n")
     header = "%%MatrixMarket matrix coordinate real general"
     Path("huge.mtx").write_text(f"{header}\n100000 100000 1\n1 1 1\n")
     error = run(f"{command} -o out.csv", status)
@@ -219,7 +296,7 @@ def test_trouble_during_the_fit_is_one_line(run, monkeypatch, error, status, mes
         raise error
 
     monkeypatch.setattr(jaxmc, "fit", fail)
-    (line,) = run("complete A.csv -q", status).splitlines()
+    (line,) = run("complete A.csv --rank 2 -q", status).splitlines()
     assert message in line
     assert "does not exist" in run("complete A.csv -o nowhere/out.csv", 1)
 
@@ -230,28 +307,14 @@ def test_a_warning_is_one_line_that_names_flags(run):
     assert line.startswith("Warning: ") and "--max-iter" in line
 
 
-def test_the_cache_follows_the_environment_and_may_be_unwritable(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "own"))
-    assert cache_folder() == tmp_path / "own"
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
-    assert cache_folder() == tmp_path / "jaxmc"
-    (tmp_path / "file").touch()
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
-    assert cache_folder() is None
-
-
-def test_a_new_process_caches_its_code_and_survives_a_closed_pipe(saved, tmp_path):
-    environment = {name: value for name, value in os.environ.items() if "_CACHE_" not in name}
+def test_a_new_process_survives_a_closed_pipe(saved):
     reader, writer = os.pipe()
     os.close(reader)
     done = subprocess.run(
         [sys.executable, "-m", "jaxmc", "recommend", saved / "model.npz"],
-        env=environment | {"XDG_CACHE_HOME": str(tmp_path)},
         stdout=writer,
         stderr=subprocess.PIPE,
         text=True,
     )
     os.close(writer)
     assert (done.returncode, len(done.stderr.splitlines())) == (141, 1), done.stderr
-    assert list((tmp_path / "jaxmc").iterdir())

@@ -10,10 +10,10 @@ import click
 from jax.errors import JaxRuntimeError
 
 from jaxmc import __version__
-from jaxmc.cli.answers import predict, recommend
-from jaxmc.cli.cache import use_cache
+from jaxmc.cli.answers import evaluate, predict, recommend, similar
+from jaxmc.cli.completing import complete
 from jaxmc.cli.experiment import experiment
-from jaxmc.cli.fitting import complete, fit
+from jaxmc.cli.fitting import extend, fit, sample
 from jaxmc.cli.messages import describe_error, show_warning
 
 _EXPECTED = (
@@ -29,13 +29,12 @@ _EXPECTED = (
 
 
 @click.group(
-    commands=[complete, fit, predict, recommend, experiment],
+    commands=[complete, fit, sample, predict, recommend, similar, evaluate, extend, experiment],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="jaxmc")
 def program() -> None:
     """Fill the gaps in a table, with the help of side information about its rows."""
-    use_cache()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,22 +1,29 @@
-"""`jaxmc predict` and `jaxmc recommend`: answers from a saved model."""
+"""Answers from a saved model or posterior: `predict`, `recommend`, `similar` and `evaluate`."""
 
-import csv
+import os
 from typing import Any
 
 import click
 import numpy as np
 
 import jaxmc
-from jaxmc.cli import options
-from jaxmc.cli.files import headings, load_model, long_columns, output_path, with_flags
-from jaxmc.cli.messages import note
+from jaxmc.cli import files, options
+from jaxmc.cli.files import fitted_columns, headings, load_model, table_path
+from jaxmc.cli.messages import as_flag, note
 from jaxmc.cli.options import Flags, reader_arguments
-from jaxmc.cli.writing import holds_matrix
 from jaxmc.data.files import check_writable, match_ids, write
+from jaxmc.data.files.options import as_columns
 from jaxmc.data.files.spelling import clean_label
-from jaxmc.data.files.writer import has_labels
-from jaxmc.data.frames import is_frame
 
+_n_option = click.option(
+    "-n", "--n", type=click.IntRange(1), default=10, help="How many. [default: 10]"
+)
+_among_option = click.option(
+    "--among",
+    metavar="IDS|FILE",
+    multiple=True,
+    help="Rank only these: a list, or a file with an id, or a pair of ids, on each line.",
+)
 _unknown_option = click.option(
     "--unknown",
     type=click.Choice(["error", "offsets"]),
@@ -32,6 +39,14 @@ _unknown_option = click.option(
 @options.output_options
 @_unknown_option
 @click.option(
+    "--interval",
+    metavar="[LEVEL]",
+    type=options.LEVEL,
+    is_flag=False,
+    flag_value=0.9,
+    help="For a posterior, add the columns low and high. [default level: 0.9]",
+)
+@click.option(
     "--long",
     metavar="ROW,COL[,VALUE]",
     help="The columns of ids, and of true values to score against. [default: as in the fit, or "
@@ -44,17 +59,34 @@ def predict(model: str, pairs: str, **flags: Any) -> None:
     \b
         jaxmc predict model.npz pairs.csv -o predictions.csv
     """
-    output = _table_path(flags, model, pairs)
+    output = table_path(flags, model, pairs)
     fitted = load_model(model)
-    table = _read_pairs(pairs, flags, _fitted_columns(fitted) or ("1", "2"))
-    check_writable(output, (len(table), table.shape[1] + 1))
-    ids = _spelled_as_in(fitted, table)
-    values = np.asarray(fitted.predict(ids.iloc[:, 0], ids.iloc[:, 1], unknown=flags["unknown"]))
-    if table.shape[1] == 3 and len(errors := (table.iloc[:, 2] - values).dropna()):
-        note(f"RMSE {np.sqrt(np.mean(errors**2)):.4g} on {len(errors):,} entries.")
+    if flags["interval"] and isinstance(fitted, jaxmc.Model):
+        raise ValueError(f"--interval needs a posterior, and {model} is a fit. Use `jaxmc sample`.")
+    table = _read_pairs(pairs, fitted, reader_arguments(flags))
+    check_writable(output, (len(table), table.shape[1] + 3))
+    ids = files.with_known_ids(fitted, table)
+    cells = ids.iloc[:, 0], ids.iloc[:, 1]
+    answers = {"prediction": np.asarray(fitted.predict(*cells, unknown=flags["unknown"]))}
+    if flags["interval"]:
+        ends = fitted.interval(*cells, flags["interval"], unknown=flags["unknown"])
+        answers["low"], answers["high"] = map(np.asarray, ends)
+    if table.shape[1] == 3 and answers["prediction"].dtype.kind in "fiu":
+        _score(table.iloc[:, 2].to_numpy(), answers)
     table.columns = headings(table.columns)
-    table.insert(table.shape[1], "prediction" + "_" * ("prediction" in table), values)
+    for name, values in answers.items():
+        table.insert(table.shape[1], name + "_" * (name in table), values)
     write(table, output)
+
+
+def _score(truth: np.ndarray, answers: dict[str, np.ndarray]) -> None:
+    if not (known := ~np.isnan(truth)).any():
+        return
+    errors = (truth - answers["prediction"])[known]
+    note(f"RMSE {np.sqrt(np.mean(errors**2)):.4g} on {len(errors):,} entries.")
+    if "low" in answers:
+        inside = (answers["low"] <= truth) & (truth <= answers["high"])
+        note(f"The intervals cover {inside[known].mean():.1%} of them.")
 
 
 @click.command()
@@ -63,7 +95,8 @@ def predict(model: str, pairs: str, **flags: Any) -> None:
 @click.option("--rows", metavar="IDS", multiple=True, help="Rank the columns for these rows.")
 @click.option("--cols", metavar="IDS", multiple=True, help="Rank the rows for these columns.")
 @click.option("--all-cols", is_flag=True, help="Rank the rows for every column.")
-@click.option("-n", "--n", type=click.IntRange(1), default=10, help="How many. [default: 10]")
+@_n_option
+@_among_option
 @_unknown_option
 @click.option("--exclude", metavar="FILE", help="Entries to leave out, such as the ratings.")
 @click.option("--long", metavar="ROW,COL", help="The id columns of --exclude. [default: as fitted]")
@@ -74,68 +107,122 @@ def recommend(model: str, **flags: Any) -> None:
     \b
         jaxmc recommend model.npz --cols 1,2 --exclude ratings.csv
     """
-    if sum(bool(flags[name]) for name in ("rows", "cols", "all_cols")) > 1:
-        raise click.UsageError("Give only one of --rows, --cols and --all-cols.")
-    if flags["exclude"] is None and (given := reader_arguments(flags)):
-        raise click.UsageError(f"--{min(given)} describes the --exclude file, but there is none.")
-    output = _table_path(flags, model, flags["exclude"])
+    _check_queries(flags)
+    if not (flags["exclude"] or flags["among"]) and (given := reader_arguments(flags)):
+        flag = as_flag(min(given).replace("missing_values", "na"))
+        raise click.UsageError(f"{flag} describes the --exclude file, but there is none.")
+    output = table_path(flags, model, flags["exclude"], *flags["among"])
     fitted = load_model(model)
-    rows = _ids(flags["rows"], fitted.row_labels)
-    cols = fitted.col_labels if flags["all_cols"] else _ids(flags["cols"], fitted.col_labels)
-    exclude = flags["exclude"] and _read_exclusions(fitted, flags)
-    best = fitted.top_n(rows, cols, flags["n"], exclude, unknown=flags["unknown"])
-    row, col = headings(_label_names(fitted))
+    rows, cols = _queries(fitted, flags)
+    among = _candidates(fitted, flags, of_rows=cols is not None)
+    if isinstance(among, dict):  # The file's pairs also say whom to rank for.
+        rows = list(among) if rows is None and cols is None else rows
+        cols = list(among) if flags["all_cols"] else cols
+    exclude = _exclusions(fitted, flags)
+    best = fitted.top_n(rows, cols, flags["n"], exclude, unknown=flags["unknown"], among=among)
+    row, col = _headings(fitted)
     write(best.to_frame((row, col) if cols is None else (col, row)), output)
 
 
-def _table_path(flags: Flags, *inputs: str | None) -> str | None:
-    output = output_path(flags, *inputs)
-    if holds_matrix(output):
-        raise ValueError(f"{output} cannot hold ids. Write .csv, .tsv, .parquet or .xlsx.")
-    check_writable(output)
-    return output
+@click.command()
+@click.argument("model")
+@options.output_options
+@click.option("--rows", metavar="IDS", multiple=True, help="Find the rows nearest to these.")
+@click.option("--cols", metavar="IDS", multiple=True, help="Find the columns nearest to these.")
+@click.option("--all-cols", is_flag=True, help="Find the nearest columns for every column.")
+@_n_option
+@click.option("--among", metavar="IDS|FILE", multiple=True, help="Consider only these.")
+def similar(model: str, **flags: Any) -> None:
+    """List the nearest rows for every row, or the nearest to the given rows or columns.
+
+    \b
+        jaxmc similar model.npz --rows 1,2 -n 5
+    """
+    _check_queries(flags)
+    output = table_path(flags, model, *flags["among"])
+    fitted = load_model(model)
+    rows, cols = _queries(fitted, flags)
+    among = _candidates(fitted, flags, of_rows=cols is None)
+    if isinstance(among, dict):
+        raise ValueError("--among takes a file with one id on each line.")
+    nearest = fitted.similar(rows, cols, flags["n"], among=among)
+    name = _headings(fitted)[cols is not None]
+    write(nearest.to_frame((name, "similar" + "_" * (name == "similar"))), output)
 
 
-def _label_names(model: jaxmc.Model) -> tuple[Any, ...]:
-    return model.description.row_labels.name, model.description.col_labels.name
+@click.command()
+@click.argument("model")
+@click.argument("held_out")
+@options.output_options
+@_n_option
+@click.option(
+    "--by",
+    type=click.Choice(["rows", "cols"]),
+    default="rows",
+    show_default=True,
+    help="Rank the columns for each row, or the rows for each column.",
+)
+@click.option("--exclude", metavar="FILE", help="Entries not to rank, such as those of the fit.")
+@options.entry_options
+def evaluate(model: str, held_out: str, **flags: Any) -> None:
+    """Score a model on the entries in HELD_OUT: RMSE, MAE, precision, recall and nDCG.
+
+    Both files are read with the fit's --long, or as wide tables, unless flags say otherwise.
+
+    \b
+        jaxmc evaluate model.npz test.csv --exclude train.csv --by cols
+    """
+    import pandas as pd
+
+    output = table_path(flags, model, held_out, flags["exclude"])
+    fitted = load_model(model)
+    entries = files.read_entries(held_out, fitted, flags).A
+    exclude = _exclusions(fitted, flags)
+    scores = jaxmc.evaluate(fitted, entries, n=flags["n"], by=flags["by"], exclude=exclude)
+    write(pd.DataFrame({"metric": list(scores), "value": list(scores.values())}), output)
 
 
-def _fitted_columns(model: jaxmc.Model) -> tuple[Any, ...]:
-    """The id columns of the long file that the model was fitted to, if it was."""
-    return () if None in _label_names(model) else _label_names(model)
+def _check_queries(flags: Flags) -> None:
+    if sum(bool(flags[name]) for name in ("rows", "cols", "all_cols")) > 1:
+        raise click.UsageError("Give only one of --rows, --cols and --all-cols.")
 
 
-def _read_pairs(path: str, flags: Flags, default: tuple[Any, ...]) -> Any:
-    given = reader_arguments(flags)
-    arguments: Flags = {"long": default} | given
-    try:
-        with with_flags():
-            return jaxmc.read(path, **arguments)
-    except ValueError as error:
-        if "long" in given or not default or "--long" not in str(error):
-            raise
-        raise ValueError(f"{error} Name the id columns with --long ROW,COL.") from None
+def _queries(model: Any, flags: Flags) -> tuple[Any, Any]:
+    cols = model.col_labels if flags["all_cols"] else _ids(flags["cols"], model.col_labels)
+    return _ids(flags["rows"], model.row_labels), cols
 
 
-def _spelled_as_in(model: jaxmc.Model, table: Any) -> Any:
-    """The id columns of a long table, as the model spells them."""
-    ids = table.iloc[:, :2].copy()
-    for name, known in zip(list(ids), (model.row_labels, model.col_labels), strict=True):
-        ids[name] = match_ids(ids[name], known)
-    return ids
+def _headings(model: Any) -> list[str]:
+    return headings((model.description.row_labels.name, model.description.col_labels.name))
 
 
-def _read_exclusions(model: jaxmc.Model, flags: Flags) -> Any:
-    wide = reader_arguments(flags).keys() & {"index", "columns", "drop"}
-    table = _read_pairs(flags["exclude"], flags, () if wide else _fitted_columns(model))
-    if long_columns(table):
-        pairs = _spelled_as_in(model, table).set_axis(["row", "col"], axis=1).drop_duplicates()
-        return jaxmc.Observed.from_long(pairs.assign(value=1), row="row", col="col", value="value")
-    if is_frame(table):
-        for axis, known in enumerate((model.row_labels, model.col_labels)):
-            if has_labels(table.axes[axis]):
-                table = table.set_axis(match_ids(table.axes[axis], known), axis=axis)
-    return table
+def _read_pairs(path: str, model: Any, given: Flags) -> Any:
+    with files.naming_ids("long" not in given):
+        return files.read_file(path, **{"long": fitted_columns(model) or ("1", "2")} | given)[0]
+
+
+def _exclusions(model: Any, flags: Flags) -> Any:
+    """Only the pairs matter in a long file, so it may have repeats, and lines with no value."""
+    if flags["exclude"] is None:
+        return None
+    flags = flags | {"duplicates": "last", "long": as_columns(flags["long"])[:2] or None}
+    return files.read_entries(flags["exclude"], model, flags, guess_value=False).A
+
+
+def _candidates(model: Any, flags: Flags, of_rows: bool) -> Any:
+    """What --among gives: None, a list of ids or, from a file of pairs, a list for each query."""
+    known, given = model.row_labels if of_rows else model.col_labels, flags["among"]
+    if len(given) != 1 or not os.path.isfile(os.path.expanduser(given[0])):
+        return _ids(given, known)
+    as_text = {"side": True, "header": False, "index": False, "categories": "1-"}
+    table = files.read_file(given[0], **as_text)[0]
+    if table.shape[1] == 1:
+        ids = match_ids(table.iloc[:, 0].dropna(), known)
+        return ids[0 if ids[:1].isin(known).all() else 1 :].tolist()  # The first may be a header.
+    told = {"long": as_columns(flags["long"])[:2]} if flags.get("long") else {}
+    pairs = files.with_known_ids(model, _read_pairs(given[0], model, told))
+    query, candidate = pairs.columns[:2][:: -1 if of_rows else 1]
+    return pairs.groupby(query, sort=False)[candidate].agg(list).to_dict()
 
 
 def _ids(given: tuple[str, ...], known: np.ndarray) -> Any:
@@ -143,5 +230,5 @@ def _ids(given: tuple[str, ...], known: np.ndarray) -> Any:
     if not given:
         return None
     whole = set(map(str, known))
-    lists = ([text] if text in whole else next(csv.reader([text]), [""]) for text in given)
-    return match_ids([clean_label(text) for texts in lists for text in texts], known)
+    lists = ([text] if text in whole else as_columns(text) for text in given)
+    return match_ids([clean_label(str(text)) for texts in lists for text in texts], known)

@@ -12,7 +12,7 @@ from jaxmc import experiments
 from jaxmc.cli import options
 from jaxmc.cli.files import read_source
 from jaxmc.cli.messages import note
-from jaxmc.cli.options import Flags
+from jaxmc.cli.options import Flags, given
 from jaxmc.data.atomic import atomic_write
 from jaxmc.data.extras import require
 from jaxmc.experiments.metrics import METRICS
@@ -113,13 +113,13 @@ def real(data: str, **flags: Any) -> None:
         raise click.UsageError("This experiment needs features. Give --side or --side-columns.")
     draws = _begin(flags)
     source = read_source(data, flags)
-    problem = experiments.real_problem(source.A, source.Y, **_given(flags, "min_entries"))
+    problem = experiments.real_problem(source.A, source.Y, **given(flags, "min_entries"))
     del source
     (n, m), count = problem.A.shape, len(problem.A)
     note(f"Kept {n:,} rows × {m:,} columns, {count:,} entries, {len(problem.features)} features.")
     names = "methods", "ranks", "trials", "held_out", "published", "lam", "gamma", "seed"
     path = flags["output"] / "real.csv"
-    table = experiments.rank_sweep(problem, path, **_given(flags, *names, "progress"))
+    table = experiments.rank_sweep(problem, path, **given(flags, *names, "progress"))
     _summarise(table, "k", ["train_error", "test_error", "test_rmse", "side_r2", "seconds"], path)
     if draws:
         _save(experiments.real_figures(table), lambda name: path.with_name(f"real_{name}.png"))
@@ -144,7 +144,7 @@ def _begin(flags: Flags) -> bool:
 def _sweep(size: str, flags: Flags, draws: bool) -> Any:
     names = "methods", "values", "trials", "quick", "published", "progress", *BASE, *_DESIGN
     path = flags["output"] / f"{size}.csv"
-    table = experiments.sweep(size, path, **_given(flags, *names))
+    table = experiments.sweep(size, path, **given(flags, *names))
     _summarise(table, size, [*METRICS, "seconds"], path)
     if draws:
         _save(experiments.sweep_figures(table), lambda name: path.with_name(f"{size}_{name}.png"))
@@ -158,16 +158,12 @@ def _residuals(table: Any, flags: Flags, draws: bool) -> None:
         return
     size, path = table["sweep"].iloc[0], flags["output"] / "residuals.csv"
     nearest = table.loc[(table[size] - BASE[size]).abs().idxmin()]
-    given: Flags = {name: int(nearest[name]) for name in BASE}
-    given |= _given(flags, *_DESIGN, "progress")
-    curves = experiments.residual_curves(path, methods=methods, **given)
+    design: Flags = {name: int(nearest[name]) for name in BASE}
+    design |= given(flags, *_DESIGN, "progress")
+    curves = experiments.residual_curves(path, methods=methods, **design)
     note(f"Wrote {path}")
     if draws:
         _save({"": experiments.residual_figure(curves)}, lambda _: path.with_suffix(".png"))
-
-
-def _given(flags: Flags, *names: str) -> dict[str, Any]:
-    return {name: flags[name] for name in names if flags.get(name) is not None}
 
 
 def _summarise(table: Any, size: str, metrics: list[str], path: Path) -> None:

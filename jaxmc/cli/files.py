@@ -4,7 +4,6 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import click
@@ -13,10 +12,10 @@ import jax
 import jaxmc
 from jaxmc.cli.messages import as_flag, reader_flags
 from jaxmc.cli.options import Flags, reader_arguments, use_float64
-from jaxmc.data.files import unify_ids
+from jaxmc.data.files import check_writable, match_ids, unify_ids
 from jaxmc.data.files.options import Options, as_columns
 from jaxmc.data.files.reader import naming, read_table
-from jaxmc.data.files.writer import has_labels
+from jaxmc.data.files.writer import has_labels, suffix_of
 from jaxmc.data.frames import is_frame
 
 
@@ -49,30 +48,64 @@ def long_columns(table: Any) -> tuple[Any, ...]:
     return tuple(table.attrs.get("long", ())) if is_frame(table) else ()
 
 
-def read_source(path: str, flags: Flags) -> Source:
+def read_file(path: str, prefix: str = "", /, **arguments: Any) -> tuple[Any, Any]:
+    """What `jaxmc.read` gives and, for a wide table, its layout in the file."""
+    with with_flags(prefix):
+        options = Options(**arguments)
+        with naming(path):
+            return read_table(path, options)
+
+
+def read_side(flags: Flags, prefix: str = "side-") -> Any:
+    path = flags[prefix[:-1].replace("-", "_")]
+    Y, layout = read_file(path, prefix, side=True, **reader_arguments(flags, prefix))
+    if layout is not None and prefix == "side-":
+        _note_positions(layout.grid, layout.kept)
+    return Y
+
+
+def read_column_side(source: Source, flags: Flags) -> Any:
+    """Side information about the columns, with ids that are spelled as theirs are."""
+    side = read_side(flags, "col-side-")
+    if not is_frame(side) or not is_frame(source.table):
+        return side
+    known = source.A.col_labels.ids if long_columns(source.table) else source.A.columns
+    return side.set_axis(_spelled(side.index, known))
+
+
+def _note_positions(grid: Any, columns: list[int]) -> None:
+    if grid.names is None:
+        click.get_current_context().meta["side positions"] = [grid.positions[j] for j in columns]
+
+
+def read_source(path: str, flags: Flags, **how: Any) -> Source:
+    """`how` has options of the reader that no flag gives."""
     options, side = reader_arguments(flags), reader_arguments(flags, "side-")
-    Y: Any = None
+    Y = None if flags.get("side") is None else read_side(flags)
     own_side: list[int] = []
-    if flags["side"] is not None:
-        with with_flags("side-"):
-            Y = jaxmc.read(flags["side"], side=True, **side)
-    elif side:
+    if side and Y is None:
         _check_own_side(options, side)
         options["drop"] = as_columns(options.get("drop")) + as_columns(side["columns"])
-    with with_flags():
-        checked = Options(**options)
-        with naming(path):
-            table, layout = read_table(path, checked)
+    how = {"duplicates": flags["duplicates"], "kinds": flags.get("kinds", ())} | how
+    table, layout = read_file(path, **how | options)
     if side and Y is None:
         from jaxmc.data.files.tables import wide_frame
 
         with with_flags("side-"), naming(path):
             own_side = layout.grid.select(as_columns(side["columns"]), "columns")
             own_side = [j for j in own_side if j not in layout.ids]
-            Y = wide_frame(layout._replace(kept=own_side), replace(checked, side=True, **side))
+            Y = wide_frame(layout._replace(kept=own_side), Options(side=True, **options | side))
+        _note_positions(layout.grid, own_side)
+    return _with_same_ids(path, table, Y)._replace(layout=layout, own_side=own_side)
+
+
+def _with_same_ids(path: str, table: Any, Y: Any) -> Source:
     A, names = table, long_columns(table)
     if len(names) == 2:
-        raise ValueError(f"{path} was read as pairs with no values. Pass --long ROW,COL,VALUE.")
+        raise ValueError(
+            f"{path} was read as pairs with no values. Pass --long ROW,COL,VALUE or, for purchases "
+            "or clicks, --unobserved auto."
+        )
     if is_frame(A) and is_frame(Y) and has_labels(Y.index):
         if names:
             A = A.copy(deep=False)
@@ -80,7 +113,7 @@ def read_source(path: str, flags: Flags) -> Source:
         elif has_labels(A.index):
             ids, Y.index = unify_ids(A.index, Y.index)
             A = A.set_axis(ids)
-    return Source(table, as_observed(A, names) if names else A, Y, layout, own_side)
+    return Source(table, as_observed(A, names) if names else A, Y, None, [])
 
 
 def as_observed(table: Any, names: Any) -> jaxmc.Observed:
@@ -96,13 +129,106 @@ def _check_own_side(options: Flags, side: Flags) -> None:
         raise click.UsageError("With --long, the side information needs its own file: --side.")
 
 
-def load_model(path: str) -> jaxmc.Model:
+def column_settings(source: Source, flags: Flags, labels: Any = None) -> Flags:
+    """--kinds and --bounds as the library takes them, for columns that have these labels."""
+    settings: Flags = {}
+    for name in ("kinds", "bounds"):
+        pairs = flags[name]
+        if len(pairs) == 1 and not pairs[0][0]:
+            settings[name] = pairs[0][1]
+        elif pairs:
+            settings[name] = {
+                label: value
+                for columns, value in pairs
+                for label in _labels_of(source, columns, name, labels)
+            }
+    return settings
+
+
+def _labels_of(source: Source, columns: list[str], flag: str, labels: Any) -> list[Any]:
+    if source.layout is not None:
+        grid, _, kept = source.layout
+        with with_flags():
+            chosen = set(grid.select(columns, f"--{flag}") or kept)
+        labels = source.table.columns.tolist() if labels is None else labels
+        return [label for label, j in zip(labels, kept, strict=True) if j in chosen]
+    if long_columns(source.table):
+        known = source.A.col_labels.ids
+        return match_ids(columns or known, known).tolist()
+    from jaxmc.data.files.grid import Grid
+
+    numbered = Grid([None] * source.A.shape[1], str)
+    return numbered.select(columns or ["1-"], f"--{flag}")
+
+
+def load_model(path: str) -> Any:
     """A saved model in its own precision, which then holds for the rest of the command."""
     with jax.enable_x64(True):
         model = jaxmc.load(path)
-    if model.U.dtype.itemsize == 8:
+    if (model.U if isinstance(model, jaxmc.Model) else model).dtype.itemsize == 8:
         use_float64()
     return model
+
+
+def with_columns_of(model: Any, source: Source) -> Any:
+    """A, with its column ids spelled as the model spells them."""
+    table, names = source.table, long_columns(source.table)
+    if names:
+        table = table.copy(deep=False)
+        table[names[0]] = match_ids(table[names[0]], source.A.row_labels.ids)
+        table[names[1]] = match_ids(table[names[1]], model.col_labels)
+        return as_observed(table, names)
+    if is_frame(table) and has_labels(table.columns):
+        return source.A.set_axis(match_ids(table.columns, model.col_labels), axis=1)
+    return source.A
+
+
+def fitted_columns(model: Any) -> tuple[Any, ...]:
+    """The id columns of the long file that the model was fitted to, if it was."""
+    names = model.description.row_labels.name, model.description.col_labels.name
+    return () if None in names else names
+
+
+def read_entries(path: str, model: Any, flags: Flags, **how: Any) -> Source:
+    """More entries for a model, with its spelling of ids. By default, laid out as in its fit."""
+    is_told = reader_arguments(flags).keys() & {"long", "index", "columns", "drop"}
+    has_own_side = flags.get("side_columns") and not flags["side"]
+    if fitted_columns(model) and not (is_told or has_own_side):
+        how = {"long": fitted_columns(model), "guess_value": True} | how
+    with naming_ids("long" in how):
+        source = read_source(path, flags, valued=True, **how)
+    table, Y, names = source.table, source.Y, long_columns(source.table)
+    if is_frame(Y):
+        Y = Y.set_axis(_spelled(Y.index, model.row_labels))
+    if names:
+        table = as_observed(with_known_ids(model, table), names)
+    elif is_frame(table):
+        table = table.set_axis(_spelled(table.index, model.row_labels))
+        table = table.set_axis(_spelled(table.columns, model.col_labels), axis=1)
+    return source._replace(A=table, Y=Y)
+
+
+def _spelled(axis: Any, known: Any) -> Any:
+    return match_ids(axis, known) if has_labels(axis) and axis.nlevels == 1 else axis
+
+
+def with_known_ids(model: Any, table: Any) -> Any:
+    """A long table with its ids as the model spells them."""
+    table = table.copy(deep=False)
+    for name, known in zip(list(table), (model.row_labels, model.col_labels), strict=False):
+        table[name] = match_ids(table[name], known)
+    return table
+
+
+@contextmanager
+def naming_ids(is_guess: bool) -> Iterator[None]:
+    """Say how to name the id columns, if those that were assumed are not in the file."""
+    try:
+        yield
+    except ValueError as error:
+        if not is_guess or "--long names" not in str(error):
+            raise
+        raise ValueError(f"{error} Name the columns with --long ROW,COL[,VALUE].") from None
 
 
 def protect_inputs(output: str | None, inputs: Iterable[str | None], advice: str) -> None:
@@ -116,6 +242,19 @@ def output_path(flags: Flags, *inputs: str | None) -> str | None:
     output = None if flags["output"] == "-" else flags["output"]
     if not flags["force"]:
         protect_inputs(output, inputs, "Choose another name, or pass --force.")
+    return output
+
+
+def holds_matrix(output: str | None) -> bool:
+    """Whether the format has room only for numbers."""
+    return suffix_of(output) in (".npy", ".mtx")
+
+
+def table_path(flags: Flags, *inputs: str | None) -> str | None:
+    output = output_path(flags, *inputs)
+    if holds_matrix(output):
+        raise ValueError(f"{output} cannot hold ids. Write .csv, .tsv, .parquet or .xlsx.")
+    check_writable(output)
     return output
 
 

@@ -1,4 +1,4 @@
-"""`jaxmc complete` and `jaxmc fit`."""
+"""The commands that save a model: `jaxmc fit`, `jaxmc sample` and `jaxmc extend`."""
 
 import sys
 import tempfile
@@ -9,50 +9,13 @@ import click
 
 import jaxmc
 from jaxmc.cli import files, options
-from jaxmc.cli.files import Source, load_model, long_columns, output_path
+from jaxmc.cli.files import Source
 from jaxmc.cli.messages import as_flag, note
 from jaxmc.cli.options import SETTINGS, Flags
-from jaxmc.cli.writing import holds_matrix, write_completed
 from jaxmc.data.atomic import check_target
-from jaxmc.data.files import check_writable, match_ids
-from jaxmc.data.files.writer import has_labels
-from jaxmc.data.frames import is_frame
-from jaxmc.data.output import check_dense
+from jaxmc.results.parts import RankingValidation
 
-_CHOSEN = ("rank", "lam", "gamma", "offsets", "standardize", "shrinkage")
-
-
-@click.command()
-@click.argument("data")
-@options.output_options
-@click.option("--wide", is_flag=True, help="Write a table even if DATA has one entry per line.")
-@click.option("--model", metavar="MODEL", help="Do not fit: take DATA as new rows of this model.")
-@options.setting_options
-@options.data_options
-def complete(data: str, **flags: Any) -> None:
-    """Fill the gaps in DATA.
-
-    Settings that are left out are chosen on held-out entries, unless --rank, --gamma and (with
-    side information) --lam are all given.
-
-    \b
-        jaxmc complete A.csv --side Y.csv -o filled.csv
-    """
-    output = output_path(flags, data, flags["side"], flags["init"], flags["model"])
-    check_writable(output)
-    if flags["model"] and (given := [name for name in SETTINGS if flags[name] is not None]):
-        raise click.UsageError(f"--model is fitted already, so leave out {as_flag(given[0])}.")
-    model = flags["model"] and load_model(flags["model"])
-    source = _read(data, flags)
-    n, m = source.A.shape[0], (model or source.A).shape[1]
-    check_dense((n, m), "The completed table")
-    as_long = long_columns(source.table) and not (flags["wide"] or holds_matrix(output))
-    check_writable(output, (n * m, 3) if as_long else (n, m))
-    if model:
-        filled = model.transform(_with_columns_of(model, source), source.Y)
-    else:
-        filled = _fit(source, flags).complete(source.A)
-    write_completed(filled, source, output, flags["wide"])
+_CHOSEN = ("rank", "lam", "gamma", "offsets", "standardize", "shrinkage", "unobserved")
 
 
 @click.command()
@@ -63,17 +26,93 @@ def complete(data: str, **flags: Any) -> None:
 def fit(data: str, **flags: Any) -> None:
     """Fit a model to DATA and save it, for predict and recommend.
 
-    Settings are chosen as in `jaxmc complete`.
+    Settings that are left out are chosen on held-out entries, unless --rank, --gamma and (with
+    side information) --lam are all given.
 
     \b
         jaxmc fit ratings.csv --long movieId,userId,rating --side movies.csv -o model.npz
     """
-    output = output_path(flags, data, flags["side"], flags["init"])
+    output = _model_path(flags, data, flags["side"], flags["init"])
+    _save(fit_source(read_data(data, flags), flags), output)
+
+
+@click.command()
+@click.argument("data")
+@options.output_options
+@click.option("--rank", type=int, help="An upper limit on the rank. [default: from the size]")
+@click.option("--draws", type=int, help="The draws of each chain. [default: from the size]")
+@click.option("--chains", type=int, help="The number of chains.")
+@options.column_options
+@options.seed_option
+@options.dtype_option
+@click.option("--init", metavar="MODEL", help="A saved model or posterior to start from.")
+@options.checkpoint_option
+@options.progress_option
+@options.data_options
+@click.option("--col-side", metavar="FILE", help="Side information about the columns.")
+@click.option("--col-side-categories", metavar="LIST", help="As --side-categories, for --col-side.")
+@options.reader_options("col-side-")
+def sample(data: str, **flags: Any) -> None:
+    """Sample the posterior of DATA and save it: more accurate than a fit, and with intervals.
+
+    \b
+        jaxmc sample ratings.csv --long movieId,userId,rating --side movies.csv -o posterior.npz
+        jaxmc predict posterior.npz pairs.csv --interval
+    """
+    if flags["col_side"] is None and (given := options.reader_arguments(flags, "col-side-")):
+        raise click.UsageError(f"{as_flag('col_side_' + min(given))} needs a --col-side file.")
+    output = _model_path(flags, data, flags["side"], flags["col_side"], flags["init"])
+    source = read_data(data, flags, mixed=True)
+    settings = options.given(
+        flags, "rank", "draws", "chains", "seed", "dtype", "init", "checkpoint"
+    )
+    settings |= files.column_settings(source, flags)
+    if flags["col_side"] is not None:
+        settings["col_side"] = files.read_column_side(source, flags)
+    _announce("Sampling", source)
+    posterior = jaxmc.sample(source.A, source.Y, progress=options.show_progress(flags), **settings)
+    found = posterior.diagnostics
+    note(
+        f"Made {found.draws:,} draws in {found.chains} chain{'s' * (found.chains > 1)} at rank "
+        f"{found.rank}; R-hat {found.rhat:.3f}, effective sample size {found.ess:.0f}."
+    )
+    _save(posterior, output)
+
+
+@click.command()
+@click.argument("model")
+@click.argument("data")
+@options.output_options
+@options.data_options
+def extend(model: str, data: str, **flags: Any) -> None:
+    """Add the new rows and columns in DATA to a model, with no refit.
+
+    DATA is read with the fit's --long, or as a wide table, unless flags say otherwise.
+
+    \b
+        jaxmc extend model.npz new_ratings.csv -o larger.npz
+    """
+    output = _model_path(flags, model, data, flags["side"])
+    old = files.load_model(model)
+    if not isinstance(old, jaxmc.Model):
+        raise ValueError(f"{model} is a posterior. Run `jaxmc sample --init` on all the data.")
+    source = files.read_entries(data, old, flags)
+    new = old.extend(source.A, source.Y)
+    rows, cols = (after - before for after, before in zip(new.shape, old.shape, strict=True))
+    note(f"Added {rows:,} row{'s' * (rows != 1)} and {cols:,} column{'s' * (cols != 1)}.")
+    _save(new, output)
+
+
+def _model_path(flags: Flags, *inputs: str | None) -> str | None:
+    output = files.output_path(flags, *inputs)
     if output is not None:
         check_target(output)
     elif sys.stdout.isatty():
         raise click.UsageError("A model is a binary file. Give it a name: -o model.npz")
-    model = _fit(_read(data, flags), flags)
+    return output
+
+
+def _save(model: Any, output: str | None) -> None:
     if output is not None:
         model.save(output)
         return
@@ -83,47 +122,43 @@ def fit(data: str, **flags: Any) -> None:
     sys.stdout.buffer.flush()
 
 
-def _read(data: str, flags: Flags) -> Source:
-    inputs = data, flags["side"], flags["init"]
+def read_data(data: str, flags: Flags, mixed: bool = False) -> Source:
+    inputs = data, flags["side"], flags.get("col_side"), flags["init"]
     files.protect_inputs(flags["checkpoint"], inputs, "Choose another --checkpoint.")
     if flags["init"] is not None:
-        flags["init"] = load_model(flags["init"])
+        flags["init"] = files.load_model(flags["init"])
     if flags["dtype"] == "float64":
         options.use_float64()
-    return files.read_source(data, flags)
+    return files.read_source(data, flags, mixed=mixed, valued=flags.get("unobserved") is not None)
 
 
-def _fit(source: Source, flags: Flags) -> jaxmc.Model:
-    settings = {name: flags[name] for name in SETTINGS if flags[name] is not None}
+def fit_source(source: Source, flags: Flags) -> jaxmc.Model:
+    settings = options.given(flags, *SETTINGS)
     if source.Y is None and flags["lam"]:
         raise click.UsageError("--lam weighs side information. Give --side, or leave it out.")
-    n, m = source.A.shape
-    note(f"Fitting {n:,} rows × {m:,} columns{' with side information' * (source.Y is not None)}.")
+    _announce("Fitting", source)
     model = jaxmc.fit(source.A, source.Y, progress=options.show_progress(flags), **settings)
     _report(model)
     return model
 
 
+def _announce(verb: str, source: Source) -> None:
+    n, m = source.A.shape
+    note(f"{verb} {n:,} rows × {m:,} columns{' with side information' * (source.Y is not None)}.")
+
+
 def _report(model: jaxmc.Model) -> None:
     used = [name for name in _CHOSEN if name != "lam" or model.side is not None]
-    note("Settings: " + " ".join(f"{as_flag(name)} {model.settings[name]}" for name in used))
+    settings = [
+        f"{as_flag(name)} {model.settings[name]}" for name in used if name in model.settings
+    ]
+    note("Settings: " + " ".join(settings) + " --cold-rows" * ("cold_rows" in model.settings))
     outcome = "Converged" if model.converged else "Stopped"
     note(f"{outcome} after {model.iterations} iterations, with objective {model.objective:.6g}.")
-    if (held := model.validation) is not None:
+    if isinstance(held := model.validation, RankingValidation):
+        note(f"Held-out nDCG {held.ndcg:.4g}; the most popular give {held.baseline_ndcg:.4g}.")
+    elif held is not None:
         note(
             f"Held-out RMSE {held.rmse:.4g} on {held.held_out:,} entries; column means give "
             f"{held.baseline_rmse:.4g}."
         )
-
-
-def _with_columns_of(model: jaxmc.Model, source: Source) -> Any:
-    """A, with its column ids spelled as the model spells them."""
-    table, names = source.table, long_columns(source.table)
-    if names:
-        table = table.copy(deep=False)
-        table[names[0]] = match_ids(table[names[0]], source.A.row_labels.ids)
-        table[names[1]] = match_ids(table[names[1]], model.col_labels)
-        return files.as_observed(table, names)
-    if is_frame(table) and has_labels(table.columns):
-        return source.A.set_axis(match_ids(table.columns, model.col_labels), axis=1)
-    return source.A

@@ -7,17 +7,35 @@ from typing import Any
 import click
 from tqdm import tqdm
 
-_READER = "header|index|columns|drop|categories|skip|sheet|encoding|delimiter|decimal"
-_SETTINGS = "rank|lam|gamma|method|offsets|standardize|shrinkage|tol|init|seed|dtype|unknown|trials"
+_READER = "header|index|columns|drop|categories|skip|sheet|encoding|delimiter|decimal|kinds"
+_SETTINGS = "rank|lam|gamma|method|offsets|standardize|shrinkage|tol|init|seed|dtype|unknown"
+_SETTINGS += "|trials|unobserved|draws|chains|kinds|bounds"
 _PHRASES = {
+    'duplicates="mean", "sum" or "last"': "--duplicates mean, sum or last",
+    "give it a categorical dtype": "name it in --side-categories",
+    "give it that dtype": "name it in --side-categories",
+    ", or give the column a datetime dtype": "",
     "pass A.T": "transpose the table, or swap ROW and COL in --long",
     "pass Y=None": "leave out --side",
     "Y_new was given": "--side was given",
     "method must be one of": "each of --methods must be one of",
     "init=model": "--init and a saved model",
     ", or pass an array to silence this": "",
+    "Side information Y": "Side information (--side)",
+    " to jaxmc.complete, or replace it with NaN": "",
+    "cold_rows=True": "--cold-rows",
+    "make it a gap (NaN, or list it in missing_values)": "list it in --na",
     ", or float64": ", or --dtype float64",
 }
+_CALLS = (
+    (r"\w+=\S+ \((--[^)]*)\)", r"\1"),  # A message that gives both spellings.
+    (r"missing_values=\[(.*?)\]", r"--na \1"),
+    (r"\b(in|to) missing_values\b", r"\1 --na"),
+    (r"kinds=\{'?(.*?)'?: \[lowest, \.\.\., highest\]\}", r"--kinds '\1=lowest<...<highest'"),
+    (r"kinds=\{'?(.*?)'?: '(\w+)'\}", r"--kinds '\1=\2'"),
+    (r"^(kinds|bounds)(?= (?:makes|names)\b)|(?<= in )(kinds)\b", r"--\1\2"),
+    (r"jaxmc.Observed.from_long\(A, row='(.*?)', col='(.*?)', value='(.*?)'\)", r"--long \1,\2,\3"),
+)
 
 
 def reader_flags(message: str, prefix: str = "") -> str:
@@ -28,6 +46,8 @@ def reader_flags(message: str, prefix: str = "") -> str:
         (r"\bheader=True", f"{flag}header"),
         (r"\bindex=True", f"{flag}index 1"),
         (r"\blong=\(row, col, value\)", "--long ROW,COL,VALUE"),
+        (r"\b(?<!-)missing_values\b", f"{flag}na"),
+        (r"categories in kinds", "categories with --kinds COLUMN=category"),
         (r"\bside=True", "--side-columns"),
         (r"leave out side, index, columns and drop", "leave out --index, --columns and --drop"),
         (
@@ -44,8 +64,11 @@ def reader_flags(message: str, prefix: str = "") -> str:
 
 
 def setting_flags(message: str) -> str:
+    """A message of the library's other calls."""
     for phrase, replacement in _PHRASES.items():
         message = message.replace(phrase, replacement)
+    for pattern, replacement in _CALLS:
+        message = re.sub(pattern, replacement, message)
     message = re.sub(rf'\b({_SETTINGS})=(?:"(\w+)"|(?=\d))', r"--\1 \2", message)
     message = re.sub(rf"^({_SETTINGS})(?= (?:is|must)\b)", r"--\1", message)
     return re.sub(r"\b(max_iter|min_entries|held_out)\b", lambda m: as_flag(m[0]), message)
@@ -74,4 +97,14 @@ def note(message: str) -> None:
 
 
 def _one_line(message: object) -> str:
-    return setting_flags(" ".join(str(message).splitlines()))
+    text = setting_flags(" ".join(str(message).splitlines()))
+    context = click.get_current_context(silent=True)
+    return _by_position(text, context.meta.get("side positions") if context else None)
+
+
+def _by_position(message: str, positions: list[int] | None) -> str:
+    """Y counts its own columns from 0, but a file with no header has them elsewhere, from 1."""
+    if not positions or not re.search(r"\bY\b", message):
+        return message
+    places = {str(j): position for j, position in enumerate(positions)}
+    return re.sub(r"'(\d+)'(?= of Y)", lambda found: str(places.get(found[1], found[0])), message)

@@ -1,13 +1,17 @@
 """The flags that several commands share."""
 
+import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import click
 import jax
 
 from jaxmc.core.scaling import OFFSETS, STANDARDIZE
+from jaxmc.data.files.cells import is_number
+from jaxmc.data.files.options import as_columns
+from jaxmc.data.repeats import DUPLICATES
 from jaxmc.solvers import METHODS
 
 Decorator = Callable[[Any], Any]
@@ -15,11 +19,16 @@ Flags = dict[str, Any]
 
 SETTINGS = (
     *("rank", "lam", "gamma", "method", "offsets", "standardize", "shrinkage"),
-    *("max_iter", "tol", "seed", "dtype", "init", "checkpoint"),
+    *("max_iter", "tol", "seed", "dtype", "init", "checkpoint", "unobserved", "cold_rows"),
 )
+LEVEL = click.FloatRange(0, 1, min_open=True, max_open=True)
+KINDS = ("number", "integer", "ordinal", "category", "boolean", "skip")
 _READER = {
     "index": ("COLUMN", "The column of row ids, by name or by position from 1."),
-    "columns": ("LIST", "Use only these columns."),
+    "columns": (
+        "LIST",
+        "Use only these columns: names, positions, ranges (3-7, a:f), patterns (q*).",
+    ),
     "drop": ("LIST", "Leave out these columns."),
     "skip": ("LINES", "Pass over this many lines at the top."),
     "sheet": ("NAME", "The worksheet, by name or position."),
@@ -42,7 +51,7 @@ def reader_options(prefix: str = "", *, without: tuple[str, ...] = ()) -> Decora
     """The options of `jaxmc.read`, for the main file or, with a prefix, for the side file."""
 
     def option(name: str, flags: str, text: str, **how: Any) -> list[Decorator]:
-        text = f"As --{name}, for --side." if prefix else text
+        text = f"As --{name}, for --{prefix[:-1]}." if prefix else text
         return [] if name in without else [click.option(flags, default=None, help=text, **how)]
 
     header = f"--{prefix}header/--no-{prefix}header"
@@ -51,13 +60,64 @@ def reader_options(prefix: str = "", *, without: tuple[str, ...] = ()) -> Decora
     for name, (metavar, text) in _READER.items():
         kind = int if name == "skip" else str
         options += option(name, f"--{prefix}{name}", text, metavar=metavar, type=kind)
-    return together(*options)
+    text = "Codes that mean a gap, in all columns or in some: -999,-99 or age=0. May be repeated."
+    how = {"metavar": "[COLUMNS=]CODES", "multiple": True, "callback": _codes}
+    return together(*options, *option("na", f"--{prefix}na", text, **how))
+
+
+def _codes(_: click.Context, __: Any, given: tuple[str, ...]) -> dict[Any, list[str]] | None:
+    codes: dict[Any, list[str]] = {}
+    for text in given:
+        match = re.fullmatch(r"(.*[^<>=])=(.*)", text)
+        columns, words = match.groups() if match else (None, text)
+        codes.setdefault(columns, []).extend(map(str, as_columns(words)))
+    return codes or None
+
+
+def _by_column(given: Iterable[str], parse: Callable[[str], Any]) -> list[tuple[list[str], Any]]:
+    """Lists such as a,b=1,c=2, as pairs of columns and a value. A bare value has no columns."""
+    pairs = []
+    columns: list[str] = []
+    for text in given:
+        items = list(map(str, as_columns(text)))
+        for item in items:
+            name, equals, value = item.rpartition("=")
+            if equals or len(items) == 1:
+                pairs.append(([*columns, name] if equals else [], parse(value.strip())))
+            columns = [] if equals or len(items) == 1 else [*columns, item]
+        if columns:
+            raise click.BadParameter(f"{text!r} does not end in COLUMN=VALUE.")
+    return pairs
+
+
+def _kind(text: str) -> Any:
+    """A kind, or the levels of an ordinal such as low<medium<high."""
+    if "<" in text:
+        levels = [level.strip() for level in text.split("<")]
+        return list(map(float, levels)) if all(map(is_number, levels)) else levels
+    if text not in KINDS:
+        raise click.BadParameter(f"{text!r} is not one of {', '.join(KINDS)}.")
+    return text
+
+
+def _limits(text: str) -> tuple[float | None, float | None]:
+    try:
+        low, high = (float(end) if end.strip() else None for end in text.split(":"))
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not LOW:HIGH, such as 0:100 or 0:.") from None
+    return low, high
+
+
+def _bounds(_: click.Context, __: Any, given: tuple[str, ...]) -> list[tuple[list[str], Any]]:
+    with_colons = (text if ":" in text else ":".join(text.rsplit(",", 1)) for text in given)
+    return _by_column(with_colons, _limits)
 
 
 def reader_arguments(flags: Flags, prefix: str = "") -> dict[str, Any]:
     """The arguments of `jaxmc.read` that were given as flags."""
     own = prefix.replace("-", "_")
     given = {name: flags.get(own + name) for name in ("long", "header", "categories", *_READER)}
+    given["missing_values"] = flags.get(own + "na")
     if flags.get(f"no_{own}index"):
         if given["index"] is not None:
             raise click.UsageError(f"Give --{prefix}index or --no-{prefix}index, not both.")
@@ -69,6 +129,10 @@ def show_progress(flags: Flags) -> bool:
     if flags["progress"] is None:
         return not click.get_current_context().meta.get("quiet") and sys.stderr.isatty()
     return flags["progress"]
+
+
+def given(flags: Flags, *names: str) -> Flags:
+    return {name: flags[name] for name in names if flags.get(name) is not None}
 
 
 def use_float64() -> None:
@@ -99,9 +163,40 @@ output_options = together(
     click.option("--force", is_flag=True, help="Allow the result to replace an input file."),
     quiet_option,
 )
-data_options = together(
+seed_option = click.option("--seed", type=int, help="Fixes every random choice. [default: 0]")
+checkpoint_option = click.option(
+    "--checkpoint", metavar="FILE", help="Save progress here, and resume from it."
+)
+column_options = together(
+    click.option(
+        "--kinds",
+        metavar="[COLUMNS=]KIND",
+        multiple=True,
+        callback=lambda _, __, given: _by_column(given, _kind),
+        help=f"Correct a guess, as in ward=category,q*=ordinal. The kinds: {', '.join(KINDS)}, "
+        "or levels in order, such as 'size=S<M<L'.",
+    ),
+    click.option(
+        "--bounds",
+        metavar="[COLUMNS=]LOW:HIGH",
+        multiple=True,
+        callback=_bounds,
+        help="Limits on the fills, as in score=0:100,weight=0:",
+    ),
+)
+entry_options = together(
     click.option("--long", metavar="ROW,COL,VALUE", help="The columns, if each line is one entry."),
+    click.option(
+        "--duplicates",
+        type=click.Choice(DUPLICATES),
+        default="error",
+        show_default=True,
+        help="For a pair that is on several lines.",
+    ),
     reader_options(),
+)
+data_options = together(
+    entry_options,
     click.option("--side", metavar="FILE", help="Side information about the rows."),
     click.option(
         "--side-columns",
@@ -119,11 +214,22 @@ setting_options = together(
     click.option("--offsets", type=click.Choice(OFFSETS), help="The offsets to fit."),
     click.option("--standardize", type=click.Choice(STANDARDIZE), help="The columns to scale."),
     click.option("--shrinkage", type=float, help="The penalty on the offsets."),
+    click.option(
+        "--unobserved",
+        metavar="WEIGHT|auto",
+        type=lambda text: text if text == "auto" else float(text),
+        help="For purchases and clicks: count each gap as a zero of this weight.",
+    ),
+    click.option(
+        "--cold-rows/--no-cold-rows",
+        default=None,
+        help="Predict rows with no entries from their side information. [default: if automatic]",
+    ),
     click.option("--max-iter", type=int, help="The most iterations."),
     click.option("--tol", type=float, help="The relative tolerance."),
-    click.option("--seed", type=int, help="Fixes the start and the held-out entries."),
+    seed_option,
     dtype_option,
     click.option("--init", metavar="MODEL", help="A saved model to start from."),
-    click.option("--checkpoint", metavar="FILE", help="Save progress here, and resume from it."),
+    checkpoint_option,
     progress_option,
 )

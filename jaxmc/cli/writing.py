@@ -1,22 +1,20 @@
 """A completed matrix, laid out as its file was."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.sparse import issparse
 
-from jaxmc.cli.files import Source, headings, long_columns
+from jaxmc.cli.files import Source, headings, holds_matrix, long_columns
 from jaxmc.data.files import match_ids, write
+from jaxmc.data.files.writer import suffix_of
 from jaxmc.data.frames import is_frame
 
 
-def holds_matrix(output: str | None) -> bool:
-    """Whether the format has room only for numbers."""
-    return (output or "").lower().removesuffix(".gz").endswith((".npy", ".mtx"))
-
-
-def write_completed(filled: Any, source: Source, output: Any, wide: bool) -> None:
+def write_completed(
+    filled: Any, source: Source, output: Any, wide: bool = False, bounds: Any = None
+) -> None:
+    """With `bounds`, a pair for each column's name, fills also take their column's style."""
     names = long_columns(source.table)
     if names:
         filled = _with_exact_values(filled, source.table, names)
@@ -25,12 +23,11 @@ def write_completed(filled: Any, source: Source, output: Any, wide: bool) -> Non
         else:
             write(_as_long(filled, names), output)
     elif issparse(filled):
-        stays_sparse = holds_matrix(output) and ".mtx" in Path(output.lower()).suffixes
-        write(filled if stays_sparse else filled.toarray(), output)
+        write(filled if suffix_of(output) == ".mtx" else filled.toarray(), output)
     elif not is_frame(filled) or holds_matrix(output):
         write(filled, output)
     else:
-        _write_wide(filled, source, output)
+        _write_wide(filled, source, output, bounds)
 
 
 def _with_exact_values(filled: Any, table: Any, names: tuple[Any, ...]) -> Any:
@@ -56,15 +53,29 @@ def _as_long(filled: Any, names: tuple[Any, ...]) -> Any:
     return pd.DataFrame(dict(zip(headings(names), columns, strict=True)), copy=False)
 
 
-def _write_wide(filled: Any, source: Source, output: str | None) -> None:
+def _write_wide(filled: Any, source: Source, output: str | None, bounds: Any) -> None:
     """Put the ids and the file's own side columns back where they stood."""
     import pandas as pd
 
+    from jaxmc.data.files import style
+
     (grid, ids, kept), index = source.layout, source.table.index
-    parts = [filled, source.Y] if source.own_side else [filled]
-    places = [*kept, *source.own_side]
-    if ids and ids[0] > min(places):
-        parts, places, ids = [*parts, index.to_frame()], [*places, *ids], []
-    table = pd.concat([part.set_axis(index) for part in parts], axis=1)
-    table.columns = [grid.name(j) for j in places] if grid.names else np.argsort(np.argsort(places))
-    write(table.iloc[:, np.argsort(places)], output, index=bool(ids), header=bool(grid.names))
+    limits = [bounds and bounds.get(name, (-np.inf, np.inf)) for name in filled]
+    parts = {j: (source.table.iloc[:, i], filled.iloc[:, i], limits[i]) for i, j in enumerate(kept)}
+    parts |= {j: (source.Y.iloc[:, i],) * 2 + (None,) for i, j in enumerate(source.own_side)}
+    columns: dict[int, Any] = {}
+    for j, (before, after, ends) in parts.items():
+        if suffix_of(output) in (".parquet", ".xlsx"):
+            keeps_type = bounds and suffix_of(output) == ".parquet"
+            columns[j] = style.as_stored(grid, j, after) if keeps_type else after.array
+        else:
+            columns[j] = style.as_text(grid, j, before, after, ends)
+    if ids and ids[0] > min(columns):
+        columns[ids[0]], ids = index.array, []
+    names = {j: grid.name(j) if grid.names else place for place, j in enumerate(sorted(columns))}
+    table = pd.DataFrame({name: columns[j] for j, name in names.items()}, index)
+    if suffix_of(output) not in (".parquet", ".xlsx"):
+        table.attrs["spelled"] = [names[j] for j in parts if parts[j][0].dtype.kind in "fb"]
+        if not ids and (not grid.names or len(names) == 1):
+            table = table.mask(table == "")  # Empty cells could be taken for no row at all.
+    write(table, output, index=bool(ids), header=bool(grid.names))

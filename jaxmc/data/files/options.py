@@ -33,10 +33,14 @@ class Options:
     decimal: str | None = None
     missing_values: Any = None
     duplicates: str | None = None
+    valued: bool = False
+    """Give pairs a value, 1."""
+    guess_value: bool = False
+    """Take the value of a pair from the first other column, if there is one."""
     mixed: bool = False
     """Read any table as it is, for `complete`: text too, and ids only where they are sure."""
     kinds: Sequence[tuple[Sequence[Column], str]] = ()
-    """With `mixed`, lists of columns and what the user says that they hold."""
+    """With `mixed`, lists of columns and their kind: one of `complete`'s, or "text"."""
 
     def __post_init__(self) -> None:
         for name in ("long", "columns", "drop", "categories"):

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from jaxmc.data.files.grid import Grid
 
-Bounds = tuple[float | None, float | None]
+Bounds = tuple[float, float]
 
 _MOST_DECIMALS = 9  # A column with more was not rounded, so neither are its fills.
 
@@ -66,12 +66,11 @@ def _rounded(fills: np.ndarray, observed: np.ndarray, bounds: Bounds) -> list[st
     if most > _MOST_DECIMALS or pc.any(pc.match_substring_regex(cells, r"[\d.][eE]")).as_py():
         return list(map(repr, fills.tolist()))
     padded = [len(cell) for cell in observed[:1000] if cell[0] == "0" and cell[1:2].isdigit()]
-    low, high = (-np.inf if bounds[0] is None else bounds[0]), bounds[1]
 
     def spell(fill: float) -> str:
         rounded = round(fill, most) + 0.0  # The sum turns -0.0 into 0.0.
-        is_outside = rounded < low or (high is not None and rounded > high)
-        if is_outside or (not most and rounded != fill):  # Whole numbers that are not counts.
+        is_fraction = not most and rounded != fill  # The column was not taken for counts.
+        if is_fraction or not bounds[0] <= rounded <= bounds[1]:
             return repr(fill)
         text = f"{rounded:0{min(padded, default=1)}.{most}f}"
         if is_fixed:

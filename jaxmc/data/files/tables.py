@@ -26,13 +26,22 @@ def long_frame(grid: Grid, options: Options) -> pd.DataFrame:
     chosen = [grid.find(column, "long") for column in options.long]
     if len(set(chosen)) < len(chosen):
         raise ValueError(f"long is {options.long}, which names one column twice.")
+    if options.guess_value:
+        chosen += [
+            j
+            for j in range(len(grid.columns))
+            if j not in chosen and not structure.is_unnamed(grid, j)
+        ][:1]
     grid = grid.keep_rows(~grid.blank_rows()).without_codes(options.missing_values, chosen[2:])
     data = [_ids(grid, j) for j in chosen[:2]]
     data += numbers.parse_numbers(grid, chosen[2:], options.decimal)
-    frame = pd.DataFrame(dict(zip(options.long, data, strict=True)))
+    if options.valued and len(data) == 2:
+        data.append(np.ones(len(grid)))
+    names = (*options.long, "value" + "_" * ("value" in options.long))[: len(data)]
+    frame = pd.DataFrame(dict(zip(names, data, strict=True)))
     if options.duplicates is not None:
         frame = _without_repeats(frame, grid, options.duplicates)
-    frame.attrs["long"] = options.long  # A Netflix Prize file is long without being asked.
+    frame.attrs["long"] = names  # A Netflix Prize file is long without being asked.
     return frame
 
 
@@ -243,7 +252,7 @@ def _mixed_columns(grid: Grid, kept: list[int], options: Options) -> dict[int, A
     for j in kept:
         if kinds.get(j) in ("number", "integer"):
             continue
-        if numbers.is_text(grid, j):
+        if kinds.get(j) == "text" or numbers.is_text(grid, j):
             columns[j] = _words(grid, j, literal=False)
         elif _holds_codes(grid, j) or _has_words(grid, j, told=j in kinds):
             columns[j] = pd.Categorical(_words(grid, j, literal=False))

@@ -83,7 +83,7 @@ def _save(table: Any, file: Any, suffix: str, index: bool | None, header: bool |
     ids = has_labels(frame.index) if index is None else index
     names = has_labels(frame.columns) if header is None else header
     if suffix == ".parquet":
-        return frame.rename(columns=str).to_parquet(file, index=ids)
+        return _save_parquet(frame, file, ids)
     if frame.index.nlevels > 1:
         frame, ids = frame.reset_index(drop=not ids), False
     if suffix == ".xlsx":
@@ -136,6 +136,15 @@ def _save_matrix(table: Any, file: Any, suffix: str) -> None:
     else:
         np.save(buffer, matrix, allow_pickle=False)
     file.write(buffer.getbuffer())
+
+
+def _save_parquet(frame: "pd.DataFrame", file: Any, index: bool) -> None:
+    frame = frame.rename(columns=str)
+    for position in np.flatnonzero(frame.dtypes == np.dtype(object)):
+        cells = frame.iloc[:, position]
+        if len({isinstance(cell, str) for cell in cells.dropna()}) > 1:  # A column has one type.
+            frame.isetitem(position, cells.map(str, na_action="ignore"))
+    frame.to_parquet(file, index=index)
 
 
 def _save_text(frame: "pd.DataFrame", file: Any, delimiter: str, index: bool, header: bool) -> None:

@@ -1,0 +1,184 @@
+"""`jaxmc complete`."""
+
+import os
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import click
+from scipy.sparse import issparse
+
+from jaxmc.cli import files, options
+from jaxmc.cli.files import Source, holds_matrix, long_columns
+from jaxmc.cli.fitting import fit_source, read_data
+from jaxmc.cli.messages import as_flag, note
+from jaxmc.cli.options import SETTINGS, Flags
+from jaxmc.cli.writing import write_completed
+from jaxmc.data.files import check_writable, write
+from jaxmc.data.files.writer import suffix_of
+from jaxmc.data.frames import is_frame
+from jaxmc.data.ids import show
+from jaxmc.data.output import check_dense
+
+_TABLE_FLAGS = ("kinds", "bounds", "imputations", "intervals")
+_HEADINGS = {
+    "number": "Numbers",
+    "integer": "Integers",
+    "ordinal": "Ordinals",
+    "category": "Categories",
+    "boolean": "Booleans",
+    "id": "Ids, not filled",
+    "text": "Free text, not filled",
+    "date": "Dates, not filled",
+    "empty": "Empty, not filled",
+    "asked": "Skipped",
+}
+
+
+@click.command()
+@click.argument("data")
+@options.output_options
+@options.column_options
+@click.option(
+    "--imputations",
+    metavar="N",
+    type=click.IntRange(1),
+    help="Also write N random completions, for Rubin's rules: filled-1.csv for -o filled.csv.",
+)
+@click.option("--intervals", metavar="FILE", help="Write an interval for each filled number.")
+@click.option("--level", type=options.LEVEL, help="The coverage of --intervals. [default: 0.9]")
+@click.option("--wide", is_flag=True, help="Write a table even if DATA has one entry per line.")
+@click.option("--model", metavar="MODEL", help="Do not fit: take DATA as new rows of this model.")
+@options.setting_options
+@options.data_options
+def complete(data: str, **flags: Any) -> None:
+    """Fill the gaps in DATA.
+
+    A table may hold numbers, categories, dates and text, and needs no settings. With a fitting
+    flag such as --rank, or for a --long or sparse file, this fits as `jaxmc fit` does.
+
+    \b
+        jaxmc complete survey.csv -o filled.csv
+        jaxmc complete A.csv --side Y.csv --rank 5 -o filled.csv
+    """
+    inputs = data, flags["side"], flags["init"], flags["model"]
+    output = files.output_path(flags, *inputs)
+    check_writable(output)
+    given = [name for name in SETTINGS if flags[name] is not None]
+    if flags["model"] and given:
+        raise click.UsageError(f"--model is fitted already, so leave out {as_flag(given[0])}.")
+    fitting = [name for name in (*given, "model") if name != "seed" and flags[name] is not None]
+    if fitting:
+        _refuse_table_flags(flags, f"with {as_flag(fitting[0])}")
+    _check_extra_files(flags, output, inputs)
+    model = flags["model"] and files.load_model(flags["model"])
+    schema = getattr(model and model.description, "table", None)
+    if schema is not None:
+        flags["kinds"] = _kinds_of(schema)
+    source = read_data(data, flags, mixed=schema is not None or not fitting)
+    n, m = source.A.shape[0], (model or source.A).shape[1]
+    check_dense((n, m), "The completed table")
+    as_long = long_columns(source.table) and not (flags["wide"] or holds_matrix(output))
+    check_writable(output, (n * m, 3) if as_long else (n, m))
+    if model:
+        filled = model.transform(files.with_columns_of(model, source), source.Y)
+    elif fitting or long_columns(source.table) or issparse(source.table):
+        _refuse_table_flags(flags, "for a long or sparse file; see `jaxmc sample`")
+        filled = fit_source(source, flags).complete(source.A)
+    else:
+        return _complete_table(source, flags, output)
+    bounds = schema and {column.name: column.bounds for column in schema.columns}
+    return write_completed(filled, source, output, flags["wide"], bounds)
+
+
+def _kinds_of(schema: Any) -> list[tuple[list[Any], str]]:
+    """Have new rows read as a posterior's were, although a few rows may look otherwise."""
+    words = (c.name for c in schema.columns if any(isinstance(x, str) for x in c.levels))
+    return [([name], "text") for name in words if isinstance(name, str)]
+
+
+def _refuse_table_flags(flags: Flags, reason: str) -> None:
+    for name in _TABLE_FLAGS:
+        if flags[name]:
+            raise click.UsageError(f"{as_flag(name)} cannot be used {reason}.")
+
+
+def _imputation_paths(flags: Flags, output: str | None) -> list[str]:
+    if not flags["imputations"]:
+        return []
+    if output is None or (Path(output).exists() and not Path(output).is_file()):
+        raise click.UsageError("--imputations names its files after the result: give -o FILE.")
+    stem = len(output) - len(suffix_of(output)) - 3 * output.lower().endswith(".gz")
+    return [f"{output[:stem]}-{i + 1}{output[stem:]}" for i in range(flags["imputations"])]
+
+
+def _check_extra_files(flags: Flags, output: str | None, inputs: tuple[Any, ...]) -> None:
+    paths, intervals = _imputation_paths(flags, output), flags["intervals"]
+    if intervals is None and flags["level"] is not None:
+        raise click.UsageError("--level describes --intervals FILE, but there is none.")
+    if intervals is not None:
+        taken = {os.path.realpath(os.path.expanduser(path)) for path in (output, *paths) if path}
+        if intervals == "-" or os.path.realpath(os.path.expanduser(intervals)) in taken:
+            raise click.UsageError("--intervals needs a file of its own.")
+        files.table_path(flags | {"output": intervals}, *inputs)
+    for path in paths:
+        check_writable(files.output_path(flags | {"output": path}, *inputs))
+
+
+def _complete_table(source: Source, flags: Flags, output: str | None) -> None:
+    from jaxmc.completing import prepare
+
+    table = _numbered(source)
+    if holds_matrix(output) and is_frame(table):
+        words = [name for name, dtype in table.dtypes.items() if dtype.kind not in "fb"]
+        if words:
+            raise ValueError(f"{output} cannot hold the text in {show(words)}. Write it as .csv.")
+    labels = table.columns.tolist() if is_frame(table) else None
+    settings = files.column_settings(source, flags, labels)
+    progress = options.show_progress(flags)
+    completion = prepare(table, source.Y, seed=flags["seed"] or 0, progress=progress, **settings)
+    bounds = {column.name: column.bounds for column in completion.schema.columns}
+    write_completed(completion.filled(), source, output, bounds=bounds)
+    if paths := _imputation_paths(flags, output):
+        for path, filled in zip(paths, completion.imputations(len(paths)), strict=True):
+            write_completed(filled, source, path, bounds=bounds)
+    if flags["intervals"]:
+        write(_interval_lines(completion, table, flags["level"] or 0.9), flags["intervals"])
+    _report(completion, source)
+
+
+def _numbered(source: Source) -> Any:
+    """A, with the columns of a file that has no header called by their positions in it."""
+    if source.layout is None or source.layout.grid.names is not None:
+        return source.A
+    grid, _, kept = source.layout
+    return source.A.set_axis([grid.positions[j] for j in kept], axis=1)
+
+
+def _interval_lines(completion: Any, table: Any, level: float) -> Any:
+    """A line for each filled number, with the id of its row."""
+    lines = completion.intervals(level)
+    return lines.assign(row=table.index.to_flat_index()[lines["row"]]) if is_frame(table) else lines
+
+
+def _report(completion: Any, source: Source) -> None:
+    groups = defaultdict(list)
+    if source.layout is not None and (ids := source.layout.ids):
+        grid = source.layout.grid
+        groups["Row ids"] = [grid.name(j) or f"column {grid.positions[j]}" for j in ids]
+    for column in completion.schema.columns:
+        groups[_HEADINGS[column.reason or column.kind]].append(column.name)
+    for heading, names in groups.items():
+        note(f"{heading}: {show(names, 30)}")
+    note(f"Filled {completion.gaps_filled:,} gap{'s' * (completion.gaps_filled != 1)}.")
+    held = completion.validation
+    if held is not None and held.baseline_rmse > 0:
+        note(
+            f"Held-out RMSE {held.rmse:.3f} standard deviations; column means give "
+            f"{held.baseline_rmse:.3f}."
+        )
+    if held is not None and held.baseline_missed > 0:
+        note(
+            f"Held-out categories missed: {held.missed:.1%}; each column's most common misses "
+            f"{held.baseline_missed:.1%}."
+        )
