@@ -139,7 +139,7 @@ def test_a_saved_posterior_serves_every_command(run):
     Path("cols.csv").write_text("name,size\nv3,4\nv2,3\nv1,2\nv0,1\n")
     run("sample a.csv --draws 40 --chains 1 --col-side cols.csv -o p.npz")
     assert "40 draws in 1 chain" in run.err
-    truth.drop(columns="sign").stack().rename("value").to_csv("pairs.csv")
+    truth.drop(columns="sign").rename_axis(columns="v").stack().rename("value").to_csv("pairs.csv")
     found = pd.read_csv(io.StringIO(run("predict p.npz pairs.csv --long 1,2,3 --interval 0.8")))
     low, high = jaxmc.load("p.npz").interval(found.iloc[:, 0], found.iloc[:, 1], 0.8)
     np.testing.assert_allclose(found[["low", "high"]].T, [low, high], rtol=1e-5)

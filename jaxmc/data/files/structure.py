@@ -110,7 +110,7 @@ def _wide_header(grid: Grid, side: bool) -> bool | None:
         return True
     if is_word(corner) and rest and not any(rest):
         return None
-    if not any(map(is_number, first)):
+    if not any(is_number(cell) and not cell.isalpha() for cell in first):  # `inf` may be a name.
         return any(map(is_word, first))
     if any(map(is_word, rest)):
         return False if side and is_number(corner) else (not corner or None)
@@ -129,6 +129,8 @@ def _numbers_as_header(corner: str, rest: list[str], below: list[str]) -> bool |
     if is_word(corner):
         if not any(map(is_word, below)):
             return ids_below or None
+        if whole and _is_even_scale(rest) and all(1500 < int(cell) < 2200 for cell in rest):
+            return True  # Years.
         return None if whole or _is_even_scale(rest) else False
     rising = (
         whole and is_whole(corner) and all(a < b for a, b in pairwise(map(int, [corner, *rest])))
@@ -171,8 +173,10 @@ def looks_long(grid: Grid) -> bool:
 
 
 def looks_like_log(grid: Grid) -> bool:
-    """Whether a table has the few columns of a ratings log, the first two named as ids."""
-    return len(grid.columns) in (3, 4) and is_id_name(grid.name(0)) and is_id_name(grid.name(1))
+    """Whether a table is like a log of ratings: two columns named as ids, few more, no gaps."""
+    width = len(grid.columns)
+    is_named = width in (3, 4) and is_id_name(grid.name(0)) and is_id_name(grid.name(1))
+    return is_named and not any(grid.blank(j).any() for j in range(width))
 
 
 def is_unnamed(grid: Grid, column: int) -> bool:
