@@ -23,6 +23,8 @@ _PHRASES = {
     ", or pass an array to silence this": "",
     "Side information Y": "Side information (--side)",
     " to jaxmc.complete, or replace it with NaN": "",
+    "or use jaxmc.complete.": "or use `jaxmc complete` with no fitting flag.",
+    "leave lam out": "leave --lam out",
     "cold_rows=True": "--cold-rows",
     "make it a gap (NaN, or list it in missing_values)": "list it in --na",
     ", or float64": ", or --dtype float64",
