@@ -9,7 +9,10 @@ import pandas as pd
 import pytest
 
 import jaxmc
+from jaxmc.experiments import relative_error, synthetic
 from jaxmc.fitting.tuning import automatic
+from jaxmc.results.parts import Trial
+from tests.helpers import compilations
 
 N, M, RANK = 150, 30, 3
 rng = np.random.default_rng(0)
@@ -81,6 +84,58 @@ def test_it_finds_the_rank_and_keeps_the_settings_that_are_given(model):
     assert (found.settings["offsets"], found.settings["shrinkage"]) == ("columns", 0.5)
     assert found.rank in (3, 4)
     assert error(found.to_dense()) <= 1.1 * error(model.to_dense())
+
+
+def test_its_path_holds_the_chosen_settings_and_their_loss(model):
+    chosen = pytest.approx([model.settings[name] for name in Trial._fields[1:]])
+    (trial,) = [trial for trial in model.validation.path if list(trial[1:]) == chosen]
+    assert trial.loss == pytest.approx(model.validation.rmse, rel=1e-5)
+
+
+def test_other_data_of_the_same_shape_is_searched_with_no_compiling(model):
+    with compilations() as found:
+        jaxmc.fit(A * 2, Y * 3, rank=RANK, seed=1)
+    assert not found
+
+
+@pytest.mark.thorough
+def test_it_goes_past_its_first_width_where_the_rank_is_higher():
+    rng = np.random.default_rng(0)
+    truth = rng.standard_normal((200, 14)) @ rng.standard_normal((14, 60))
+    noisy = truth + 0.1 * rng.standard_normal(truth.shape)
+    found = jaxmc.fit(np.where(rng.random(truth.shape) < 0.7, noisy, np.nan))
+    assert found.rank == 14 and np.std(found.to_dense() - truth) < 0.1
+
+
+@pytest.mark.thorough
+def test_it_recovers_the_papers_matrix():
+    problem = synthetic(1000, 100, 5, 150, seed=1)
+    assert relative_error(jaxmc.fit(problem.A, problem.Y), problem) < 3e-4
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
+def test_a_method_with_no_warm_start_is_searched_too():
+    found = jaxmc.fit(A, Y, rank=RANK, method="admm_paper")
+    assert found.validation.rmse < 0.7 * found.validation.baseline_rmse
+
+
+def purchases():
+    """Each of three groups of rows buys from its own third of the columns."""
+    liked = np.arange(N)[:, None] % 3 == np.arange(M) % 3
+    return liked, np.where(np.random.default_rng(0).random((N, M)) < 0.5 * liked, 1.0, np.nan)
+
+
+@pytest.mark.parametrize("given", ["auto", pytest.param(0.3, marks=pytest.mark.thorough)])
+def test_purchases_are_searched_by_ranking(given):
+    liked, bought = purchases()
+    found = jaxmc.fit(bought, unobserved=given, rank=RANK if given == "auto" else None)
+    report, weight = found.validation, found.settings["unobserved"]
+    assert 0 < weight <= 1 if given == "auto" else weight == pytest.approx(given)
+    assert report.baseline_ndcg < 0.4 and report.ndcg > 0.5
+    assert pytest.approx(-report.ndcg) in [trial.loss for trial in report.path]
+    scores = np.where(np.isnan(bought), found.to_dense(), -np.inf)
+    assert liked[np.arange(N), scores.argmax(axis=1)].mean() > 0.95
 
 
 def test_a_large_matrix_is_searched_on_a_sample(monkeypatch, model):

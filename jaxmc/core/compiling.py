@@ -14,6 +14,7 @@ from threading import Lock, Thread
 from typing import Any, NamedTuple, cast
 
 import jax
+import numpy as np
 from jax.extend.backend import register_backend_cache
 from jax.extend.core import find_top_trace
 from jax.sharding import AbstractMesh, get_abstract_mesh, use_abstract_mesh
@@ -82,15 +83,22 @@ def _accepts_options() -> bool:
     return True
 
 
-def _options(types: Any, hot: bool) -> dict[str, Any] | None:
+def _options(size: int, hot: bool) -> dict[str, Any] | None:
     if not _accepts_options():
         return None
-    size = sum(prod(getattr(x, "shape", (0,))) for x in types)
     return _LEAN if size > _SMALL else _QUICK if hot else _QUICKEST
 
 
 def _is_split(node: Any) -> bool:
     return isinstance(node, SplitRows)
+
+
+def _type(leaf: Any) -> tuple[tuple[int, ...], Any, bool]:
+    """The shape, dtype and weakness. For arrays this is several times faster than `jax.typeof`."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
+    aval = getattr(leaf, "aval", None) or jax.typeof(leaf)
+    return aval.shape, aval.dtype, aval.weak_type
 
 
 class _Call(NamedTuple):
@@ -108,7 +116,7 @@ class _Program:
     def __init__(self, owner: "_Compiled", call: _Call) -> None:
         self._owner, self._call, self._lock = owner, call, Lock()
         self._stage: Lowered | Compiled | None = None
-        types = [(x.shape, x.dtype.name, x.weak_type) for x in call.types]
+        types = [(shape, dtype.name, weak) for shape, dtype, weak in call.types]
         self._path = disk.path_for(owner.function, call.static, call.tree, types, repr(call.config))
 
     def begun(self) -> Lowered | Compiled:
@@ -136,11 +144,14 @@ class _Program:
             # Code that came from JAX's own cache serialises without its kernels, and fails only
             # when it is run. No entry there has this name.
             flat.__name__ += "_" + os.urandom(8).hex()
-        shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types)
+        shapes = (
+            jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types
+        )
         return jax.jit(flat).lower(*shapes)
 
     def _compile(self, lowered: Lowered) -> Compiled:
-        program = lowered.compile(_options(self._call.types, self._owner.hot))
+        size = sum(prod(shape) for shape, _, _ in self._call.types)
+        program = lowered.compile(_options(size, self._owner.hot))
         if self._path is not None:
             disk.store(self._path, program)
         return program
@@ -172,7 +183,8 @@ class _Compiled:
         program, leaves = self._find(args, kwargs)
         if program is not None:
             return program.finished()(*leaves)
-        options = _options(leaves, self.hot) if is_eager() else None
+        size = sum(getattr(leaf, "size", 0) for leaf in leaves)
+        options = _options(size, self.hot) if is_eager() else None
         return next(f for known, f in self._jitted if known is options)(*args, **kwargs)
 
     @own_mesh()
@@ -204,7 +216,7 @@ class _Compiled:
         ):
             return None, leaves
         config = tuple(getattr(jax.config, name, None) for name in _SHAPING)
-        return _program(self, _Call(static, tree, tuple(map(jax.typeof, leaves)), config)), leaves
+        return _program(self, _Call(static, tree, tuple(map(_type, leaves)), config)), leaves
 
 
 def compiled(static: tuple[str, ...] = (), hot: bool = False) -> Callable[[F], F]:

@@ -13,11 +13,13 @@ from jaxmc.data.labels import Labels
 from jaxmc.data.triplets import Triplets, select, sort_entries
 from jaxmc.fitting.run import Controls
 from jaxmc.fitting.tuning.folds import Fold
+from jaxmc.fitting.tuning.purchases import RankingSearch, RankingTrials
 from jaxmc.fitting.tuning.scales import Scales, column_moments, natural_scales, weights_of
-from jaxmc.fitting.tuning.search import MAX_RANK, Search, Structure
+from jaxmc.fitting.tuning.search import Search
+from jaxmc.fitting.tuning.trials import Structure, Trials
 from jaxmc.inputs.problem import Data, check_rank, make_problem
 from jaxmc.inputs.settings import Settings
-from jaxmc.results.parts import Validation
+from jaxmc.results.parts import RankingValidation, Validation
 from jaxmc.running.progress import progress_bar
 
 _MOST_FOLDS = 5
@@ -28,38 +30,49 @@ _UNLIKE = 30  # columns whose ranges differ this much are taken to have differen
 
 def choose_settings(
     data: Data, given: Settings, controls: Controls
-) -> tuple[Settings, Validation | None]:
+) -> tuple[Settings, Validation | RankingValidation | None]:
     triplets = data.observed.triplets()
     if given.rank is not None:
         check_rank(given.rank, triplets.shape)
-    unlike = _has_unlike_units(triplets)
+    zeros = given.unobserved is not None
+    unlike = not zeros and _has_unlike_units(triplets)
     structures = _structures(given, controls, data.side is not None, unlike)
 
-    def scales(data: Data, triplets: Triplets, structure: Structure) -> Scales:
-        return natural_scales(triplets, make_problem(data, Settings(1, 0, 1, *structure, 1))[0])
+    def whole_scales(structure: Structure) -> Scales:
+        neutral = Settings(1, 0, 1, *structure, 1, 1 if zeros else None)
+        return natural_scales(triplets, make_problem(data, neutral)[0])
 
     if np.count_nonzero(weights_of(triplets)) < 2 * _MOST_FOLDS:  # too few to hold any out
-        lam, gamma = scales(data, triplets, structures[0])
-        lam = lam / 8 if given.lam is None else given.lam
-        return Settings(
-            given.rank or 1, lam, given.gamma or gamma / 4, *structures[0], given.shrinkage
-        ), None
+        return _guess(given, structures[0], whole_scales(structures[0])), None
 
-    part, sample = _sample(data, triplets, given.rank or MAX_RANK, controls.seed)
-    # A fold holds out a tenth if that gives enough, since it is then more like the final fit.
-    parts = 10 if len(sample.rows) >= 5 * _ENOUGH_HELD_OUT else 5
-    places = shuffled_places(sample, controls.seed) % parts
-    count = min(math.ceil(_ENOUGH_HELD_OUT * parts / len(places)), _MOST_FOLDS)
-    folds = [Fold(part, sample, places == i, controls) for i in range(count)]
+    scoring, searching = (RankingTrials, RankingSearch) if zeros else (Trials, Search)
+    part, sample = _sample(data, triplets, given.rank or scoring.widths[-1], controls.seed)
+    folds = [Fold(part, sample, held, controls, zeros) for held in _splits(sample, controls.seed)]
     with progress_bar(controls.progress, "choosing settings", unit=" trials") as bar:
-        sample_scales = cache(lambda structure: scales(part, sample, structure))
+        scales = cache(lambda structure: natural_scales(sample, folds[0].problem(structure)))
         importance = _importance(sample) if unlike else np.ones(sample.shape[1])
-        search = Search(folds, given, controls.solver, structures, sample_scales, importance, bar)
+        trials = scoring(folds, given, scales, importance, bar)
+        search = searching(trials, controls.solver, structures)
         search.run()
     best = search.best.candidate
     # From a sample, the penalties carry over as multiples of their natural scales.
-    whole = None if part is data else scales(data, triplets, best.structure)
-    return search.settings(best, whole), _validation(search)
+    whole = None if part is data else whole_scales(best.structure)
+    return trials.settings(best, whole), trials.validation(search.best)
+
+
+def _guess(given: Settings, structure: Structure, scales: Scales) -> Settings:
+    lam = scales.lam / 8 if given.lam is None else given.lam
+    gamma = given.gamma or scales.gamma / 4
+    unobserved = 1 / 4 if isinstance(given.unobserved, str) else given.unobserved
+    return Settings(given.rank or 1, lam, gamma, *structure, given.shrinkage, unobserved)
+
+
+def _splits(triplets: Triplets, seed: int) -> list[NDArray]:
+    """A fold holds out a tenth if that gives enough, since it is then more like the final fit."""
+    parts = 10 if len(triplets.rows) >= 5 * _ENOUGH_HELD_OUT else 5
+    places = shuffled_places(triplets, seed) % parts
+    count = min(math.ceil(_ENOUGH_HELD_OUT * parts / len(places)), _MOST_FOLDS)
+    return [places == i for i in range(count)]
 
 
 def _structures(
@@ -69,6 +82,8 @@ def _structures(
     light = "side" if has_side else "none"
     scalings = [given.standardize] if given.standardize else ["both"] if unlike else [light, "both"]
     offsets = ["both", "columns", "none"] if controls.solver.general else ["none", "columns"]
+    if given.unobserved is not None:  # scaling A would move its zeros
+        scalings, offsets = scalings[:1], ["none", "both"]
     return [
         (kind, scaling)
         for scaling in scalings
@@ -119,18 +134,3 @@ def _sample(data: Data, triplets: Triplets, least: int, seed: int) -> tuple[Data
     side = data.side and Side(*(None if x is None else np.asarray(x)[chosen[0]] for x in data.side))
     sample = sort_entries(sample)
     return Data(from_checked(sample, data.dtype), side, data.schema), sample
-
-
-def _validation(search: Search) -> Validation:
-    weights = np.concatenate([weights_of(fold.held) for fold in search.folds])
-
-    def rmse(errors: list[NDArray]) -> float:
-        return float(np.sqrt(weights @ np.concatenate(errors) ** 2 / (weights.sum() or 1)))
-
-    return Validation(
-        rmse([attempt.errors for attempt in search.best.attempts]),
-        rmse([fold.baseline for fold in search.folds]),
-        len(weights),
-        len(search.folds),
-        tuple(search.path),
-    )

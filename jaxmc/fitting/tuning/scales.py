@@ -37,6 +37,8 @@ def natural_scales(triplets: Triplets, problem: Problem) -> Scales:
     inverse = np.divide(1, scale**2, np.zeros_like(scale), where=scale != 0)
     size = np.mean(means[cols] ** 2 * inverse)
     variance = variances[cols] * inverse
+    if problem.unobserved is not None:  # the entries stand out from zeros, not from their means
+        variance = triplets.values.astype(np.float64) ** 2
     if variance.mean() <= 1e-12 * size:  # constant columns: go by the size of the values
         variance = np.full(len(cols), 1e-6 * size or 1.0)
     gamma = 2 * np.sqrt(weights**2 @ variance) * (n**-0.5 + m**-0.5)
