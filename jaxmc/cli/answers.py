@@ -18,6 +18,14 @@ from jaxmc.data.files.spelling import clean_label
 _n_option = click.option(
     "-n", "--n", type=click.IntRange(1), default=10, help="How many. [default: 10]"
 )
+_query_options = options.together(
+    click.option(
+        "--rows", metavar="IDS", multiple=True, help="Make a list for each of these rows."
+    ),
+    click.option("--cols", metavar="IDS", multiple=True, help="Or for each of these columns."),
+    click.option("--all-cols", is_flag=True, help="Or for every column."),
+    _n_option,
+)
 _among_option = click.option(
     "--among",
     metavar="IDS|FILE",
@@ -92,10 +100,7 @@ def _score(truth: np.ndarray, answers: dict[str, np.ndarray]) -> None:
 @click.command()
 @click.argument("model")
 @options.output_options
-@click.option("--rows", metavar="IDS", multiple=True, help="Rank the columns for these rows.")
-@click.option("--cols", metavar="IDS", multiple=True, help="Rank the rows for these columns.")
-@click.option("--all-cols", is_flag=True, help="Rank the rows for every column.")
-@_n_option
+@_query_options
 @_among_option
 @_unknown_option
 @click.option("--exclude", metavar="FILE", help="Entries to leave out, such as the ratings.")
@@ -127,10 +132,7 @@ def recommend(model: str, **flags: Any) -> None:
 @click.command()
 @click.argument("model")
 @options.output_options
-@click.option("--rows", metavar="IDS", multiple=True, help="Find the rows nearest to these.")
-@click.option("--cols", metavar="IDS", multiple=True, help="Find the columns nearest to these.")
-@click.option("--all-cols", is_flag=True, help="Find the nearest columns for every column.")
-@_n_option
+@_query_options
 @click.option("--among", metavar="IDS|FILE", multiple=True, help="Consider only these.")
 def similar(model: str, **flags: Any) -> None:
     """List the nearest rows for every row, or the nearest to the given rows or columns.
