@@ -15,7 +15,7 @@ from jaxmc.core.problem import Factors, Offsets, Problem, lay_out
 from jaxmc.core.scaling import Units
 from jaxmc.data.labels import Labels
 from jaxmc.data.triplets import Triplets, select
-from jaxmc.fitting.run import Controls, convert_units, solver_problem
+from jaxmc.fitting.run import Controls, solver_problem
 from jaxmc.fitting.tuning.scales import column_moments, natural_scales, weights_of
 from jaxmc.inputs.problem import Data, make_probe
 from jaxmc.inputs.settings import Settings
@@ -165,7 +165,10 @@ def _on_host(arrays: Any) -> Any:
     return jax.tree.map(np.asarray, arrays)
 
 
-def _converted(last: Fitted, units: Units) -> Any:
-    if all(map(np.array_equal, last.units, units)):
-        return last.factors
-    return _on_host(convert_units(last.factors, last.units, units))
+def _converted(last: Fitted, new: Units) -> tuple[NDArray, ...]:
+    """Factors with about the same predictions in other units."""
+    (U, V, rows, cols), old = last
+    scale = np.where(new.scale > 0, new.scale, np.inf)
+    change, shift = old.scale / scale, (old.centre - new.centre) / scale
+    typical = change.sum() / (np.count_nonzero(change) or 1)
+    return U, V * change[:, None], rows * typical, cols * change + shift
