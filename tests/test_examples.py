@@ -8,6 +8,9 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
+
+from tests.mixed import GIVEN, TRUTH
 
 ROOT = Path(__file__).parent.parent
 
@@ -22,13 +25,18 @@ def test_every_example_has_a_test():
     assert [path.name for path in (ROOT / "examples").glob("*.py") if path.name not in tests] == []
 
 
-@pytest.mark.parametrize("rank", [("--rank", 10), pytest.param((), marks=pytest.mark.thorough)])
-def test_the_labels_help_in_the_demo(rank, tmp_path, monkeypatch, capsys):
-    output = "--output", tmp_path / "demo.png"
-    run("demo.py", "--images", 100, *rank, *output, monkeypatch=monkeypatch)
-    means, without, with_labels = map(float, re.findall(r"\d\.\d\d\b", capsys.readouterr().out))
+@pytest.mark.thorough
+def test_the_demo_runs_and_the_labels_help(tmp_path, monkeypatch, capsys):
+    run("demo.py", "--output", tmp_path / "demo.png", monkeypatch=monkeypatch)
+    means, without, with_labels = map(float, re.findall(r"RMSE, \D+(.*)", capsys.readouterr().out))
     assert with_labels < without < means
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_demo_shows_intervals_that_cover(capsys):
+    demo = runpy.run_path(str(ROOT / "examples" / "demo.py"))
+    demo["complete_table"](TRUTH, GIVEN, Figure())
+    assert 80 <= int(re.findall(r"intervals hold (\d+)%", capsys.readouterr().out)[0]) < 100
 
 
 def test_tuning_lowers_the_error(monkeypatch):
