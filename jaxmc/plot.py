@@ -6,13 +6,16 @@ import numpy as np
 
 from jaxmc.core.observed import checked_triplets
 from jaxmc.data.extras import require
+from jaxmc.data.labels import Labels
+from jaxmc.data.triplets import Triplets
 from jaxmc.results.model import Model, check_model
 from jaxmc.results.placing import id_column
+from jaxmc.results.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "held_out", "tuning_path"]
+__all__ = ["calibration", "convergence", "held_out", "tuning_path"]
 
 _MOST_POINTS = 5000  # Past this many, points hide one another and their density is drawn.
 
@@ -66,13 +69,34 @@ def tuning_path(result: Any, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def held_out(model: Model, held_out: Any, *, ax: "Axes | None" = None) -> "Axes":
+def calibration(posterior: Posterior, held_out: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """The share of held-out entries that the intervals of each level hold."""
+    if not isinstance(posterior, Posterior):
+        raise TypeError(
+            f"posterior must be from jaxmc.sample, but is a {type(posterior).__name__}."
+        )
+    given, rows, cols = _held(posterior, held_out)
+    ordered = posterior.links.levels[cols] == 0
+    if not ordered.any():
+        raise ValueError("held_out has only categories, which have no intervals.")
+    chosen = np.random.default_rng(0).permutation(np.flatnonzero(ordered))[:_MOST_POINTS]
+    levels, actual = np.append(np.arange(1, 10) / 10, [0.95, 0.99]), given.values[chosen]
+    ends = (posterior._interval_at(rows[chosen], cols[chosen], level) for level in levels)
+    shares = [np.mean((low <= actual) & (actual <= high)) for low, high in ends]
+    ax = _axes(ax)
+    ax.plot(levels, shares, "o-")
+    ax.axline((0, 0), slope=1, color="grey", linestyle=":")
+    title = f"90% intervals hold {shares[8]:.1%} of {len(chosen):,} entries"
+    ax.set(xlabel="Level", ylabel="Share of entries held", xlim=(0, 1), ylim=(0, 1), title=title)
+    return ax
+
+
+def held_out(model: Model | Posterior, held_out: Any, *, ax: "Axes | None" = None) -> "Axes":
     """Predictions against entries that the fit did not see, in any form that `observe` takes."""
-    check_model(model)
-    given = checked_triplets(held_out, index=id_column(held_out, model.description.row_labels))
-    rows = _ids(given.row_labels, model.row_labels, "rows")[given.rows]
-    cols = _ids(given.col_labels, model.col_labels, "columns")[given.cols]
-    actual, predicted = given.values, np.asarray(model.predict(rows, cols), np.float64)
+    if not isinstance(model, Posterior):
+        check_model(model)
+    given, rows, cols = _held(model, held_out)
+    actual, predicted = given.values, np.asarray(model.predict_at(rows, cols), np.float64)
     ax = _axes(ax)
     if len(actual) > _MOST_POINTS:
         cells = ax.hexbin(actual, predicted, gridsize=50, bins="log", mincnt=1)
@@ -86,10 +110,21 @@ def held_out(model: Model, held_out: Any, *, ax: "Axes | None" = None) -> "Axes"
     return ax
 
 
-def _ids(given: Any, known: np.ndarray, axis: str) -> np.ndarray:
+def _held(result: Model | Posterior, held_out: Any) -> tuple[Triplets, np.ndarray, np.ndarray]:
+    """The entries, and their rows and columns in the result."""
+    about = result.description
+    if isinstance(result, Posterior):
+        given = result._read(held_out)[0]
+    else:
+        given = checked_triplets(held_out, index=id_column(held_out, about.row_labels))
+    rows = _positions(given.row_labels, about.row_labels, "row")[given.rows]
+    return given, rows, _positions(given.col_labels, about.col_labels, "column")[given.cols]
+
+
+def _positions(given: Labels, known: Labels, axis: str) -> np.ndarray:
     if given.positional and len(given) != len(known):
-        raise ValueError(f"held_out has {len(given)} {axis} but the model has {len(known)}.")
-    return known if given.positional else given.ids
+        raise ValueError(f"held_out has {len(given)} {axis}s but the model has {len(known)}.")
+    return np.arange(len(known)) if given.positional else known.positions(given.ids, axis)
 
 
 def _axes(ax: "Axes | None") -> "Axes":

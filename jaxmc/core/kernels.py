@@ -143,6 +143,7 @@ class DenseBlocks:
     weights: Array
     large: bool = field(default=False, metadata={"static": True})
     mesh: Mesh | None = field(default=None, metadata={"static": True})
+    most_lines: int = field(default=1024, metadata={"static": True})  # in a block
 
     @property
     def size(self) -> int:
@@ -163,7 +164,7 @@ class DenseBlocks:
         return _on_each_device(local, split, shared, self.mesh, add=False)[: self.size]
 
     def _map(self, function: Callable[..., Array], width: int, shared: Any, per_line: Any) -> Array:
-        count = -(-self.size // min(max(_DENSE_BLOCK // self.values.shape[1], 16), 1024))
+        count = -(-self.size // min(max(_DENSE_BLOCK // self.values.shape[1], 16), self.most_lines))
         if count == 1:
             return function(self._sums, shared, *per_line)
         lines = -(-self.size // count)

@@ -49,10 +49,20 @@ def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def outer_products(X: Array) -> Array:
-    """The upper triangle of xxᵀ for each row x."""
-    first, second = np.triu_indices(X.shape[1])
-    return X[:, first] * X[:, second]
+def outer_products(X: Array, linear: bool = False) -> Array:
+    """The upper triangle of xxᵀ for each row x.
+
+    With `linear`, x follows, and zeros up to a multiple of 8.
+    Products with columns of the identity pick the factors, several times faster than a gather.
+    """
+    k = X.shape[1]
+    first, second = np.triu_indices(k)
+    if not linear:
+        return (X @ np.eye(k, dtype=X.dtype)[:, first]) * (X @ np.eye(k, dtype=X.dtype)[:, second])
+    picks = np.eye(k + 1, dtype=X.dtype)[:, [[*first, *range(k)], [*second, *[k] * k]]]
+    picks = np.pad(picks, ((0, 0), (0, 0), (0, -picks.shape[2] % 8)))
+    X = jnp.pad(X, ((0, 0), (0, 1)), constant_values=1)
+    return (X @ picks[:, 0]) * (X @ picks[:, 1])
 
 
 def unpack(triangles: Array, k: int) -> Array:
@@ -112,44 +122,66 @@ def solve_upper(R: Array, X: Array) -> Array:
     return lax.linalg.triangular_solve(R, X, left_side=True)
 
 
+class Solved(NamedTuple):
+    solution: Array  # matrix⁻¹ rhs
+    scattered: Any  # the noise times a square root of matrix⁻¹, if there was noise
+    log_det: Array
+
+
 @jax.jit
-def solve_each(matrices: Array, rhs: Array) -> Array:
-    """matrix⁻¹ rhs for positive definite [k, k, batch] matrices and [k, r, batch] right-hand sides.
+def eliminate(matrices: Array, rhs: Array, noise: Array | None = None) -> Solved:
+    """For positive definite [k, k, batch] matrices, and [k, r, batch] right-hand sides and noise.
 
     With the batch axis last, Gauss-Jordan elimination is a few wide vector operations: several
-    times faster than a batched Cholesky at these sizes, and free of its deadlock.
+    times faster than a batched Cholesky at these sizes, and free of its deadlock. Each row of the
+    noise joins in at its pivot, and so goes through the back substitution alone.
     """
-    k = len(matrices)
+    k, infinity = len(matrices), np.float32(np.inf)
 
-    def eliminate(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        systems, pivots = carry  # the pivots used so far, and the least that the others may be
+    def step(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        systems, pivots, scattered = carry  # pivots not yet used hold the least that they may be
         at = partial(lax.dynamic_index_in_dim, index=i, allow_negative_indices=False)
-        row, column = at(systems, axis=0), at(systems, axis=1)
-        pivot, is_pivot = jnp.maximum(at(column), at(pivots)), jnp.arange(k)[:, None, None] == i
-        # Without the barrier, XLA would redo the division for every element of the system.
-        row, column = lax.optimization_barrier((row, jnp.where(is_pivot, 0, column / pivot)))
-        return systems - column * row, jnp.where(is_pivot, pivot, pivots)
+        root = jnp.sqrt(jnp.maximum(at(at(systems), axis=1), at(pivots)))
+        is_pivot, done = (
+            jnp.arange(k)[:, None, None] == i,
+            jnp.arange(systems.shape[1])[:, None] < i,
+        )
+        # XLA stores a quotient where it would inline a slice, so the update can be made in place.
+        row = at(systems) / jnp.where(done, infinity, root)
+        column = at(systems, axis=1) / jnp.where(is_pivot, infinity, root)
+        if noise is not None:
+            scattered = jnp.where(is_pivot, root * at(noise), scattered - column * at(noise))
+        return systems - column * row, jnp.where(is_pivot, root * root, pivots), scattered
 
     least = epsilon(matrices) * jnp.diagonal(matrices).T + jnp.finfo(matrices.dtype).tiny
-    start = jnp.concatenate([matrices, rhs], axis=1), least[:, None]
-    systems, pivots = lax.fori_loop(0, k, eliminate, start)
-    return systems[:, k:] / pivots
+    start = jnp.concatenate([matrices, rhs], axis=1), least[:, None], noise
+    systems, pivots, scattered = lax.fori_loop(0, k, step, start)
+    scattered = None if noise is None else scattered / pivots
+    return Solved(systems[:, k:] / pivots, scattered, jnp.log(pivots[:, 0]).sum(axis=0))
+
+
+def solve_each(matrices: Array, rhs: Array) -> Array:
+    return eliminate(matrices, rhs).solution
 
 
 @custom_vmap
-def solve_line(matrix: Array, rhs: Array) -> Array:
-    """`solve_positive` for one row or column. Under `vmap` it becomes one `solve_each`."""
-    return solve_positive(matrix, rhs)
+def solve_line(matrix: Array, rhs: Array, noise: Array | None = None) -> Solved:
+    """`eliminate` for one row or column. Under `vmap` all of them become one batch."""
+    found = eliminate(*jax.tree.map(lambda x: x[..., None], (matrix, rhs, noise)))
+    return jax.tree.map(lambda x: x[..., 0], found)
+
+
+@solve_line.def_vmap
+def _solve_line_batch(size: int, batched: list[Any], *arrays: Any) -> tuple[Solved, Solved]:
+    def last(x: Array) -> Array:
+        return jnp.broadcast_to(x, (size, *x.shape[-2:])).transpose(1, 2, 0)
+
+    found = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), eliminate(*jax.tree.map(last, arrays)))
+    return found, jax.tree.map(lambda _: True, found)
 
 
 def solve_positive(matrix: Array, rhs: Array) -> Array:
     return solve_each(matrix[..., None], rhs[..., None])[..., 0]
-
-
-@solve_line.def_vmap
-def _solve_line_batch(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
-    last = (jnp.broadcast_to(x, (size, *x.shape[-2:])).transpose(1, 2, 0) for x in arrays)
-    return solve_each(*last).transpose(2, 0, 1), True
 
 
 def divide_right(X: Array, matrix: Array) -> Array:

@@ -68,7 +68,7 @@ def inverse_hessians(blocks: Blocks, other: Array, penalty: Penalty) -> Array:
         gram = unpack(sums(Terms(table, plain=table.shape[1]))[0], k)
         hessian = _hessians(gram, penalty._replace(present=present), 100)
         identity = jnp.eye(k, dtype=gram.dtype)
-        return jax.vmap(solve_line, (2, None))(hessian, identity).reshape(-1, k * k)
+        return jax.vmap(solve_line, (2, None))(hessian, identity).solution.reshape(-1, k * k)
 
     shared = table, penalty._replace(present=None)
     inverses = blocks.map(block, k * k, shared, penalty.present).reshape(-1, k, k)
@@ -86,8 +86,7 @@ class Regressors(NamedTuple):
 
 def regressors(other: Array, shift: Array | None, scale: Array | None = None) -> Regressors:
     other, shift, scale = jax.tree.map(with_zero_row, (other, shift, scale))
-    table = jnp.concatenate([outer_products(other), other], axis=1)
-    table = lax.optimization_barrier(jnp.pad(table, ((0, 0), (0, -table.shape[1] % 8))))
+    table = lax.optimization_barrier(outer_products(other, linear=True))
     return Regressors(table, other, shift, scale)
 
 
@@ -144,7 +143,7 @@ def _direct(
         gram, moment, misfit = normal_equations(sums, terms, x, blocks.large)
         neg_gradient = 2 * moment + linear
         hessian = _hessians(gram, penalty._replace(present=present), gram_rounding(blocks))
-        step = jax.vmap(solve_line, (2, 0))(hessian, neg_gradient[..., None])[..., 0]
+        step = jax.vmap(solve_line, (2, 0))(hessian, neg_gradient[..., None]).solution[..., 0]
         return _pack(step, neg_gradient, jnp.einsum("lk,lk->l", step, neg_gradient) / 2, misfit)
 
     shared = regressors(other, shift), penalty._replace(present=None)

@@ -19,6 +19,7 @@ from jaxmc.gibbs.prior import Prior, draw_prior
 from jaxmc.gibbs.variates import Noise, with_noise
 
 CANDIDATES = 4  # clusters that a row weighs in a sweep
+_LINES = 64  # in a block of a table, so that its systems stay in the cache
 
 
 class Seen(NamedTuple):
@@ -45,13 +46,13 @@ class Target:
         weights = jnp.where(latent.wild, 0, self.cells.weights)
         values, weights = (x.T if axis else x for x in (latent.values, weights))
         padded: Any = (jnp.pad(x, ((0, 0), (0, 1))) for x in (values, weights))
-        blocks = DenseBlocks(next(padded), next(padded), mesh=self.mesh)
+        blocks = DenseBlocks(next(padded), next(padded), mesh=self.mesh, most_lines=_LINES)
         return Seen(blocks, jnp.sum(weights > 0, axis=1, dtype=values.dtype))
 
 
 class State(NamedTuple):
     rows: Lines
-    cols: Lines
+    cols: Any  # Lines; None while new rows are drawn
     latent: Latent | None
 
 
@@ -117,7 +118,7 @@ class Chain(NamedTuple):
 
 
 @compiled(hot=True)
-def advance(target: Target, schedule: Schedule, chain: Chain, start: Array, until: Array) -> Chain:
+def advance(target: Target, schedule: Schedule, chain: Chain, start: Any, until: Any) -> Chain:
     """The sweeps from `start` up to `until`. Each one's random numbers follow from its number."""
 
     def step(count: Array, chain: Chain) -> Chain:
@@ -175,7 +176,7 @@ def draw_new_rows(
         )
 
     counts = jnp.arange(warm_up + len(stack.cols), dtype=jnp.int32)
-    found = lax.scan(step, State(rows, None, latent), counts)[1]  # type: ignore[arg-type]
+    found = lax.scan(step, State(rows, None, latent), counts)[1]
     return jax.tree.map(lambda x: x[warm_up:], found)
 
 

@@ -7,7 +7,7 @@ coefficient is the prior's mean μ. Its λ is fixed, which makes (μ, Λ) Normal
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,9 @@ from jaxmc.core.entries import lookup
 from jaxmc.core.linalg import epsilon, ratio, solve_positive
 from jaxmc.gibbs.variates import Gamma
 
-SHRINKAGE = Gamma(1.0, 1e-3)  # type: ignore[arg-type]
+SHRINKAGE = Gamma(1.0, 1e-3)
 MEAN_SHRINKAGE = 1.0
-_CG_STEPS, _CG_TOL = 60, 1e-3
+_CG_STEPS, _CG_TOL = 60, 1e-2
 
 
 class Stored(NamedTuple):
@@ -108,7 +108,7 @@ def solve_coefficients(
 def _conjugate_gradients(
     times: Callable[[Array], Array], precondition: Callable[[Array], Array], rhs: Array, x: Array
 ) -> Array:
-    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def iterate(state: Any) -> Any:
         x, residual, direction, before, first, steps = state
         smooth = precondition(residual)
         size = jnp.vdot(residual, smooth)

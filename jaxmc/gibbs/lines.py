@@ -8,13 +8,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.core.kernels import Blocks, Sums
-from jaxmc.core.linalg import choose, epsilon
+from jaxmc.core.linalg import choose, epsilon, solve_line
 from jaxmc.core.ridge import gram_rounding, normal_equations, regressors
 from jaxmc.gibbs.noise import Precisions
 from jaxmc.gibbs.prior import Prior
-from jaxmc.gibbs.variates import Noise, Precision, categorical, factor
+from jaxmc.gibbs.variates import Noise, Precision, categorical
 
-RELAX = -0.6
+# A draw leans to the other side of its mean from the last one (Adler 1981). The conditional is
+# unchanged, and nearly noiseless data mixes several times faster.
+OVERRELAXATION = 0.6
 
 
 class Lines(NamedTuple):
@@ -37,7 +39,7 @@ class Choices(NamedTuple):
     """The random numbers of the lines."""
 
     normal: Array  # lines k
-    candidates: Array  # lines g: the line's cluster, and others drawn by their shares
+    candidates: Array  # lines g: the line's cluster, and others drawn from its prior
     gumbel: Array  # lines g
 
 
@@ -76,10 +78,11 @@ def draw_lines(
             return _conditional(*data, matrices[..., which], log_dets[which], apart, its.normal)
 
         if mixture is None:
-            (mean, step, _), cluster = attempt(its.candidates[:, 0]), its.candidates[:, 0]
+            cluster = its.candidates[:, 0]
+            mean, step, _ = attempt(cluster)
         else:
             mean, step, cluster = _resample(attempt, its)
-        relaxed = mean + RELAX * -mean + (1 - RELAX**2) ** 0.5 * (step - mean)
+        relaxed = (1 + OVERRELAXATION) * mean + (1 - OVERRELAXATION**2) ** 0.5 * (step - mean)
         step = jnp.where((cluster == its.candidates[:, 0])[:, None], relaxed, step)
         curvature = sum(gram[i] * step[:, i] for i in range(k))
         squares = misfit - jnp.einsum("lk,lk->l", step, 2 * moment - jnp.transpose(curvature))
@@ -102,7 +105,9 @@ def _conditional(
     k = len(gram)
     towards = jnp.transpose(sum(precision[i] * apart[:, i] for i in range(k)))
     gradient = moment + towards
-    found = jax.vmap(factor, (2, 0, 0))(gram + precision, gradient[..., None], normal[..., None])
+    found = jax.vmap(solve_line, (2, 0, 0))(
+        gram + precision, gradient[..., None], normal[..., None]
+    )
     mean = found.solution[..., 0]
     quadratic = jnp.einsum("lk,lk->l", mean, gradient) - jnp.einsum("lk,lk->l", apart, towards)
     return mean, mean + found.scattered[..., 0], (log_det - found.log_det + quadratic) / 2

@@ -16,7 +16,7 @@ from jaxmc.core.linalg import epsilon
 from jaxmc.gibbs.variates import Gamma, Noise, categorical
 
 POOLING = (1.0, 1.5, 2.2, 3.3, 5.0, 7.5, 11.0, 17.0, 25.0, 40.0, 60.0, 100.0)  # the values of a
-VARIANCE = Gamma(1.0, 1.0)  # type: ignore[arg-type]
+VARIANCE = Gamma(1.0, 1.0)
 _LEAST_VARIANCE = 30  # in units of epsilon; below it the prior is lost in a Gram matrix's rounding
 
 

@@ -10,13 +10,12 @@ from jaxmc.gibbs.features import MEAN_SHRINKAGE, Features, shrinkage_given, solv
 from jaxmc.gibbs.mixture import Mixture, by_cluster, draw_mixture
 from jaxmc.gibbs.variates import Noise, Precision, Wishart
 
-SCATTER = 0.01
-
 
 class Prior(NamedTuple):
     beta: Array  # d k
     shrinkage: Array  # λ, for each group of features
     precision: Precision  # Λ
+    scatter: Array  # Λ ~ Wishart(k + 1, (scatter · I)⁻¹); it stays fixed
     mixture: Mixture | None
 
 
@@ -26,7 +25,7 @@ def precision_given(prior: Prior, features: Features, X: Array) -> Wishart:
     points = X - features.times(prior.beta) if prior.mixture is None else prior.mixture.centres
     scaled = jnp.sqrt(prior.shrinkage[features.group])[:, None] * prior.beta
     k = X.shape[1]
-    scatter = SCATTER * jnp.eye(k, dtype=X.dtype) + points.T @ points + scaled.T @ scaled
+    scatter = prior.scatter * jnp.eye(k, dtype=X.dtype) + points.T @ points + scaled.T @ scaled
     return Wishart(jnp.asarray(k + 1 + len(points) + len(scaled), X.dtype), scatter)
 
 
@@ -41,7 +40,7 @@ def coefficients_given(
     root, matrix, mixture = prior.precision.root, prior.precision.matrix, prior.mixture
     shrinkage, weigh, typical = prior.shrinkage[features.group], None, matrix
     if mixture is None:
-        pulled = X @ matrix + on_lines @ root.T
+        weighted = X @ matrix + on_lines @ root.T
     else:
         within = mixture.precisions.matrix
 
@@ -49,9 +48,9 @@ def coefficients_given(
             return by_cluster(X, within, clusters)
 
         typical = jnp.einsum("c,cij->ij", jnp.exp(mixture.log_shares), within)
-        pulled = weigh(X - mixture.centres[clusters])
-        pulled += by_cluster(on_lines, mixture.precisions.root.mT, clusters)
-    rhs = features.transposed_times(pulled) + jnp.sqrt(shrinkage)[:, None] * on_beta @ root.T
+        weighted = weigh(X - mixture.centres[clusters])
+        weighted += by_cluster(on_lines, mixture.precisions.root.mT, clusters)
+    rhs = features.transposed_times(weighted) + jnp.sqrt(shrinkage)[:, None] * on_beta @ root.T
     return solve_coefficients(features, shrinkage, matrix, weigh, typical, rhs, prior.beta)
 
 

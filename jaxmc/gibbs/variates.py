@@ -2,16 +2,14 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
-from jax.scipy.special import erfinv, ndtr
+from jax.scipy.special import erf, erfinv
 
-from jaxmc.core.linalg import epsilon
+from jaxmc.core.linalg import epsilon, solve_line
 
 _TRIES = 3  # of Marsaglia and Tsang's method, which accepts 95% of them or more
 
@@ -47,60 +45,15 @@ def with_noise(step: Callable[[Noise], Any], key: Array, dtype: Any, common: boo
     counter = Noise(dtype, None, common)
     jax.eval_shape(lambda: step(counter))
     eps = float(jnp.finfo(dtype).eps)
-    numbers = lax.optimization_barrier(
-        jax.random.uniform(key, (sum(counter.used),), dtype, eps / 2, 1 - eps / 2)
-    )
+    numbers = jax.random.uniform(key, (sum(counter.used),), dtype, eps / 2, 1 - eps / 2)
     normals = math.sqrt(2) * erfinv(2 * numbers[: counter.used[0]] - 1)
-    pools = lax.optimization_barrier(normals), numbers[counter.used[0] :]
+    pools = normals, numbers[counter.used[0] :]
     return step(Noise(dtype, pools, common))
 
 
-class Solved(NamedTuple):
-    solution: Array  # matrix⁻¹ rhs
-    scattered: Array  # the noise times a square root of matrix⁻¹
-    log_det: Array
-
-
-@jax.jit
-def _factor_each(matrices: Array, rhs: Array, noise: Array) -> Solved:
-    """`solve_each`, with noise that joins in for the back substitution alone. Batch axis last."""
-    k, r = rhs.shape[:2]
-    is_noise = (jnp.arange(k + r + noise.shape[1]) >= k + r)[:, None]
-    noise = jnp.pad(noise, ((0, 0), (k + r, 0), (0, 0)))
-
-    def eliminate(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        systems, pivots = carry
-        at = partial(lax.dynamic_index_in_dim, index=i, allow_negative_indices=False)
-        column, is_pivot = at(systems, axis=1), jnp.arange(k)[:, None, None] == i
-        pivot = jnp.maximum(at(column), at(pivots))
-        row = jnp.where(is_noise, at(noise) * jnp.sqrt(pivot), at(systems))
-        row, column = lax.optimization_barrier((row, column / pivot))
-        return jnp.where(is_pivot, row, systems - column * row), jnp.where(is_pivot, pivot, pivots)
-
-    least = epsilon(matrices) * jnp.diagonal(matrices).T + jnp.finfo(matrices.dtype).tiny
-    start = jnp.concatenate([matrices, rhs, noise[:, k + r :]], axis=1), least[:, None]
-    systems, pivots = lax.fori_loop(0, k, eliminate, start)
-    found = systems[:, k:] / pivots
-    return Solved(found[:, :r], found[:, r:], jnp.log(pivots[:, 0]).sum(axis=0))
-
-
-@custom_vmap
-def factor(matrix: Array, rhs: Array, noise: Array) -> Solved:
-    """For a positive definite matrix, and columns of right-hand sides and of noise."""
-    found = _factor_each(matrix[..., None], rhs[..., None], noise[..., None])
-    return Solved(*(x[..., 0] for x in found))
-
-
-@factor.def_vmap
-def _factor_batch(size: int, batched: list[bool], *arrays: Array) -> tuple[Solved, Solved]:
-    last = (jnp.broadcast_to(x, (size, *x.shape[-2:])).transpose(1, 2, 0) for x in arrays)
-    found = Solved(*(jnp.moveaxis(x, -1, 0) for x in _factor_each(*last)))
-    return found, jax.tree.map(lambda _: True, found)
-
-
 class Gamma(NamedTuple):
-    shape: Array  # at least one
-    rate: Array
+    shape: Any  # at least one
+    rate: Any
 
     def draw(self, noise: Noise) -> Array:
         count = jnp.size(self.rate)
@@ -153,7 +106,7 @@ def _bartlett(scatter: Array, squares: Array, normal: Array) -> tuple[Array, Arr
     identity = jnp.eye(scatter.shape[-1], dtype=scatter.dtype)
     triangle = jnp.tril(normal, -1) + jnp.sqrt(squares)[..., None] * identity
     damped = scatter * (1 + 16 * epsilon(scatter) * identity)
-    _, root, log_det = jax.vmap(factor)(damped, scatter[..., :0], triangle)
+    _, root, log_det = jax.vmap(solve_line)(damped, scatter[..., :0], triangle)
     return root, jnp.log(squares).sum(axis=1) - log_det
 
 
@@ -166,12 +119,8 @@ def categorical(log_weights: Array, uniform: Array) -> Array:
 
 @jax.jit
 def truncated_normal(mean: Array, spread: Array, low: Array, high: Array, uniform: Array) -> Array:
-    """By inversion, mirrored into the lower tail, where small probabilities keep their digits."""
-    sign = jnp.where(low > mean, -spread, spread)
-    first, second = ndtr((low - mean) / sign), ndtr((high - mean) / sign)
-    chance = first + uniform * (second - first)
-    # Far out, erfinv has no digits left, and the tail is exponential.
-    tail = -2 * jnp.log(jnp.maximum(chance, jnp.finfo(chance.dtype).tiny))
-    far = -jnp.sqrt(tail - jnp.log(2 * math.pi * (tail - jnp.log(2 * math.pi * tail) + 2)))
-    near = math.sqrt(2) * erfinv(jnp.minimum(2 * chance - 1, 1 - epsilon(chance)))
-    return jnp.clip(mean + sign * jnp.where(chance < 1e-5, far, near), low, high)
+    """By inversion. Past five standard deviations it has no digits left, and gives the limit."""
+    scale, most = math.sqrt(2) * spread, 1 - epsilon(mean)
+    first, second = erf((low - mean) / scale), erf((high - mean) / scale)
+    chance = jnp.clip(first + uniform * (second - first), -most, most)
+    return jnp.clip(mean + scale * erfinv(chance), low, high)

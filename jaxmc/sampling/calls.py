@@ -81,7 +81,7 @@ def sample(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Posterior:
-    """Sample the posterior of a low-rank model of A: the most accurate answer, with its uncertainty.
+    """Sample a Bayesian low-rank model of A: the most accurate answer, with its uncertainty.
 
     Args:
         A: Anything that `fit` takes, or a table of numbers and text as `complete` takes.
@@ -166,7 +166,7 @@ def _choose(
 
 
 def _job(setup: Setup, start: Start, sizes: Sizes, watched: Any, seed: list[int]) -> Job:
-    state = first_state(setup.target, setup.latent, start, sizes.clusters, seed)
+    state = first_state(setup, start, sizes.clusters, seed)
     return make_job(setup.target, state, sizes, watched, seed)
 
 

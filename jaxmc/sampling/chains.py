@@ -2,6 +2,7 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -43,12 +44,12 @@ def make_job(
     stack = slots(draw, max(min(room, MOST_DRAWS), 4))
     trace = np.zeros((sizes.warm_up + sizes.draws, len(watched[0])), dtype)
     key = np.random.SeedSequence(seed).generate_state(2)
-    schedule = Schedule(key, np.int32(sizes.warm_up), np.int32(sizes.draws), watched)  # type: ignore[arg-type]
+    schedule = Schedule._make([key, np.int32(sizes.warm_up), np.int32(sizes.draws), watched])
     return Job(
         jax.device_put(target) if target.mesh is None else target,
         schedule,
-        Chain(state, stack, sums, trace),
-    )  # type: ignore[arg-type]
+        Chain._make([state, stack, sums, trace]),
+    )
 
 
 def compile_ahead(job: Job) -> None:
@@ -59,16 +60,15 @@ def run_chains(jobs: list[Job], total: int, watch: Watch) -> list[Chain]:
     """XLA keeps one core busy with a small sweep, so the chains get a thread each."""
     x64, threads = jax.enable_x64.value, 1 if watch.mesh else min(len(jobs), os.cpu_count() or 1)
 
-    def sweeps(job: Job, chain: Chain, start: int, until: int) -> Chain:
+    def sweeps(job: Job, chain: Chain, counts: Any) -> Chain:
         with jax.enable_x64(x64):
-            counts = np.int32(start), np.int32(until)
             return jax.block_until_ready(advance(job.target, job.schedule, chain, *counts))
 
     def chunk(run: Run, until: int) -> Run:
-        start = int(run.iterations)
-        chains = pool.map(lambda *own: sweeps(*own, start, until), jobs, run.state)
-        return run._replace(state=list(chains), iterations=np.int32(until))  # type: ignore[arg-type]
+        counts: Any = np.int32(run.iterations), np.int32(until)
+        chains = pool.map(partial(sweeps, counts=counts), jobs, run.state)
+        return run._replace(state=list(chains), iterations=counts[1])
 
-    run = Run([job.chain for job in jobs], np.int32(0), np.float32(np.inf), np.zeros((total, 0)))  # type: ignore[arg-type]
+    run = Run._make([[job.chain for job in jobs], 0, np.float32(np.inf), np.zeros((total, 0))])
     with ThreadPoolExecutor(threads) as pool:
         return run_in_chunks(chunk, run, total, 0.0, watch).state

@@ -118,7 +118,8 @@ def read_sides(
 ) -> tuple[Source, list[SideValues | None]]:
     """With `extend`, a row that only Y has is a row with no entries; likewise for columns, unless
     the columns have kinds."""
-    entries, sides = source.entries, [None, None]  # type: Triplets, list[Any]
+    entries = source.entries
+    sides: list[Any] = [None, None]
     if Y is not None:
         sides[0] = read_side(Y, entries.row_labels, dtype, extend=extend)
         entries = replace(entries, row_labels=sides[0].labels)

@@ -2,7 +2,7 @@
 maps, and measures the error."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,9 +43,9 @@ def hold_out(given: Triplets, links: Links, seed: int) -> Trial | None:
 
 def hiding(setup: Setup, trial: Trial) -> Setup:
     assert setup.target.cells is not None
-    weights = np.array(setup.target.cells.weights)
+    weights: Any = np.array(setup.target.cells.weights)
     weights[trial.watched] = 0
-    target = replace(setup.target, cells=setup.target.cells._replace(weights=weights))  # type: ignore[arg-type]
+    target = replace(setup.target, cells=setup.target.cells._replace(weights=weights))
     return setup._replace(target=target, entries=latent_entries(target, setup.latent))
 
 

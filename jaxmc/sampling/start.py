@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,9 +11,9 @@ from jaxmc.data.labels import Labels
 from jaxmc.data.matrix import to_triplets
 from jaxmc.data.triplets import Triplets, select
 from jaxmc.fitting.run import Controls, run_fit
-from jaxmc.gibbs.cells import CATEGORY_PRECISION, Latent
-from jaxmc.gibbs.chain import State, Target
-from jaxmc.gibbs.features import MEAN_SHRINKAGE, Features
+from jaxmc.gibbs.cells import CATEGORY_PRECISION
+from jaxmc.gibbs.chain import State
+from jaxmc.gibbs.features import MEAN_SHRINKAGE
 from jaxmc.gibbs.lines import Lines, product
 from jaxmc.gibbs.mixture import Mixture
 from jaxmc.gibbs.noise import Precisions
@@ -64,14 +65,11 @@ def admm_start(given: Triplets, rank: int, dtype: np.dtype, seed: int) -> Start:
         error = float(np.sqrt(np.mean(errors[: 1 + len(errors) * 9 // 10] ** 2))) / 0.79
         if attempt and not error < noise:
             break
-        best = Start(rows, cols, error**2 * weights.mean() * VAR)
+        best = Start(rows, cols, error**2 * weights.mean() / 2)
         if not 1e-3 < error < 0.6 * noise:
             break
         noise = error
     return best
-
-
-VAR = 0.5
 
 
 def result_start(init: Model | Posterior, given: Triplets, setup: Setup, rank: int) -> Start:
@@ -122,40 +120,50 @@ def _product_start(left: NDArray, right: NDArray, given: Triplets, rank: int) ->
     return Start(rows, cols, float(np.sum(errors**2) / max(len(errors), 1)))
 
 
-def first_state(
-    target: Target, latent: Latent | None, start: Start, clusters: int, seed: Any
-) -> State:
+def first_state(setup: Setup, start: Start, clusters: int, seed: list[int]) -> State:
     (rows, cols, variance), rng = start, np.random.default_rng(seed)
+    features, cells = jax.device_get(setup.target.features), setup.target.cells
     # The priors expect both sides' factors to be of about the same size.
     gauge = np.append(np.full(rows.shape[1] - 1, (len(rows) / len(cols)) ** 0.25), 1)
+    variance = max(variance, 1e-5)
+    scatter = min(variance / setup.weight, 1.0) * SCATTER
     sides = [
-        _lines(rows * gauge, target.features[0], 1.0, clusters, rng),
-        _lines(cols / gauge, target.features[1], max(variance, 1e-5), 0, rng),
+        _lines(rows * gauge, features[0], 1.0, scatter, clusters, rng),
+        _lines(cols / gauge, features[1], variance, scatter, 0, rng),
     ]
-    if target.cells is not None:
-        sides[1].noise.values[np.asarray(target.cells.is_level)] = CATEGORY_PRECISION  # type: ignore[index]
-    return State(*sides, latent)  # type: ignore[call-arg]
+    if cells is not None:
+        sides[1].noise.values[cells.is_level] = CATEGORY_PRECISION
+    return State(sides[0], sides[1], setup.latent)
 
 
-def _lines(X: NDArray, features: Features, variance: float, clusters: int, rng: Any) -> Any:
-    (count, k), dense, group = X.shape, np.asarray(features.dense), np.asarray(features.group)
+SCATTER = 1.0
+
+
+def _lines(
+    X: NDArray, features: Any, variance: float, scatter: float, clusters: int, rng: Any
+) -> Any:
+    """The precisions are placeholders, since a sweep draws them first."""
+    (count, k), dense, group = X.shape, features.dense, features.group
     shrinkage = np.append(MEAN_SHRINKAGE, np.full(group.max(), 100.0))
-    beta = np.zeros((len(group), k))
-    gram = np.asarray(features.gram) + np.diag(shrinkage[group[: dense.shape[1]]]) / 10
+    beta, d = np.zeros((len(group), k)), dense.shape[1]
     if not (clusters and len(group) == 1):
-        beta[: dense.shape[1]] = np.linalg.solve(gram, dense.T @ X)
+        gram = features.gram * (1 + 1e-5 * np.eye(d)) + np.diag(shrinkage[group[:d]]) / 10
+        beta[:d] = np.linalg.solve(gram, dense.T @ X.astype(dense.dtype))
     mixture, members = None, np.zeros(count, np.int32)
     if clusters:
-        apart = X - dense @ beta[: dense.shape[1]]
-        traits = dense[:, 1:] * np.asarray(features.inverse_spread)
-        both, picked = np.hstack([apart, traits]), rng.choice(count, clusters)
-        centres = apart[picked]
-        members = np.argmax(both @ both[picked].T - np.sum(both[picked] ** 2, axis=1) / 2, axis=1)
-        within = apart - centres[members]
-        typical = within.T @ within / count + 1e-2 * np.eye(k)
-        precisions = Precision(np.tile(np.eye(k), (clusters, 1, 1)), np.zeros(clusters))  # type: ignore[arg-type]
-        shares = np.full(clusters, -np.log(clusters))
-        mixture = Mixture(shares, centres, precisions, typical, np.float64(k + 8), traits[picked])  # type: ignore[arg-type]
-    prior = Prior(beta, shrinkage, Precision(np.eye(k), np.float64(0)), mixture)  # type: ignore[arg-type]
-    noise = Precisions(np.full(count, 1 / variance), np.float64(11), np.float64(variance))  # type: ignore[arg-type]
-    return Lines(X, members.astype(np.int32), noise, prior)  # type: ignore[arg-type]
+        mixture, members = _mixture(X - dense @ beta[:d], features.traits, clusters, rng)
+    precision = Precision._make([np.eye(k), np.float64(0)])
+    prior = Prior._make([beta, shrinkage, precision, np.float64(scatter), mixture])
+    noise = Precisions._make([np.full(count, 1 / variance), np.float64(11), np.float64(variance)])
+    return Lines._make([X, members, noise, prior])
+
+
+def _mixture(X: NDArray, traits: NDArray, count: int, rng: Any) -> tuple[Mixture, NDArray]:
+    """Each row joins the nearest of some random rows."""
+    both, picked, k = np.hstack([X, traits]), rng.choice(len(X), count), X.shape[1]
+    members = np.argmax(both @ both[picked].T - np.sum(both[picked] ** 2, axis=1) / 2, axis=1)
+    within = X - X[picked][members]
+    typical = within.T @ within / len(X) + 1e-2 * np.eye(k)
+    precisions = Precision._make([np.tile(np.eye(k), (count, 1, 1)), np.zeros(count)])
+    parts = np.full(count, -np.log(count)), X[picked], precisions, typical, np.float64(k + 8)
+    return Mixture._make([*parts, traits[picked]]), members.astype(np.int32)

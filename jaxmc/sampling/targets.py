@@ -29,11 +29,19 @@ class Setup(NamedTuple):
     features: FeatureMap  # of the rows
     entries: Triplets  # the latent values to start from
 
+    @property
+    def weight(self) -> float:
+        """That of a typical entry."""
+        weights = self.entries.weights
+        return 1.0 if weights is None or not weights.any() else float(weights[weights > 0].mean())
+
 
 def matrix_setup(
     source: Source, sides: Sides, dtype: np.dtype, mesh: Mesh | None, seed: int
 ) -> Setup:
-    links = Links(*_units(source.entries), *source.bounds, source.whole, source.levels, None)  # type: ignore[call-arg]
+    links = Links._make(
+        [*_units(source.entries), *source.bounds, source.whole, source.levels, None]
+    )
     given = standard_entries(source.entries, links)
     given, mask = replace(given, values=given.values.astype(dtype)), mask_of(given)
     maps, features = _features(source, sides, (mask, mask.T), pattern_bases(mask, seed), dtype)
@@ -70,12 +78,15 @@ def table_setups(source: Source, sides: Sides, dtype: np.dtype, mesh: Mesh | Non
     given, (n, m) = source.entries, source.entries.shape
     table, counted = np.full((n, m), np.nan), 1 if given.weights is None else given.weights
     table[given.rows, given.cols] = np.where(counted, given.values, np.nan)
-    options = [table_links(table, *source[1:4], curved) for curved in (False, True)]
+    options = [
+        table_links(table, source.bounds, source.whole, source.levels, curved)
+        for curved in (False, True)
+    ]
     if sides[1] is not None:
         sides = [sides[0], sides[1]._replace(values=sides[1].values[options[0].variable])]
     sizes, none = (n, len(options[0].variable)), np.zeros((0, 0))
     maps, features = _features(source, sides, (None, None), (none, none), dtype, sizes)
-    same = np.array_equal(options[0].curves, options[1].curves)  # type: ignore[arg-type]
+    same = bool(np.all(options[0].curves == options[1].curves))
     setups = []
     for links in options[: 2 - same]:
         cells, latent = to_cells(given, links, dtype)
@@ -100,6 +111,6 @@ def _features(
     )
     for side, size, dates, mask, basis in parts:
         raw = Raw.of(side and side.values, size, dates, mask)
-        maps.append(make_map(raw, side and side.schema, basis))  # type: ignore[arg-type]
+        maps.append(make_map(raw, side.schema if side else None, basis))
         features.append(maps[-1].features(raw, dtype))
     return maps, tuple(jax.device_put(features))

@@ -102,7 +102,7 @@ class FeatureMap(NamedTuple):
 
 
 def make_map(raw: Raw, schema: SideSchema | None, basis: NDArray) -> FeatureMap:
-    """Each column of Y is a group, with all its indicators. Sparse ones go by how common they are."""
+    """Each column of Y is a group, with all its indicators. Sparse ones go by their counts."""
     flagged = np.isnan(raw.narrow).any(axis=0)
     centre, scale, spread = _units(raw.dense(flagged, basis))
     centre[0], inverse_spread = 0, np.divide(scale, spread, 0 * spread, where=spread > 0)[1:]

@@ -1,7 +1,6 @@
 """The monotone maps between a column's values and the sampler's latent ones."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -68,7 +67,7 @@ class Links(NamedTuple):
     def smoothed(self, spread: NDArray) -> NDArray:
         """Each column's mean on GRID, in standard units, under latent noise of this size."""
         cols = np.arange(len(spread))[:, None]
-        total = sum(self.values(GRID + node * spread[:, None], cols) for node in NODES)
+        total: Any = sum(self.values(GRID + node * spread[:, None], cols) for node in NODES)
         return self.standard(total / len(NODES), cols)
 
     def with_levels(self, values: NDArray, scores: NDArray) -> NDArray:
@@ -123,7 +122,7 @@ def robust_units(values: NDArray) -> tuple[float, float]:
 
 
 def table_links(
-    table: NDArray, bounds: NDArray, whole: Sequence[bool], levels: Sequence[int], curved: bool
+    table: NDArray, bounds: NDArray, whole: NDArray, levels: NDArray, curved: bool
 ) -> Links:
     """For a table with NaN in its gaps. Each curve gives its column's own distribution to a
     standard normal; unless `curved`, only discrete columns have one."""
@@ -135,11 +134,11 @@ def table_links(
         distinct = np.count_nonzero(np.diff(values)) + 1
         discrete = distinct <= min(FEW, len(values) / 4) or (whole[j] and distinct == 2)
         if scale and (discrete or (curved and len(values) >= 10)):
-            method = "inverted_cdf" if discrete else "hazen"
-            curves[j] = (np.quantile(values, ndtr(GRID), method=method) - centre) / scale  # type: ignore[call-overload]
+            method: Any = "inverted_cdf" if discrete else "hazen"
+            curves[j] = (np.quantile(values, ndtr(GRID), method=method) - centre) / scale
     if (empty := ~known.any(axis=0)).any():  # all that is known is what other columns are like
         units[:, empty] = np.array(robust_units(table[known]))[:, None]
-    return Links(*units, *bounds, np.array(whole), np.array(levels, np.int32), curves)  # type: ignore[call-arg]
+    return Links._make([*units, *bounds, whole, levels, curves])
 
 
 def to_cells(given: Triplets, links: Links, dtype: DTypeLike) -> tuple[Cells, Latent]:
@@ -161,7 +160,7 @@ def to_cells(given: Triplets, links: Links, dtype: DTypeLike) -> tuple[Cells, La
         weights[own, rows] = 1 if given.weights is None else given.weights[part]
     middle = np.clip(ndtri((ndtr(low) + ndtr(high)) / 2), -REACH, REACH)
     values, is_level = np.clip(middle, low, high).T, links.levels[variable] > 0
-    cells = Cells(
-        low.T, high.T, weights.T, chosen.T if is_level.any() else None, variable, is_level
+    cells = Cells._make(
+        [low.T, high.T, weights.T, chosen.T if is_level.any() else None, variable, is_level]
     )
     return cells, Latent(values, np.abs(values) > WILD)

@@ -27,7 +27,7 @@ blocks_of = compiled()(make_blocks)
 
 
 def standard_entries(given: Triplets, links: Links) -> Triplets:
-    """In standard units. A constant column says nothing about a row, so its entries weigh nothing."""
+    """In standard units. A constant column says nothing about a row, so it gets no weight."""
     given = replace(given, values=links.standard(given.values, given.cols))
     if links.scale.all():
         return given

@@ -49,14 +49,14 @@ class About(Axes):
 
 
 class Means(NamedTuple):
-    """The rows' conditional means and the columns, averaged over stretches of sweeps."""
+    """The rows' conditional means and the columns, averaged over runs of sweeps."""
 
     rows: Any
     cols: Any
 
 
 _FIELDS = {"stack": Draw, "means": Means, "links": Links, "features": FeatureMap}
-_RECORDS = _FIELDS | {"prior": Prior, "mixture": Mixture}
+_RECORDS: dict[str, Any] = _FIELDS | {"prior": Prior, "mixture": Mixture}
 _RECORDS |= {"precision": Precision, "precisions": Precision}
 
 
@@ -64,8 +64,8 @@ def pack(posterior: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     about, arrays = posterior.description, {}
 
     def visit(name: str, value: Any) -> None:
-        if isinstance(value, tuple):
-            for field, part in value._asdict().items():  # type: ignore[attr-defined]
+        if hasattr(value, "_asdict"):
+            for field, part in value._asdict().items():
                 visit(f"{name}.{field}", part)
         elif value is not None:
             arrays[name] = value

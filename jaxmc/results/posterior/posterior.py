@@ -60,7 +60,7 @@ class Posterior(Answers):
         return self.stack.rows.dtype
 
     def predict(self, rows: Any, cols: Any, *, unknown: str = "error") -> Any:
-        """Posterior means by label. A category gives its likeliest level, in an array of objects."""
+        """Posterior means by label. A category gives its likeliest level, among objects."""
         values = super().predict(rows, cols, unknown=unknown)
         if is_traced(values) or not any(map(len, self._levels)):
             return values
@@ -138,7 +138,7 @@ class Posterior(Answers):
 
     @property
     def _linear(self) -> bool:
-        return self.links.curves is None and np.isinf([self.links.low, self.links.high]).all()
+        return self.links.curves is None and bool(np.isinf([self.links.low, self.links.high]).all())
 
     def _product(self) -> tuple[Array, Array]:
         return self._side_by_side
@@ -231,8 +231,8 @@ class Posterior(Answers):
         return table.entries, table.dates
 
     def _write(self, A: Any, given: Triplets, values: NDArray) -> Any:
-        if self._as_table(A):
-            return write_table(A, self.description.table, values)  # type: ignore[arg-type]
+        if self.description.table is not None and self._as_table(A):
+            return write_table(A, self.description.table, values)
         values = np.where(self.links.whole, np.round(values), values)
         return self._fill(A, given, values.astype(self.dtype))
 

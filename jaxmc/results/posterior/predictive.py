@@ -1,6 +1,6 @@
 """The distribution of a new observation, from a stack of draws."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +48,7 @@ def _interpolate(x: NDArray, known: NDArray, values: NDArray) -> NDArray:
 
 def predictive(stack: Draw, rows: NDArray, cols: NDArray) -> Predictive:
     """For cells by row and latent column. A position of −1 is a line drawn from all of them."""
-    arrays = jax.device_put(stack._replace(prior=None))  # type: ignore[arg-type]
+    arrays = jax.device_put(stack[:4])
     pairs = np.pad([rows, cols], ((0, 0), (0, -len(rows) % _BLOCK or _BLOCK * (not len(rows)))))
     blocks = np.split(pairs.astype(np.int32), pairs.shape[1] // _BLOCK, axis=1)
     found = np.concatenate([_summarise(arrays, *block) for block in blocks], axis=1, dtype=float)
@@ -58,18 +58,18 @@ def predictive(stack: Draw, rows: NDArray, cols: NDArray) -> Predictive:
 
 
 @compiled(hot=True)
-def _summarise(stack: Draw, rows: Array, cols: Array) -> Array:
-    count = len(stack.rows)
+def _summarise(stack: tuple[Array, ...], rows: Array, cols: Array) -> Array:
+    count, dtype = len(stack[0]), stack[0].dtype
 
-    def one(draw: tuple[Array, Draw]) -> tuple[Array, Array]:
-        number, (U, V, row_noise, col_noise, _) = draw
+    def one(draw: Any) -> tuple[Array, Array]:
+        number, (U, V, row_noise, col_noise) = draw
         i, j = (
             jnp.where(x < 0, ((number * 0.618034) % 1 * len(known)).astype(x.dtype), x)
             for x, known in ((rows, U), (cols, V))
         )
         return jnp.einsum("ek,ek->e", *product(U[i], V[j])), 1 / (row_noise[i] * col_noise[j])
 
-    fitted, noise = lax.map(one, (jnp.arange(count, dtype=stack.rows.dtype), stack))
+    fitted, noise = lax.map(one, (jnp.arange(count, dtype=dtype), stack))
     mean = fitted.mean(axis=0)
     variance = jnp.mean((fitted - mean) ** 2, axis=0) * (count + 1) / max(count - 1, 1)
     spread = jnp.sqrt(variance + noise.mean(axis=0))
@@ -119,7 +119,13 @@ def table_means(stack: Draw, links: Links) -> NDArray:
     spread = np.sqrt(np.mean(1 / stack.col_noise, axis=0) * np.median(1 / stack.row_noise))
     curves = links.smoothed(spread[links.first])[links.variable].astype(stack.rows.dtype)
     is_level = links.levels[links.variable] > 0
-    arguments = stack.rows, stack.cols, curves, links.variable, is_level if is_level.any() else None
+    arguments: Any = (
+        stack.rows,
+        stack.cols,
+        curves,
+        links.variable,
+        is_level if is_level.any() else None,
+    )
     return np.asarray(_table_means(*arguments), np.float64)
 
 

@@ -1,0 +1,95 @@
+"""Geweke's test of the whole chain: sweeps leave the joint law of parameters and data unchanged.
+
+Each replicate starts afresh from the prior, so the test does not rest on the chain's mixing.
+"""
+
+import jax
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxmc.gibbs import cells, chain, lines, noise, prior
+from jaxmc.gibbs.variates import Gamma, with_noise
+from property_tests.sampler_model import M, N, draw_side, fitted, unknowns
+
+REPLICATES, SWEEPS, WILD_CHANCE = 1200, 4, 0.1
+VARIABLE = np.array([0, 1, 2, 3, 3, 3])  # two numbers, a boolean and a category
+IS_LEVEL = VARIABLE == 3
+
+
+def simulate(rng):
+    (rows, row_features), (cols, col_features) = draw_side(rng, N, True, False), draw_side(rng, M, False, True)
+    cols.noise.values[IS_LEVEL] = cells.CATEGORY_PRECISION
+    weights = (rng.uniform(0.5, 2, (N, 4)) * (rng.random((N, 4)) < 0.8))[:, VARIABLE]
+    precision = np.outer(rows.noise.values, cols.noise.values) * np.where(weights > 0, weights, 1)
+    latent = fitted(rows.vectors, cols.vectors) + rng.standard_normal((N, M)) / np.sqrt(precision)
+    wild = (rng.random((N, M)) < WILD_CHANCE) & (VARIABLE < 2)
+    latent = np.where(wild, cells.WILD_SCALE * rng.standard_cauchy((N, M)), latent)
+    low, high = latent.copy(), latent.copy()
+    low[:, 2], high[:, 2] = np.where(latent[:, 2] > 0, [[0], [np.inf]], [[-np.inf], [0]])
+    chosen = latent == latent[:, IS_LEVEL].max(axis=1, keepdims=True)
+    seen = cells.Cells(low, high, weights, chosen, VARIABLE, IS_LEVEL)
+    target = chain.Target(None, seen, (row_features, col_features))
+    return target, chain.State(rows, cols, cells.Latent(latent, wild))
+
+
+@pytest.fixture(scope="module")
+def replicates():
+    rng = np.random.default_rng(0)
+    return jax.tree.map(lambda *x: np.stack(x), *(simulate(rng) for _ in range(REPLICATES)))
+
+
+def statistics(target, state):
+    """Bounded or logarithmic functions of the parameters and the data, for each replicate."""
+    fit = np.array([fitted(*pair) for pair in zip(state.rows.vectors, state.cols.vectors, strict=True)])
+    precision = state.rows.noise.values[:, :, None] * state.cols.noise.values[:, None]
+    scores = np.tanh((state.latent.values - fit) ** 2 * precision) * (target.cells.weights > 0)
+    found = {f"residual {j}": scores[..., j] for j in range(M)}
+    found["wild"] = state.latent.wild & (target.cells.weights > 0)
+    for side in "rows", "cols":
+        found |= {f"{side} {k}": np.log(np.abs(x) + 1e-9) for k, x in unknowns(getattr(state, side)).items()}
+    centres = np.take_along_axis(state.rows.prior.mixture.centres, state.rows.clusters[..., None], 1)
+    found["about the centres"] = np.log(np.abs(state.rows.vectors - centres))
+    return {name: x.reshape(REPLICATES, -1).mean(axis=1) for name, x in found.items()}
+
+
+def largest_drift(replicates, monkeypatch):
+    """In standard errors, over the statistics."""
+    monkeypatch.setattr(cells, "WILD_CHANCE", WILD_CHANCE)
+    monkeypatch.setattr(cells, "wild_odds", cells.wild_odds.__wrapped__)
+
+    def run(given):
+        (target, state), key = given
+
+        def step(count, state):
+            own = jax.random.fold_in(key, count)
+            return with_noise(lambda x: chain.sweep(target, state, count, x)[0], own, np.float64)
+
+        return lax.fori_loop(0, SWEEPS, step, state)
+
+    after = jax.device_get(lax.map(run, (replicates, jax.random.split(jax.random.key(0), REPLICATES))))
+    assert np.mean(after.rows.clusters != replicates[1].rows.clusters) > 0.05
+    old, new = statistics(*replicates), statistics(replicates[0], after)
+    changes = {name: new[name] - old[name] for name in old}
+    return max((abs(x.mean()) * REPLICATES**0.5 / (x.std() + 1e-12), name) for name, x in changes.items())
+
+
+def test_sweeps_keep_the_joint_distribution(replicates, x64, monkeypatch):
+    drift, name = largest_drift(replicates, monkeypatch)
+    assert drift < 4, name
+
+
+BREAKS = {
+    "noise": (noise, "values_given", lambda found: Gamma(found.shape + 0.5, found.rate)),
+    "precision": (prior, "precision_given", lambda found: found._replace(dof=found.dof - 1)),
+    "lines": (chain, "draw_choices", lambda found: lines.Choices(0.8 * found.normal, *found[1:])),
+}
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("broken", BREAKS)
+def test_a_broken_conditional_is_caught(broken, replicates, x64, monkeypatch):
+    module, name, spoil = BREAKS[broken]
+    right = getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *given: spoil(right(*given)))
+    assert largest_drift(replicates, monkeypatch)[0] > 5

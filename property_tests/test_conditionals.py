@@ -1,0 +1,173 @@
+"""Each conditional of the sampler against `jax.grad` and `jax.hessian` of the log joint density."""
+
+from functools import partial
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from jaxmc.core.kernels import DenseBlocks
+from jaxmc.gibbs import features, lines, mixture, noise, prior, variates
+from property_tests.sampler_model import C, D, K, M, N, draw_side, fitted, log_joint, unknowns
+
+pytestmark = pytest.mark.usefixtures("x64")
+seeds = st.integers(0, 2**16)
+priors = pytest.mark.parametrize("mixed", [False, True], ids=["plain", "mixture"])
+close = partial(np.testing.assert_allclose, rtol=1e-5, atol=1e-6)
+gradient = jax.jit(jax.grad(log_joint))
+
+
+@partial(jax.jit, static_argnums=0)
+def hessian(name, x, *given):
+    return jax.hessian(lambda value: log_joint(x | {name: value}, *given))(x[name])
+
+
+def draw(seed, mixed):
+    rng = np.random.default_rng(seed)
+    own, F = draw_side(rng, N, mixed, True)
+    other, other_noise = rng.standard_normal((M, K)), rng.uniform(0.5, 2, M)
+    A, W = rng.standard_normal((N, M)), rng.uniform(0.2, 3, (N, M)) * (rng.random((N, M)) < 0.6)
+    x, given = unknowns(own), (own.clusters, F.dense, other, other_noise, A, W)
+    blocks = DenseBlocks(*(np.pad(part, ((0, 0), (0, 1))) for part in (A, W)))
+
+    def draw_lines(normal, candidates=own.clusters[:, None], gumbel=0.0):
+        choices = lines.Choices(normal, candidates, gumbel + np.zeros(candidates.shape))
+        return lines.draw_lines(blocks, own, F.dense @ own.prior.beta, other, other_noise, choices)
+
+    return SimpleNamespace(**locals())
+
+
+def newton(case, name):
+    """The mean and the covariance of a normal conditional."""
+    size = case.x[name].size
+    covariance = np.linalg.inv(-np.reshape(hessian(name, case.x, *case.given), (size, size)))
+    step = covariance @ np.ravel(gradient(case.x, *case.given)[name])
+    return case.x[name] + step.reshape(case.x[name].shape), covariance
+
+
+def assert_gamma(case, name, found, part=Ellipsis):
+    for value in case.x[name], 2 * case.x[name]:  # two slopes fix both parameters
+        slope = gradient(case.x | {name: value}, *case.given)[name]
+        close(np.asarray((found.shape - 1) / value - found.rate)[part], np.asarray(slope)[part])
+
+
+def assert_wishart(case, name, found):
+    for value in case.x[name], 2 * case.x[name]:
+        slope = np.asarray(gradient(case.x | {name: value}, *case.given)[name])
+        power = np.asarray(found.dof - K - 1)[..., None, None]
+        close(power * np.linalg.inv(value) - found.scatter, slope + slope.mT)
+
+
+@priors
+@given(seed=seeds)
+def test_a_line_has_the_mean_and_the_precision_of_the_joint_density(mixed, seed):
+    case, lean = draw(seed, mixed), lines.OVERRELAXATION
+    (mean, covariance), still = newton(case, "vectors"), case.draw_lines(np.zeros((N, K)))
+    close(still.means, mean)
+    close(still.vectors, mean - lean * (case.own.vectors - mean))
+    moves = [case.draw_lines(np.tile(unit, (N, 1))).vectors - still.vectors for unit in np.eye(K)]
+    found = np.einsum("sia,sib->iab", moves, moves) / (1 - lean**2)
+    close(found, np.einsum("iaib->iab", covariance.reshape(N, K, N, K)))
+    residuals = case.A - fitted(np.asarray(still.vectors), case.other)
+    close(still.squares, np.sum(case.W * case.other_noise * residuals**2, axis=1))
+
+
+@given(seed=seeds)
+def test_a_row_weighs_clusters_by_their_density_with_its_vector_integrated_out(seed):
+    case = draw(seed, True)
+    own, other = case.own.clusters[0], (case.own.clusters[0] + 1) % C
+
+    def integrated(cluster):
+        moved = SimpleNamespace(x=case.x, given=(np.r_[cluster, case.own.clusters[1:]].astype(np.int32), *case.given[1:]))
+        mean, covariance = newton(moved, "vectors")
+        return log_joint(case.x | {"vectors": mean}, *moved.given) + np.linalg.slogdet(covariance)[1] / 2
+
+    before = case.own.prior.mixture.log_weights(case.F.traits)[0]
+    margin = float(integrated(own) - integrated(other) - before[own] + before[other])
+    for gumbel, expected in (margin - 1e-3, own), (margin + 1e-3, other):
+        pairs = np.tile(np.int32([own, other]), (N, 1))
+        assert case.draw_lines(np.zeros((N, K)), pairs, np.array([0, gumbel])).clusters[0] == expected
+
+
+@jax.jit
+def coefficients(*arguments):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(features, "_CG_TOL", 1e-10)
+        return prior.coefficients_given.__wrapped__(*arguments)
+
+
+@pytest.mark.parametrize(("mixed", "sparse"), [(False, False), (False, True), (True, False)])
+@given(seed=seeds)
+def test_the_coefficients_have_their_mean_and_covariance(mixed, sparse, seed):
+    case = draw(seed, mixed)
+    F, size = case.F, (N + D + 1) * K
+    if sparse:
+        stored = features.Stored(*np.divmod(np.arange(N * D), D), F.dense[:, 1:].ravel())
+        F = F._replace(dense=F.dense[:, :1], gram=F.gram[:1, :1], sparse=stored, squares=F.gram.diagonal()[1:])
+
+    def found(normal):
+        given = case.own.prior, F, case.own.vectors, case.own.clusters
+        return np.ravel(coefficients(*given, *np.split(normal.reshape(-1, K), [N])))
+
+    (mean, covariance), centre = newton(case, "beta"), found(np.zeros(size))
+    moves = np.array([found(unit) - centre for unit in np.eye(size)])
+    close(centre, mean.ravel())
+    close(moves.T @ moves, covariance)
+
+
+@priors
+@given(seed=seeds)
+def test_the_precision_and_the_shrinkage_have_their_slopes(mixed, seed):
+    case = draw(seed, mixed)
+    own = case.own.prior
+    assert_wishart(case, "between", prior.precision_given(own, case.F, case.own.vectors))
+    found = features.shrinkage_given(case.F, own.beta, own.precision.root, 2)
+    assert_gamma(case, "shrinkage", found, slice(1, None))
+
+
+@given(seed=seeds)
+def test_the_noise_has_its_slopes(seed):
+    case = draw(seed, False)
+    residuals, old = case.A - fitted(case.own.vectors, case.other), case.own.noise
+    squares = np.sum(case.W * case.other_noise * residuals**2, axis=1)
+    assert_gamma(case, "values", noise.values_given(old, np.sum(case.W > 0, axis=1), squares))
+    assert_gamma(case, "variance", noise.variance_given(old))
+    expected = [log_joint(case.x | {"pooling": np.float64(a)}, *case.given) for a in noise.POOLING]
+    close(np.diff(noise.pooling_given(old)), np.diff(expected))
+
+
+@given(seed=seeds)
+def test_the_clusters_have_their_conditionals(seed):
+    case = draw(seed, True)
+    own, parts = case.own, case.own.prior.mixture
+    rows = mixture.members(parts, own.vectors - case.F.dense @ own.prior.beta, own.clusters)
+    assert_wishart(case, "precisions", mixture.precisions_given(parts, rows))
+    assert_wishart(case, "typical", mixture.typical_given(parts))
+    matrices, slope = mixture.centres_given(parts, rows, own.prior.precision.matrix)
+    close(slope, gradient(case.x, *case.given)["centres"])
+    close(matrices, -np.einsum("iaib->iab", hessian("centres", case.x, *case.given)))
+    (mean, covariance), found = newton(case, "profiles"), mixture.profiles_given(case.F.traits, own.clusters, rows.size)
+    close(found[0], mean)
+    close(np.repeat(found[1], D), 1 / covariance.diagonal())
+
+    def integrated(dof):  # the joint density over the conditional of what is integrated out
+        given = mixture.precisions_given(parts._replace(dof=dof), rows)
+        triples = zip(case.x["precisions"], np.asarray(given.dof), np.linalg.inv(given.scatter), strict=True)
+        return log_joint(case.x | {"dof": dof}, *case.given) - sum(stats.wishart.logpdf(*x) for x in triples)
+
+    values, log_weights = map(np.asarray, mixture.dof_given(parts, rows))
+    close(np.diff(log_weights), np.diff(list(map(integrated, values))), atol=1e-4)
+
+
+def test_gamma_and_truncated_normal_draws_have_their_distributions():
+    rng, count = np.random.default_rng(0), 20_000
+    for shape in 1.0, 3.5, 4e6:
+        numbers = np.full(count, shape), rng.standard_normal((3, count)), rng.random((3, count))
+        assert stats.kstest(variates._gamma(*map(np.float32, numbers)), stats.gamma(shape).cdf).pvalue > 1e-3
+    for low, high in (-np.inf, 0.3), (1.5, 2.0), (4.0, np.inf):
+        found = variates.truncated_normal(*map(np.float32, (1, 2, low, high, rng.random(count))))
+        assert stats.kstest(found, stats.truncnorm((low - 1) / 2, (high - 1) / 2, 1, 2).cdf).pvalue > 1e-3

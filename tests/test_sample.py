@@ -1,0 +1,283 @@
+"""`jaxmc.sample` and `Posterior`. Each shape compiles, so there is one matrix and one table."""
+
+import pickle
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.signal
+import scipy.sparse
+
+import jaxmc
+from jaxmc.sampling import chains, diagnostics
+from tests.helpers import sample
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
+thorough = pytest.mark.thorough
+
+# Too wide for a table. Its first rows have Y and no entries.
+N, M, COLD, NOISE = 40, 260, 4, 0.3
+A, Y, TRUTH = sample(rank=2, noise=NOISE, seen=0.2, n=N, m=M)
+A[:COLD] = np.nan
+NEW = TRUTH + NOISE * np.random.default_rng(1).standard_normal(A.shape)
+ROWS, COLS = np.nonzero(np.isnan(A))
+SHORT = {"rank": 4, "draws": 60, "chains": 2}
+
+
+def error(guess, rows=slice(COLD, None)):
+    return np.sqrt(np.mean((np.asarray(guess) - TRUTH)[rows] ** 2))
+
+
+def assert_same(one, other):
+    jax.tree.map(np.testing.assert_array_equal, one.stack, other.stack)
+    np.testing.assert_array_equal(one.to_dense(), other.to_dense())
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    return jaxmc.sample(A, Y, **SHORT)
+
+
+def test_it_completes_the_matrix_and_its_answers_agree(posterior):
+    dense, filled = np.asarray(posterior.to_dense()), posterior.complete(A)
+    assert error(dense) < 0.7 * NOISE
+    np.testing.assert_allclose(posterior.predict(ROWS, COLS), dense[ROWS, COLS], atol=1e-4)
+    np.testing.assert_allclose(filled, np.where(np.isnan(A), dense, A), atol=1e-6)
+    assert posterior.top_n(5, n=3).ids.tolist() == np.argsort(-dense[5])[:3].tolist()
+    assert posterior.diagnostics[2:] == (60, 2, 4) and posterior.diagnostics.rhat < 1.1
+
+
+@pytest.mark.parametrize("level", [0.5, 0.9])
+def test_intervals_hold_their_share_of_new_observations(posterior, level):
+    low, high = posterior.interval(ROWS, COLS, level)
+    assert np.mean((low <= NEW[ROWS, COLS]) & (NEW[ROWS, COLS] <= high)) == pytest.approx(level, abs=0.04)
+
+
+def test_rows_with_only_y_are_predicted_from_it_with_wider_intervals(posterior):
+    assert error(posterior.to_dense(), slice(COLD)) < 0.5 * TRUTH[:COLD].std()
+    spread = np.asarray(posterior.std(np.arange(N)[:, None], np.arange(M)))
+    assert spread[:COLD].mean() > 1.2 * spread[COLD:].mean() > 1.2 * NOISE
+    assert posterior.std(N + 5, 0, unknown="offsets") > spread[COLD:, 0].mean()
+
+
+def test_imputations_vary_as_much_as_std_says(posterior):
+    copies = np.array(posterior.impute(A, n=40))
+    assert (copies[:, ~np.isnan(A)] == A[~np.isnan(A)]).all()
+    found = np.mean(copies[:, ROWS, COLS].var(axis=0, ddof=1))
+    assert found == pytest.approx(np.mean(np.square(posterior.std(ROWS, COLS))), rel=0.1)
+
+
+def test_new_rows_are_filled_as_well_as_the_old_and_whatever_their_batch(posterior):
+    filled = posterior.transform(A[:20], Y[:20])
+    assert np.abs(filled - posterior.complete(A)[:20]).mean() < 0.1
+    np.testing.assert_allclose(posterior.transform(A[7:9], Y[7:9]), filled[7:9], atol=1e-3)
+    assert np.isfinite(posterior.transform(A[:20])).all()
+
+
+def test_the_seed_fixes_the_draws(posterior):
+    assert_same(jaxmc.sample(scipy.sparse.coo_array((A[~np.isnan(A)], np.nonzero(~np.isnan(A))), A.shape), Y, **SHORT), posterior)
+    assert not np.array_equal(jaxmc.sample(A, Y, **SHORT, seed=1).to_dense(), posterior.to_dense())
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_units_change_only_the_units_of_the_answer(unit):
+    found = jaxmc.sample(A * unit, Y / unit, **SHORT)
+    assert error(found.to_dense() / unit) < 0.7 * NOISE
+    assert 0.5 * NOISE < found.std(9, 9) / unit < 3 * NOISE
+
+
+def test_exact_low_rank_and_constant_input_give_finite_answers():
+    exact = jaxmc.sample(np.where(np.isnan(A), np.nan, TRUTH), Y, **SHORT)
+    assert error(exact.to_dense()) < 0.05 and np.isfinite(exact.interval(ROWS, COLS)).all()
+    np.testing.assert_allclose(jaxmc.sample(0 * A + 3, Y, **SHORT).to_dense(), 3)
+
+
+def test_an_entry_counts_by_its_weight():
+    spoilt = np.random.default_rng(2).random(A.shape) < 0.2
+    noisy = A + 5 * spoilt * np.random.default_rng(3).standard_normal(A.shape)
+    weighted = jaxmc.sample(jaxmc.observe(noisy, np.where(spoilt, (NOISE / 5) ** 2, 1)), Y, **SHORT)
+    assert error(weighted.to_dense()) < 0.8 * NOISE < error(jaxmc.sample(noisy, Y, **SHORT).to_dense()) / 2
+
+
+def test_bounds_hold_for_predictions_and_intervals():
+    bounded = jaxmc.sample(np.clip(A, -1, 1), Y, bounds=(-1, 1), **SHORT)
+    for values in bounded.to_dense(), bounded.predict(ROWS, COLS), *bounded.interval(ROWS, COLS):
+        assert np.abs(values).max() == 1
+
+
+def test_it_starts_from_an_earlier_result(posterior, monkeypatch):
+    monkeypatch.delattr(jaxmc.sampling.calls, "admm_start")
+    assert error(jaxmc.sample(A, Y, **SHORT, init=posterior).to_dense()) < 0.7 * NOISE
+
+
+def test_an_interrupted_chain_resumes_to_the_same_draws(posterior, tmp_path, monkeypatch):
+    path, advance, starts = tmp_path / "chain", chains.advance, []
+
+    def interrupted_once(target, schedule, chain, start, until):
+        starts.append(int(start))
+        if len(starts) == 7:
+            raise KeyboardInterrupt
+        return advance(target, schedule, chain, start, until)
+
+    monkeypatch.setattr(jaxmc.sampling.calls, "compile_ahead", lambda job: None)
+    monkeypatch.setattr(chains, "advance", interrupted_once)
+    with pytest.raises(KeyboardInterrupt):
+        jaxmc.sample(A, Y, **SHORT, checkpoint=path)
+    count = len(starts)
+    assert_same(jaxmc.sample(A, Y, **SHORT, checkpoint=path), posterior)
+    assert starts[count] > 0
+    with pytest.raises(ValueError, match="differs in A"):
+        jaxmc.sample(A**3, Y, **SHORT, checkpoint=path)
+
+
+def test_a_file_and_a_pickle_keep_it_whole(posterior, tmp_path):
+    posterior.save(tmp_path / "posterior.npz")
+    for other in jaxmc.load(tmp_path / "posterior.npz"), pickle.loads(pickle.dumps(posterior)):
+        assert_same(other, posterior)
+        assert other.diagnostics == posterior.diagnostics
+        np.testing.assert_array_equal(other.transform(A[:3], Y[:3]), posterior.transform(A[:3], Y[:3]))
+
+
+def test_the_calibration_plot_follows_the_diagonal(posterior):
+    ax = jaxmc.plot.calibration(posterior, np.where(np.isnan(A), NEW, np.nan))
+    np.testing.assert_allclose(*ax.lines[0].get_data(), atol=0.05)
+
+
+def test_the_diagnostics_know_good_chains_from_poor_ones():
+    shocks = np.random.default_rng(0).standard_normal((4, 1000, 30))
+    assert diagnostics.diagnose(shocks, 1)[:2] == pytest.approx((1, 4000), rel=0.1)
+    slow = scipy.signal.lfilter([1], [1, -0.8], shocks, axis=1)
+    assert diagnostics.diagnose(slow, 1).ess == pytest.approx(4000 / 9, rel=0.2)
+    with warnings.catch_warnings(action="error"):
+        diagnostics.warn_if_poor(diagnostics.diagnose(slow, 1))
+        with pytest.raises(jaxmc.ConvergenceWarning, match="draws=4000"):
+            diagnostics.warn_if_poor(diagnostics.diagnose(shocks + np.arange(4)[:, None, None], 1))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"A": np.where(np.eye(N, M), np.inf, A)}, "infinite"),
+        ({"A": A * np.nan}, "no observed entries"),
+        ({"A": A * 1e30}, "too large"),
+        ({"A": A[0]}, "two-dimensional"),
+        ({"Y": Y[1:]}, "Y has 39 rows but A has 40"),
+        ({"Y": scipy.sparse.csr_array(Y[1:])}, "Y has 39 rows but A has 40"),
+        ({"col_side": Y}, "col_side has 40 rows but A has 260 columns"),
+        ({"rank": 41}, "at most 40"),
+        ({"draws": 0}, "draws must be at least 1"),
+        ({"chains": 1.5}, "chains must be an integer"),
+        ({"bounds": (0, None)}, "outside its bounds"),
+        ({"init": 3}, "Model or a Posterior"),
+        ({"mesh": 4}, "jax.sharding.Mesh"),
+    ],
+)
+def test_bad_input_names_its_cause(arguments, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        jaxmc.sample(**{"A": A} | arguments)
+
+
+@thorough
+def test_wide_sparse_side_information_helps_on_either_side(monkeypatch):
+    rng = np.random.default_rng(0)
+    telling = rng.random((300, 20)) < 0.3
+    idle = scipy.sparse.random(300, 100_000, 2e-4, random_state=rng, data_rvs=np.ones)
+    side = scipy.sparse.hstack([scipy.sparse.csr_array(telling), idle], "csr")
+    truth = telling @ rng.standard_normal((20, 2)) @ rng.standard_normal((2, 270))
+    given = np.where(rng.random(truth.shape) < 0.015, truth, np.nan)
+    monkeypatch.setattr(scipy.sparse.csr_array, "toarray", None)
+    found = [jaxmc.sample(given, Y, **SHORT) for Y in (side, None)]
+    errors = [np.std(x.to_dense() - truth) for x in found]
+    assert errors[0] < 0.8 * errors[1]
+    assert np.std(jaxmc.sample(given.T, col_side=side, **SHORT).to_dense().T - truth) < 0.8 * errors[1]
+    assert np.std(found[0].transform(np.nan * given[:30], side[:30]) - truth[:30]) < 0.7 * truth.std()
+
+
+@thorough
+def test_useless_side_information_costs_next_to_nothing():
+    def scored(Y):
+        return np.std((jaxmc.sample(A, Y, rank=4).to_dense() - NEW)[COLD:][np.isnan(A[COLD:])])
+
+    assert scored(np.random.default_rng(5).standard_normal((N, 10))) < 1.005 * scored(None)
+
+
+@thorough
+@pytest.mark.parametrize("given", [[[1.0, np.nan, 3.0]], [[1.0], [np.nan]], [[2.0, 2], [2, np.nan]]])
+def test_the_smallest_tables_give_finite_answers(given):
+    found = jaxmc.sample(np.array(given), draws=10, chains=1)
+    assert np.isfinite(found.complete(np.array(given))).all() and np.isfinite(found.interval(0, 0)).all()
+
+
+def mixed_table(n=200):
+    """A curve, a skewed column, a count, a category, a boolean and a constant, with one wild value."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-2, 2, n)
+    columns = {
+        "x": x,
+        "square": x**2 + 0.1 * rng.standard_normal(n),
+        "skewed": np.exp(x + 0.1 * rng.standard_normal(n)),
+        "count": rng.poisson(np.exp(x / 2)).astype(float),
+        "zone": np.array(["mid", "low", "high"])[(x < -0.7) + 2 * (x > 0.7)],
+        "up": pd.array(x + 0.2 * rng.standard_normal(n) > 0, "boolean"),
+        "one": np.full(n, 1.5),
+    }
+    truth = pd.DataFrame(columns)
+    given = truth.mask(rng.random(truth.shape) < 0.2)
+    given.loc[0, "square"] = 3000.0
+    return given, truth
+
+
+GIVEN, WHOLE = mixed_table()
+
+
+@pytest.fixture(scope="module")
+def table():
+    with warnings.catch_warnings(action="ignore"):
+        return jaxmc.sample(GIVEN, rank=3, draws=100, chains=2)
+
+
+@pytest.mark.parametrize("name", ["square", "skewed"])
+def test_a_table_follows_curves_past_a_wild_value(table, name):
+    rows = np.flatnonzero(GIVEN[name].isna() & GIVEN["x"].notna())
+    truth = WHOLE[name].to_numpy()[rows]
+    for filled in table.complete(GIVEN), table.transform(GIVEN):
+        assert np.std(filled[name].to_numpy()[rows] - truth) < 0.35 * truth.std()
+    low, high = table.interval(rows, name)
+    assert np.mean((low <= truth) & (truth <= high)) > 0.75 and np.mean(high - low) < 1.5 * truth.std()
+    assert table.validation.rmse < 0.8 * table.validation.baseline_rmse
+
+
+def test_every_kind_gets_valid_values(table):
+    for filled in table.complete(GIVEN), *table.impute(GIVEN, 2):
+        assert filled.dtypes.equals(GIVEN.dtypes) and not filled.isna().any(axis=None)
+        assert (filled["count"] % 1 == 0).all() and filled["count"].min() == 0
+        assert (filled["one"] == 1.5).all() and (filled["zone"] == WHOLE["zone"]).mean() > 0.93
+    low, high = table.interval(np.arange(200), "count")
+    assert (low % 1 == 0).all() and 0.85 < np.mean((low <= WHOLE["count"].to_numpy()) & (WHOLE["count"].to_numpy() <= high)) < 0.97
+
+
+@pytest.mark.parametrize("name", ["zone", "up"])
+def test_probabilities_favour_the_true_level(table, name):
+    chances, gaps = table.probabilities(name), GIVEN[name].isna()
+    np.testing.assert_allclose(chances.sum(axis=1), 1)
+    assert np.mean([chances.loc[i, WHOLE.loc[i, name]] for i in GIVEN.index[gaps]]) > 0.7
+    assert set(table.predict(np.flatnonzero(gaps), name)) == set(WHOLE[name])
+
+
+def test_what_a_kind_cannot_answer_is_refused(table):
+    with pytest.raises(ValueError, match="Use probabilities"):
+        table.interval(0, "zone")
+    with pytest.raises(ValueError, match="no levels"):
+        table.probabilities("x")
+    with pytest.raises(ValueError, match="probability"):
+        table.interval(0, "x", 90)
+
+
+def test_a_table_survives_saving(table, tmp_path):
+    table.save(tmp_path / "table.npz")
+    loaded = jaxmc.load(tmp_path / "table.npz")
+    pd.testing.assert_frame_equal(loaded.complete(GIVEN), table.complete(GIVEN))
+    pd.testing.assert_frame_equal(loaded.to_dense(), table.to_dense())
+    assert loaded.validation == table.validation
