@@ -42,7 +42,10 @@ def draw_side(rng, count, mixed, is_column):
         centres, profiles = normal(rng, between, C), rng.standard_normal((C, D))
         mixture = Mixture(np.log(shares), centres, precision(within), typical, dof, profiles)
         clusters = rng.choice(C, count, p=shares).astype(np.int32)
-        apart, traits = centres[clusters] + normal(rng, within[clusters], count), traits + profiles[clusters]
+        apart, traits = (
+            centres[clusters] + normal(rng, within[clusters], count),
+            traits + profiles[clusters],
+        )
     dense, pooling = np.column_stack([np.ones(count), traits]), rng.choice(POOLING)
     variance = np.float64(rng.gamma(VARIANCE.shape, 1 / VARIANCE.rate) if is_column else 1)
     noise = Precisions(rng.gamma(pooling, 1 / (pooling * variance), count), pooling, variance)
@@ -66,7 +69,9 @@ def log_det(matrices):
 
 def log_wishart(matrices, dof, scatter):
     constant = dof / 2 * log_det(scatter / 2) - multigammaln(dof / 2, K)
-    return jnp.sum(constant + (dof - K - 1) / 2 * log_det(matrices) - (scatter * matrices).sum((-2, -1)) / 2)
+    return jnp.sum(
+        constant + (dof - K - 1) / 2 * log_det(matrices) - (scatter * matrices).sum((-2, -1)) / 2
+    )
 
 
 def log_normal(X, matrices):
@@ -100,4 +105,7 @@ def log_joint(x, clusters, F, other, other_noise, A, W):
     total += log_normal(x["centres"], x["between"]) + x["log_shares"][clusters].sum()
     total += log_wishart(x["precisions"], x["dof"], x["dof"] * x["typical"])
     total += log_wishart(x["typical"], K + 1.0, SIGMA_RATE * jnp.eye(K))
-    return total - (jnp.sum((F[:, 1:] - x["profiles"][clusters]) ** 2) + jnp.sum(x["profiles"] ** 2)) / 2
+    return (
+        total
+        - (jnp.sum((F[:, 1:] - x["profiles"][clusters]) ** 2) + jnp.sum(x["profiles"] ** 2)) / 2
+    )

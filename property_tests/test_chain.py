@@ -18,7 +18,10 @@ IS_LEVEL = VARIABLE == 3
 
 
 def simulate(rng):
-    (rows, row_features), (cols, col_features) = draw_side(rng, N, True, False), draw_side(rng, M, False, True)
+    (rows, row_features), (cols, col_features) = (
+        draw_side(rng, N, True, False),
+        draw_side(rng, M, False, True),
+    )
     cols.noise.values[IS_LEVEL] = cells.CATEGORY_PRECISION
     weights = (rng.uniform(0.5, 2, (N, 4)) * (rng.random((N, 4)) < 0.8))[:, VARIABLE]
     precision = np.outer(rows.noise.values, cols.noise.values) * np.where(weights > 0, weights, 1)
@@ -41,14 +44,21 @@ def replicates():
 
 def statistics(target, state):
     """Bounded or logarithmic functions of the parameters and the data, for each replicate."""
-    fit = np.array([fitted(*pair) for pair in zip(state.rows.vectors, state.cols.vectors, strict=True)])
+    fit = np.array(
+        [fitted(*pair) for pair in zip(state.rows.vectors, state.cols.vectors, strict=True)]
+    )
     precision = state.rows.noise.values[:, :, None] * state.cols.noise.values[:, None]
     scores = np.tanh((state.latent.values - fit) ** 2 * precision) * (target.cells.weights > 0)
     found = {f"residual {j}": scores[..., j] for j in range(M)}
     found["wild"] = state.latent.wild & (target.cells.weights > 0)
     for side in "rows", "cols":
-        found |= {f"{side} {k}": np.log(np.abs(x) + 1e-9) for k, x in unknowns(getattr(state, side)).items()}
-    centres = np.take_along_axis(state.rows.prior.mixture.centres, state.rows.clusters[..., None], 1)
+        found |= {
+            f"{side} {k}": np.log(np.abs(x) + 1e-9)
+            for k, x in unknowns(getattr(state, side)).items()
+        }
+    centres = np.take_along_axis(
+        state.rows.prior.mixture.centres, state.rows.clusters[..., None], 1
+    )
     found["about the centres"] = np.log(np.abs(state.rows.vectors - centres))
     return {name: x.reshape(REPLICATES, -1).mean(axis=1) for name, x in found.items()}
 
@@ -67,11 +77,15 @@ def largest_drift(replicates, monkeypatch):
 
         return lax.fori_loop(0, SWEEPS, step, state)
 
-    after = jax.device_get(lax.map(run, (replicates, jax.random.split(jax.random.key(0), REPLICATES))))
+    after = jax.device_get(
+        lax.map(run, (replicates, jax.random.split(jax.random.key(0), REPLICATES)))
+    )
     assert np.mean(after.rows.clusters != replicates[1].rows.clusters) > 0.05
     old, new = statistics(*replicates), statistics(replicates[0], after)
     changes = {name: new[name] - old[name] for name in old}
-    return max((abs(x.mean()) * REPLICATES**0.5 / (x.std() + 1e-12), name) for name, x in changes.items())
+    return max(
+        (abs(x.mean()) * REPLICATES**0.5 / (x.std() + 1e-12), name) for name, x in changes.items()
+    )
 
 
 def test_sweeps_keep_the_joint_distribution(replicates, x64, monkeypatch):

@@ -82,15 +82,23 @@ def test_a_row_weighs_clusters_by_their_density_with_its_vector_integrated_out(s
     own, other = case.own.clusters[0], (case.own.clusters[0] + 1) % C
 
     def integrated(cluster):
-        moved = SimpleNamespace(x=case.x, given=(np.r_[cluster, case.own.clusters[1:]].astype(np.int32), *case.given[1:]))
+        moved = SimpleNamespace(
+            x=case.x,
+            given=(np.r_[cluster, case.own.clusters[1:]].astype(np.int32), *case.given[1:]),
+        )
         mean, covariance = newton(moved, "vectors")
-        return log_joint(case.x | {"vectors": mean}, *moved.given) + np.linalg.slogdet(covariance)[1] / 2
+        return (
+            log_joint(case.x | {"vectors": mean}, *moved.given)
+            + np.linalg.slogdet(covariance)[1] / 2
+        )
 
     before = case.own.prior.mixture.log_weights(case.F.traits)[0]
     margin = float(integrated(own) - integrated(other) - before[own] + before[other])
     for gumbel, expected in (margin - 1e-3, own), (margin + 1e-3, other):
         pairs = np.tile(np.int32([own, other]), (N, 1))
-        assert case.draw_lines(np.zeros((N, K)), pairs, np.array([0, gumbel])).clusters[0] == expected
+        assert (
+            case.draw_lines(np.zeros((N, K)), pairs, np.array([0, gumbel])).clusters[0] == expected
+        )
 
 
 @jax.jit
@@ -107,7 +115,9 @@ def test_the_coefficients_have_their_mean_and_covariance(mixed, sparse, seed):
     F, size = case.F, (N + D + 1) * K
     if sparse:
         stored = features.Stored(*np.divmod(np.arange(N * D), D), F.dense[:, 1:].ravel())
-        F = F._replace(dense=F.dense[:, :1], gram=F.gram[:1, :1], sparse=stored, squares=F.gram.diagonal()[1:])
+        F = F._replace(
+            dense=F.dense[:, :1], gram=F.gram[:1, :1], sparse=stored, squares=F.gram.diagonal()[1:]
+        )
 
     def found(normal):
         given = case.own.prior, F, case.own.vectors, case.own.clusters
@@ -150,14 +160,21 @@ def test_the_clusters_have_their_conditionals(seed):
     matrices, slope = mixture.centres_given(parts, rows, own.prior.precision.matrix)
     close(slope, gradient(case.x, *case.given)["centres"])
     close(matrices, -np.einsum("iaib->iab", hessian("centres", case.x, *case.given)))
-    (mean, covariance), found = newton(case, "profiles"), mixture.profiles_given(case.F.traits, own.clusters, rows.size)
+    (mean, covariance), found = (
+        newton(case, "profiles"),
+        mixture.profiles_given(case.F.traits, own.clusters, rows.size),
+    )
     close(found[0], mean)
     close(np.repeat(found[1], D), 1 / covariance.diagonal())
 
     def integrated(dof):  # the joint density over the conditional of what is integrated out
         given = mixture.precisions_given(parts._replace(dof=dof), rows)
-        triples = zip(case.x["precisions"], np.asarray(given.dof), np.linalg.inv(given.scatter), strict=True)
-        return log_joint(case.x | {"dof": dof}, *case.given) - sum(stats.wishart.logpdf(*x) for x in triples)
+        triples = zip(
+            case.x["precisions"], np.asarray(given.dof), np.linalg.inv(given.scatter), strict=True
+        )
+        return log_joint(case.x | {"dof": dof}, *case.given) - sum(
+            stats.wishart.logpdf(*x) for x in triples
+        )
 
     values, log_weights = map(np.asarray, mixture.dof_given(parts, rows))
     close(np.diff(log_weights), np.diff(list(map(integrated, values))), atol=1e-4)
@@ -167,7 +184,13 @@ def test_gamma_and_truncated_normal_draws_have_their_distributions():
     rng, count = np.random.default_rng(0), 20_000
     for shape in 1.0, 3.5, 4e6:
         numbers = np.full(count, shape), rng.standard_normal((3, count)), rng.random((3, count))
-        assert stats.kstest(variates._gamma(*map(np.float32, numbers)), stats.gamma(shape).cdf).pvalue > 1e-3
+        assert (
+            stats.kstest(variates._gamma(*map(np.float32, numbers)), stats.gamma(shape).cdf).pvalue
+            > 1e-3
+        )
     for low, high in (-np.inf, 0.3), (1.5, 2.0), (4.0, np.inf):
         found = variates.truncated_normal(*map(np.float32, (1, 2, low, high, rng.random(count))))
-        assert stats.kstest(found, stats.truncnorm((low - 1) / 2, (high - 1) / 2, 1, 2).cdf).pvalue > 1e-3
+        assert (
+            stats.kstest(found, stats.truncnorm((low - 1) / 2, (high - 1) / 2, 1, 2).cdf).pvalue
+            > 1e-3
+        )

@@ -52,7 +52,9 @@ def test_it_completes_the_matrix_and_its_answers_agree(posterior):
 @pytest.mark.parametrize("level", [0.5, 0.9])
 def test_intervals_hold_their_share_of_new_observations(posterior, level):
     low, high = posterior.interval(ROWS, COLS, level)
-    assert np.mean((low <= NEW[ROWS, COLS]) & (NEW[ROWS, COLS] <= high)) == pytest.approx(level, abs=0.04)
+    assert np.mean((low <= NEW[ROWS, COLS]) & (NEW[ROWS, COLS] <= high)) == pytest.approx(
+        level, abs=0.04
+    )
 
 
 def test_rows_with_only_y_are_predicted_from_it_with_wider_intervals(posterior):
@@ -77,7 +79,12 @@ def test_new_rows_are_filled_as_well_as_the_old_and_whatever_their_batch(posteri
 
 
 def test_the_seed_fixes_the_draws(posterior):
-    assert_same(jaxmc.sample(scipy.sparse.coo_array((A[~np.isnan(A)], np.nonzero(~np.isnan(A))), A.shape), Y, **SHORT), posterior)
+    assert_same(
+        jaxmc.sample(
+            scipy.sparse.coo_array((A[~np.isnan(A)], np.nonzero(~np.isnan(A))), A.shape), Y, **SHORT
+        ),
+        posterior,
+    )
     assert not np.array_equal(jaxmc.sample(A, Y, **SHORT, seed=1).to_dense(), posterior.to_dense())
 
 
@@ -98,7 +105,11 @@ def test_an_entry_counts_by_its_weight():
     spoilt = np.random.default_rng(2).random(A.shape) < 0.2
     noisy = A + 5 * spoilt * np.random.default_rng(3).standard_normal(A.shape)
     weighted = jaxmc.sample(jaxmc.observe(noisy, np.where(spoilt, (NOISE / 5) ** 2, 1)), Y, **SHORT)
-    assert error(weighted.to_dense()) < 0.8 * NOISE < error(jaxmc.sample(noisy, Y, **SHORT).to_dense()) / 2
+    assert (
+        error(weighted.to_dense())
+        < 0.8 * NOISE
+        < error(jaxmc.sample(noisy, Y, **SHORT).to_dense()) / 2
+    )
 
 
 def test_bounds_hold_for_predictions_and_intervals():
@@ -137,7 +148,9 @@ def test_a_file_and_a_pickle_keep_it_whole(posterior, tmp_path):
     for other in jaxmc.load(tmp_path / "posterior.npz"), pickle.loads(pickle.dumps(posterior)):
         assert_same(other, posterior)
         assert other.diagnostics == posterior.diagnostics
-        np.testing.assert_array_equal(other.transform(A[:3], Y[:3]), posterior.transform(A[:3], Y[:3]))
+        np.testing.assert_array_equal(
+            other.transform(A[:3], Y[:3]), posterior.transform(A[:3], Y[:3])
+        )
 
 
 def test_the_calibration_plot_follows_the_diagonal(posterior):
@@ -191,8 +204,12 @@ def test_wide_sparse_side_information_helps_on_either_side(monkeypatch):
     found = [jaxmc.sample(given, Y, **SHORT) for Y in (side, None)]
     errors = [np.std(x.to_dense() - truth) for x in found]
     assert errors[0] < 0.8 * errors[1]
-    assert np.std(jaxmc.sample(given.T, col_side=side, **SHORT).to_dense().T - truth) < 0.8 * errors[1]
-    assert np.std(found[0].transform(np.nan * given[:30], side[:30]) - truth[:30]) < 0.7 * truth.std()
+    assert (
+        np.std(jaxmc.sample(given.T, col_side=side, **SHORT).to_dense().T - truth) < 0.8 * errors[1]
+    )
+    assert (
+        np.std(found[0].transform(np.nan * given[:30], side[:30]) - truth[:30]) < 0.7 * truth.std()
+    )
 
 
 @thorough
@@ -204,10 +221,15 @@ def test_useless_side_information_costs_next_to_nothing():
 
 
 @thorough
-@pytest.mark.parametrize("given", [[[1.0, np.nan, 3.0]], [[1.0], [np.nan]], [[2.0, 2], [2, np.nan]]])
+@pytest.mark.parametrize(
+    "given", [[[1.0, np.nan, 3.0]], [[1.0], [np.nan]], [[2.0, 2], [2, np.nan]]]
+)
 def test_the_smallest_tables_give_finite_answers(given):
     found = jaxmc.sample(np.array(given), draws=10, chains=1)
-    assert np.isfinite(found.complete(np.array(given))).all() and np.isfinite(found.interval(0, 0)).all()
+    assert (
+        np.isfinite(found.complete(np.array(given))).all()
+        and np.isfinite(found.interval(0, 0)).all()
+    )
 
 
 def mixed_table(n=200):
@@ -245,7 +267,9 @@ def test_a_table_follows_curves_past_a_wild_value(table, name):
     for filled in table.complete(GIVEN), table.transform(GIVEN):
         assert np.std(filled[name].to_numpy()[rows] - truth) < 0.35 * truth.std()
     low, high = table.interval(rows, name)
-    assert np.mean((low <= truth) & (truth <= high)) > 0.75 and np.mean(high - low) < 1.5 * truth.std()
+    assert (
+        np.mean((low <= truth) & (truth <= high)) > 0.75 and np.mean(high - low) < 1.5 * truth.std()
+    )
     assert table.validation.rmse < 0.8 * table.validation.baseline_rmse
 
 
@@ -255,7 +279,9 @@ def test_every_kind_gets_valid_values(table):
         assert (filled["count"] % 1 == 0).all() and filled["count"].min() == 0
         assert (filled["one"] == 1.5).all() and (filled["zone"] == WHOLE["zone"]).mean() > 0.93
     low, high = table.interval(np.arange(200), "count")
-    assert (low % 1 == 0).all() and 0.85 < np.mean((low <= WHOLE["count"].to_numpy()) & (WHOLE["count"].to_numpy() <= high)) < 0.97
+    assert (low % 1 == 0).all() and 0.85 < np.mean(
+        (low <= WHOLE["count"].to_numpy()) & (WHOLE["count"].to_numpy() <= high)
+    ) < 0.97
 
 
 @pytest.mark.parametrize("name", ["zone", "up"])

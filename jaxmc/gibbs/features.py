@@ -18,7 +18,7 @@ from jaxmc.core.entries import lookup
 from jaxmc.core.linalg import epsilon, ratio, solve_positive
 from jaxmc.gibbs.variates import Gamma
 
-SHRINKAGE = Gamma(1.0, 1e-3)
+SHRINKAGE = Gamma(0.2, 1e-4)
 MEAN_SHRINKAGE = 1.0
 _CG_STEPS, _CG_TOL = 60, 1e-2
 

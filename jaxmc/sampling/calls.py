@@ -23,7 +23,7 @@ from jaxmc.results.posterior.parts import About, HeldOut, Means
 from jaxmc.running.chunks import Watch
 from jaxmc.sampling import pilot
 from jaxmc.sampling.chains import Job, compile_ahead, make_job, run_chains
-from jaxmc.sampling.diagnostics import diagnose, warn_if_poor
+from jaxmc.sampling.diagnostics import JUDGED, diagnose, warn_if_poor
 from jaxmc.sampling.inputs import Source, read_sides, read_source, table_source
 from jaxmc.sampling.sizes import MOST_RANK, Sizes, choose_sizes
 from jaxmc.sampling.start import Start, admm_start, first_state, result_start
@@ -171,8 +171,15 @@ def _job(setup: Setup, start: Start, sizes: Sizes, watched: Any, seed: list[int]
 
 
 def _some_cells(setup: Setup, seed: int) -> Any:
-    count, rng = pilot.WATCHED if setup.latent else 256, np.random.default_rng(seed)
-    return tuple(rng.integers(size, size=count, dtype=np.int32) for size in setup.entries.shape)
+    """Cells to judge the chains on: in a table, gaps among the numbers if there are any."""
+    rng, cells = np.random.default_rng(seed), setup.target.cells
+    if cells is None:
+        return tuple(rng.integers(size, size=JUDGED, dtype=np.int32) for size in setup.entries.shape)
+    rows = rng.permutation(len(cells.weights))[: pilot.WATCHED]
+    varies = setup.links.scale[setup.links.variable] != 0
+    worth = (cells.weights[rows] == 0) + 2 * ~cells.is_level + 4 * varies
+    i, j = np.divmod(rng.choice(np.flatnonzero(worth == worth.max()), pilot.WATCHED), len(varies))
+    return rows[i].astype(np.int32), j.astype(np.int32)
 
 
 def _identity(jobs: list[Job], sizes: Sizes, seed: int) -> dict[str, Any]:
@@ -200,7 +207,7 @@ def _package(
         slots = np.arange(sizes.draws) * (len(sums[0]) // sizes.chains) // sizes.draws
         counts = np.tile(np.bincount(slots), sizes.chains).astype(stack.rows.dtype)
         means = Means(*(x / counts[:, None, None] for x in sums))
-    diagnostics = diagnose(np.stack([c.trace[sizes.warm_up :, :256] for c in chains]), sizes.rank)
+    diagnostics = diagnose(np.stack([c.trace[sizes.warm_up :, :JUDGED] for c in chains]), sizes.rank)
     warn_if_poor(diagnostics)
     given, pooling = source.entries, float(np.mean([c.state.rows.noise.pooling for c in chains]))
     axes = given.row_labels, given.col_labels, given.backend, side and side.schema

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from jaxmc.results.posterior.parts import Diagnostics
 from jaxmc.running import ConvergenceWarning
 
+JUDGED = 256  # cells
 POOR_RHAT, POOR_ESS = 1.2, 12
 
 
@@ -38,7 +39,7 @@ def warn_if_poor(found: Diagnostics) -> None:
         warnings.warn(
             f"The chains have not mixed: R̂ is {found.rhat:.3g} and the effective sample size "
             f"{found.ess:.0f}, where at most {POOR_RHAT} and at least {POOR_ESS} are wanted. "
-            f"Intervals may be off. Sample again with draws={max(4 * found.draws, 100)}.",
+            f"Intervals may be off. Use jaxmc.sample with draws={max(4 * found.draws, 100)}.",
             ConvergenceWarning,
             stacklevel=5,
         )

@@ -8,6 +8,7 @@ from jaxmc.data.triplets import Triplets
 
 MOST_RANK = 100
 RANK = 20
+CLUSTERS = 40
 
 
 class Sizes(NamedTuple):
@@ -29,7 +30,7 @@ def choose_sizes(
         work = n * (rank + 10) ** 3
         chains = chains or (4 if work < 2e8 else 2)
         draws = draws or int(np.clip(3e9 / work, 50, 200)) // 10 * 10
-        clusters = int(np.clip(n**0.5, 1, 40))
+        clusters = int(np.clip(n**0.5, 1, CLUSTERS))
         return Sizes(
             rank, clusters, chains, max(draws // 2, 10), draws, int(np.clip(draws // 2, 10, 60))
         )

@@ -27,8 +27,8 @@ from jaxmc.results.posterior.links import WILD, to_cells
 from jaxmc.sampling.targets import Setup
 from jaxmc.solvers import ADMM
 
-ITERATIONS = 40
-PENALTY = 0.2  # of the γ that would shrink the noise to zero
+ITERATIONS = 60
+PENALTY = 0.2  # of the γ that would shrink pure noise to zero
 MOST_HELD_OUT = 3000
 
 
@@ -42,7 +42,7 @@ def admm_start(given: Triplets, rank: int, dtype: np.dtype, seed: int) -> Start:
     """From entries in standard units.
 
     Nearly noiseless data mixes slowly unless it starts near its fit. So while the error on a few
-    held-out entries keeps falling, γ follows it down.
+    held-out entries is small and keeps falling, γ is lowered.
     """
     (n, m), rng = given.shape, np.random.default_rng(seed)
     best = Start(np.zeros((n, rank + 1)), np.zeros((m, rank + 1)), 1.0)
@@ -54,21 +54,21 @@ def admm_start(given: Triplets, rank: int, dtype: np.dtype, seed: int) -> Start:
     held, kept = select(given, is_held), from_checked(select(given, ~is_held), dtype)
     weights = np.ones(1) if given.weights is None else given.weights.astype(np.float64)
     gamma = PENALTY * 2 * (count * np.mean(weights**2)) ** 0.5 * (n**-0.5 + m**-0.5)
-    controls, noise = Controls(ADMM(), ITERATIONS if count < 5e4 else 8, 1e-3, seed), 1.0
-    for attempt in range(6):
-        settings = Settings(rank, 0.0, gamma * noise, "both", "none", 5 * noise**2 * weights.mean())
+    controls, least = Controls(ADMM(), ITERATIONS if count < 5e4 else 8, 1e-3, seed), np.inf
+    for share in 8.0 ** -np.arange(5):
+        shrinkage = 5 * share**2 * weights.mean()
+        settings = Settings(rank, 0.0, gamma * share, "both", "none", shrinkage)
         model = run_fit(Data(kept, None, None), settings, controls, None)
         U, V, rows, cols, centre = map(np.asarray, (*model.factors, model.units.centre))
         rows, cols = np.column_stack([U, rows]), np.column_stack([V, cols + centre])
         fitted = np.einsum("ek,ek->e", *product(rows[held.rows], cols[held.cols]))
-        errors = np.sort(np.abs(fitted - held.values))
-        error = float(np.sqrt(np.mean(errors[: 1 + len(errors) * 9 // 10] ** 2))) / 0.79
-        if attempt and not error < noise:
+        error = 1.25 * float(np.mean(np.abs(fitted - held.values)))
+        if not error < 1.05 * least:
             break
-        best = Start(rows, cols, error**2 * weights.mean() / 2)
-        if not 1e-3 < error < 0.6 * noise:
+        best = Start(rows, cols, min(error**2 / 2, share**2) * weights.mean())
+        if error > 0.5 or error > 0.8 * least:
             break
-        noise = error
+        least = error
     return best
 
 

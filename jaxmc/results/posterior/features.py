@@ -62,10 +62,10 @@ class Raw(NamedTuple):
             narrow = np.hstack([narrow, np.pad(dates, more, constant_values=np.nan)])
         return cls(narrow, wide, pattern)
 
-    def dense(self, flagged: NDArray, basis: NDArray) -> NDArray:
+    def dense(self, flagged: NDArray, basis: NDArray, least: Any) -> NDArray:
         parts = [np.ones((len(self.narrow), 1)), self.narrow, np.isnan(self.narrow[:, flagged])]
         if basis.shape[1]:
-            counts = np.maximum(self.pattern.sum(axis=1), 1)[:, None]
+            counts = np.maximum(self.pattern.sum(axis=1), least)[:, None]
             parts += [self.pattern @ basis / np.sqrt(counts), np.log(counts)]
         return np.hstack(parts)
 
@@ -79,6 +79,7 @@ class FeatureMap(NamedTuple):
 
     flagged: NDArray  # for each narrow column
     basis: NDArray  # the pattern's singular vectors on the other side; no columns if it is unused
+    least: NDArray  # the lowest count above zero; nothing is known of what a lower one means
     centre: NDArray  # of each feature, dense and then wide; zero where it is sparse
     scale: NDArray
     inverse_spread: NDArray  # of each dense feature but the constant, once it is scaled
@@ -86,7 +87,7 @@ class FeatureMap(NamedTuple):
 
     def features(self, raw: Raw, dtype: DTypeLike) -> Any:
         d, sparse, squares = len(self.inverse_spread) + 1, None, np.zeros(0, dtype)
-        dense = (raw.dense(self.flagged, self.basis) - self.centre[:d]) / self.scale[:d]
+        dense = (raw.dense(self.flagged, self.basis, self.least) - self.centre[:d]) / self.scale[:d]
         dense = np.nan_to_num(dense).astype(dtype)
         if raw.wide is not None:
             stored = scipy.sparse.issparse(raw.wide)
@@ -104,7 +105,9 @@ class FeatureMap(NamedTuple):
 def make_map(raw: Raw, schema: SideSchema | None, basis: NDArray) -> FeatureMap:
     """Each column of Y is a group, with all its indicators. Sparse ones go by their counts."""
     flagged = np.isnan(raw.narrow).any(axis=0)
-    centre, scale, spread = _units(raw.dense(flagged, basis))
+    counts = np.ones(1) if raw.pattern is None else raw.pattern.sum(axis=1)
+    least = np.asarray(counts[counts > 0].min(initial=max(counts.max(), 1)))
+    centre, scale, spread = _units(raw.dense(flagged, basis, least))
     centre[0], inverse_spread = 0, np.divide(scale, spread, 0 * spread, where=spread > 0)[1:]
     source = np.arange(raw.narrow.shape[1])
     if schema is not None and raw.wide is None:
@@ -118,7 +121,7 @@ def make_map(raw: Raw, schema: SideSchema | None, basis: NDArray) -> FeatureMap:
         centre, scale = np.append(centre, more[0]), np.append(scale, more[1])
         groups.append(-4 - commonness)
     group = np.append(0, 1 + np.unique(np.concatenate(groups), return_inverse=True)[1])
-    return FeatureMap(flagged, basis, centre, scale, inverse_spread, group.astype(np.int32))
+    return FeatureMap(flagged, basis, least, centre, scale, inverse_spread, group.astype(np.int32))
 
 
 def _units(X: NDArray) -> tuple[NDArray, NDArray, NDArray]:

@@ -121,24 +121,55 @@ def robust_units(values: NDArray) -> tuple[float, float]:
     return float(values.mean()), float(values.std()) if np.ptp(values) else 0.0
 
 
+def _without_strays(values: NDArray) -> NDArray:
+    """Sorted values, less the few at either end that a wide gap parts from all the others."""
+    for _ in range(2 if len(values) >= 10 else 0):
+        few = 1 + len(values) // 50
+        spans, gaps = values[-few - 1 : -1] - values[few], np.diff(values[-few - 1 :])
+        apart = np.flatnonzero((gaps > WILD / 2 * spans) & (spans > 0))
+        values = -values[: len(values) - few + apart[0] if len(apart) else None][::-1]
+    return values
+
+
 def table_links(
     table: NDArray, bounds: NDArray, whole: NDArray, levels: NDArray, curved: bool
 ) -> Links:
-    """For a table with NaN in its gaps. Each curve gives its column's own distribution to a
-    standard normal; unless `curved`, only discrete columns have one."""
+    """For a table with NaN in its gaps. Unless `curved`, only discrete columns have a curve."""
     m, known = table.shape[1], ~np.isnan(table)
     units, curves = np.zeros((2, m)), np.tile(GRID, (m, 1))
     for j in range(m):
-        values = np.sort(table[known[:, j], j])
+        values = _without_strays(np.sort(table[known[:, j], j]))
         units[:, j] = centre, scale = robust_units(values)
-        distinct = np.count_nonzero(np.diff(values)) + 1
-        discrete = distinct <= min(FEW, len(values) / 4) or (whole[j] and distinct == 2)
-        if scale and (discrete or (curved and len(values) >= 10)):
-            method: Any = "inverted_cdf" if discrete else "hazen"
-            curves[j] = (np.quantile(values, ndtr(GRID), method=method) - centre) / scale
+        if not scale:
+            continue
+        distinct, values = np.count_nonzero(np.diff(values)) + 1, (values - centre) / scale
+        if distinct <= min(FEW, len(values) / 4) or (whole[j] and distinct == 2):
+            curves[j] = np.quantile(values, ndtr(GRID), method="inverted_cdf")
+        elif curved and len(values) >= 10:
+            curves[j] = _normalising_curve(values)
     if (empty := ~known.any(axis=0)).any():  # all that is known is what other columns are like
         units[:, empty] = np.array(robust_units(table[known]))[:, None]
     return Links._make([*units, *bounds, whole, levels, curves])
+
+
+def _normalising_curve(values: NDArray) -> NDArray:
+    """The likeliest of the curves origin + width · sinh(·), which are exponential far from the
+    origin, within the range of these sorted values; or the identity, if that is nearly as likely."""
+    some = values[:: 1 + len(values) // 2000]
+    best, curve = 3.0, GRID
+    for origin in values[0], np.median(values), values[-1]:
+        apart = some[some != origin] - origin  # repeats at the origin would favour a width of zero
+        if len(np.unique(apart)) < 5:
+            continue
+        widths = np.geomspace(np.abs(apart).min(), np.abs(apart).max(), 12)[:, None]
+        gains = len(apart) * np.log(apart.std() / np.arcsinh(apart / widths).std(axis=1))
+        gains -= np.log(np.hypot(apart, widths)).sum(axis=1)
+        if gains.max() > best:
+            best, width = gains.max(), widths[gains.argmax()]
+            scores = np.arcsinh((values - origin) / width)
+            curve = origin + width * np.sinh(scores.mean() + scores.std() * GRID)
+            curve = np.clip(curve, values[0], values[-1])
+    return curve
 
 
 def to_cells(given: Triplets, links: Links, dtype: DTypeLike) -> tuple[Cells, Latent]:
