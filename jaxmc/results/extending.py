@@ -94,7 +94,8 @@ def _units(model: Any, entries: Triplets) -> Units:
     """The old columns' units, and for the new ones those that `fit` would choose."""
     about, old, m = model.description, on_host(model.units), model.shape[1]
     size, new = entries.shape[1] - m, entries.cols >= m
-    centre, scale = (np.full(size, x.mean(dtype=np.float64)) for x in old)
+    centre: Any = np.full(size, old.centre.mean(dtype=np.float64))
+    scale: Any = np.full(size, old.scale.mean(dtype=np.float64))
     own_scale = about.standardize == "both"
     if own_scale or (about.offsets == "columns" and model.unobserved is None):
         cols, values = entries.cols[new] - m, entries.values[new]
