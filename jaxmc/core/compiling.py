@@ -28,6 +28,7 @@ from jaxmc.core.sharding import SplitRows
 # On a CPU, XLA's defaults take seconds to compile. The first set runs as fast as they do. The
 # others run several times slower, which is the better trade up to _SMALL elements of arguments.
 _LEAN = {"xla_llvm_disable_expensive_passes": True, "xla_backend_optimization_level": 1}
+_LEAN |= {"xla_cpu_prefer_vector_width": 512}
 _QUICK = _LEAN | {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 _QUICKEST = _QUICK | {"xla_backend_optimization_level": 0}
 _SMALL = 1 << 20

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc.core.entries import Entries, Lines, block_shape, lookup
+from jaxmc.core.linalg import VECTOR
 from jaxmc.core.plan import PACE_BITS, Plan
 from jaxmc.core.scaling import Units
 
@@ -46,8 +47,27 @@ def with_zero_row(table: Array) -> Array:
     return jnp.pad(table, [(0, 1)] + [(0, 0)] * (table.ndim - 1))
 
 
+def in_vectors(X: Array) -> Array:
+    """With columns of zeros up to a whole number of vectors."""
+    return jnp.pad(X, ((0, 0), (0, -X.shape[1] % VECTOR)))
+
+
 def _take(table: Array, index: Array) -> Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _dots(other: Array, index: Array, point: Array) -> Array:
+    """other[index] · point, in the form that a CPU runs several times faster than a sum.
+
+    Long rows are first folded to one vector's width, if `in_vectors` has padded them.
+    """
+    width = VECTOR if other.shape[1] % VECTOR == 0 else other.shape[1]
+    count, pieces = other.shape[1] // width, other.reshape(-1, width)
+    folded = sum(
+        _take(pieces, index * count + i) * point[:, i * width : (i + 1) * width]
+        for i in range(count)
+    )
+    return (jnp.reshape(folded, (-1, width)) @ jnp.ones_like(pieces[0])).reshape(index.shape)
 
 
 def _on_each_device(
@@ -108,9 +128,7 @@ class SparseBlocks:
             if terms.level is not None:
                 residual -= terms.level
             if terms.point is not None and terms.other is not None:
-                # On a CPU this is several times faster than a sum or a batched dot product.
-                products = (_take(terms.other, index) * terms.point).reshape(index.size, -1)
-                residual -= (products @ jnp.ones_like(products[0])).reshape(index.shape)
+                residual -= _dots(terms.other, index, terms.point)
             weight = jnp.ones_like(residual) if self.weights is None else _take(self.weights, at)
             if terms.scale is not None:
                 weight *= _take(terms.scale, index)

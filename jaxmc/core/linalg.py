@@ -12,6 +12,7 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+VECTOR = 16  # numbers in the widest register of a CPU, and in a line of its cache
 _LAPACK_QR = 1 << 13  # elements
 
 
@@ -52,7 +53,7 @@ def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
 def outer_products(X: Array, linear: bool = False) -> Array:
     """The upper triangle of xxᵀ for each row x.
 
-    With `linear`, x follows, and zeros up to a multiple of 8.
+    With `linear`, x follows, and zeros up to a whole number of vectors.
     Products with columns of the identity pick the factors, several times faster than a gather.
     """
     k = X.shape[1]
@@ -60,7 +61,7 @@ def outer_products(X: Array, linear: bool = False) -> Array:
     if not linear:
         return (X @ np.eye(k, dtype=X.dtype)[:, first]) * (X @ np.eye(k, dtype=X.dtype)[:, second])
     picks = np.eye(k + 1, dtype=X.dtype)[:, [[*first, *range(k)], [*second, *[k] * k]]]
-    picks = np.pad(picks, ((0, 0), (0, 0), (0, -picks.shape[2] % 8)))
+    picks = np.pad(picks, ((0, 0), (0, 0), (0, -picks.shape[2] % VECTOR)))
     X = jnp.pad(X, ((0, 0), (0, 1)), constant_values=1)
     return (X @ picks[:, 0]) * (X @ picks[:, 1])
 

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc.core.kernels import Blocks, Sums, Terms, with_zero_row
+from jaxmc.core.kernels import Blocks, Sums, Terms, in_vectors, with_zero_row
 from jaxmc.core.linalg import eigh, epsilon, outer_products, ratio, solve_line, unpack
 
 # Above this rank a Gram matrix per line costs more than a few matrix-free steps, unless the whole
@@ -169,39 +169,45 @@ def _iterative(
     if penalty.loadings is not None and penalty.present is not None:
         full += penalty.loadings @ penalty.loadings.T
     basis, curvature = _joint_diagonal(2 * other.T @ other / len(other), full)
-    counted = with_zero_row(jnp.pad(other, ((0, 0), (1, 0)), constant_values=1))
-    other, shift = jax.tree.map(with_zero_row, (other, shift))
+    shared: Any = in_vectors(other), shift, jnp.ones_like(other[:, 0])
+    shared = *jax.tree.map(with_zero_row, shared), penalty._replace(present=None), basis, curvature
 
     def block(sums: Sums, shared: Any, x: Array, linear: Array, present: Array | None) -> Array:
-        counted, other, shift, penalty, basis, curvature = shared
-        total, misfit = sums(Terms(counted, 1, shift, point=x, other=other))
-        neg_gradient, scale = 2 * total[:, 1:] + linear, total[:, :1] * curvature + (1 - curvature)
-        scale = jnp.maximum(scale, epsilon(x))
+        other, shift, ones, penalty, basis, curvature = shared
+        weight = sums(Terms(other[:, :0], shift=ones, values=False))[1]
+        scale = jnp.maximum(weight[:, None] * curvature + (1 - curvature), epsilon(x))
 
-        def times(p: Array) -> Array:
-            image = (
-                p @ penalty.shared - 2 * sums(Terms(other, point=p, other=other, values=False))[0]
-            )
+        def along(p: Array, table: Array) -> tuple[Array, Array, Array]:
+            """The penalty times p, and the sums at p with all values zero."""
+            image = p @ penalty.shared
             if penalty.loadings is not None and present is not None:
                 image += (present * (p @ penalty.loadings)) @ penalty.loadings.T
-            return image
+            return image, *sums(Terms(table, point=in_vectors(p), other=other, values=False))
 
-        def iterate(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-            step, residual, direction, before = state
+        def aimed(step: Array, gain: Array, residual: Array, last: Array, before: Array) -> Any:
             smooth = (residual @ basis / scale) @ basis.T
             size = dot(residual, smooth)
-            direction = smooth + ratio(size, before)[:, None] * direction
-            image = times(direction)
-            length = ratio(size, jnp.maximum(dot(direction, image), 0))[:, None]
-            return step + length * direction, residual - length * image, direction, size
+            return step, gain, residual, smooth + ratio(size, before)[:, None] * last, size
 
-        zero = jnp.zeros_like(x)
-        step, residual, *_ = lax.fori_loop(
-            0, _CG_STEPS, iterate, (zero, neg_gradient, zero, zero[:, 0])
+        def iterate(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+            step, gain, residual, direction, size = state
+            image, total, _ = along(direction, other)
+            image -= 2 * total[:, :k]
+            length = ratio(size, jnp.maximum(dot(direction, image), 0))
+            step, residual = step + length[:, None] * direction, residual - length[:, None] * image
+            return aimed(step, gain + length * size / 2, residual, direction, size)
+
+        total, misfit = sums(Terms(other, 0, shift, point=in_vectors(x), other=other))
+        neg_gradient, zero = 2 * total[:, :k] + linear, jnp.zeros_like(x)
+        start = aimed(zero, zero[:, 0], neg_gradient, zero, zero[:, 0])
+        step, gain, _, direction, size = lax.fori_loop(1, _CG_STEPS, iterate, start)
+        # The last step needs only the curvature along its direction, and so no table.
+        image, _, squares = along(direction, other[:, :0])
+        length = ratio(size, jnp.maximum(dot(direction, image) + 2 * squares, 0))
+        return _pack(
+            step + length[:, None] * direction, neg_gradient, gain + length * size / 2, misfit
         )
-        return _pack(step, neg_gradient, dot(step, neg_gradient + residual) / 2, misfit)
 
-    shared = counted, other, shift, penalty._replace(present=None), basis, curvature
     return _split(blocks.map(block, 2 * k + 2, shared, points, linear, penalty.present))
 
 

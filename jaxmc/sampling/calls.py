@@ -162,7 +162,8 @@ def _choose(
     chains = run_chains(jobs, sizes.pilot, Watch("first run", options.progress, None, options.mesh))
     found = [pilot.guesses(trial, *pair, sizes.pilot) for pair in zip(links, chains, strict=True)]
     best = int(len(setups) > 1 and pilot.prefers_curves(trial, links[0], links[1], found))
-    return setups[best], starts[best], pilot.report(trial, source, links[0], found[best])
+    narrowing = pilot.narrowing(trial, setups[best], chains[best], sizes.pilot)
+    return setups[best], starts[best], pilot.report(trial, source, links[0], found[best], narrowing)
 
 
 def _job(setup: Setup, start: Start, sizes: Sizes, watched: Any, seed: list[int]) -> Job:

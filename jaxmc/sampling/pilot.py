@@ -1,11 +1,12 @@
 """A table's short first run on nine tenths of its cells. It chooses between straight and curved
-maps, and measures the error."""
+maps, measures the error, and checks the width of the intervals."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from jaxmc.data.triplets import Triplets, select
 from jaxmc.gibbs.chain import Chain
@@ -79,7 +80,29 @@ def prefers_curves(trial: Trial, straight: Links, curved: Links, found: list[NDA
     return bool(ratio < 1)
 
 
-def report(trial: Trial, source: Source, links: Links, guessed: NDArray) -> HeldOut:
+def narrowing(trial: Trial, setup: Setup, chain: Chain, sweeps: int) -> float:
+    """The factor by which 90% intervals for continuous columns were clearly too wide, or one.
+
+    That happens where the data is smoother than the prior expects, as spectra are. A short run
+    understates the spread, so it is no evidence for widening them.
+    """
+    cells, count = setup.target.cells, np.maximum(setup.links.levels, 1)[trial.held.cols].sum()
+    assert cells is not None
+    rows, cols = (x[:count] for x in trial.watched)
+    exact = (cells.low[rows, cols] == cells.high[rows, cols]) & ~cells.is_level[cols]
+    if exact.sum() < 5 * _LEAST:
+        return 1.0
+    trace = np.asarray(chain.trace, np.float64)[sweeps // 2 : sweeps, :count]
+    row_noise, col_noise = (np.asarray(side.noise.values) for side in chain.state[:2])
+    noise = 1 / (row_noise[rows] * col_noise[cols] * cells.weights[rows, cols])
+    scores = (cells.low[rows, cols] - trace.mean(axis=0)) / np.sqrt(trace.var(axis=0) + noise)
+    one_error_more = 0.9 + 0.3 / exact.sum() ** 0.5
+    return min(float(np.quantile(np.abs(scores[exact]), one_error_more) / ndtri(0.95)), 1.0)
+
+
+def report(
+    trial: Trial, source: Source, links: Links, guessed: NDArray, narrowing: float
+) -> HeldOut:
     given, held, m = source.entries, trial.held, source.entries.shape[1]
     named = np.zeros(m, bool)
     if source.schema is not None:
@@ -95,4 +118,5 @@ def report(trial: Trial, source: Source, links: Links, guessed: NDArray) -> Held
         wrong = (np.round(values) != held.values)[is_named]
         figures.append([np.mean(x) if len(x) else np.nan for x in (errors**2, wrong)])
     (squares, missed), (baseline_squares, baseline_missed) = np.array(figures).tolist()
-    return HeldOut(squares**0.5, baseline_squares**0.5, missed, baseline_missed, len(held.rows))
+    rmses = squares**0.5, baseline_squares**0.5
+    return HeldOut(*rmses, missed, baseline_missed, len(held.rows), narrowing)

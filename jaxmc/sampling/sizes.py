@@ -6,9 +6,8 @@ import numpy as np
 
 from jaxmc.data.triplets import Triplets
 
-MOST_RANK = 100
-RANK = 20
-CLUSTERS = 40
+RANK, MOST_RANK = 20, 100  # unless one is given, and if one is
+CLUSTERS = 40  # at most
 
 
 class Sizes(NamedTuple):
@@ -26,14 +25,16 @@ def choose_sizes(
     """Larger data gets fewer sweeps: its posterior is narrower, and its sweeps cost more."""
     n, m = entries.shape
     rank = rank or max(min(RANK, n, m - 1), 1)
-    if is_table:
-        work = n * (rank + 10) ** 3
-        chains = chains or (4 if work < 2e8 else 2)
-        draws = draws or int(np.clip(3e9 / work, 50, 200)) // 10 * 10
-        clusters = int(np.clip(n**0.5, 1, CLUSTERS))
-        return Sizes(
-            rank, clusters, chains, max(draws // 2, 10), draws, int(np.clip(draws // 2, 10, 60))
-        )
-    work = len(entries.rows) + 20 * (n + m)
-    draws = draws or int(np.clip(2e7 / work, 50, 300)) // 10 * 10
-    return Sizes(rank, 0, chains or 2, max(draws // 3, 10), draws, 0)
+    if not is_table:
+        work = len(entries.rows) + 20 * (n + m)
+        draws = draws or int(np.clip(2e7 / work, 50, 300)) // 10 * 10
+        return Sizes(rank, 0, chains or 2, warm_up(draws), draws, 0)
+    work = n * (rank + 10) ** 3
+    draws = draws or int(np.clip(3e9 / work, 50, 200)) // 10 * 10
+    clusters, half = int(np.clip(n**0.5, 1, CLUSTERS)), max(draws // 2, 10)
+    return Sizes(rank, clusters, chains or (4 if work < 2e8 else 2), half, draws, min(half, 60))
+
+
+def warm_up(draws: int) -> int:
+    """For a matrix, which starts nearer its posterior than a table's mixture does."""
+    return max(draws // 3, 10)

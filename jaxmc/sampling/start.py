@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxmc.core.observed import from_checked
-from jaxmc.data.labels import Labels
 from jaxmc.data.matrix import to_triplets
 from jaxmc.data.triplets import Triplets, select
 from jaxmc.fitting.run import Controls, run_fit
@@ -22,6 +21,7 @@ from jaxmc.gibbs.variates import Precision
 from jaxmc.inputs.problem import Data
 from jaxmc.inputs.settings import Settings
 from jaxmc.results.model import Model
+from jaxmc.results.placing import match_start
 from jaxmc.results.posterior import Posterior
 from jaxmc.results.posterior.links import WILD, to_cells
 from jaxmc.sampling.targets import Setup
@@ -75,8 +75,8 @@ def admm_start(given: Triplets, rank: int, dtype: np.dtype, seed: int) -> Start:
 def result_start(init: Model | Posterior, given: Triplets, setup: Setup, rank: int) -> Start:
     """From an earlier result's predictions. Rows and columns are matched by label."""
     about, links = init.description, setup.links
-    rows = _found(given.row_labels, about.row_labels, "row")
-    cols = _found(given.col_labels, about.col_labels, "column")
+    rows = match_start(given.row_labels, about.row_labels, "row")
+    cols = match_start(given.col_labels, about.col_labels, "column")
     if links.curves is None:
         left, right = (np.asarray(x, np.float64) for x in init._product())
         inverse = links.standard(links.centre + 1, np.arange(len(cols)))[:, None]
@@ -84,26 +84,10 @@ def result_start(init: Model | Posterior, given: Triplets, setup: Setup, rank: i
         right = np.column_stack([right[cols], -links.centre]) * inverse
     else:
         guessed = np.array(init._cells(rows[:, None], cols, fall_back=True), np.float64)
-        guessed[:, links.levels > 0] = np.clip(guessed.round(), 0, links.levels - 1)[
-            :, links.levels > 0
-        ]
+        guessed = np.where(links.levels > 0, np.clip(guessed.round(), 0, links.levels - 1), guessed)
         left = np.clip(to_cells(to_triplets(guessed), links, np.float64)[1].values, -WILD, WILD)
         right = np.eye(left.shape[1])
     return _product_start(left, right, setup.entries, rank)
-
-
-def _found(given: Labels, known: Labels, axis: str) -> NDArray:
-    """Where each line stands in the earlier result, or −1."""
-    if given.positional or known.positional:
-        if len(given) != len(known):
-            raise ValueError(
-                f"init has {len(known)} {axis}s but A has {len(given)}, and no labels to match."
-            )
-        return np.arange(len(given))
-    found = known.positions(given.ids, axis, "mark")
-    if (found < 0).all():
-        raise ValueError(f"init has no {axis} id in common with A.{known.type_hint(given.ids)}")
-    return found
 
 
 def _product_start(left: NDArray, right: NDArray, given: Triplets, rank: int) -> Start:
@@ -126,7 +110,7 @@ def first_state(setup: Setup, start: Start, clusters: int, seed: list[int]) -> S
     # The priors expect both sides' factors to be of about the same size.
     gauge = np.append(np.full(rows.shape[1] - 1, (len(rows) / len(cols)) ** 0.25), 1)
     variance = max(variance, 1e-5)
-    scatter = min(variance / setup.weight, 1.0) * SCATTER
+    scatter = min(variance / setup.weight, 1.0)
     sides = [
         _lines(rows * gauge, features[0], 1.0, scatter, clusters, rng),
         _lines(cols / gauge, features[1], variance, scatter, 0, rng),
@@ -134,9 +118,6 @@ def first_state(setup: Setup, start: Start, clusters: int, seed: list[int]) -> S
     if cells is not None:
         sides[1].noise.values[cells.is_level] = CATEGORY_PRECISION
     return State(sides[0], sides[1], setup.latent)
-
-
-SCATTER = 1.0
 
 
 def _lines(

@@ -42,6 +42,12 @@ class Links(NamedTuple):
         """Each column's first latent column."""
         return np.searchsorted(self.variable, np.arange(len(self.levels))).astype(np.int32)
 
+    @property
+    def discrete(self) -> NDArray:
+        """Whether each column's curve is a staircase."""
+        assert self.curves is not None
+        return np.count_nonzero(np.diff(self.curves), axis=1) <= FEW
+
     def with_typical_column(self) -> "Links":
         """One more column, which stands for an unknown one."""
         typical = self.centre.mean(), self.scale.mean(), self.low.min(), self.high.max(), False, 0
@@ -92,8 +98,7 @@ class Links(NamedTuple):
         """Off the ramps between a discrete column's values, to the nearest point of GRID."""
         if self.curves is None:
             return latent
-        discrete = np.count_nonzero(np.diff(self.curves), axis=1) <= FEW
-        return np.where(discrete[cols], np.round(latent / STEP) * STEP, latent)
+        return np.where(self.discrete[cols], np.round(latent / STEP) * STEP, latent)
 
     def limits(self, values: NDArray, j: int) -> tuple[NDArray, NDArray]:
         """The least and the greatest latent value that give each of these values of column j."""

@@ -35,6 +35,7 @@ class HeldOut(NamedTuple):
     missed: float  # the share of wrong categories; NaN if there are none
     baseline_missed: float  # for each column's commonest level
     held_out: int
+    narrowing: float  # multiplies `std` and the intervals of continuous columns; at most one
 
 
 @dataclass(frozen=True)

@@ -212,8 +212,11 @@ class Posterior(Answers):
                 f"Column {show(self.col_labels[np.unique(cols[unordered])])} holds categories, "
                 "which have no spread. Use probabilities."
             )
-        latent = np.append(self.links.first, -1)[cols]
-        return predictive.predictive(self.stack, rows, latent), cols % (self.shape[1] + 1)
+        cells = predictive.predictive(self.stack, rows, np.append(self.links.first, -1)[cols])
+        if self.validation is not None:
+            factor = np.where(self._with_unknown.discrete[cols], 1, self.validation.narrowing)
+            cells = cells._replace(spread=factor * cells.spread)
+        return cells, cols % (self.shape[1] + 1)
 
     def _ordered_chances(self, j: int, count: int) -> NDArray:
         n = self.shape[0]
