@@ -126,11 +126,11 @@ def test_it_starts_from_an_earlier_result(posterior, monkeypatch):
 def test_an_interrupted_chain_resumes_to_the_same_draws(posterior, tmp_path, monkeypatch):
     path, advance, starts = tmp_path / "chain", chains.advance, []
 
-    def interrupted_once(target, schedule, chain, start, until):
+    def interrupted_once(target, schedule, chain, start, *rest):
         starts.append(int(start))
         if len(starts) == 7:
             raise KeyboardInterrupt
-        return advance(target, schedule, chain, start, until)
+        return advance(target, schedule, chain, start, *rest)
 
     monkeypatch.setattr(jaxmc.sampling.calls, "compile_ahead", lambda job: None)
     monkeypatch.setattr(chains, "advance", interrupted_once)

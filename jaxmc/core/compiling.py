@@ -31,7 +31,9 @@ _LEAN = {"xla_llvm_disable_expensive_passes": True, "xla_backend_optimization_le
 _LEAN |= {"xla_cpu_prefer_vector_width": 512}
 _QUICK = _LEAN | {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 _QUICKEST = _QUICK | {"xla_backend_optimization_level": 0}
-_SMALL = 1 << 20
+_SMALL = {True: 1 << 20, False: 1 << 22}  # for hot code, and for code that runs once in a fit
+# For programs that run side by side on all the cores, where splitting their loops only costs.
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 # JAX's options that change the code, and those under which a call is left to `jax.jit`.
 _SHAPING = (
@@ -78,7 +80,7 @@ def _accepts_options() -> bool:
     if jax.default_backend() != "cpu":
         return False
     try:
-        jax.jit(lambda: 0, compiler_options=_QUICKEST)()
+        jax.jit(lambda: 0, compiler_options=_QUICKEST | _ONE_THREAD)()
     except (jax.errors.JaxRuntimeError, ValueError, TypeError):
         return False
     return True
@@ -87,7 +89,7 @@ def _accepts_options() -> bool:
 def _options(size: int, hot: bool) -> dict[str, Any] | None:
     if not _accepts_options():
         return None
-    return _LEAN if size > _SMALL else _QUICK if hot else _QUICKEST
+    return _LEAN if size > _SMALL[hot] else _QUICK if hot else _QUICKEST
 
 
 def _is_split(node: Any) -> bool:
@@ -152,7 +154,10 @@ class _Program:
 
     def _compile(self, lowered: Lowered) -> Compiled:
         size = sum(prod(shape) for shape, _, _ in self._call.types)
-        program = lowered.compile(_options(size, self._owner.hot))
+        options = _options(size, self._owner.hot)
+        if options is not None and ("one_thread", True) in self._call.static:
+            options = options | _ONE_THREAD
+        program = lowered.compile(options)
         if self._path is not None:
             disk.store(self._path, program)
         return program
@@ -221,7 +226,10 @@ class _Compiled:
 
 
 def compiled(static: tuple[str, ...] = (), hot: bool = False) -> Callable[[F], F]:
-    """Jit with full-precision products. `hot` marks code that loops for long even on small data."""
+    """Jit with full-precision products. `hot` marks code that loops for long even on small data.
+
+    A static argument `one_thread=True` keeps the program to the thread that calls it.
+    """
 
     def decorate(function: F) -> F:
         return cast(F, _Compiled(function, static, hot))

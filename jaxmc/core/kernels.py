@@ -5,7 +5,7 @@ function one block of lines together with `sums`, the only way to the entries.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from jaxmc.core.plan import PACE_BITS, Plan
 from jaxmc.core.scaling import Units
 
 _DENSE_BLOCK = 1 << 21  # cells
+_PIECES = 8  # in which many entries are laid out, so that their positions take little memory
 
 
 class Terms(NamedTuple):
@@ -232,14 +233,21 @@ def make_blocks(entries: Entries, units: Units | None = None) -> tuple[Blocks, B
         size, others = (n, m) if by_row else (m, n)
 
         def local(lines: Lines, units: Units | None) -> Lines:
-            assert lines.plan is not None
-            position, real, line = _positions(lines.plan, block_shape(entries.large)[1])
-            index = jnp.where(real, _take(lines.index, position), others)
-            values = rescale(units, _take(lines.values, position), index if by_row else line)
-            weights = lines.weights
-            if weights is not None:
-                weights = jnp.where(real, _take(weights, position), 0)
-            return replace(lines, index=index, values=jnp.where(real, values, 0), weights=weights)
+            plan = lines.plan
+            assert plan is not None
+
+            def lay(steps: Array) -> tuple[Any, ...]:
+                position, real, line = _positions(plan, steps, block_shape(entries.large)[1])
+                index = jnp.where(real, _take(lines.index, position), others)
+                values = rescale(units, _take(lines.values, position), index if by_row else line)
+                weights = None if lines.weights is None else _take(lines.weights, position)
+                return index, *jax.tree.map(lambda x: jnp.where(real, x, 0), (values, weights))
+
+            steps = jnp.arange(len(plan.block), dtype=jnp.int32)
+            if not entries.large or len(steps) % _PIECES:
+                return Lines(*lay(steps), plan)
+            pieces = lax.map(lay, steps.reshape(_PIECES, -1))
+            return Lines(*jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), pieces), plan)
 
         laid = _on_each_device(local, lines, units, entries.mesh, add=False)
         return SparseBlocks(
@@ -249,13 +257,14 @@ def make_blocks(entries: Entries, units: Units | None = None) -> tuple[Blocks, B
     return blocks(entries.by_row, True), blocks(entries.by_col, False)
 
 
-def _positions(plan: Plan, unroll: int) -> tuple[Array, Array, Array]:
+def _positions(plan: Plan, steps: Array, unroll: int) -> tuple[Array, Array, Array]:
     """For each [step, unroll, lane]: the entry it reads, whether it is a real one, and its line."""
+    block = _take(plan.block, steps)
     line, first, stride, count, pace = (
-        _take(x, plan.block)[:, None, :]
+        _take(x, block)[:, None, :]
         for x in (plan.line, plan.first, plan.stride, plan.count, plan.pace)
     )
-    step = jnp.arange(len(plan.block), dtype=jnp.int32) - _take(plan.steps[:, 0], plan.block)
+    step = steps - _take(plan.steps[:, 0], block)
     slot = (step[:, None] * unroll + jnp.arange(unroll, dtype=jnp.int32))[:, :, None]
     done = (slot * pace) >> PACE_BITS
     real = ((slot + 1) * pace >> PACE_BITS > done) & (done < count) & (done >= 0)

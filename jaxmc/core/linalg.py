@@ -14,6 +14,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 VECTOR = 16  # numbers in the widest register of a CPU, and in a line of its cache
 _LAPACK_QR = 1 << 13  # elements
+_ROWS = 1 << 13  # of a tall table that are made at a time, so that their factors stay in the cache
 
 
 def precise(function: F) -> F:
@@ -63,7 +64,16 @@ def outer_products(X: Array, linear: bool = False) -> Array:
     picks = np.eye(k + 1, dtype=X.dtype)[:, [[*first, *range(k)], [*second, *[k] * k]]]
     picks = np.pad(picks, ((0, 0), (0, 0), (0, -picks.shape[2] % VECTOR)))
     X = jnp.pad(X, ((0, 0), (0, 1)), constant_values=1)
-    return (X @ picks[:, 0]) * (X @ picks[:, 1])
+    if len(X) <= 8 * _ROWS:
+        return (X @ picks[:, 0]) * (X @ picks[:, 1])
+
+    def fill(i: Array, table: Array) -> Array:  # the last piece overlaps the one before
+        piece = lax.dynamic_slice_in_dim(X, i * _ROWS, _ROWS)
+        products = (piece @ picks[:, 0]) * (piece @ picks[:, 1])
+        return lax.dynamic_update_slice_in_dim(table, products, i * _ROWS, 0)
+
+    blank = jnp.zeros((len(X), picks.shape[2]), X.dtype)
+    return lax.fori_loop(0, -(-len(X) // _ROWS), fill, blank)
 
 
 def unpack(triangles: Array, k: int) -> Array:

@@ -35,11 +35,12 @@ class Plan(NamedTuple):
 def round_up(size: int, small: int) -> int:
     """A nearby size from a short list, so that similar problems share compiled code.
 
-    A power of two up to `small`, and at most an eighth too large beyond it.
+    A power of two up to `small`, and at most an eighth too large beyond it. Where memory
+    matters more than compiling, it is at most a sixty-fourth.
     """
     if size <= small:
         return 1 << max(size - 1, 0).bit_length()
-    grain = 1 << max(size.bit_length() - 4, 0)
+    grain = 1 << max(size.bit_length() - (4 if size <= 1 << 24 else 7), 0)
     return -(-size // grain) * grain
 
 

@@ -15,7 +15,7 @@ from jax import Array
 from jaxmc.core.axes import M, MxK, N, NxK, Scalar
 from jaxmc.core.compiling import compiled
 from jaxmc.core.entries import Entries, Lines
-from jaxmc.core.kernels import Blocks, make_blocks
+from jaxmc.core.kernels import Blocks, make_blocks, moments
 from jaxmc.core.linalg import nuclear_norm, ratio, squared_norm, whitening
 from jaxmc.core.scaling import Units
 from jaxmc.core.side_term import Side, regress
@@ -144,16 +144,24 @@ class Layout(NamedTuple):
 
 @compiled()
 def lay_out(problem: Problem) -> Layout:
-    weights = problem.entries.weights
-    rows, cols = make_blocks(problem.entries, problem.units if problem.rescaled else None)
+    entries, side = problem.entries, problem.side
+    rows, cols = make_blocks(entries, problem.units if problem.rescaled else None)
+    if entries.by_row.weights is None and entries.mesh is None:  # then no long array is needed
+        count = weight = jnp.searchsorted(entries.rows, entries.shape[0]).astype(rows.values.dtype)
+        typical, energy = jnp.ones_like(count), moments(rows, entries.shape[1])[2].sum()
+    else:
+        weights = entries.weights
+        count, weight = jnp.sum(weights > 0).astype(weights.dtype), weights.sum()
+        typical = ratio(squared_norm(weights), weight)
+        energy = jnp.sum(rows.values**2 * (1 if rows.weights is None else rows.weights))
     return Layout(
         rows,
         cols,
-        count=jnp.sum(weights > 0).astype(weights.dtype),
-        weight=weights.sum(),
-        typical=ratio(squared_norm(weights), weights.sum()),
-        energy=jnp.sum(rows.values**2 * (1 if rows.weights is None else rows.weights)),
-        side_energy=jnp.sum(weights[:0] if problem.side is None else problem.side.values**2),
+        count,
+        weight,
+        typical,
+        energy,
+        side_energy=0 * count if side is None else jnp.sum(side.values**2),
         gaps=None if problem.unobserved is None else _gaps(problem.entries, problem.unobserved),
     )
 

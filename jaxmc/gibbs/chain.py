@@ -117,8 +117,10 @@ class Chain(NamedTuple):
     trace: Array  # for each sweep, the fit at the watched cells
 
 
-@compiled(hot=True)
-def advance(target: Target, schedule: Schedule, chain: Chain, start: Any, until: Any) -> Chain:
+@compiled(static=("one_thread",), hot=True)
+def advance(
+    target: Target, schedule: Schedule, chain: Chain, start: Any, until: Any, one_thread: bool
+) -> Chain:
     """The sweeps from `start` up to `until`. Each one's random numbers follow from its number."""
 
     def step(count: Array, chain: Chain) -> Chain:

@@ -69,7 +69,8 @@ def gather(
             source = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, source)
         return Data(source, side, schema)
     if mesh is None:
-        return Data(from_checked(source, dtype), side, schema)
+        # Nobody can call `replace` on these entries, which is all that their order is kept for.
+        return Data(replace(from_checked(source, dtype), column_order=None), side, schema)
     check_magnitude(source.values, dtype, "A")
     with jax.ensure_compile_time_eval():
         entries, count, weighted = split_entries(source, mesh, dtype)

@@ -24,6 +24,10 @@ class Job(NamedTuple):
     target: Target
     schedule: Schedule
     chain: Chain
+    one_thread: bool  # whether the chains keep all cores busy between them
+
+    def arguments(self, chain: Chain, start: int, until: int) -> tuple[Any, ...]:
+        return self.target, self.schedule, chain, np.int32(start), np.int32(until), self.one_thread
 
 
 def make_job(
@@ -49,11 +53,12 @@ def make_job(
         jax.device_put(target) if target.mesh is None else target,
         schedule,
         Chain._make([state, stack, sums, trace]),
+        sizes.chains >= (os.cpu_count() or 1),
     )
 
 
 def compile_ahead(job: Job) -> None:
-    ahead(advance, *job, np.int32(0), np.int32(0))
+    ahead(advance, *job.arguments(job.chain, 0, 0))
 
 
 def run_chains(jobs: list[Job], total: int, watch: Watch) -> list[Chain]:
@@ -62,12 +67,12 @@ def run_chains(jobs: list[Job], total: int, watch: Watch) -> list[Chain]:
 
     def sweeps(job: Job, chain: Chain, counts: Any) -> Chain:
         with jax.enable_x64(x64):
-            return jax.block_until_ready(advance(job.target, job.schedule, chain, *counts))
+            return jax.block_until_ready(advance(*job.arguments(chain, *counts)))
 
     def chunk(run: Run, until: int) -> Run:
-        counts: Any = np.int32(run.iterations), np.int32(until)
+        counts = int(run.iterations), until
         chains = pool.map(partial(sweeps, counts=counts), jobs, run.state)
-        return run._replace(state=list(chains), iterations=counts[1])
+        return run._replace(state=list(chains), iterations=np.int32(until))
 
     run = Run._make([[job.chain for job in jobs], 0, np.float32(np.inf), np.zeros((total, 0))])
     with ThreadPoolExecutor(threads) as pool:

@@ -23,4 +23,7 @@ def first_multiple(problem: Problem, layout: Layout, spread: Scalar) -> Scalar:
 def lowered(problem: Problem, layout: Layout, multiple: Scalar) -> Scalar:
     """The fewer entries per unknown, the slower the way down."""
     unknowns = problem.active.sum() * sum(problem.entries.shape)
-    return jnp.maximum(multiple * jnp.minimum(2 * unknowns / layout.count, 0.8), 1)
+    rate = jnp.minimum(2 * unknowns / layout.count, 0.8)
+    if problem.entries.large:  # its steps are dear, and three entries per unknown need few
+        rate = jnp.where(rate < 2 / 3, jnp.minimum(rate, 0.3), rate)
+    return jnp.maximum(multiple * rate, 1)
