@@ -4,11 +4,10 @@
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxmc import _moved, solvers
 from jaxmc.bounds import check_convergence, lower_bound
-from jaxmc.completing import complete
 from jaxmc.core.observed import Observed, observe
 from jaxmc.data.files import read
 from jaxmc.fitting import fit, objective
@@ -17,9 +16,12 @@ from jaxmc.fitting.tuning.gradient import tune
 from jaxmc.results.evaluation import evaluate
 from jaxmc.results.loading import load
 from jaxmc.results.model import Model
-from jaxmc.results.posterior import Posterior
 from jaxmc.running import ConvergenceWarning
-from jaxmc.sampling import sample
+
+if TYPE_CHECKING:
+    from jaxmc.completing import complete
+    from jaxmc.results.posterior import Posterior
+    from jaxmc.sampling import sample
 
 __version__ = "0.1.0"
 
@@ -43,9 +45,17 @@ __all__ = [
     "tune",
 ]
 
+_SAMPLER = {"complete": "completing", "sample": "sampling", "Posterior": "results.posterior"}
+
 
 def __getattr__(name: str) -> Any:
-    """Load a front end, and the libraries behind it, on first use."""
+    """Load the sampler or a front end, and the libraries behind it, on first use."""
+    if name in _SAMPLER:
+        return getattr(import_module(f"jaxmc.{_SAMPLER[name]}"), name)
     if name in ("experiments", "plot", "sklearn", *_moved.MOVED):
         return import_module(f"jaxmc.{name}")
     raise AttributeError(f"module 'jaxmc' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -210,8 +210,16 @@ class Spectrum(NamedTuple):
     rotation: Array  # k k, with U = left · rotationᵀ · triangle
 
 
-def factored_svd(U: Array, V: Array, in_loop: bool = False) -> Spectrum:
-    (Qu, Ru), (Qv, Rv) = map(qr_in_loop if in_loop else qr, (U, V))
+def factored_svd(U: Array, V: Array, in_loop: bool = False, active: Any = 1) -> Spectrum:
+    """`active` is zero for trailing columns that are zero, which `qr_in_loop` cannot take."""
+
+    def decomposed(X: Array) -> tuple[Array, Array]:
+        if not in_loop:
+            return qr(X)
+        Q, R = qr_in_loop(X + (1 - active) * jnp.eye(*X.shape, dtype=X.dtype))
+        return Q, R * active
+
+    (Qu, Ru), (Qv, Rv) = decomposed(U), decomposed(V)
     left, values, right = svd(Ru @ Rv.T)
     return Spectrum(Qu @ left, values, Qv @ right, Ru, left)
 

@@ -32,15 +32,15 @@ class Plan(NamedTuple):
     used: Any  # [1]: blocks in use; the rest round the shape up
 
 
-def round_up(size: int, small: int) -> int:
+def round_up(size: int, small: int, vast: int = 1 << 24) -> int:
     """A nearby size from a short list, so that similar problems share compiled code.
 
-    A power of two up to `small`, and at most an eighth too large beyond it. Where memory
-    matters more than compiling, it is at most a sixty-fourth.
+    A power of two up to `small`, and at most an eighth too large beyond it. Past `vast`, where
+    memory matters more than compiling, it is at most a sixty-fourth too large.
     """
     if size <= small:
         return 1 << max(size - 1, 0).bit_length()
-    grain = 1 << max(size.bit_length() - (4 if size <= 1 << 24 else 7), 0)
+    grain = 1 << max(size.bit_length() - (4 if size <= vast else 7), 0)
     return -(-size // grain) * grain
 
 

@@ -11,13 +11,14 @@ from jaxmc.core.observed import float_type
 from jaxmc.data.atomic import StrPath
 from jaxmc.results import model_file
 from jaxmc.results.model import Model
-from jaxmc.results.posterior import Posterior, parts
 from jaxmc.saving.archive import read_archive
 
 
 @own_mesh()
 def load(path: StrPath) -> Any:
     """Read the `Model` or `Posterior` that `save` wrote, in the precision it was saved in."""
+    from jaxmc.results.posterior import Posterior, parts  # slow to import, and `fit` needs none
+
     header, arrays = read_archive(path, dict([Model._FORMAT, Posterior._FORMAT]))
     is_model = header["format"].endswith("model")
     factor = arrays.get("U" if is_model else "stack.rows")

@@ -96,8 +96,9 @@ def narrowing(trial: Trial, setup: Setup, chain: Chain, sweeps: int) -> float:
     row_noise, col_noise = (np.asarray(side.noise.values) for side in chain.state[:2])
     noise = 1 / (row_noise[rows] * col_noise[cols] * cells.weights[rows, cols])
     scores = (cells.low[rows, cols] - trace.mean(axis=0)) / np.sqrt(trace.var(axis=0) + noise)
-    one_error_more = 0.9 + 0.3 / exact.sum() ** 0.5
-    return min(float(np.quantile(np.abs(scores[exact]), one_error_more) / ndtri(0.95)), 1.0)
+    levels = 0.9, 0.9 + 0.3 / exact.sum() ** 0.5  # and one standard error more
+    factor, at_most = np.quantile(np.abs(scores[exact]), levels) / ndtri(0.95)
+    return float(factor) if at_most < 1 else 1.0
 
 
 def report(

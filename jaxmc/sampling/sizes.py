@@ -32,7 +32,8 @@ def choose_sizes(
     work = n * (rank + 10) ** 3
     draws = draws or int(np.clip(3e9 / work, 50, 200)) // 10 * 10
     clusters, half = int(np.clip(n**0.5, 1, CLUSTERS)), max(draws // 2, 10)
-    return Sizes(rank, clusters, chains or (4 if work < 2e8 else 2), half, draws, min(half, 60))
+    pilot = min(half + draws, max(int(1.5e9 / work), min(half, 60)))
+    return Sizes(rank, clusters, chains or (4 if work < 2e8 else 2), half, draws, pilot)
 
 
 def warm_up(draws: int) -> int:

@@ -35,7 +35,7 @@ class Proposal(NamedTuple):
 
 def first_iterate(problem: Problem, layout: Layout, probe: Array, init: Factors | None) -> Iterate:
     (n, m), dtype = problem.entries.shape, problem.gamma.dtype
-    multiple = jnp.ones((), dtype)
+    multiple, warm = jnp.ones((), dtype), init is not None
     if init is None:
         columns, steps = describe_columns(layout), 1 if problem.entries.large else 4
         multiple = continuation.first_multiple(problem, layout, columns.spread)
@@ -46,7 +46,7 @@ def first_iterate(problem: Problem, layout: Layout, probe: Array, init: Factors 
     elif init.row_offsets is None:
         init = Factors(init.U, init.V, jnp.zeros(n, dtype), jnp.zeros(m, dtype))
     floor, unknown = value_floor(problem, layout, multiple), jnp.full((), jnp.inf, dtype)
-    factors, values, _ = rebalance(problem, init, floor, in_loop=False)
+    factors, values, _ = rebalance(problem, init, floor, in_loop=warm)  # a search starts often
     side = fit_side(problem, factors.U, values)
     point = Point(factors, values, values > floor, side, unknown, unknown)
     momentum = Momentum(with_offset(factors.U, factors.row_offsets), jnp.zeros((), dtype))

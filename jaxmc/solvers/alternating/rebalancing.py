@@ -17,7 +17,8 @@ class Change(NamedTuple):
 def rebalance(
     problem: Problem, factors: Factors, floor: Scalar, in_loop: bool = True
 ) -> tuple[Factors, K, Change]:
-    left, values, right, triangle, rotation = factored_svd(factors.U, factors.V, in_loop)
+    spectrum = factored_svd(factors.U, factors.V, in_loop, problem.active)
+    left, values, right, triangle, rotation = spectrum
     values = jnp.maximum(values, floor) * problem.active
     root = jnp.sqrt(values)
     change = Change(
