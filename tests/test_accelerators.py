@@ -1,22 +1,28 @@
-"""Every method, and the gradient, lowered for GPU and TPU. Nothing here runs on either."""
+"""Every method, the gradient and the sampler, lowered for GPU and TPU. Nothing here runs on either."""
 
 import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.sparse
 
 import jaxmc
 from jaxmc.core import entries, ridge
 from jaxmc.experiments import synthetic
+from jaxmc.sampling import calls, chains, inputs
 from jaxmc.solvers import METHODS
 
 PROBLEM = synthetic(200, 90, 3, 7, missing=0.95)
 
 
 def check_lowering(function, platforms=("cuda", "tpu")):
-    text = jax.export.export(jax.jit(function), platforms=platforms)(np.float32(0.2)).mlir_module()
+    function = jax.jit(function)
+    text = jax.export.export(function, platforms=platforms)(np.float32(0.2)).mlir_module()
+    lengths = re.findall(r"length=(\d+)", str(function.trace(np.float32(0.2)).jaxpr))
+    assert not {"200", "90"} & set(lengths), "a loop visits the rows or columns one by one"
     assert "stablehlo.while" in text
     assert "callback" not in text
     assert not re.search(r"[<x]f64>", text)
@@ -37,6 +43,26 @@ def test_each_method_lowers_cleanly(method):
 
 def test_the_gradient_lowers_cleanly():
     check_lowering(jax.grad(lambda gamma: predictions(gamma, offsets="both", standardize="both")))
+
+
+def test_a_loop_over_single_rows_would_be_noticed():
+    with pytest.raises(AssertionError, match="one by one"):
+        check_lowering(lambda gamma: jax.lax.map(jnp.sum, gamma * jnp.ones((200, 3))))
+
+
+@pytest.mark.parametrize("kind", ["matrix", "table"])
+def test_the_sampler_lowers_cleanly(kind, monkeypatch):
+    def lower(job):
+        check_lowering(lambda x: chains.advance(*job.arguments(job.chain, 0, 5)).trace * x)
+        raise InterruptedError
+
+    monkeypatch.setattr(calls, "compile_ahead", lower)
+    monkeypatch.setattr(inputs, "TABLE_COLUMNS", 0)
+    A, Y = PROBLEM.A, scipy.sparse.random(200, 500, 0.02, random_state=0)
+    if kind == "table":
+        A = pd.DataFrame(PROBLEM.U).assign(level=np.array(list("abcd")).repeat(50))
+    with pytest.raises(InterruptedError):
+        jaxmc.sample(A, Y, rank=2)
 
 
 def test_a_float32_fit_has_no_float64_even_in_64_bit_mode(x64):

@@ -40,6 +40,7 @@ def test_after_ctrl_c_the_same_call_ends_at_the_same_result(tmp_path, monkeypatc
         return advance(solver, problem, layout, run, *limits)
 
     expected = jaxmc.fit(A, Y, **SETTINGS)
+    interrupted_once.ahead = advance.ahead
     monkeypatch.setattr(loop, "advance", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         jaxmc.fit(A, Y, **SETTINGS, checkpoint=path)

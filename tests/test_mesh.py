@@ -4,6 +4,7 @@ import os
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -38,3 +39,26 @@ def test_a_mesh_gives_the_single_device_result(tmp_path, processes):
 def test_a_mesh_must_be_a_mesh():
     with pytest.raises(TypeError, match="jax.sharding.Mesh"):
         jaxmc.fit(np.eye(3), rank=1, gamma=1.0, mesh=4)
+
+
+SAMPLING = """
+import sys, warnings, jax, jaxmc, numpy as np
+from tests.helpers import sample
+warnings.simplefilter("ignore")
+A, Y, _ = sample(n=41, m=int(sys.argv[1]), seen=0.2)
+mesh, options = jax.make_mesh((4,), ("a",)), dict(rank=2, draws=4, chains=1)
+plain = jaxmc.sample(A, Y, **options)
+expected = plain.to_dense(), plain.std(0, 0), plain.transform(A[:2], Y[:2])
+with jax.set_mesh(mesh):
+    split = jaxmc.sample(A, Y, **options, mesh=mesh)
+    found = split.to_dense(), split.std(0, 0), split.transform(A[:2], Y[:2])
+for pair in zip(found, expected):
+    np.testing.assert_allclose(*pair, atol=0.02)
+"""
+
+
+@pytest.mark.parametrize("columns", [261, pytest.param(21, marks=pytest.mark.thorough)])
+def test_sampling_a_matrix_or_a_table_on_a_mesh_gives_the_same_draws(columns):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-c", SAMPLING, str(columns)]
+    subprocess.run(command, check=True, env=environment, cwd=Path(__file__).parents[1])

@@ -2,6 +2,8 @@
 
 import pickle
 import warnings
+from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -30,6 +32,17 @@ def error(guess, rows=slice(COLD, None)):
     return np.sqrt(np.mean((np.asarray(guess) - TRUTH)[rows] ** 2))
 
 
+def best_possible():
+    """The error of a ridge regression of each column on the true row factors."""
+    U, ridge = np.linalg.svd(TRUTH, full_matrices=False)[0][:, :2] * N**0.5, NOISE**2 * np.eye(2)
+    seen = ~np.isnan(A.T)
+    V = [np.linalg.solve(U[k].T @ U[k] + ridge, a[k] @ U[k]) for a, k in zip(A.T, seen, strict=True)]
+    return error(U @ np.transpose(V))
+
+
+GOOD = 1.15 * best_possible()
+
+
 def assert_same(one, other):
     jax.tree.map(np.testing.assert_array_equal, one.stack, other.stack)
     np.testing.assert_array_equal(one.to_dense(), other.to_dense())
@@ -42,7 +55,7 @@ def posterior():
 
 def test_it_completes_the_matrix_and_its_answers_agree(posterior):
     dense, filled = np.asarray(posterior.to_dense()), posterior.complete(A)
-    assert error(dense) < 0.7 * NOISE
+    assert error(dense) < GOOD
     np.testing.assert_allclose(posterior.predict(ROWS, COLS), dense[ROWS, COLS], atol=1e-4)
     np.testing.assert_allclose(filled, np.where(np.isnan(A), dense, A), atol=1e-6)
     assert posterior.top_n(5, n=3).ids.tolist() == np.argsort(-dense[5])[:3].tolist()
@@ -58,7 +71,8 @@ def test_intervals_hold_their_share_of_new_observations(posterior, level):
 
 
 def test_rows_with_only_y_are_predicted_from_it_with_wider_intervals(posterior):
-    assert error(posterior.to_dense(), slice(COLD)) < 0.5 * TRUTH[:COLD].std()
+    regression = Y @ np.linalg.lstsq(Y[COLD:], TRUTH[COLD:])[0]
+    assert error(posterior.to_dense(), slice(COLD)) < 1.1 * error(regression, slice(COLD))
     spread = np.asarray(posterior.std(np.arange(N)[:, None], np.arange(M)))
     assert spread[:COLD].mean() > 1.2 * spread[COLD:].mean() > 1.2 * NOISE
     assert posterior.std(N + 5, 0, unknown="offsets") > spread[COLD:, 0].mean()
@@ -91,7 +105,7 @@ def test_the_seed_fixes_the_draws(posterior):
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
 def test_units_change_only_the_units_of_the_answer(unit):
     found = jaxmc.sample(A * unit, Y / unit, **SHORT)
-    assert error(found.to_dense() / unit) < 0.7 * NOISE
+    assert error(found.to_dense() / unit) < GOOD
     assert 0.5 * NOISE < found.std(9, 9) / unit < 3 * NOISE
 
 
@@ -105,11 +119,8 @@ def test_an_entry_counts_by_its_weight():
     spoilt = np.random.default_rng(2).random(A.shape) < 0.2
     noisy = A + 5 * spoilt * np.random.default_rng(3).standard_normal(A.shape)
     weighted = jaxmc.sample(jaxmc.observe(noisy, np.where(spoilt, (NOISE / 5) ** 2, 1)), Y, **SHORT)
-    assert (
-        error(weighted.to_dense())
-        < 0.8 * NOISE
-        < error(jaxmc.sample(noisy, Y, **SHORT).to_dense()) / 2
-    )
+    plain = jaxmc.sample(noisy, Y, **SHORT)
+    assert error(weighted.to_dense()) < 1.3 * GOOD < error(plain.to_dense()) / 1.5
 
 
 def test_bounds_hold_for_predictions_and_intervals():
@@ -120,7 +131,7 @@ def test_bounds_hold_for_predictions_and_intervals():
 
 def test_it_starts_from_an_earlier_result(posterior, monkeypatch):
     monkeypatch.delattr(jaxmc.sampling.calls, "admm_start")
-    assert error(jaxmc.sample(A, Y, **SHORT, init=posterior).to_dense()) < 0.7 * NOISE
+    assert error(jaxmc.sample(A, Y, **SHORT, init=posterior).to_dense()) < GOOD
 
 
 def test_an_interrupted_chain_resumes_to_the_same_draws(posterior, tmp_path, monkeypatch):
@@ -190,6 +201,13 @@ def test_the_diagnostics_know_good_chains_from_poor_ones():
 def test_bad_input_names_its_cause(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jaxmc.sample(**{"A": A} | arguments)
+
+
+@thorough
+def test_float64_is_as_accurate_and_stays_float64(x64):
+    found = jaxmc.sample(A, Y, **SHORT)
+    assert error(found.to_dense()) < GOOD
+    assert found.to_dense().dtype == found.std(0, 0).dtype == np.float64
 
 
 @thorough
@@ -307,3 +325,31 @@ def test_a_table_survives_saving(table, tmp_path):
     pd.testing.assert_frame_equal(loaded.complete(GIVEN), table.complete(GIVEN))
     pd.testing.assert_frame_equal(loaded.to_dense(), table.to_dense())
     assert loaded.validation == table.validation
+
+
+def test_a_posterior_of_format_1_gives_the_answers_it_gave():
+    folder = Path(__file__).parent / "fixtures"
+    loaded, expected = jaxmc.load(folder / "posterior_v1.npz"), pd.read_csv(folder / "posterior_v1.csv")
+    found = loaded.to_dense().assign(high=loaded.interval(np.arange(len(expected)), "x")[1])
+    pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=1e-3, atol=1e-4)
+
+
+def test_intervals_are_narrowed_only_on_clear_evidence_and_only_for_continuous_columns(table):
+    def narrowed(factor):
+        about = replace(table.description, validation=table.validation._replace(narrowing=factor))
+        return replace(table, description=about)
+
+    assert table.validation.narrowing == 1
+    for name, ratio in ("x", 0.5), ("count", 1):
+        half, whole = (np.median(narrowed(f).std(np.arange(200), name)) for f in (0.5, 1))
+        assert half / whole == pytest.approx(ratio, rel=0.05)
+
+
+@thorough
+def test_intervals_cover_on_spectra_that_are_smoother_than_the_prior():
+    rng = np.random.default_rng(0)
+    peaks = np.exp(-((np.linspace(0, 1, 100) - rng.random((12, 1))) ** 2) / 0.08)
+    spectra = (rng.normal(size=(200, 12)) * 0.6 ** np.arange(12)) @ peaks
+    hidden = rng.random(spectra.shape) < 0.88
+    found = jaxmc.sample(np.where(hidden, np.nan, spectra))
+    assert 0.85 < jaxmc.evaluate(found, np.where(hidden, spectra, np.nan)).coverage < 0.95
