@@ -6,7 +6,7 @@ import numpy as np
 from jax.scipy.special import gammaln, multigammaln
 from scipy.stats import wishart
 
-from jaxmc.gibbs.features import MEAN_SHRINKAGE, SHRINKAGE, Features
+from jaxmc.gibbs.features import MEAN_SHRINKAGE, SHRINKAGE, Features, Stored
 from jaxmc.gibbs.lines import Lines
 from jaxmc.gibbs.mixture import CONCENTRATION, DOF_EXCESS, SIGMA_RATE, Mixture
 from jaxmc.gibbs.noise import POOLING, VARIANCE, Precisions
@@ -28,11 +28,17 @@ def normal(rng, matrices, count):
     return np.linalg.solve(roots.mT, rng.standard_normal((count, K, 1)))[..., 0]
 
 
-def draw_side(rng, count, mixed, is_column):
-    """One side's Lines and Features."""
+def coupling(between, sparse):
+    """The matrix in the prior of each row of β."""
+    is_sparse = (sparse & (np.arange(D + 1) > 0))[:, None, None]
+    return (1 - is_sparse) * between + is_sparse * np.eye(K)
+
+
+def draw_side(rng, count, mixed, is_column, sparse=False):
+    """One side's Lines and Features. With `sparse`, all but the constant are stored so."""
     between = wishart.rvs(K + 1, np.eye(K) / SCATTER, random_state=rng)
     shrinkage = np.array([MEAN_SHRINKAGE, rng.gamma(SHRINKAGE.shape, 1 / SHRINKAGE.rate)])
-    beta = normal(rng, between, D + 1) / np.sqrt(shrinkage[GROUP])[:, None]
+    beta = normal(rng, coupling(between, sparse), D + 1) / np.sqrt(shrinkage[GROUP])[:, None]
     mixture, clusters, traits = None, np.zeros(count, np.int32), rng.standard_normal((count, D))
     apart = normal(rng, between, count)
     if mixed:
@@ -51,6 +57,10 @@ def draw_side(rng, count, mixed, is_column):
     noise = Precisions(rng.gamma(pooling, 1 / (pooling * variance), count), pooling, variance)
     prior = Prior(beta, shrinkage, precision(between), np.float64(SCATTER), mixture)
     features = Features(dense, dense.T @ dense, np.ones(D), None, np.zeros(0), GROUP)
+    if sparse:
+        stored = Stored(*np.divmod(np.arange(count * D), D), traits.ravel())
+        squares = np.sum(traits**2, axis=0)
+        features = Features(dense[:, :1], features.gram[:1, :1], np.ones(0), stored, squares, GROUP)
     return Lines(dense @ beta + apart, clusters, noise, prior), features
 
 
@@ -89,7 +99,7 @@ def unknowns(lines):
 
 
 @jax.jit
-def log_joint(x, clusters, F, other, other_noise, A, W):
+def log_joint(x, clusters, F, other, other_noise, A, W, sparse):
     """In one side's variables x, with the other side fixed."""
     weights = W * x["values"][:, None] * other_noise
     residuals = A - fitted(x["vectors"], other)
@@ -97,7 +107,9 @@ def log_joint(x, clusters, F, other, other_noise, A, W):
     total += log_gamma(x["values"], x["pooling"], x["pooling"] * x["variance"])
     total += log_gamma(x["variance"], *VARIANCE) + log_gamma(x["shrinkage"][1:], *SHRINKAGE)
     total += log_wishart(x["between"], K + 1.0, SCATTER * jnp.eye(K))
-    total += log_normal(x["beta"], x["shrinkage"][GROUP, None, None] * x["between"])
+    total += log_normal(
+        x["beta"], x["shrinkage"][GROUP, None, None] * coupling(x["between"], sparse)
+    )
     apart = x["vectors"] - F @ x["beta"]
     if "centres" not in x:
         return total + log_normal(apart, x["between"])

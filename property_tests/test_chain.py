@@ -20,7 +20,7 @@ IS_LEVEL = VARIABLE == 3
 def simulate(rng):
     (rows, row_features), (cols, col_features) = (
         draw_side(rng, N, True, False),
-        draw_side(rng, M, False, True),
+        draw_side(rng, M, False, True, sparse=True),
     )
     cols.noise.values[IS_LEVEL] = cells.CATEGORY_PRECISION
     weights = (rng.uniform(0.5, 2, (N, 4)) * (rng.random((N, 4)) < 0.8))[:, VARIABLE]

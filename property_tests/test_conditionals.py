@@ -17,6 +17,9 @@ from property_tests.sampler_model import C, D, K, M, N, draw_side, fitted, log_j
 pytestmark = pytest.mark.usefixtures("x64")
 seeds = st.integers(0, 2**16)
 priors = pytest.mark.parametrize("mixed", [False, True], ids=["plain", "mixture"])
+with_features = pytest.mark.parametrize(
+    ("mixed", "sparse"), [(False, False), (False, True), (True, False)]
+)
 close = partial(np.testing.assert_allclose, rtol=1e-5, atol=1e-6)
 gradient = jax.jit(jax.grad(log_joint))
 
@@ -26,12 +29,13 @@ def hessian(name, x, *given):
     return jax.hessian(lambda value: log_joint(x | {name: value}, *given))(x[name])
 
 
-def draw(seed, mixed):
+def draw(seed, mixed, sparse=False):
     rng = np.random.default_rng(seed)
-    own, F = draw_side(rng, N, mixed, True)
+    own, F = draw_side(rng, N, mixed, True, sparse)
     other, other_noise = rng.standard_normal((M, K)), rng.uniform(0.5, 2, M)
     A, W = rng.standard_normal((N, M)), rng.uniform(0.2, 3, (N, M)) * (rng.random((N, M)) < 0.6)
-    x, given = unknowns(own), (own.clusters, F.dense, other, other_noise, A, W)
+    whole = np.column_stack([F.dense, F.sparse.values.reshape(N, D)]) if sparse else F.dense
+    x, given = unknowns(own), (own.clusters, whole, other, other_noise, A, W, sparse)
     blocks = DenseBlocks(*(np.pad(part, ((0, 0), (0, 1))) for part in (A, W)))
 
     def draw_lines(normal, candidates=own.clusters[:, None], gumbel=0.0):
@@ -108,16 +112,11 @@ def coefficients(*arguments):
         return prior.coefficients_given.__wrapped__(*arguments)
 
 
-@pytest.mark.parametrize(("mixed", "sparse"), [(False, False), (False, True), (True, False)])
+@with_features
 @given(seed=seeds)
 def test_the_coefficients_have_their_mean_and_covariance(mixed, sparse, seed):
-    case = draw(seed, mixed)
+    case = draw(seed, mixed, sparse)
     F, size = case.F, (N + D + 1) * K
-    if sparse:
-        stored = features.Stored(*np.divmod(np.arange(N * D), D), F.dense[:, 1:].ravel())
-        F = F._replace(
-            dense=F.dense[:, :1], gram=F.gram[:1, :1], sparse=stored, squares=F.gram.diagonal()[1:]
-        )
 
     def found(normal):
         given = case.own.prior, F, case.own.vectors, case.own.clusters
@@ -129,10 +128,10 @@ def test_the_coefficients_have_their_mean_and_covariance(mixed, sparse, seed):
     close(moves.T @ moves, covariance)
 
 
-@priors
+@with_features
 @given(seed=seeds)
-def test_the_precision_and_the_shrinkage_have_their_slopes(mixed, seed):
-    case = draw(seed, mixed)
+def test_the_precision_and_the_shrinkage_have_their_slopes(mixed, sparse, seed):
+    case = draw(seed, mixed, sparse)
     own = case.own.prior
     assert_wishart(case, "between", prior.precision_given(own, case.F, case.own.vectors))
     found = features.shrinkage_given(case.F, own.beta, own.precision.root, 2)

@@ -36,7 +36,9 @@ def best_possible():
     """The error of a ridge regression of each column on the true row factors."""
     U, ridge = np.linalg.svd(TRUTH, full_matrices=False)[0][:, :2] * N**0.5, NOISE**2 * np.eye(2)
     seen = ~np.isnan(A.T)
-    V = [np.linalg.solve(U[k].T @ U[k] + ridge, a[k] @ U[k]) for a, k in zip(A.T, seen, strict=True)]
+    V = [
+        np.linalg.solve(U[k].T @ U[k] + ridge, a[k] @ U[k]) for a, k in zip(A.T, seen, strict=True)
+    ]
     return error(U @ np.transpose(V))
 
 
@@ -329,7 +331,10 @@ def test_a_table_survives_saving(table, tmp_path):
 
 def test_a_posterior_of_format_1_gives_the_answers_it_gave():
     folder = Path(__file__).parent / "fixtures"
-    loaded, expected = jaxmc.load(folder / "posterior_v1.npz"), pd.read_csv(folder / "posterior_v1.csv")
+    loaded, expected = (
+        jaxmc.load(folder / "posterior_v1.npz"),
+        pd.read_csv(folder / "posterior_v1.csv"),
+    )
     found = loaded.to_dense().assign(high=loaded.interval(np.arange(len(expected)), "x")[1])
     pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=1e-3, atol=1e-4)
 

@@ -83,7 +83,7 @@ def _rebuild(model: Model, A: Any, Y: Any) -> Problem:
         name = about.solver.name
         origin = "made by extend" if name.startswith("admm") else f'fitted by "{name}"'
         raise ValueError(
-            f'model was {origin}, which has no dual variables to check. Fit '
+            f"model was {origin}, which has no dual variables to check. Fit "
             'with method="admm"; init=model starts it from this answer.'
         )
     if not np.isfinite(model.objective):

@@ -4,6 +4,9 @@
 
 A useless group's λ grows until the group is off. The first feature is a constant, so its
 coefficient is the prior's mean μ. Its λ is fixed, which makes (μ, Λ) Normal-Wishart.
+
+Sparse features may far outnumber the lines. Their coefficients would then pin Λ, so their prior
+has the identity in its place.
 """
 
 from collections.abc import Callable
@@ -15,8 +18,8 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxmc.core.entries import lookup
-from jaxmc.core.linalg import epsilon, ratio, solve_positive
-from jaxmc.gibbs.variates import Gamma
+from jaxmc.core.linalg import eigh, epsilon, ratio, solve_positive
+from jaxmc.gibbs.variates import Gamma, Noise
 
 SHRINKAGE = Gamma(0.2, 1e-4)
 MEAN_SHRINKAGE = 1.0
@@ -54,6 +57,11 @@ class Features(NamedTuple):
         rows, cols, values = self.sparse
         return result.at[rows].add(values[:, None] * lookup(beta[d:], cols))
 
+    def on_dense(self, beta: Array, matrix: Array) -> Array:
+        """β, with the dense features' rows multiplied by a matrix."""
+        d = self.dense.shape[1]
+        return jnp.concatenate([beta[:d] @ matrix, beta[d:]])
+
     def transposed_times(self, X: Array) -> Array:
         if self.sparse is None:
             return self.dense.T @ X
@@ -64,9 +72,41 @@ class Features(NamedTuple):
 
 def shrinkage_given(features: Features, beta: Array, root: Array, groups: int) -> Gamma:
     """The conditional of each group's λ, where Λ = root · rootᵀ."""
-    sizes = jnp.stack([jnp.full_like(beta[:, 0], beta.shape[1]), jnp.sum((beta @ root) ** 2, 1)], 1)
+    squares = jnp.sum(features.on_dense(beta, root) ** 2, axis=1)
+    sizes = jnp.stack([jnp.full_like(squares, beta.shape[1]), squares], axis=1)
     count, squares = jax.ops.segment_sum(sizes, features.group, groups).T
     return Gamma(SHRINKAGE.shape + count / 2, SHRINKAGE.rate + squares / 2)
+
+
+def draw_scales(
+    features: Features,
+    beta: Array,
+    shrinkage: Array,
+    residuals: Array,
+    weigh: Callable[[Array], Array],
+    noise: Noise,
+) -> tuple[Array, Array]:
+    """Multiply each sparse group's β by some s, and divide its λ by s².
+
+    A large group's λ hardly moves given its β. This move leaves their joint prior nearly as it is,
+    so the lines' `residuals` decide it. A Metropolis test makes it exact (Liu and Sabatti 2000).
+    """
+    normal, uniform = noise.normal(len(shrinkage)), noise.uniform(len(shrinkage))
+
+    def move(group: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        beta, shrinkage, residuals = state
+        own = (features.group == group)[:, None]
+        part = features.times(own * beta)
+        size, along = (jnp.vdot(weigh(part), x) for x in (part, residuals))
+        s = 1 + ratio(along + jnp.sqrt(size) * normal[group], size)
+        odds = jnp.abs(s) ** (-2 * SHRINKAGE.shape - 1)
+        odds *= jnp.exp(SHRINKAGE.rate * shrinkage[group] * (1 - s**-2))
+        s = jnp.where(uniform[group] < odds, s, 1)
+        scaled = jnp.where(own, s * beta, beta), shrinkage.at[group].divide(s**2)
+        return *scaled, residuals - (s - 1) * part
+
+    groups = features.group[features.dense.shape[1] :]
+    return lax.fori_loop(groups.min(), groups.max() + 1, move, (beta, shrinkage, residuals))[:2]
 
 
 def solve_coefficients(
@@ -78,7 +118,7 @@ def solve_coefficients(
     rhs: Array,
     start: Array,
 ) -> Array:
-    """β with Fᵀ weigh(Fβ) + diag(shrinkage) β · prior = rhs.
+    """β with Fᵀ weigh(Fβ) + diag(shrinkage) on_dense(β, prior) = rhs.
 
     `weigh` multiplies each line by its own precision; None stands for `prior` in all. It is then
     one solve if F is dense. Otherwise that solve, for the `typical` precision, preconditions
@@ -90,17 +130,22 @@ def solve_coefficients(
     rounding = 16 * epsilon(prior) * jnp.diagonal(features.gram)
     triangle = jnp.linalg.cholesky(features.gram + jnp.diag(ridge[:d] + rounding))
 
-    def approximate(x: Array) -> Array:
-        wide = x[d:] / (features.squares + ridge[d:])[:, None]
-        return jnp.concatenate([cho_solve((triangle, True), x[:d]), wide]) @ inverse
-
     if weigh is None and features.sparse is None:
-        return approximate(rhs)
+        return cho_solve((triangle, True), rhs) @ inverse
+    if features.sparse is not None:
+        values, vectors = eigh(typical)
+        diagonal = features.squares[:, None] * jnp.maximum(values, 0) + shrinkage[d:, None]
+
+    def approximate(x: Array) -> Array:
+        dense = cho_solve((triangle, True), x[:d]) @ inverse
+        if features.sparse is None:
+            return dense
+        return jnp.concatenate([dense, (x[d:] @ vectors / diagonal) @ vectors.T])
 
     def times(beta: Array) -> Array:
         image = features.times(beta)
         image = features.transposed_times(image @ prior if weigh is None else weigh(image))
-        return image + shrinkage[:, None] * beta @ prior
+        return image + shrinkage[:, None] * features.on_dense(beta, prior)
 
     return _conjugate_gradients(times, approximate, rhs, start)
 

@@ -6,7 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.gibbs.features import MEAN_SHRINKAGE, Features, shrinkage_given, solve_coefficients
+from jaxmc.gibbs.features import (
+    MEAN_SHRINKAGE,
+    Features,
+    draw_scales,
+    shrinkage_given,
+    solve_coefficients,
+)
 from jaxmc.gibbs.mixture import Mixture, by_cluster, draw_mixture
 from jaxmc.gibbs.variates import Noise, Precision, Wishart
 
@@ -23,8 +29,8 @@ class Prior(NamedTuple):
 def precision_given(prior: Prior, features: Features, X: Array) -> Wishart:
     """Λ is that of the lines about βᵀf or, in a mixture, that of the clusters' centres."""
     points = X - features.times(prior.beta) if prior.mixture is None else prior.mixture.centres
-    scaled = jnp.sqrt(prior.shrinkage[features.group])[:, None] * prior.beta
-    k = X.shape[1]
+    k, d = X.shape[1], features.dense.shape[1]
+    scaled = jnp.sqrt(prior.shrinkage[features.group[:d]])[:, None] * prior.beta[:d]
     scatter = prior.scatter * jnp.eye(k, dtype=X.dtype) + points.T @ points + scaled.T @ scaled
     return Wishart(jnp.asarray(k + 1 + len(points) + len(scaled), X.dtype), scatter)
 
@@ -50,7 +56,8 @@ def coefficients_given(
         typical = jnp.einsum("c,cij->ij", jnp.exp(mixture.log_shares), within)
         weighted = weigh(X - mixture.centres[clusters])
         weighted += by_cluster(on_lines, mixture.precisions.root.mT, clusters)
-    rhs = features.transposed_times(weighted) + jnp.sqrt(shrinkage)[:, None] * on_beta @ root.T
+    rhs = features.transposed_times(weighted)
+    rhs += jnp.sqrt(shrinkage)[:, None] * features.on_dense(on_beta, root.T)
     return solve_coefficients(features, shrinkage, matrix, weigh, typical, rhs, prior.beta)
 
 
@@ -68,4 +75,18 @@ def draw_prior(prior: Prior, features: Features, X: Array, clusters: Array, nois
     if (groups := len(prior.shrinkage)) == 1:
         return prior
     shrinkage = shrinkage_given(features, prior.beta, prior.precision.root, groups).draw(noise)
-    return prior._replace(shrinkage=shrinkage.at[0].set(MEAN_SHRINKAGE))
+    prior = prior._replace(shrinkage=shrinkage.at[0].set(MEAN_SHRINKAGE))
+    return prior if features.sparse is None else _rescaled(prior, features, X, clusters, noise)
+
+
+def _rescaled(prior: Prior, features: Features, X: Array, clusters: Array, noise: Noise) -> Prior:
+    apart, mixture = X - features.times(prior.beta), prior.mixture
+
+    def weigh(X: Array) -> Array:
+        if mixture is None:
+            return X @ prior.precision.matrix
+        return by_cluster(X, mixture.precisions.matrix, clusters)
+
+    residuals = apart if mixture is None else apart - mixture.centres[clusters]
+    beta, shrinkage = draw_scales(features, prior.beta, prior.shrinkage, residuals, weigh, noise)
+    return prior._replace(beta=beta, shrinkage=shrinkage)

@@ -128,7 +128,9 @@ def _sample(source: Source, Y: Any, options: Options, extend: bool) -> Posterior
     else:
         setups = [matrix_setup(source, sides, dtype, mesh, seed)]
     check_rank(options.rank or 1, setups[0].entries.shape)
-    sizes = choose_sizes(setups[0].entries, is_table, options.rank, options.draws, options.chains)
+    sparse = sum(len(f.squares) + len(f.sparse.rows) for f in setups[0].target.features if f.sparse)
+    asked = options.rank, options.draws, options.chains
+    sizes = choose_sizes(setups[0].entries, sparse, is_table, *asked)
     (n, m), k = setups[0].entries.shape, sizes.rank + 1
     blank = Start(np.zeros((n, k)), np.zeros((m, k)), 1.0)
     compile_ahead(_job(setups[0], blank, sizes, _some_cells(setups[0], seed), [seed]))
@@ -175,7 +177,9 @@ def _some_cells(setup: Setup, seed: int) -> Any:
     """Cells to judge the chains on: in a table, gaps among the numbers if there are any."""
     rng, cells = np.random.default_rng(seed), setup.target.cells
     if cells is None:
-        return tuple(rng.integers(size, size=JUDGED, dtype=np.int32) for size in setup.entries.shape)
+        return tuple(
+            rng.integers(size, size=JUDGED, dtype=np.int32) for size in setup.entries.shape
+        )
     rows = rng.permutation(len(cells.weights))[: pilot.WATCHED]
     varies = setup.links.scale[setup.links.variable] != 0
     worth = (cells.weights[rows] == 0) + 2 * ~cells.is_level + 4 * varies
@@ -208,7 +212,9 @@ def _package(
         slots = np.arange(sizes.draws) * (len(sums[0]) // sizes.chains) // sizes.draws
         counts = np.tile(np.bincount(slots), sizes.chains).astype(stack.rows.dtype)
         means = Means(*(x / counts[:, None, None] for x in sums))
-    diagnostics = diagnose(np.stack([c.trace[sizes.warm_up :, :JUDGED] for c in chains]), sizes.rank)
+    diagnostics = diagnose(
+        np.stack([c.trace[sizes.warm_up :, :JUDGED] for c in chains]), sizes.rank
+    )
     warn_if_poor(diagnostics)
     given, pooling = source.entries, float(np.mean([c.state.rows.noise.pooling for c in chains]))
     axes = given.row_labels, given.col_labels, given.backend, side and side.schema

@@ -20,16 +20,24 @@ class Sizes(NamedTuple):
 
 
 def choose_sizes(
-    entries: Triplets, is_table: bool, rank: int | None, draws: int | None, chains: int | None
+    entries: Triplets,
+    sparse: int,
+    is_table: bool,
+    rank: int | None,
+    draws: int | None,
+    chains: int | None,
 ) -> Sizes:
-    """Larger data gets fewer sweeps: its posterior is narrower, and its sweeps cost more."""
+    """Larger data gets fewer sweeps: its posterior is narrower, and its sweeps cost more.
+
+    `sparse` counts the columns and the stored cells of sparse side information.
+    """
     n, m = entries.shape
     rank = rank or max(min(RANK, n, m - 1), 1)
     if not is_table:
-        work = len(entries.rows) + 20 * (n + m)
+        work = len(entries.rows) + 20 * (n + m) + sparse
         draws = draws or int(np.clip(2e7 / work, 50, 300)) // 10 * 10
         return Sizes(rank, 0, chains or 2, warm_up(draws), draws, 0)
-    work = n * (rank + 10) ** 3
+    work = n * (rank + 10) ** 3 + 200 * sparse
     draws = draws or int(np.clip(3e9 / work, 50, 200)) // 10 * 10
     clusters, half = int(np.clip(n**0.5, 1, CLUSTERS)), max(draws // 2, 10)
     pilot = min(half + draws, max(int(1.5e9 / work), min(half, 60)))

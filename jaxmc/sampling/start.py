@@ -127,6 +127,9 @@ def _lines(
     (count, k), dense, group = X.shape, features.dense, features.group
     shrinkage = np.append(MEAN_SHRINKAGE, np.full(group.max(), 100.0))
     beta, d = np.zeros((len(group), k)), dense.shape[1]
+    # Sparse groups start with a small part in a line's variance, and with a β that agrees.
+    shrinkage += 100 * np.bincount(group[d:], features.squares, len(shrinkage)) / count
+    beta[d:] = rng.standard_normal(beta[d:].shape) / np.sqrt(shrinkage[group[d:], None])
     if not (clusters and len(group) == 1):
         gram = features.gram * (1 + 1e-5 * np.eye(d)) + np.diag(shrinkage[group[:d]]) / 10
         beta[:d] = np.linalg.solve(gram, dense.T @ X.astype(dense.dtype))
