@@ -32,11 +32,24 @@ def pytest_configure(config):
     settings.load_profile(config.getoption("--hypothesis-profile", None) or "quick")
 
 
+_QUICK = "a costly variant; needs --hypothesis-profile=thorough"
+
+
+def _is_thorough(config):
+    return config.getoption("--hypothesis-profile", None) == "thorough"
+
+
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("--hypothesis-profile", None) != "thorough":
-        for item in items:
-            if item.get_closest_marker("thorough"):
-                item.add_marker(pytest.mark.skip(reason="needs --hypothesis-profile=thorough"))
+    for item in items:
+        if item.get_closest_marker("thorough") and not _is_thorough(config):
+            item.add_marker(pytest.mark.skip(reason=_QUICK))
+
+
+@pytest.fixture
+def thorough(request):
+    """As the mark, for a test that decides for itself."""
+    if not _is_thorough(request.config):
+        pytest.skip(_QUICK)
 
 
 @pytest.fixture

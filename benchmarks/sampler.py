@@ -113,9 +113,10 @@ def sweep() -> None:
     from jaxmc.sampling.sizes import warm_up
 
     show("10 million entries, rank", "sweep, s", "als iteration, s", "ratio")
+    als = {"method": "als", "offsets": "both"}
     for rank in 10, 20:
         A, Y, *_ = synthetic(10_000, 10_000, rank, 20)
-        observed, als = jaxmc.observe(A), {"method": "als", "offsets": "both"}
+        observed = jaxmc.observe(A)
         start = ours(observed, Y, rank, 1, **als)
 
         def fit(count: int, A: Any = observed, Y: Any = Y, start: Any = start) -> Any:

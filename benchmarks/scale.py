@@ -1,9 +1,10 @@
-"""A Netflix-shaped problem beside cmfrec, and how time and memory grow with size.
+"""Skewed problems of Netflix's shape beside cmfrec, and how time and memory grow with size.
 
-python benchmarks/scale.py [netflix] [growth]
+python benchmarks/scale.py [netflix] [start] [growth]
 """
 
 import json
+import os
 import sys
 import tempfile
 import time
@@ -12,6 +13,8 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 from common import (
+    GAMMA,
+    LAM,
     PEERS,
     in_new_process,
     our_iteration,
@@ -59,10 +62,10 @@ def measure(folder: str, rank: str, peer: str) -> dict[str, float]:
         return {"iteration": per_iteration(lambda count: fit(A, Y, k, count), 2, repeats=1)}
     import jaxmc
 
-    began = time.perf_counter()
-    observed = jaxmc.observe(A)
-    ours(observed, Y, k, 20).objective.block_until_ready()
+    before, began = peak_gigabytes(), time.perf_counter()
+    ours(A, Y, k, 20).objective.block_until_ready()
     result = {"first": time.perf_counter() - began, "gigabytes": peak_gigabytes()}
+    result["beyond"], observed = result["gigabytes"] - before, jaxmc.observe(A)
     result["again"] = seconds(lambda: ours(observed, Y, k, 20))
     result["iteration"] = our_iteration(observed, Y, k, 10)
     return result
@@ -86,7 +89,22 @@ def netflix() -> None:
     show("jaxmc", mine["iteration"], "")
     for peer, result in zip(PEERS, theirs, strict=True):
         show(f"cmfrec, {peer}", result["iteration"], result["iteration"] / mine["iteration"])
-    show("20 iterations with set-up and compilation: s, peak GB", mine["first"], mine["gigabytes"])
+    show("20 iterations with set-up and compiling, s", "peak GB", "beyond the input and imports")
+    show(mine["first"], mine["gigabytes"], mine["beyond"])
+
+
+def start() -> None:
+    """From a SciPy matrix, so the layout and the start count. jaxmc's code is compiled."""
+    import jaxmc
+
+    A, Y = power_law(10_574, 470_706, 16e6, 10)
+    objective, entries = float(ours(A, Y, 10, 2).objective), A.tocoo()
+    show("two iterations on 16 million entries", "seconds", "objective")
+    show("jaxmc", seconds(lambda: ours(A, Y, 10, 2), 2), objective)
+    for peer in PEERS:
+        took, model = seconds(lambda p=peer: p.fit(entries, Y, 10, 2)), peer.fit(entries, Y, 10, 2)
+        objective = float(jaxmc.objective(model.A_, model.B_, A, Y, lam=LAM, gamma=GAMMA))
+        show(f"cmfrec, {peer}", took, objective)
 
 
 def growth() -> None:
@@ -115,8 +133,9 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
+    os.environ["JAXMC_CACHE"] = ""
     if sys.argv[1:2] == ["child"]:
         print(json.dumps(measure(*sys.argv[2:])))
     else:
-        for part in sys.argv[1:] or ["netflix", "growth"]:
-            {"netflix": netflix, "growth": growth}[part]()
+        for part in sys.argv[1:] or ["netflix", "start", "growth"]:
+            {"netflix": netflix, "start": start, "growth": growth}[part]()

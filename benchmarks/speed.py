@@ -1,11 +1,15 @@
 """Speed beside cmfrec at 10,000 × 10,000, 10% observed, d = 150, and the cost of a first fit.
 
 python benchmarks/speed.py [iteration] [solve] [first]
+
+jaxmc runs on JAX's default device, and cmfrec on the CPU.
 """
 
 import json
+import os
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -30,13 +34,25 @@ SIZE, D, CLOSE = 10_000, 150, 1.001
 def iteration() -> None:
     from jaxmc.experiments import synthetic
 
-    show("rank", "jaxmc, s", "cmfrec, s", "its setting", "times faster")
+    show("rank", "jaxmc, s", "cmfrec, s", "its setting", "times faster", "objective: ours / its")
     for rank in (5, 10, 32, 64):
-        problem = synthetic(SIZE, SIZE, rank, D)
-        mine = our_iteration(problem.A, problem.Y, rank, 20 if rank < 32 else 5)
+        A, Y, *_ = synthetic(SIZE, SIZE, rank, D)
+        mine = our_iteration(A, Y, rank, 20 if rank < 32 else 5)
         peers = [peer for peer in PEERS if peer.cg or rank < 32]
-        theirs, peer = fastest_peer(problem.A.tocoo(), problem.Y, rank, peers)
-        show(rank, mine, theirs, peer, theirs / mine)
+        theirs, peer = fastest_peer(A.tocoo(), Y, rank, peers)
+        show(rank, mine, theirs, peer, theirs / mine, f"{progress(A, Y, rank, peer):.4f}")
+
+
+def progress(A: Any, Y: np.ndarray, rank: int, peer: Peer) -> float:
+    """The ratio of the objectives after three iterations, both from cmfrec's first iterate."""
+    import jaxmc
+
+    # In float32 cmfrec stalls on this problem, which would flatter us.
+    first, fourth = (peer._replace(single=False).fit(A.tocoo(), Y, rank, n) for n in (1, 4))
+    observed = jaxmc.observe(A)
+    start = replace(ours(observed, Y, rank, 1), U=first.A_, V=first.B_)
+    theirs = jaxmc.objective(fourth.A_, fourth.B_, observed, Y, lam=LAM, gamma=GAMMA)
+    return float(ours(observed, Y, rank, 3, init=start).objective / theirs)
 
 
 def solve() -> None:
@@ -86,9 +102,17 @@ def solve() -> None:
     with tempfile.TemporaryDirectory() as folder:
         scipy.sparse.save_npz(Path(folder, "A.npz"), A, compressed=False)
         np.save(Path(folder, "Y.npy"), Y)
-        runs = (needed, "null"), (count, json.dumps(peer))
-        whole = [seconds(lambda run=run: in_new_process("child", folder, *run), 2) for run in runs]
-    show("a new process with its imports: jaxmc, cmfrec, ratio", *whole, whole[0] / whole[1])
+
+        def new_process(cache: str, *run: Any) -> float:
+            os.environ["JAXMC_CACHE"] = cache
+            return seconds(lambda: in_new_process("child", folder, *run), 4)
+
+        theirs = new_process("", count, json.dumps(peer))
+        show("a new process with its imports", "seconds", "over cmfrec's")
+        show("cmfrec", theirs, "")
+        for name, cache in {"warm": str(Path(folder, "cache")), "empty": ""}.items():
+            mine = new_process(cache, needed, "null")
+            show(f"jaxmc, {name} cache", mine, mine / theirs)
 
 
 def child(folder: str, count: str, peer: str) -> Any:
@@ -98,6 +122,7 @@ def child(folder: str, count: str, peer: str) -> Any:
 
 
 def first() -> None:
+    os.environ["JAXMC_CACHE"] = ""
     show("first fit at 1000 × 100, s", *sorted(in_new_process("first-child") for _ in range(3)))
 
 
@@ -115,5 +140,8 @@ if __name__ == "__main__":
     elif sys.argv[1:2] == ["first-child"]:
         print(first_child())
     else:
+        import jax
+
+        print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
         for part in sys.argv[1:] or ["iteration", "solve", "first"]:
             {"iteration": iteration, "solve": solve, "first": first}[part]()

@@ -148,6 +148,7 @@ def test_gradient_matches_differences_in_float64(x64, variant, kind, seed, name)
     check(kind, seed, name, variant, TIGHT, 1e-4)
 
 
+@pytest.mark.thorough
 @fewer
 @given(kind=st.sampled_from(["regular", "empty lines", "gaps in Y"]), **cases)
 def test_gradient_matches_differences_with_offsets_and_scaling(x64, kind, seed, name):
@@ -181,7 +182,8 @@ def gradients_of(mode, variant, inputs, observed, mix):
     return jax.vmap(gradient)(inputs, observed)
 
 
-@pytest.mark.parametrize("mode", [jax.grad, pytest.param(jax.jacfwd, marks=pytest.mark.thorough)])
+@pytest.mark.thorough
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
 @fewer
 @given(pair=st.tuples(*[st.sampled_from(KINDS)] * 2), **cases)
 def test_each_gradient_of_a_batch_matches_differences(mode, pair, seed, name):

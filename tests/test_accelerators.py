@@ -1,4 +1,4 @@
-"""Every method, the gradient and the sampler, lowered for GPU and TPU. Nothing here runs on either."""
+"""Every method, the gradient and the sampler, lowered for GPU and TPU, and run on neither."""
 
 import re
 

@@ -73,6 +73,7 @@ def test_useless_side_information_does_no_harm(without_side):
     assert error(shuffled.to_dense()) <= 1.01 * error(without_side.to_dense())
 
 
+@pytest.mark.thorough
 def test_columns_in_very_different_units_are_completed_as_well_as_z_scores():
     units, mean, spread = np.logspace(-3, 6, M), np.nanmean(A, axis=0), np.nanstd(A, axis=0)
     z_scored = jaxmc.fit((A - mean) / spread, Y, rank=RANK).to_dense() * spread + mean

@@ -29,6 +29,7 @@ def dense_imputation(shrink, iterations):
     return X
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("method", "limit"),
     [
@@ -125,6 +126,7 @@ class TestDefaults:
         np.testing.assert_allclose(warm.to_dense(), cold.to_dense(), atol=0.01)
 
 
+@pytest.mark.thorough
 def test_another_optimizer_takes_another_path_to_the_same_objective():
     default, other = fit("scaled_gd"), fit(ScaledGD(optimizer=optax.adam(0.05)))
     assert other.objective == pytest.approx(float(default.objective), rel=1e-3)
@@ -169,6 +171,7 @@ def test_a_bad_setting_is_named(solver, name, value):
         replace(solver, **{name: value})
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", [ScaledGD, FastImpute])
 def test_an_optimizer_with_its_own_line_search_is_accepted(kind):
     assert jax.eval_shape(lambda: fit(kind(optimizer=optax.lbfgs())).U).shape == (24, 4)

@@ -63,6 +63,7 @@ def test_without_a_side_term_the_eigenvector_condition_is_empty():
     assert check.dual_residual < 1e-6
 
 
+@pytest.mark.thorough
 def test_offsets_scaling_weights_and_gaps_are_part_of_the_problem():
     rng = np.random.default_rng(2)
     weighted = jaxmc.observe(10 * A + 50, weights=rng.uniform(0.5, 2, A.shape))

@@ -51,6 +51,7 @@ def test_after_ctrl_c_the_same_call_ends_at_the_same_result(tmp_path, monkeypatc
     assert len(starts) == calls
 
 
+@pytest.mark.thorough
 def test_after_a_kill_the_same_call_ends_at_the_same_result(tmp_path):
     path, long = tmp_path / "fit.ckpt", {"max_iter": 4000, "tol": 0}
     program = f"{SETUP}\njaxmc.fit(A, Y, **settings, **{long}, checkpoint={str(path)!r})"

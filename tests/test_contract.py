@@ -56,7 +56,10 @@ def test_new_penalties_and_values_compile_nothing(method):
     assert compiled
 
 
-def test_jit_and_vmap_give_the_plain_fits(method):
+def test_jit_and_vmap_give_the_plain_fits(method, request):
+    if method not in ("admm", "soft_impute"):
+        request.getfixturevalue("thorough")
+
     def dense(observed, Y, lam, gamma):
         return fit(observed, Y, method=method, lam=lam, gamma=gamma).to_dense()
 

@@ -39,11 +39,13 @@ def test_the_demo_shows_intervals_that_cover(capsys):
     assert 80 <= int(re.findall(r"intervals hold (\d+)%", capsys.readouterr().out)[0]) < 100
 
 
+@pytest.mark.thorough
 def test_tuning_lowers_the_error(monkeypatch):
     tuned = run("tune_by_gradient.py", monkeypatch=monkeypatch)["tuned"]
     assert tuned.loss < 0.9 * tuned.path[0].loss
 
 
+@pytest.mark.thorough
 def test_noisy_side_columns_get_the_small_weights(monkeypatch):
     log_weights = run("weigh_side_columns.py", monkeypatch=monkeypatch)["log_weights"]
     assert log_weights[3:].max() < log_weights[:3].min()

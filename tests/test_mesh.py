@@ -13,7 +13,7 @@ import jaxmc
 from tests import mesh_worker
 
 
-@pytest.mark.parametrize("processes", [1, 2])
+@pytest.mark.parametrize("processes", [1, pytest.param(2, marks=pytest.mark.thorough)])
 def test_a_mesh_gives_the_single_device_result(tmp_path, processes):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -52,6 +52,7 @@ def test_small_penalties_recover_the_matrix(problem):
     assert relative_error(model, problem) < 3e-4
 
 
+@pytest.mark.thorough
 def test_the_start_misses_no_direction_of_a_wide_matrix():
     problem = synthetic(300, 2000, 5, 150, seed=0, missing=0.7)
     model = jaxmc.fit(problem.A, problem.Y, **PAPER)

@@ -253,7 +253,7 @@ def test_the_smallest_tables_give_finite_answers(given):
 
 
 def mixed_table(n=200):
-    """A curve, a skewed column, a count, a category, a boolean and a constant, with one wild value."""
+    """A curve, a skewed column, a count, a category, a boolean, a constant and a wild value."""
     rng = np.random.default_rng(0)
     x = rng.uniform(-2, 2, n)
     columns = {

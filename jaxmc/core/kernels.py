@@ -236,7 +236,7 @@ def make_blocks(entries: Entries, units: Units | None = None) -> tuple[Blocks, B
             plan = lines.plan
             assert plan is not None
 
-            def lay(steps: Array) -> tuple[Any, ...]:
+            def lay(steps: Array) -> Any:
                 position, real, line = _positions(plan, steps, block_shape(entries.large)[1])
                 index = jnp.where(real, _take(lines.index, position), others)
                 values = rescale(units, _take(lines.values, position), index if by_row else line)
@@ -244,10 +244,12 @@ def make_blocks(entries: Entries, units: Units | None = None) -> tuple[Blocks, B
                 return index, *jax.tree.map(lambda x: jnp.where(real, x, 0), (values, weights))
 
             steps = jnp.arange(len(plan.block), dtype=jnp.int32)
-            if not entries.large or len(steps) % _PIECES:
-                return Lines(*lay(steps), plan)
-            pieces = lax.map(lay, steps.reshape(_PIECES, -1))
-            return Lines(*jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), pieces), plan)
+            if entries.large and len(steps) % _PIECES == 0:
+                pieces = lax.map(lay, steps.reshape(_PIECES, -1))
+                index, values, weights = jax.tree.map(lambda x: lax.collapse(x, 0, 2), pieces)
+            else:
+                index, values, weights = lay(steps)
+            return Lines(index, values, weights, plan)
 
         laid = _on_each_device(local, lines, units, entries.mesh, add=False)
         return SparseBlocks(

@@ -216,7 +216,7 @@ def factored_svd(U: Array, V: Array, in_loop: bool = False, active: Any = 1) -> 
     def decomposed(X: Array) -> tuple[Array, Array]:
         if not in_loop:
             return qr(X)
-        Q, R = qr_in_loop(X + (1 - active) * jnp.eye(*X.shape, dtype=X.dtype))
+        Q, R = qr_in_loop(X + (1 - active) * jnp.eye(len(X), X.shape[1], dtype=X.dtype))
         return Q, R * active
 
     (Qu, Ru), (Qv, Rv) = decomposed(U), decomposed(V)

@@ -70,9 +70,9 @@ def run_chains(jobs: list[Job], total: int, watch: Watch) -> list[Chain]:
             return jax.block_until_ready(advance(*job.arguments(chain, *counts)))
 
     def chunk(run: Run, until: int) -> Run:
-        counts = int(run.iterations), until
+        counts: Any = np.int32(run.iterations), np.int32(until)
         chains = pool.map(partial(sweeps, counts=counts), jobs, run.state)
-        return run._replace(state=list(chains), iterations=np.int32(until))
+        return run._replace(state=list(chains), iterations=counts[1])
 
     run = Run._make([[job.chain for job in jobs], 0, np.float32(np.inf), np.zeros((total, 0))])
     with ThreadPoolExecutor(threads) as pool:

@@ -96,7 +96,7 @@ def narrowing(trial: Trial, setup: Setup, chain: Chain, sweeps: int) -> float:
     row_noise, col_noise = (np.asarray(side.noise.values) for side in chain.state[:2])
     noise = 1 / (row_noise[rows] * col_noise[cols] * cells.weights[rows, cols])
     scores = (cells.low[rows, cols] - trace.mean(axis=0)) / np.sqrt(trace.var(axis=0) + noise)
-    levels = 0.9, 0.9 + 0.3 / exact.sum() ** 0.5  # and one standard error more
+    levels = 0.9, 0.9 + 0.3 / int(exact.sum()) ** 0.5  # and one standard error more
     factor, at_most = np.quantile(np.abs(scores[exact]), levels) / ndtri(0.95)
     return float(factor) if at_most < 1 else 1.0
 

@@ -158,8 +158,10 @@ def table_links(
 
 
 def _normalising_curve(values: NDArray) -> NDArray:
-    """The likeliest of the curves origin + width · sinh(·), which are exponential far from the
-    origin, within the range of these sorted values; or the identity, if that is nearly as likely."""
+    """The likeliest curve origin + width · sinh(·), or the identity if that is nearly as likely.
+
+    It is exponential far from the origin, and stays within the range of these sorted values.
+    """
     some = values[:: 1 + len(values) // 2000]
     best, curve = 3.0, GRID
     for origin in values[0], np.median(values), values[-1]:
