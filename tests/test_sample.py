@@ -13,8 +13,9 @@ import scipy.signal
 import scipy.sparse
 
 import jaxmc
+from jaxmc.results.posterior import links
 from jaxmc.sampling import chains, diagnostics
-from tests.helpers import sample
+from tests.helpers import compilations, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
 thorough = pytest.mark.thorough
@@ -358,3 +359,23 @@ def test_intervals_cover_on_spectra_that_are_smoother_than_the_prior():
     hidden = rng.random(spectra.shape) < 0.88
     found = jaxmc.sample(np.where(hidden, np.nan, spectra))
     assert 0.85 < jaxmc.evaluate(found, np.where(hidden, spectra, np.nan)).coverage < 0.95
+
+
+@pytest.mark.parametrize("kind", ["posterior", "table"])
+@pytest.mark.parametrize("call", ["predict", "top_n", pytest.param("transform", marks=thorough)])
+def test_batches_of_any_size_share_compiled_code(kind, call, request):
+    found = request.getfixturevalue(kind)
+    with compilations() as programs:
+        for size in np.geomspace(1, 1000, 20 if call == "transform" else 100).astype(int):
+            rows = np.arange(size) % N
+            new = GIVEN.iloc[rows].reset_index(drop=True) if kind == "table" else A[rows]
+            arguments = {"predict": (rows, found.col_labels[0]), "top_n": (rows,)}
+            getattr(found, call)(*arguments.get(call, (new,)))
+    assert len(programs) <= 8
+
+
+def test_a_few_whole_numbers_are_taken_as_codes():
+    codes = np.tile([10.0, 20, 20, 70], 10)[:, None]
+    arguments = np.array([[-np.inf], [np.inf]]), np.array([True]), np.zeros(1, int), False
+    found = links.table_links(codes, *arguments).nearest_codes(np.array([[3.0], [16], [44], [46]]))
+    assert found.ravel() == pytest.approx([10, 20, 20, 70])

@@ -16,6 +16,7 @@ NODES = ndtri((np.arange(48) + 0.5) / 48)  # equally likely values of a standard
 NODES /= NODES.std()
 WILD = 8.0  # robust standard deviations from the centre
 FEW = 20  # a column with no more values than this, each repeated, is discrete
+FEW_CODES = 8
 
 
 class Links(NamedTuple):
@@ -80,6 +81,16 @@ class Links(NamedTuple):
         """`values`, with each category's column set to the position of its best level."""
         for j in np.flatnonzero(self.levels):
             values[:, j] = scores[:, self.first[j] :][:, : self.levels[j]].argmax(axis=1)
+        return values
+
+    def nearest_codes(self, values: NDArray) -> NDArray:
+        """A column of a few whole numbers may hold codes, so it gets none that it did not have."""
+        if self.curves is None:
+            return values
+        few = np.count_nonzero(np.diff(self.curves), axis=1) < FEW_CODES
+        for j in np.flatnonzero(few & self.whole & (self.levels == 0)):
+            codes = self.restored(np.unique(self.curves[j]), np.array(j))
+            values[:, j] = codes[np.searchsorted((codes[1:] + codes[:-1]) / 2, values[:, j])]
         return values
 
     def same_value(self, latent: NDArray, cols: NDArray) -> tuple[NDArray, NDArray]:

@@ -9,8 +9,8 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from jaxmc.core.compiling import compiled
-from jaxmc.core.kernels import make_blocks
-from jaxmc.core.observed import from_checked
+from jaxmc.core.kernels import Blocks, DenseBlocks, make_blocks
+from jaxmc.core.observed import check_magnitude, from_checked
 from jaxmc.core.plan import round_up
 from jaxmc.data.labels import Labels
 from jaxmc.data.triplets import Triplets, select, sort_entries
@@ -22,7 +22,8 @@ from jaxmc.results.posterior.features import Raw, read_side
 from jaxmc.results.posterior.links import Links, to_cells
 from jaxmc.results.posterior.parts import Means
 
-_LEAST_BATCH = 32
+_BATCHES = 16, 64, 256, 1024  # rows; each size compiles
+_DENSE = 1 << 22  # cells; up to here the number of entries does not shape the code
 blocks_of = compiled()(make_blocks)
 
 
@@ -49,7 +50,7 @@ def with_new_rows(
     row's answer does not depend on the others."""
     about, stack, dtype, n = posterior.description, posterior.stack, posterior.dtype, given.shape[0]
     side, labels = _side(posterior, Y, given.row_labels), given.row_labels
-    size, cols = round_up(max(n, _LEAST_BATCH), 1 << 12), about.col_labels
+    size, cols = next((x for x in _BATCHES if x >= n), round_up(n, 1 << 12)), about.col_labels
     placed = place_columns(given.col_labels, cols)[given.cols]
     given = replace(given, cols=placed, row_labels=Labels.range(size), col_labels=cols)
     given, entries, cells, latent = sort_entries(given), None, None, None
@@ -59,9 +60,7 @@ def with_new_rows(
         cells, latent = to_cells(given, posterior.links, dtype)
     mask = mask_of(given)
     if cells is None:
-        seen = Seen(
-            blocks_of(from_checked(given, dtype).entries)[0], mask.sum(axis=1).astype(dtype)
-        )
+        seen = Seen(_row_blocks(given, dtype), mask.sum(axis=1).astype(dtype))
         entries = seen, seen
     features = posterior.features.features(Raw.of(_padded(side, size), size, dates, mask), dtype)
     ones = np.ones(size, dtype)
@@ -79,6 +78,17 @@ def with_new_rows(
         means=posterior.means and Means(means, stack.cols),
         description=replace(about, row_labels=labels),
     )
+
+
+def _row_blocks(given: Triplets, dtype: np.dtype) -> Blocks:
+    n, m = given.shape
+    if n * m > _DENSE:
+        return blocks_of(from_checked(given, dtype).entries)[0]
+    check_magnitude(given.values, dtype, "A")
+    values, weights = np.zeros((2, n, m + 1), dtype)
+    values[given.rows, given.cols] = given.values
+    weights[given.rows, given.cols] = 1 if given.weights is None else given.weights
+    return DenseBlocks(values, weights)
 
 
 def _side(posterior: Any, Y: Any, labels: Labels) -> Any:

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
@@ -28,6 +27,7 @@ from jaxmc.results.posterior.features import FeatureMap
 from jaxmc.results.posterior.links import Links
 from jaxmc.results.posterior.new_rows import with_new_rows
 from jaxmc.results.posterior.parts import About, Diagnostics, HeldOut, Means
+from jaxmc.results.products import module_for
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,7 +70,7 @@ class Posterior(Answers):
         dense, about = super().to_dense(), self.description
         if not any(map(len, self._levels)):
             return dense
-        values = self._as_levels(self._fills(), np.arange(self.shape[1]))
+        values = self._as_levels(self._expected(), np.arange(self.shape[1]))
         if about.backend is None:
             return values
         frame = labelled(values, about.row_labels, about.col_labels, "pandas").infer_objects()
@@ -102,7 +102,7 @@ class Posterior(Answers):
         rows, cols = self._positions(rows, cols, unknown)
         cells, flat = self._predictive(rows, cols)
         found = predictive.standard_deviation(cells, self._with_unknown, flat)
-        return jnp.asarray(found.reshape(rows.shape), self.dtype)
+        return self._on_device(found.reshape(rows.shape))
 
     def interval(
         self, rows: Any, cols: Any, level: float = 0.9, *, unknown: str = "error"
@@ -110,7 +110,7 @@ class Posterior(Answers):
         """(low, high) that hold a new observation of each cell with probability `level`."""
         rows, cols = self._positions(rows, cols, unknown)
         low, high = (
-            self._as_levels(x, cols) if any(map(len, self._levels)) else jnp.asarray(x, self.dtype)
+            self._as_levels(x, cols) if any(map(len, self._levels)) else self._on_device(x)
             for x in self._interval_at(rows, cols, level)
         )
         return low, high
@@ -140,25 +140,25 @@ class Posterior(Answers):
     def _linear(self) -> bool:
         return self.links.curves is None and bool(np.isinf([self.links.low, self.links.high]).all())
 
-    def _product(self) -> tuple[Array, Array]:
+    def _product(self) -> tuple[NDArray, NDArray]:
         return self._side_by_side
 
-    def _cells(self, rows: Any, cols: Any, fall_back: bool) -> Array:
-        (n, m), links = self.shape, self._with_unknown
+    def _cells(self, rows: Any, cols: Any, fall_back: bool) -> Any:
+        (n, m), links, xp = self.shape, self._with_unknown, module_for(rows, cols)
         if self._linear:
             return super()._cells(rows, cols, fall_back)
-        i, j = (jnp.where((x >= 0) & (x < size), x, size) for x, size in ((rows, n), (cols, m)))
+        i, j = (xp.where((x >= 0) & (x < size), x, size) for x, size in ((rows, n), (cols, m)))
         if links.curves is None:
-            low, high = (jnp.asarray(x, self.dtype)[j] for x in (links.low, links.high))
-            return jnp.clip(super()._cells(rows, cols, fall_back), low, high)
-        found = self._padded_table[i, j]
-        return found if fall_back else jnp.where((i < n) & (j < m), found, np.float32(np.nan))
+            low, high = (xp.asarray(x, self.dtype)[j] for x in (links.low, links.high))
+            return xp.clip(super()._cells(rows, cols, fall_back), low, high)
+        found = xp.asarray(self._padded_table)[i, j]
+        return found if fall_back else xp.where((i < n) & (j < m), found, np.float32(np.nan))
 
-    def _block(self, rows: Any) -> Array:
+    def _block(self, rows: Any) -> Any:
         if self.links.curves is not None:
             return self._padded_table[rows, :-1]
         low, high = (x.astype(self.dtype) for x in (self.links.low, self.links.high))
-        return super()._block(rows) if self._linear else jnp.clip(super()._block(rows), low, high)
+        return super()._block(rows) if self._linear else np.clip(super()._block(rows), low, high)
 
     @own_mesh()
     def _for_rows(
@@ -172,6 +172,9 @@ class Posterior(Answers):
     # By position, for `jaxmc.complete` and the imputer too.
 
     def _fills(self, rows: Any = slice(None)) -> NDArray:
+        return self.links.nearest_codes(self._expected(rows))
+
+    def _expected(self, rows: Any = slice(None)) -> NDArray:
         """Each cell's mean, or the position of its likeliest level, in float64."""
         links, cols = self.links, np.arange(self.shape[1])
         if links.curves is None:
@@ -239,13 +242,16 @@ class Posterior(Answers):
         values = np.where(self.links.whole, np.round(values), values)
         return self._fill(A, given, values.astype(self.dtype))
 
+    def _on_device(self, values: NDArray) -> Any:
+        return jax.device_put(np.asarray(values, self.dtype))
+
     def _as_table(self, A: Any) -> bool:
         return self.description.table is not None and not (isinstance(A, Observed) or is_sparse(A))
 
     def _as_levels(self, values: NDArray, cols: NDArray) -> Any:
         cols = np.broadcast_to(cols, values.shape)
         named = [j for j in np.unique(cols) if j >= 0 and self._levels[j]]
-        result = values.astype(object) if named else jnp.asarray(values, self.dtype)
+        result = values.astype(object) if named else self._on_device(values)
         for j in named:
             result[cols == j] = object_array(self._levels[j])[values[cols == j].round().astype(int)]
         return result
@@ -264,12 +270,11 @@ class Posterior(Answers):
         return predictive.table_means(self.stack, self.links)
 
     @cached_property
-    def _padded_table(self) -> Array:
-        with jax.ensure_compile_time_eval():
-            return jnp.asarray(np.pad(self._fills(), (0, 1), "mean"), self.dtype)
+    def _padded_table(self) -> NDArray:
+        return np.pad(self._expected(), (0, 1), "mean").astype(self.dtype)
 
     @cached_property
-    def _side_by_side(self) -> tuple[Array, Array]:
+    def _side_by_side(self) -> tuple[NDArray, NDArray]:
         """The means as one product. A last, typical line on each side stands for an unknown id."""
         rows, cols = self.means or (x[:: -(-len(x) // 16)] for x in self.stack[:2])
         rows, cols = (
@@ -279,8 +284,7 @@ class Posterior(Answers):
         links = self._with_unknown
         right = right * (links.scale / len(rows))[:, None]
         right[:, -1] += links.centre
-        with jax.ensure_compile_time_eval():
-            return jnp.asarray(left, self.dtype), jnp.asarray(right, self.dtype)
+        return left.astype(self.dtype), right.astype(self.dtype)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}

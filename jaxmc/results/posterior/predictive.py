@@ -18,6 +18,7 @@ from jaxmc.results.posterior.links import GRID, NODES, REACH, STEP, Links
 
 PLACES = np.linspace(-3.5, 3.5, 15)  # where the distribution is evaluated, in standard deviations
 _BLOCK = 1 << 12  # cells at a time
+_ROWS = 256  # of a table at a time
 _FEW_DRAWS = 20  # up to this many draws say nothing of the shape, which is then taken as normal
 _GUMBEL = np.pi / 6**0.5  # the softmax of this slope matches an argmax under unit normal noise
 
@@ -119,14 +120,13 @@ def table_means(stack: Draw, links: Links) -> NDArray:
     spread = np.sqrt(np.mean(1 / stack.col_noise, axis=0) * np.median(1 / stack.row_noise))
     curves = links.smoothed(spread[links.first])[links.variable].astype(stack.rows.dtype)
     is_level = links.levels[links.variable] > 0
-    arguments: Any = (
-        stack.rows,
-        stack.cols,
-        curves,
-        links.variable,
-        is_level if is_level.any() else None,
-    )
-    return np.asarray(_table_means(*arguments), np.float64)
+    shared: Any = stack.cols, curves, links.variable, is_level if is_level.any() else None
+    n, blocks = stack.rows.shape[1], []
+    for start in range(0, max(n, 1), _ROWS):
+        rows: Any = stack.rows[:, start : start + _ROWS]
+        rows = np.pad(rows, ((0, 0), (0, _ROWS - rows.shape[1]), (0, 0)))
+        blocks.append(np.asarray(_table_means(rows, *shared)))
+    return np.concatenate(blocks, dtype=np.float64)[:n]
 
 
 @compiled(hot=True)
