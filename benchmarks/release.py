@@ -8,6 +8,7 @@ import os
 import sys
 from pathlib import Path
 
+import numpy as np
 from common import in_new_process, ours, seconds, show
 
 CASES = [
@@ -34,9 +35,9 @@ if sys.argv[1] == "child":
     print(json.dumps(child()))
 else:
     runs = []
-    for project in sys.argv[1], Path(__file__).resolve().parents[1]:
-        os.environ["PYTHONPATH"] = str(project)
+    for project in [sys.argv[1], Path(__file__).resolve().parents[1]] * 3:
+        os.environ.update(PYTHONPATH=str(project), JAXMC_CACHE="")
         runs.append(in_new_process("child"))
     show("20 iterations", "n", "m", "k", "objective, now / release", "time, now / release")
-    for case, old, new in zip(CASES, *runs, strict=True):
+    for case, old, new in zip(CASES, np.min(runs[::2], 0), np.min(runs[1::2], 0), strict=True):
         show(*case, f"{new[0] / old[0]:.5f}", new[1] / old[1])

@@ -74,4 +74,5 @@ def test_the_readme_code_runs(tmp_path, monkeypatch):
     for block in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL):
         exec(block, scope)
     assert abs(scope["filled"] - scope["truth"]).mean() < 0.2
+    assert scope["whole"].loc[3, "pet"] == "cat" and scope["low"] < 28 < scope["high"]
     assert scope["slope"] > 0

@@ -26,6 +26,8 @@ A, Y, TRUTH = sample(rank=2, noise=NOISE, seen=0.2, n=N, m=M)
 A[:COLD] = np.nan
 NEW = TRUTH + NOISE * np.random.default_rng(1).standard_normal(A.shape)
 ROWS, COLS = np.nonzero(np.isnan(A))
+KNOWN = np.nonzero(~np.isnan(A))
+TWICE = scipy.sparse.coo_array((np.tile(A[KNOWN], 2), tuple(np.tile(KNOWN, 2))), A.shape)
 SHORT = {"rank": 4, "draws": 60, "chains": 2}
 
 
@@ -96,12 +98,7 @@ def test_new_rows_are_filled_as_well_as_the_old_and_whatever_their_batch(posteri
 
 
 def test_the_seed_fixes_the_draws(posterior):
-    assert_same(
-        jaxmc.sample(
-            scipy.sparse.coo_array((A[~np.isnan(A)], np.nonzero(~np.isnan(A))), A.shape), Y, **SHORT
-        ),
-        posterior,
-    )
+    assert_same(jaxmc.sample(TWICE, Y, **SHORT, duplicates="last"), posterior)
     assert not np.array_equal(jaxmc.sample(A, Y, **SHORT, seed=1).to_dense(), posterior.to_dense())
 
 
@@ -197,6 +194,8 @@ def test_the_diagnostics_know_good_chains_from_poor_ones():
         ({"draws": 0}, "draws must be at least 1"),
         ({"chains": 1.5}, "chains must be an integer"),
         ({"bounds": (0, None)}, "outside its bounds"),
+        ({"A": TWICE}, "duplicates"),
+        ({"duplicates": "first"}, "duplicates must be"),
         ({"init": 3}, "Model or a Posterior"),
         ({"mesh": 4}, "jax.sharding.Mesh"),
     ],

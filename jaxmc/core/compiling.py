@@ -22,16 +22,16 @@ from jax.stages import Compiled, Lowered
 
 from jaxmc.core import cache as disk
 from jaxmc.core.forks import refuse_forked
-from jaxmc.core.linalg import F, precise
+from jaxmc.core.linalg import F, older_emitter, precise
 from jaxmc.core.sharding import SplitRows
 
 # On a CPU, XLA's defaults take seconds to compile. The first set runs as fast as they do. The
-# others run several times slower, which is the better trade up to _SMALL elements of arguments.
+# others run slower, which is the better trade up to _SMALL elements of arguments.
 _LEAN = {"xla_llvm_disable_expensive_passes": True, "xla_backend_optimization_level": 1}
 _LEAN |= {"xla_cpu_prefer_vector_width": 512}
 _QUICK = _LEAN | {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 _QUICKEST = _QUICK | {"xla_backend_optimization_level": 0}
-_SMALL = {True: 1 << 20, False: 1 << 22}  # for hot code, and for code that runs once in a fit
+_SMALL = 1 << 20
 # For programs that run side by side on all the cores, where splitting their loops only costs.
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
@@ -89,7 +89,9 @@ def _accepts_options() -> bool:
 def _options(size: int, hot: bool) -> dict[str, Any] | None:
     if not _accepts_options():
         return None
-    return _LEAN if size > _SMALL[hot] else _QUICK if hot else _QUICKEST
+    if hot:
+        return _QUICK if size <= _SMALL else _LEAN
+    return _QUICKEST if size <= _SMALL else _QUICK if size <= 4 * _SMALL else _LEAN
 
 
 def _is_split(node: Any) -> bool:
@@ -118,6 +120,7 @@ class _Program:
 
     def __init__(self, owner: "_Compiled", call: _Call) -> None:
         self._owner, self._call, self._lock = owner, call, Lock()
+        self._options = _options(sum(prod(shape) for shape, _, _ in call.types), owner.hot)
         self._stage: Lowered | Compiled | None = None
         types = [(shape, dtype.name, weak) for shape, dtype, weak in call.types]
         self._path = disk.path_for(owner.function, call.static, call.tree, types, repr(call.config))
@@ -150,11 +153,11 @@ class _Program:
         shapes = (
             jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types
         )
-        return jax.jit(flat).lower(*shapes)
+        with older_emitter(self._options is _QUICK):
+            return jax.jit(flat).lower(*shapes)
 
     def _compile(self, lowered: Lowered) -> Compiled:
-        size = sum(prod(shape) for shape, _, _ in self._call.types)
-        options = _options(size, self._owner.hot)
+        options = self._options
         if options is not None and ("one_thread", True) in self._call.static:
             options = options | _ONE_THREAD
         program = lowered.compile(options)

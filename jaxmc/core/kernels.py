@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc.core.entries import Entries, Lines, block_shape, lookup
-from jaxmc.core.linalg import VECTOR
+from jaxmc.core.linalg import VECTOR, for_update
 from jaxmc.core.plan import PACE_BITS, Plan
 from jaxmc.core.scaling import Units
 
@@ -134,6 +134,7 @@ class SparseBlocks:
             if terms.scale is not None:
                 weight *= _take(terms.scale, index)
             weighted = weight * residual
+            total = for_update(total)
             # Unrolled, the gathers and the sum fuse into one pass. A reduction would not.
             for u in range(len(index)):
                 factor = weighted[u, :, None]

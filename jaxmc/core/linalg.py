@@ -16,6 +16,15 @@ VECTOR = 16  # numbers in the widest register of a CPU, and in a line of its cac
 _LAPACK_QR = 1 << 13  # elements
 _ROWS = 1 << 13  # of a tall table that are made at a time, so that their factors stay in the cache
 
+# True while tracing for XLA's older code generator, which compiles sooner but does not vectorise
+# an update that is made in place.
+older_emitter = jax.make_user_context(False)
+
+
+def for_update(X: Array) -> Array:
+    """X. For the older generator it is read in a way that has XLA write the update elsewhere."""
+    return X + 0 * X[:, :1] if older_emitter.value else X
+
 
 def precise(function: F) -> F:
     """Trace `function` with full-precision products; accelerators default to bf16 or TF32."""
@@ -162,7 +171,8 @@ def eliminate(matrices: Array, rhs: Array, noise: Array | None = None) -> Solved
         column = at(systems, axis=1) / jnp.where(is_pivot, infinity, root)
         if noise is not None:
             scattered = jnp.where(is_pivot, root * at(noise), scattered - column * at(noise))
-        return systems - column * row, jnp.where(is_pivot, root * root, pivots), scattered
+        pivots = jnp.where(is_pivot, root * root, pivots)
+        return for_update(systems) - column * row, pivots, scattered
 
     least = epsilon(matrices) * jnp.diagonal(matrices).T + jnp.finfo(matrices.dtype).tiny
     start = jnp.concatenate([matrices, rhs], axis=1), least[:, None], noise

@@ -72,6 +72,7 @@ def sample(
     rank: int | None = None,
     kinds: Any = None,
     bounds: Any = None,
+    duplicates: str = "error",
     draws: int | None = None,
     chains: int | None = None,
     init: Model | Posterior | None = None,
@@ -91,6 +92,7 @@ def sample(
         kinds: "number", "integer", "ordinal", "category" or "skip", for all columns or as
             {column: kind}, where the guess is wrong.
         bounds: (low, high) or {column: (low, high)}. None is no limit on that side.
+        duplicates: For a pair that a sparse A stores twice: "error", "mean", "sum" or "last".
         draws: The sweeps of each chain after its warm-up.
         chains: The number of chains.
         init: A `Model` or a `Posterior` to start from, in place of a short ADMM fit.
@@ -101,7 +103,7 @@ def sample(
         progress: Show a bar. None shows one on a terminal or in a notebook.
     """
     options = Options(col_side, rank, draws, chains, init, seed, dtype, mesh, checkpoint, progress)
-    options, source = options.checked(), read_source(A, Y, kinds, bounds)
+    options, source = options.checked(), read_source(A, Y, kinds, bounds, duplicates)
     if isinstance(source, Table):
         warn_about(source)
         source = table_source(source)

@@ -12,6 +12,7 @@ from jaxmc.core.observed import Observed, checked_triplets
 from jaxmc.data.frames import is_frame
 from jaxmc.data.labels import Labels
 from jaxmc.data.matrix import shared_index
+from jaxmc.data.repeats import check_duplicates
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.tables import Table, TableSchema, read_table
 from jaxmc.data.triplets import Triplets
@@ -45,11 +46,12 @@ def _is_table(entries: Triplets) -> bool:
     return m <= TABLE_COLUMNS and n * m <= min(TABLE_CELLS, len(entries.rows) / TABLE_DENSITY)
 
 
-def read_source(A: Any, Y: Any, kinds: Any, bounds: Any) -> Source | Table:
+def read_source(A: Any, Y: Any, kinds: Any, bounds: Any, duplicates: str) -> Source | Table:
     """Kinds are guessed for a table. Any other matrix holds numbers, unless `kinds` says more."""
+    check_duplicates(duplicates)
     is_stored = isinstance(A, Observed) or is_sparse(A)
     try:
-        entries = checked_triplets(A, index=shared_index(A, Y))
+        entries = checked_triplets(A, index=shared_index(A, Y), duplicates=duplicates)
     except (TypeError, ValueError):
         if not _has_text(A):
             raise
