@@ -3,6 +3,7 @@
 The default profile is quick and seeded; `--hypothesis-profile=thorough` digs deeper.
 """
 
+import itertools
 import os
 from pathlib import Path
 
@@ -20,6 +21,8 @@ os.environ.setdefault(
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+
+_MAPS, _TESTS = Path("/proc/self/maps"), itertools.count()
 
 # A first example compiles, so nothing may depend on how long it takes.
 _UNTIMED = {"deadline": None, "suppress_health_check": list(HealthCheck), "database": None}
@@ -56,3 +59,10 @@ def thorough(request):
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(autouse=True)
+def _within_the_limit_on_memory_maps():
+    """JAX keeps the code of every `jit`, and crashes once Linux refuses it more maps."""
+    if _MAPS.exists() and next(_TESTS) % 20 == 0 and _MAPS.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()

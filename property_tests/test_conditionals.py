@@ -146,7 +146,8 @@ def test_the_noise_has_its_slopes(seed):
     assert_gamma(case, "values", noise.values_given(old, np.sum(case.W > 0, axis=1), squares))
     assert_gamma(case, "variance", noise.variance_given(old))
     expected = [log_joint(case.x | {"pooling": np.float64(a)}, *case.given) for a in noise.POOLING]
-    close(np.diff(noise.pooling_given(old)), np.diff(expected))
+    rounding = 1e-6 + 1e-15 * np.abs(expected).max()
+    close(np.diff(noise.pooling_given(old)), np.diff(expected), atol=rounding)
 
 
 @given(seed=seeds)

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 import optax
 import pytest
 
-from jaxmc.core import cache
+from jaxmc.core import cache, compiling
 from jaxmc.core.compiling import ahead, compiled
 from jaxmc.core.linalg import nuclear_norm, squared_norm
 from jaxmc.solvers import ADMM, ScaledGD
@@ -160,3 +161,13 @@ def test_a_forked_child_works_until_jax_has_been_used():
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_a_fork_is_noticed_when_only_the_child_imports_jaxmc():
     assert python(FORKS + "jax.numpy.ones(1); in_child()").stdout.split() == ["True"]
+
+
+@pytest.mark.thorough  # it frees the programs that other tests share
+def test_programs_that_were_not_used_lately_are_freed():
+    double, room = compiling.compiled()(lambda x: 2 * x), compiling._program.cache_info().maxsize
+    first = weakref.ref(double._find((np.zeros(0),), {})[0])
+    assert first() is not None and room <= 128
+    for size in range(room):
+        double._find((np.zeros(size + 1),), {})
+    assert first() is None

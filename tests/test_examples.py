@@ -74,5 +74,7 @@ def test_the_readme_code_runs(tmp_path, monkeypatch):
     for block in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL):
         exec(block, scope)
     assert abs(scope["filled"] - scope["truth"]).mean() < 0.2
-    assert scope["whole"].loc[3, "pet"] == "cat" and scope["low"] < 28 < scope["high"]
+    whole, y = scope["whole"], scope["Y"][:, 0]
+    assert (whole.loc[1, "kind"] == "dog") == (y[1] > 0) == (whole.loc[1, "kg"] > 20)
+    assert scope["low"] < whole.loc[0, "kg"] < scope["high"]
     assert scope["slope"] > 0

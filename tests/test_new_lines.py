@@ -115,7 +115,7 @@ def test_the_optimum_is_still_there_to_be_checked(regressed):
 @pytest.mark.thorough
 @pytest.mark.parametrize("rank", [None, 2 * K])
 def test_an_automatic_fit_predicts_cold_rows_from_y(rank):
-    assert distance(jaxmc.fit(COLD, Y, rank=rank).to_dense()[:4], TRUTH[:4]) < 0.25
+    assert distance(jaxmc.fit(COLD, Y, rank=rank).to_dense()[:4], TRUTH[:4]) < 0.12
 
 
 @pytest.mark.parametrize("lam", [0, 1e-5])

@@ -166,7 +166,8 @@ class _Program:
         return program
 
 
-_program = lru_cache(maxsize=1024)(_Program)
+# A program can take 700 of the 65,530 memory maps that Linux allows, and XLA crashes without them.
+_program = lru_cache(maxsize=128)(_Program)
 register_backend_cache(_program, "jaxmc's programs")  # so that `jax.clear_caches` frees them
 
 

@@ -19,6 +19,7 @@ from jaxmc.results.parts import RowPrior
 from jaxmc.results.ranking import in_label_order
 
 _SAMPLE = 10_000  # rows for the regression, or ten for each column of Y if that is more
+_CHECKED = 200_000  # entries
 _LEAST_KEPT = 0.05  # a factor that is shrunk further than this is not scaled back up in full
 _RIDGES = np.logspace(-6, 2, 17)  # in units of the largest eigenvalue
 
@@ -94,14 +95,32 @@ def _regress(model: Model, entries: Triplets, side: Side) -> RowPrior | None:
     if len(rows) < 3:
         return None
     rows = rows[:: -(-len(rows) // max(_SAMPLE, 10 * side.values.shape[1]))]
-    side, totals, targets = _at(side, rows), totals[rows], _lines(model)[rows]
-    if model.unobserved is None:
-        # The penalties have shrunk each row already, and the regression must not inherit that.
-        origin = _without_entries(model, side)
-        kept = _share_kept(model, totals, _mean_squares(model, entries))
-        targets = origin + (targets - origin) / np.maximum(kept, _LEAST_KEPT)
+    some, totals, lines = _at(side, rows), totals[rows], _lines(model)[rows]
     weights = totals / (totals + np.average(totals, weights=totals))
-    return RowPrior(*(x.astype(model.U.dtype) for x in _ridge(side, targets, weights)))
+
+    def regression(targets: NDArray) -> RowPrior:
+        return RowPrior(*(x.astype(model.U.dtype) for x in _ridge(some, targets, weights)))
+
+    if model.unobserved is not None:
+        return regression(lines)
+    # The penalties have shrunk each row already, and the regression must not inherit that. The
+    # correction is rough under a large λ, so the entries decide whether it helps.
+    origin = _without_entries(model, some)
+    kept = _share_kept(model, totals, _mean_squares(model, entries))
+    restored = origin + (lines - origin) / np.maximum(kept, _LEAST_KEPT)
+    own = select(entries, np.flatnonzero(np.isin(entries.rows, rows))[:_CHECKED])
+    priors = map(regression, (restored, lines))
+    return min(priors, key=lambda prior: _misfit(model, prior, own, side))
+
+
+def _misfit(model: Model, prior: RowPrior, entries: Triplets, side: Side) -> float:
+    """Of these entries, if their rows were known only by Y."""
+    rows, places = np.unique(entries.rows, return_inverse=True)
+    lines, cols = expected_lines(prior, _at(side, rows))[places], entries.cols
+    V, offsets, centre, scale = map(np.asarray, (model.V, model.col_offsets, *model.units))
+    fitted = np.einsum("ek,ek->e", lines[:, :-1], V[cols]) + lines[:, -1] + offsets[cols]
+    errors = fitted - (entries.values - centre[cols]) / np.where(scale > 0, scale, np.inf)[cols]
+    return float(np.average(errors**2, weights=entries.weights))
 
 
 def _without_entries(model: Model, side: Side) -> NDArray | float:
