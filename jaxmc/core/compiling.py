@@ -4,6 +4,7 @@ A plain call runs a program that is looked up by the types of its arguments: in 
 disk, and only then traced. Under a transformation or on a mesh, `jax.jit` does as it always does.
 """
 
+import ctypes
 import inspect
 import os
 from collections.abc import Callable, Iterator
@@ -94,6 +95,12 @@ def _options(size: int, hot: bool) -> dict[str, Any] | None:
     return _QUICKEST if size <= _SMALL else _QUICK if size <= 4 * _SMALL else _LEAN
 
 
+def _return_free_memory() -> None:
+    """glibc would keep the half a gigabyte that the compiler's threads have freed."""
+    with suppress(AttributeError, OSError, TypeError):  # other C libraries have no such call
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def _is_split(node: Any) -> bool:
     return isinstance(node, SplitRows)
 
@@ -161,6 +168,8 @@ class _Program:
         if options is not None and ("one_thread", True) in self._call.static:
             options = options | _ONE_THREAD
         program = lowered.compile(options)
+        if self._options is _LEAN:
+            _return_free_memory()
         if self._path is not None:
             disk.store(self._path, program)
         return program

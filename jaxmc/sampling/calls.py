@@ -129,11 +129,11 @@ def _sample(source: Source, Y: Any, options: Options, extend: bool) -> Posterior
         setups = table_setups(source, sides, dtype, mesh)
     else:
         setups = [matrix_setup(source, sides, dtype, mesh, seed)]
-    check_rank(options.rank or 1, setups[0].entries.shape)
+    check_rank(options.rank or 1, setups[0].shape)
     sparse = sum(len(f.squares) + len(f.sparse.rows) for f in setups[0].target.features if f.sparse)
     asked = options.rank, options.draws, options.chains
-    sizes = choose_sizes(setups[0].entries, sparse, is_table, *asked)
-    (n, m), k = setups[0].entries.shape, sizes.rank + 1
+    sizes = choose_sizes(setups[0].shape, len(source.entries.rows), sparse, is_table, *asked)
+    (n, m), k = setups[0].shape, sizes.rank + 1
     blank = Start(np.zeros((n, k)), np.zeros((m, k)), 1.0)
     compile_ahead(_job(setups[0], blank, sizes, _some_cells(setups[0], seed), [seed]))
     setup, start, validation = _choose(source, setups, sizes, options)
@@ -153,7 +153,7 @@ def _choose(
     def start_of(setup: Setup) -> Start:
         if options.init is not None:
             return result_start(options.init, source.entries, setup, sizes.rank)
-        return admm_start(setup.entries, sizes.rank, options.dtype, options.seed)
+        return admm_start(setup.entries(), sizes.rank, options.dtype, options.seed)
 
     links = [setup.links for setup in setups]
     trial = pilot.hold_out(source.entries, links[0], options.seed) if sizes.pilot else None
@@ -180,7 +180,7 @@ def _some_cells(setup: Setup, seed: int) -> Any:
     rng, cells = np.random.default_rng(seed), setup.target.cells
     if cells is None:
         return tuple(
-            rng.integers(size, size=JUDGED, dtype=np.int32) for size in setup.entries.shape
+            rng.integers(size, size=JUDGED, dtype=np.int32) for size in setup.shape
         )
     rows = rng.permutation(len(cells.weights))[: pilot.WATCHED]
     varies = setup.links.scale[setup.links.variable] != 0

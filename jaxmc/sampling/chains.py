@@ -14,7 +14,7 @@ from jaxmc.gibbs.chain import Chain, Draw, Schedule, State, Target, advance
 from jaxmc.running.chunks import Run, Watch, run_in_chunks
 from jaxmc.sampling.sizes import Sizes
 
-MOST_BYTES = 400e6  # of the stack, over all chains
+MOST_BYTES = 300e6  # of the stack, over all chains
 MOST_DRAWS, MOST_MEANS = 200, 24  # in the stack, likewise
 
 

@@ -13,7 +13,7 @@ from jaxmc.gibbs.chain import Chain
 from jaxmc.results.posterior.links import NODES, WILD, Links
 from jaxmc.results.posterior.parts import HeldOut
 from jaxmc.sampling.inputs import Source
-from jaxmc.sampling.targets import Setup, latent_entries
+from jaxmc.sampling.targets import Setup
 
 WATCHED = 2048  # latent cells
 _LEAST = 20  # held-out cells; fewer would say nothing
@@ -47,7 +47,7 @@ def hiding(setup: Setup, trial: Trial) -> Setup:
     weights: Any = np.array(setup.target.cells.weights)
     weights[trial.watched] = 0
     target = replace(setup.target, cells=setup.target.cells._replace(weights=weights))
-    return setup._replace(target=target, entries=latent_entries(target, setup.latent))
+    return setup._replace(target=target)
 
 
 def guesses(trial: Trial, links: Links, chain: Chain, sweeps: int) -> NDArray:

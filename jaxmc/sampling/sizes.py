@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmc.data.triplets import Triplets
-
 RANK, MOST_RANK = 20, 100  # unless one is given, and if one is
 CLUSTERS = 40  # at most
 
@@ -20,7 +18,8 @@ class Sizes(NamedTuple):
 
 
 def choose_sizes(
-    entries: Triplets,
+    shape: tuple[int, int],
+    entries: int,
     sparse: int,
     is_table: bool,
     rank: int | None,
@@ -31,10 +30,10 @@ def choose_sizes(
 
     `sparse` counts the columns and the stored cells of sparse side information.
     """
-    n, m = entries.shape
+    n, m = shape
     rank = rank or max(min(RANK, n, m - 1), 1)
     if not is_table:
-        work = len(entries.rows) + 20 * (n + m) + sparse
+        work = entries + 20 * (n + m) + sparse
         draws = draws or int(np.clip(2e7 / work, 50, 300)) // 10 * 10
         return Sizes(rank, 0, chains or 2, warm_up(draws), draws, 0)
     work = n * (rank + 10) ** 3 + 200 * sparse

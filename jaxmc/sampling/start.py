@@ -87,7 +87,7 @@ def result_start(init: Model | Posterior, given: Triplets, setup: Setup, rank: i
         guessed = np.where(links.levels > 0, np.clip(guessed.round(), 0, links.levels - 1), guessed)
         left = np.clip(to_cells(to_triplets(guessed), links, np.float64)[1].values, -WILD, WILD)
         right = np.eye(left.shape[1])
-    return _product_start(left, right, setup.entries, rank)
+    return _product_start(left, right, setup.entries(), rank)
 
 
 def _product_start(left: NDArray, right: NDArray, given: Triplets, rank: int) -> Start:

@@ -27,13 +27,26 @@ class Setup(NamedTuple):
     latent: Latent | None
     links: Links
     features: FeatureMap  # of the rows
-    entries: Triplets  # the latent values to start from
+    given: Triplets | None  # in standard units; None for a table
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.target.features[0].dense), len(self.target.features[1].dense)
 
     @property
     def weight(self) -> float:
         """That of a typical entry."""
-        weights = self.entries.weights
+        weights: Any = self.target.cells.weights if self.target.cells else self.entries().weights
         return 1.0 if weights is None or not weights.any() else float(weights[weights > 0].mean())
+
+    def entries(self) -> Triplets:
+        """The values to start from. A table's are listed on demand, since they take much room."""
+        if self.given is not None:
+            return self.given
+        assert self.target.cells is not None and self.latent is not None
+        weights = np.asarray(self.target.cells.weights)
+        values = np.where((weights > 0) & ~self.latent.wild, self.latent.values, np.nan)
+        return to_triplets(values, weights, allow_empty=True)
 
 
 def matrix_setup(
@@ -91,15 +104,8 @@ def table_setups(source: Source, sides: Sides, dtype: np.dtype, mesh: Mesh | Non
     for links in options[: 2 - same]:
         cells, latent = to_cells(given, links, dtype)
         target = Target(None, cells, features, mesh)
-        setups.append(Setup(target, latent, links, maps[0], latent_entries(target, latent)))
+        setups.append(Setup(target, latent, links, maps[0], None))
     return setups
-
-
-def latent_entries(target: Target, latent: Any) -> Triplets:
-    assert target.cells is not None
-    weights = np.asarray(target.cells.weights)
-    values = np.where((weights > 0) & ~latent.wild, latent.values, np.nan)
-    return to_triplets(values, weights, allow_empty=True)
 
 
 def _features(
