@@ -13,8 +13,9 @@ import scipy.signal
 import scipy.sparse
 
 import jaxmc
-from jaxmc.results.posterior import links
-from jaxmc.sampling import chains, diagnostics
+from jaxmc.data.matrix import to_triplets
+from jaxmc.results.posterior import features, links
+from jaxmc.sampling import chains, diagnostics, start, targets
 from tests.helpers import compilations, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
@@ -378,3 +379,15 @@ def test_a_few_whole_numbers_are_taken_as_codes():
     arguments = np.array([[-np.inf], [np.inf]]), np.array([True]), np.zeros(1, int), False
     found = links.table_links(codes, *arguments).nearest_codes(np.array([[3.0], [16], [44], [46]]))
     assert found.ravel() == pytest.approx([10, 20, 20, 70])
+
+
+def test_only_features_that_the_start_predicts_shape_the_clusters():
+    rng = np.random.default_rng(0)
+    bounds, no = np.tile([[-np.inf], [np.inf]], 9), np.zeros(9, int)
+    table = targets.Source(to_triplets(A[:, :9]), bounds, no > 0, no)
+    side = features.SideValues(rng.standard_normal((N, 2)), None, None)
+    setup = targets.table_setups(table, [side, None], np.dtype("float32"), None)[0]
+    rows = np.column_stack([side.values[:, 0], rng.standard_normal(N)])
+    screened = start.with_telling_traits(setup, start.Start(rows, None, 1.0))
+    for found in screened.features, screened.target.features[0]:
+        assert np.flatnonzero(found.inverse_spread).tolist() == [0]

@@ -26,7 +26,7 @@ from jaxmc.sampling.chains import Job, compile_ahead, make_job, run_chains
 from jaxmc.sampling.diagnostics import JUDGED, diagnose, warn_if_poor
 from jaxmc.sampling.inputs import Source, read_sides, read_source, table_source
 from jaxmc.sampling.sizes import MOST_RANK, Sizes, choose_sizes
-from jaxmc.sampling.start import Start, admm_start, first_state, result_start
+from jaxmc.sampling.start import Start, admm_start, first_state, result_start, with_telling_traits
 from jaxmc.sampling.targets import Setup, matrix_setup, table_setups
 from jaxmc.saving.checkpoints import Checkpoint
 
@@ -137,7 +137,7 @@ def _sample(source: Source, Y: Any, options: Options, extend: bool) -> Posterior
     blank = Start(np.zeros((n, k)), np.zeros((m, k)), 1.0)
     compile_ahead(_job(setups[0], blank, sizes, _some_cells(setups[0], seed), [seed]))
     setup, start, validation = _choose(source, setups, sizes, options)
-    watched = _some_cells(setup, seed)
+    setup, watched = with_telling_traits(setup, start), _some_cells(setup, seed)
     jobs = [_job(setup, start, sizes, watched, [seed, i]) for i in range(sizes.chains)]
     checkpoint = options.checkpoint and Checkpoint(options.checkpoint, _identity(jobs, sizes, seed))
     watch = Watch("sampling", options.progress, checkpoint, mesh)
@@ -161,7 +161,7 @@ def _choose(
         return setups[0], start_of(setups[0]), None
     hidden = [pilot.hiding(setup, trial) for setup in setups]
     starts = list(map(start_of, hidden))
-    seeds = [options.seed, sizes.chains]
+    hidden, seeds = list(map(with_telling_traits, hidden, starts)), [options.seed, sizes.chains]
     jobs = [_job(*pair, sizes, trial.watched, seeds) for pair in zip(hidden, starts, strict=True)]
     chains = run_chains(jobs, sizes.pilot, Watch("first run", options.progress, None, options.mesh))
     found = [pilot.guesses(trial, *pair, sizes.pilot) for pair in zip(links, chains, strict=True)]
@@ -179,9 +179,7 @@ def _some_cells(setup: Setup, seed: int) -> Any:
     """Cells to judge the chains on: in a table, gaps among the numbers if there are any."""
     rng, cells = np.random.default_rng(seed), setup.target.cells
     if cells is None:
-        return tuple(
-            rng.integers(size, size=JUDGED, dtype=np.int32) for size in setup.shape
-        )
+        return tuple(rng.integers(size, size=JUDGED, dtype=np.int32) for size in setup.shape)
     rows = rng.permutation(len(cells.weights))[: pilot.WATCHED]
     varies = setup.links.scale[setup.links.variable] != 0
     worth = (cells.weights[rows] == 0) + 2 * ~cells.is_level + 4 * varies

@@ -1,5 +1,6 @@
 """Where the chains start: at a short ADMM fit, or at an earlier result."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -102,6 +103,24 @@ def _product_start(left: NDArray, right: NDArray, given: Triplets, rank: int) ->
     some = select(given, np.arange(0, len(given.rows), 1 + len(given.rows) // MOST_HELD_OUT))
     errors = np.einsum("ek,ek->e", *product(rows[some.rows], cols[some.cols])) - some.values
     return Start(rows, cols, float(np.sum(errors**2) / max(len(errors), 1)))
+
+
+def with_telling_traits(setup: Setup, start: Start) -> Setup:
+    """Only features that the starting rows clearly predict help to form a table's clusters.
+
+    Others would split the rows at random. They keep their coefficients β.
+    """
+    features, others = setup.target.features
+    traits, X = np.asarray(features.dense)[:, 1:], start.rows - start.rows.mean(axis=0)
+    if setup.target.cells is None or not traits.size:
+        return setup
+    traits, k = traits * setup.features.inverse_spread, X.shape[1]
+    explained = np.sum((X @ np.linalg.lstsq(X, traits)[0]) ** 2, axis=0)  # χ²ₖ by chance
+    telling = explained > min(k + 4 * (2 * k) ** 0.5, 0.8 * len(X))
+    kept = setup.features.inverse_spread * telling
+    features = features._replace(inverse_spread=jax.device_put(kept.astype(features.dense.dtype)))
+    target = replace(setup.target, features=(features, others))
+    return setup._replace(target=target, features=setup.features._replace(inverse_spread=kept))
 
 
 def first_state(setup: Setup, start: Start, clusters: int, seed: list[int]) -> State:
