@@ -16,6 +16,7 @@ from jaxmc.sampling.sizes import Sizes
 
 MOST_BYTES = 300e6  # of the stack, over all chains
 MOST_DRAWS, MOST_MEANS = 200, 24  # in the stack, likewise
+_MANY_LINES = 200_000  # of a matrix; each has a kilobyte in a chain's table of products
 
 
 class Job(NamedTuple):
@@ -25,6 +26,7 @@ class Job(NamedTuple):
     schedule: Schedule
     chain: Chain
     one_thread: bool  # whether the chains keep all cores busy between them
+    alone: bool  # whether it has a mesh, or is too large to run beside another
 
     def arguments(self, chain: Chain, start: int, until: int) -> tuple[Any, ...]:
         return self.target, self.schedule, chain, np.int32(start), np.int32(until), self.one_thread
@@ -49,11 +51,13 @@ def make_job(
     trace = np.zeros((sizes.warm_up + sizes.draws, len(watched[0])), dtype)
     key = np.random.SeedSequence(seed).generate_state(2)
     schedule = Schedule._make([key, np.int32(sizes.warm_up), np.int32(sizes.draws), watched])
+    alone = target.mesh is not None or (sums is not None and sum(map(len, draw[:2])) > _MANY_LINES)
     return Job(
         jax.device_put(target) if target.mesh is None else target,
         schedule,
         Chain._make([state, stack, sums, trace]),
-        sizes.chains >= (os.cpu_count() or 1),
+        not alone and sizes.chains >= (os.cpu_count() or 1),
+        alone,
     )
 
 
@@ -63,7 +67,7 @@ def compile_ahead(job: Job) -> None:
 
 def run_chains(jobs: list[Job], total: int, watch: Watch) -> list[Chain]:
     """XLA keeps one core busy with a small sweep, so the chains get a thread each."""
-    x64, threads = jax.enable_x64.value, 1 if watch.mesh else min(len(jobs), os.cpu_count() or 1)
+    x64, threads = jax.enable_x64.value, 1 if jobs[0].alone else min(len(jobs), os.cpu_count() or 1)
 
     def sweeps(job: Job, chain: Chain, counts: Any) -> Chain:
         with jax.enable_x64(x64):
