@@ -7,6 +7,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +34,8 @@ def per_iteration(fit: Callable[[int], Any], extra: int, repeats: int = 3) -> fl
 
 
 def peak_gigabytes() -> float:
+    if (status := Path("/proc/self/status")).exists():  # `getrusage` starts at the parent's peak
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         1e9 if sys.platform == "darwin" else 1e9 / 1024
     )

@@ -1,6 +1,6 @@
 """Speed beside cmfrec at 10,000 × 10,000, 10% observed, d = 150, and the cost of a first fit.
 
-python benchmarks/speed.py [iteration] [solve] [first]
+python benchmarks/speed.py [iteration] [progress] [solve] [first]
 
 jaxmc runs on JAX's default device, and cmfrec on the CPU.
 """
@@ -34,25 +34,30 @@ SIZE, D, CLOSE = 10_000, 150, 1.001
 def iteration() -> None:
     from jaxmc.experiments import synthetic
 
-    show("rank", "jaxmc, s", "cmfrec, s", "its setting", "times faster", "objective: ours / its")
+    show("rank", "jaxmc, s", "cmfrec, s", "its setting", "times faster")
     for rank in (5, 10, 32, 64):
         A, Y, *_ = synthetic(SIZE, SIZE, rank, D)
         mine = our_iteration(A, Y, rank, 20 if rank < 32 else 5)
         peers = [peer for peer in PEERS if peer.cg or rank < 32]
         theirs, peer = fastest_peer(A.tocoo(), Y, rank, peers)
-        show(rank, mine, theirs, peer, theirs / mine, f"{progress(A, Y, rank, peer):.4f}")
+        show(rank, mine, theirs, peer, theirs / mine)
 
 
-def progress(A: Any, Y: np.ndarray, rank: int, peer: Peer) -> float:
-    """The ratio of the objectives after three iterations, both from cmfrec's first iterate."""
+def progress() -> None:
+    """Our objective over cmfrec's after four iterations. In float32 it stalls, so it has 64."""
     import jaxmc
+    from jaxmc.experiments import synthetic
 
-    # In float32 cmfrec stalls on this problem, which would flatter us.
-    first, fourth = (peer._replace(single=False).fit(A.tocoo(), Y, rank, n) for n in (1, 4))
-    observed = jaxmc.observe(A)
-    start = replace(ours(observed, Y, rank, 1), U=first.A_, V=first.B_)
-    theirs = jaxmc.objective(fourth.A_, fourth.B_, observed, Y, lam=LAM, gamma=GAMMA)
-    return float(ours(observed, Y, rank, 3, init=start).objective / theirs)
+    show("rank", "each from its own start", "als from cmfrec's first iterate", "admm from there")
+    for rank in (5, 10, 32, 64):
+        A, Y, *_ = synthetic(SIZE, SIZE, rank, D)
+        first, fourth = (Peer(rank >= 32, False).fit(A.tocoo(), Y, rank, n) for n in (1, 4))
+        A = jaxmc.observe(A)
+        theirs = jaxmc.objective(fourth.A_, fourth.B_, A, Y, lam=LAM, gamma=GAMMA)
+        own = ours(A, Y, rank, 4)
+        start = replace(own, U=first.A_, V=first.B_)
+        shared = (ours(A, Y, rank, 3, init=start, method=name) for name in ("als", "admm"))
+        show(rank, *(float(model.objective / theirs) for model in (own, *shared)))
 
 
 def solve() -> None:
@@ -143,5 +148,6 @@ if __name__ == "__main__":
         import jax
 
         print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
-        for part in sys.argv[1:] or ["iteration", "solve", "first"]:
-            {"iteration": iteration, "solve": solve, "first": first}[part]()
+        parts = {part.__name__: part for part in (iteration, progress, solve, first)}
+        for name in sys.argv[1:] or parts:
+            parts[name]()
