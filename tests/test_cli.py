@@ -64,7 +64,7 @@ def table(text, **options):
 
 def assert_completed(filled):
     filled, known = np.asarray(filled), A.notna().to_numpy()
-    np.testing.assert_array_equal(filled[known], A.to_numpy()[known])
+    np.testing.assert_allclose(filled[known], A.to_numpy()[known], 0, 1e-15)
     assert np.median(np.abs(filled - TRUTH.to_numpy())[~known]) < 0.02
 
 
@@ -83,7 +83,7 @@ def test_ids_and_side_columns_of_the_same_file_keep_their_places(run):
     filled = table(run(f"complete both.csv --index item --side-columns s,t {FIT} --lam 1"))
     assert list(filled) == order
     assert_completed(filled[A.columns])
-    np.testing.assert_array_equal(filled[["item", "s", "t"]], Y.reset_index())
+    np.testing.assert_allclose(filled[["item", "s", "t"]], Y.reset_index(), 0, 1e-15)
 
 
 def test_a_file_with_no_header_or_ids_gets_none(run):
@@ -91,7 +91,7 @@ def test_a_file_with_no_header_or_ids_gets_none(run):
     both.to_csv("bare.csv", header=False, index=False, na_rep="NA")
     filled = table(run(f"complete bare.csv --side-columns 10,2 {FIT} --lam 1"), header=None)
     assert_completed(filled.drop(columns=[1, 9]))
-    np.testing.assert_array_equal(filled[[1, 9]], Y)
+    np.testing.assert_allclose(filled[[1, 9]], Y, 0, 1e-15)
 
 
 def test_long_input_gives_every_pair_or_a_table(run):

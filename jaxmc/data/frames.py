@@ -35,7 +35,11 @@ def is_frame(data: Any) -> bool:
 
 def to_pandas(frame: Any) -> Any:
     """A frame or a Series of either library as pandas."""
-    return frame.to_pandas() if backend_of(frame) == "polars" else frame
+    if backend_of(frame) != "polars":
+        return frame
+    if any(dtype.is_nested() for dtype in getattr(frame, "dtypes", ())):
+        frame = frame[np.arange(len(frame))]  # older Polars exports a slice of structs wrongly
+    return frame.to_pandas()
 
 
 def has_index(frame: Any) -> bool:
