@@ -128,7 +128,8 @@ def padded(
 def plan_sizes(plan: Plan, large: bool) -> tuple[int, int]:
     """The rounded numbers of blocks and steps to make room for."""
     blocks, steps = max(len(plan.line), 8), max(len(plan.block), 32)
-    return round_up(blocks, 64), round_up(steps, *((64, 1 << 11) if large else (1 << 10,)))
+    steps = round_up(steps, 64, vast=1 << 11) if large else round_up(steps, 1 << 10)
+    return round_up(blocks, 64), steps
 
 
 def build_entries(triplets: Triplets, dtype: DTypeLike) -> tuple[Entries, Array | None]:

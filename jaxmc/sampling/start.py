@@ -111,10 +111,10 @@ def with_telling_traits(setup: Setup, start: Start) -> Setup:
     Others would split the rows at random. They keep their coefficients β.
     """
     features, others = setup.target.features
-    traits, X = np.asarray(features.dense)[:, 1:], start.rows - start.rows.mean(axis=0)
-    if setup.target.cells is None or not traits.size:
+    if setup.target.cells is None or not setup.features.inverse_spread.size:
         return setup
-    traits, k = traits * setup.features.inverse_spread, X.shape[1]
+    traits = np.asarray(features.dense)[:, 1:] * setup.features.inverse_spread
+    X, k = start.rows - start.rows.mean(axis=0), start.rows.shape[1]
     explained = np.sum((X @ np.linalg.lstsq(X, traits)[0]) ** 2, axis=0)  # χ²ₖ by chance
     telling = explained > min(k + 4 * (2 * k) ** 0.5, 0.8 * len(X))
     kept = setup.features.inverse_spread * telling

@@ -44,10 +44,15 @@ class Links(NamedTuple):
         return np.searchsorted(self.variable, np.arange(len(self.levels))).astype(np.int32)
 
     @property
+    def rises(self) -> NDArray:
+        """At how many points of GRID each column's curve goes up."""
+        assert self.curves is not None
+        return np.count_nonzero(np.diff(self.curves), axis=1)
+
+    @property
     def discrete(self) -> NDArray:
         """Whether each column's curve is a staircase."""
-        assert self.curves is not None
-        return np.count_nonzero(np.diff(self.curves), axis=1) <= FEW
+        return self.rises <= FEW
 
     def with_typical_column(self) -> "Links":
         """One more column, which stands for an unknown one."""
@@ -87,7 +92,7 @@ class Links(NamedTuple):
         """A column of a few whole numbers may hold codes, so it gets none that it did not have."""
         if self.curves is None:
             return values
-        few = np.count_nonzero(np.diff(self.curves), axis=1) < FEW_CODES
+        few = self.rises < FEW_CODES
         for j in np.flatnonzero(few & self.whole & (self.levels == 0)):
             codes = self.restored(np.unique(self.curves[j]), np.array(j))
             values[:, j] = codes[np.searchsorted((codes[1:] + codes[:-1]) / 2, values[:, j])]
