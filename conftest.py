@@ -1,11 +1,20 @@
-"""Shared by `tests` and `property_tests`. Nearly all of their time goes into compiling.
+"""Shared by all the tests. Nearly all of their time goes into compiling.
 
-The default profile is quick and seeded; `--hypothesis-profile=thorough` digs deeper.
+The default profile is quick and seeded. `--thorough` adds the costly variants, and
+`--hypothesis-profile=thorough` also takes ten times the examples, new ones each time.
 """
 
 import itertools
 import os
+import subprocess
+import sys
 from pathlib import Path
+
+# An unknown flag aborts the process that reads it, so another one asks which of them XLA has.
+_QUICKEST_FLAGS = """
+from jaxmc.core.compiling import QUICKEST, known_options
+print(*(f"--{name}={str(value).lower()}" for name, value in known_options(QUICKEST)))
+"""
 
 # Set before JAX loads, and inherited by the programs that the tests start.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".cache" / "jax"))
@@ -14,9 +23,10 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 os.environ["JAXMC_CACHE"] = ""
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
-)
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = subprocess.check_output(
+        [sys.executable, "-c", _QUICKEST_FLAGS], cwd=Path(__file__).parent, text=True
+    ).strip()
 
 import jax
 import pytest
@@ -30,29 +40,21 @@ settings.register_profile("quick", max_examples=10, derandomize=True, **_UNTIMED
 settings.register_profile("thorough", max_examples=100, derandomize=False, **_UNTIMED)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="also run the costly variants")
+
+
 def pytest_configure(config):
-    config.addinivalue_line("markers", "thorough: a costly variant, run by `make test-all`")
+    config.addinivalue_line("markers", "thorough: a costly variant, run with --thorough")
     settings.load_profile(config.getoption("--hypothesis-profile", None) or "quick")
 
 
-_QUICK = "a costly variant; needs --hypothesis-profile=thorough"
-
-
-def _is_thorough(config):
-    return config.getoption("--hypothesis-profile", None) == "thorough"
-
-
 def pytest_collection_modifyitems(config, items):
+    if config.getoption("--thorough") or config.getoption("--hypothesis-profile") == "thorough":
+        return
     for item in items:
-        if item.get_closest_marker("thorough") and not _is_thorough(config):
-            item.add_marker(pytest.mark.skip(reason=_QUICK))
-
-
-@pytest.fixture
-def thorough(request):
-    """As the mark, for a test that decides for itself."""
-    if not _is_thorough(request.config):
-        pytest.skip(_QUICK)
+        if item.get_closest_marker("thorough"):
+            item.add_marker(pytest.mark.skip(reason="a costly variant; needs --thorough"))
 
 
 @pytest.fixture

@@ -108,7 +108,7 @@ def test_inverse_hessians_equal_the_dense_ones(route, seed):
     rng, [(blocks, A, W), _] = draw(seed, route)
     (_, other, _, penalty, _), hessians, _ = regression(rng, A, W)
     found = inverse_hessians(blocks, other, penalty)
-    np.testing.assert_allclose(found, np.linalg.inv(hessians), atol=1e-8)
+    np.testing.assert_allclose(found, np.linalg.inv(hessians).T, atol=1e-8)
 
 
 @partial(jax.jit, static_argnums=0)

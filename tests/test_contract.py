@@ -9,10 +9,13 @@ from jaxmc.solvers import METHODS
 from tests.helpers import K, M, N, compilations, dense_objective, distance, fit, sample
 
 A, Y, TRUTH = sample()
-pytestmark = [
-    pytest.mark.parametrize("method", METHODS),
-    pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning"),  # the paper's stops at 20
-]
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")  # the paper's stops
+COSTLY = [name for name in METHODS if name not in ("admm", "soft_impute")]
+
+
+@pytest.fixture(params=METHODS)
+def method(request):
+    return request.param
 
 
 def test_it_completes_the_matrix_and_reports_the_shared_objective(method):
@@ -56,10 +59,10 @@ def test_new_penalties_and_values_compile_nothing(method):
     assert compiled
 
 
-def test_jit_and_vmap_give_the_plain_fits(method, request):
-    if method not in ("admm", "soft_impute"):
-        request.getfixturevalue("thorough")
-
+@pytest.mark.parametrize(
+    "method", [pytest.param(x, marks=[pytest.mark.thorough] * (x in COSTLY)) for x in METHODS]
+)
+def test_jit_and_vmap_give_the_plain_fits(method):
     def dense(observed, Y, lam, gamma):
         return fit(observed, Y, method=method, lam=lam, gamma=gamma).to_dense()
 

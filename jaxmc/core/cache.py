@@ -20,9 +20,12 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
+import optax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
+
+from jaxmc.core.devices import core_count
 
 MAX_BYTES = 256 << 20
 _SUFFIX, _CHECKSUM_BYTES = ".jaxmc", 32
@@ -160,9 +163,8 @@ def _machine() -> tuple[str, ...]:
         features += str([x for x in first if x.startswith(("model", "flags", "Features", "CPU"))])
     except OSError:
         features += platform.node()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    versions = jax.__version__, jaxlib.__version__, np.__version__, platform.python_version()
-    target = device, device.device_kind, device.client.platform_version, features, cores
+    versions = *(x.__version__ for x in (jax, jaxlib, np, optax)), platform.python_version()
+    target = device, device.device_kind, device.client.platform_version, features, core_count()
     flags = (os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS"))
     return tuple(map(str, (*versions, *target, *flags)))
 

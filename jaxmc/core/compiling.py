@@ -8,7 +8,7 @@ import ctypes
 import inspect
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache, lru_cache, update_wrapper, wraps
 from math import prod
 from threading import Lock, Thread
@@ -22,19 +22,25 @@ from jax.sharding import AbstractMesh, get_abstract_mesh, use_abstract_mesh
 from jax.stages import Compiled, Lowered
 
 from jaxmc.core import cache as disk
+from jaxmc.core.devices import for_thread, platform
 from jaxmc.core.forks import refuse_forked
-from jaxmc.core.linalg import F, older_emitter, precise
+from jaxmc.core.linalg import F, older_emitter, own_rules, precise
 from jaxmc.core.sharding import SplitRows
+
+Options = tuple[tuple[str, Any], ...]  # of the compiler, by name
 
 # On a CPU, XLA's defaults take seconds to compile. The first set runs as fast as they do. The
 # others run slower, which is the better trade up to _SMALL elements of arguments.
-_LEAN = {"xla_llvm_disable_expensive_passes": True, "xla_backend_optimization_level": 1}
-_LEAN |= {"xla_cpu_prefer_vector_width": 512}
-_QUICK = _LEAN | {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
-_QUICKEST = _QUICK | {"xla_backend_optimization_level": 0}
+_PLAIN = ("xla_llvm_disable_expensive_passes", True), ("xla_cpu_prefer_vector_width", 512)
+_OLDER_EMITTER = "xla_cpu_use_fusion_emitters", False
+_SIMPLE = _OLDER_EMITTER, ("xla_cpu_experimental_ynn_fusion_type", "")
+_OPTIMISED = "xla_backend_optimization_level", 1
+_LEAN = *_PLAIN, _OPTIMISED
+_QUICK = *_LEAN, *_SIMPLE
+QUICKEST = *_PLAIN, *_SIMPLE, ("xla_backend_optimization_level", 0)
 _SMALL = 1 << 20
 # For programs that run side by side on all the cores, where splitting their loops only costs.
-_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_ONE_THREAD = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 
 # JAX's options that change the code, and those under which a call is left to `jax.jit`.
 _SHAPING = (
@@ -42,8 +48,6 @@ _SHAPING = (
     "jax_default_prng_impl",
     "jax_threefry_partitionable",
     "jax_random_seed_offset",
-    "jax_numpy_dtype_promotion",
-    "jax_numpy_rank_promotion",
     "jax_disable_most_optimizations",
     "jax_optimization_level",
 )
@@ -63,36 +67,43 @@ def is_eager() -> bool:
 
 @contextmanager
 def own_mesh() -> Iterator[None]:
-    """Set aside the mesh of `jax.set_mesh`, since jaxmc places its arrays itself.
+    """Set aside the mesh of `jax.set_mesh`, since jaxmc places its arrays itself, and strict
+    rules of promotion.
 
     Every way to the device passes here, so this is also where a forked child is stopped.
     """
     refuse_forked()
-    if get_abstract_mesh().empty:
-        yield
-        return
-    with jax.set_mesh(None) if is_eager() else use_abstract_mesh(AbstractMesh((), ())):
+    no_mesh: AbstractContextManager[object] = nullcontext()
+    if not get_abstract_mesh().empty:
+        no_mesh = jax.set_mesh(None) if is_eager() else use_abstract_mesh(AbstractMesh((), ()))
+    with no_mesh, own_rules():
         yield
 
 
 @cache
-def _accepts_options() -> bool:
-    """XLA's options come and go between releases."""
-    if jax.default_backend() != "cpu":
-        return False
+def _is_known(name: str, value: Any) -> bool:
+    """XLA's options come and go between releases. This compiles, whatever `jit` is set to do."""
     try:
-        jax.jit(lambda: 0, compiler_options=_QUICKEST | _ONE_THREAD)()
+        with jax.core.eval_context(), jax.disable_jit(False):
+            jax.jit(lambda: 0).lower().compile({name: value})
     except (jax.errors.JaxRuntimeError, ValueError, TypeError):
         return False
     return True
 
 
-def _options(size: int, hot: bool) -> dict[str, Any] | None:
-    if not _accepts_options():
-        return None
+def known_options(options: Options) -> Options:
+    """Those that this XLA has, if the work is for a CPU. An accelerator keeps its defaults."""
+    return tuple(option for option in options if platform() == "cpu" and _is_known(*option))
+
+
+def _options(size: int, hot: bool) -> Options:
     if hot:
-        return _QUICK if size <= _SMALL else _LEAN
-    return _QUICKEST if size <= _SMALL else _QUICK if size <= 4 * _SMALL else _LEAN
+        return known_options(_QUICK if size <= _SMALL else _LEAN)
+    return known_options(QUICKEST if size <= _SMALL else _QUICK if size <= 4 * _SMALL else _LEAN)
+
+
+def _is_on_cpu(leaf: Any) -> bool:
+    return not isinstance(leaf, jax.Array) or next(iter(leaf.devices())).platform == "cpu"
 
 
 def _return_free_memory() -> None:
@@ -127,7 +138,8 @@ class _Program:
 
     def __init__(self, owner: "_Compiled", call: _Call) -> None:
         self._owner, self._call, self._lock = owner, call, Lock()
-        self._options = _options(sum(prod(shape) for shape, _, _ in call.types), owner.hot)
+        self._size = sum(prod(shape) for shape, _, _ in call.types)
+        self._options: Options = ()
         self._stage: Lowered | Compiled | None = None
         types = [(shape, dtype.name, weak) for shape, dtype, weak in call.types]
         self._path = disk.path_for(owner.function, call.static, call.tree, types, repr(call.config))
@@ -160,15 +172,15 @@ class _Program:
         shapes = (
             jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types
         )
-        with older_emitter(self._options is _QUICK):
+        options = _options(self._size, self._owner.hot)
+        one_thread = known_options(_ONE_THREAD) if ("one_thread", True) in static else ()
+        self._options = options + one_thread
+        with older_emitter(_OLDER_EMITTER in options and _OPTIMISED in options):
             return jax.jit(flat).lower(*shapes)
 
     def _compile(self, lowered: Lowered) -> Compiled:
-        options = self._options
-        if options is not None and ("one_thread", True) in self._call.static:
-            options = options | _ONE_THREAD
-        program = lowered.compile(options)
-        if self._options is _LEAN:
+        program = lowered.compile(dict(self._options))
+        if self._size > _SMALL:
             _return_free_memory()
         if self._path is not None:
             disk.store(self._path, program)
@@ -192,10 +204,10 @@ class _Compiled:
         update_wrapper(self, function)
         self.function, self.traced, self.hot, self._static = function, traced, hot, static
         self._names = tuple(inspect.signature(function).parameters)
-        self._jitted = [
-            (options, jax.jit(traced, static_argnames=static, compiler_options=options))
-            for options in (None, _LEAN, _QUICK, _QUICKEST)
-        ]
+        self._jitted = cache(self._jit)
+
+    def _jit(self, options: Options) -> Any:
+        return jax.jit(self.traced, static_argnames=self._static, compiler_options=dict(options))
 
     @own_mesh()
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -203,22 +215,22 @@ class _Compiled:
         if program is not None:
             return program.finished()(*leaves)
         size = sum(getattr(leaf, "size", 0) for leaf in leaves)
-        options = _options(size, self.hot) if is_eager() else None
-        return next(f for known, f in self._jitted if known is options)(*args, **kwargs)
+        tuned = is_eager() and not is_traced(leaves) and all(map(_is_on_cpu, leaves))
+        return self._jitted(_options(size, self.hot) if tuned else ())(*args, **kwargs)
 
     @own_mesh()
     def ahead(self, *args: Any, **kwargs: Any) -> Any:
-        program, x64 = self._find(args, kwargs)[0], jax.enable_x64.value
+        program = self._find(args, kwargs)[0]
         if program is None:
-            return self._jitted[0][1].eval_shape(*args, **kwargs)
+            return self._jitted(()).eval_shape(*args, **kwargs)
 
         def finish() -> None:
             # The call itself will meet any error again, and raise it.
-            with jax.enable_x64(x64), suppress(Exception):
+            with suppress(Exception):
                 program.finished()
 
         if isinstance(stage := program.begun(), Lowered):
-            Thread(target=finish).start()
+            Thread(target=for_thread(finish)).start()
         return jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), stage.out_info
         )
@@ -234,7 +246,7 @@ class _Compiled:
             or any(isinstance(x, jax.core.Tracer) or getattr(x, "committed", False) for x in leaves)
         ):
             return None, leaves
-        config = tuple(getattr(jax.config, name, None) for name in _SHAPING)
+        config = platform(), *(getattr(jax.config, name, None) for name in _SHAPING)
         return _program(self, _Call(static, tree, tuple(map(_type, leaves)), config)), leaves
 
 

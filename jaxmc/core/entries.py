@@ -12,7 +12,8 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from numpy.typing import DTypeLike, NDArray
 
-from jaxmc.core.plan import Plan, make_plan, pad_plan, round_up
+from jaxmc.core.pieces import Pieces, cut_lines
+from jaxmc.core.plan import Plan, make_plan, round_up
 from jaxmc.data.triplets import Triplets
 
 # Below this many entries compiling costs more than running, so blocks are small and the solves
@@ -32,7 +33,7 @@ class Lines:
     index: Array  # each entry's position along its line
     values: Array
     weights: Array | None  # None stands for ones
-    plan: Plan | None  # None for the dense kernel
+    plan: Plan | Pieces | None  # None for the dense kernel
 
 
 @jax.tree_util.register_dataclass
@@ -59,6 +60,11 @@ class Entries:
         if self.by_row.weights is None:
             return (self.rows < self.shape[0]).astype(self.values.dtype)
         return self.by_row.weights
+
+    def suits(self, platform: str) -> bool:
+        """Whether they are planned for this kind of device. On another they run, but slowly."""
+        plan = self.by_row.plan
+        return plan is None or isinstance(plan, Pieces) == (platform != "cpu")
 
     def at_cols(self, per_column: Array) -> Array:
         """Each entry's element of a vector over the columns; zero on the padding."""
@@ -125,14 +131,19 @@ def padded(
     return result
 
 
-def plan_sizes(plan: Plan, large: bool) -> tuple[int, int]:
-    """The rounded numbers of blocks and steps to make room for."""
-    blocks, steps = max(len(plan.line), 8), max(len(plan.block), 32)
-    steps = round_up(steps, 64, vast=1 << 11) if large else round_up(steps, 1 << 10)
-    return round_up(blocks, 64), steps
+def plan_lines(
+    counts: NDArray, others: int, total: int, accelerated: bool, device: int = 0, devices: int = 1
+) -> Plan | Pieces:
+    """For one device's share of lines with these counts, where all devices have `total` entries."""
+    lines, shape = np.arange(device, len(counts), devices), (len(counts), others)
+    if accelerated:
+        return cut_lines(counts, lines, -(-len(counts) // devices), total / len(counts))
+    return make_plan(counts, lines, shape, *block_shape(total >= LARGE))
 
 
-def build_entries(triplets: Triplets, dtype: DTypeLike) -> tuple[Entries, Array | None]:
+def build_entries(
+    triplets: Triplets, dtype: DTypeLike, accelerated: bool
+) -> tuple[Entries, Array | None]:
     """Entries from triplets sorted by row, and the permutation that puts them in column order."""
     rows, cols, values, weights = triplets.rows, triplets.cols, triplets.values, triplets.weights
     (n, m), shape, count = triplets.shape, triplets.shape, len(rows)
@@ -140,18 +151,16 @@ def build_entries(triplets: Triplets, dtype: DTypeLike) -> tuple[Entries, Array 
     if weights is None and not large:
         weights = np.ones(count, dtype)  # so that weighted and plain fits share compiled code
 
-    def plan(starts: NDArray, shape: tuple[int, int]) -> Plan:
-        counts = np.diff(starts).astype(np.int64)
-        exact = make_plan(counts, np.arange(shape[0]), shape, *block_shape(large))
-        return pad_plan(exact, *plan_sizes(exact, large))
+    def plan(starts: NDArray, others: int) -> Plan | Pieces:
+        exact = plan_lines(np.diff(starts).astype(np.int64), others, count, accelerated)
+        return exact.padded(exact.room(large))
 
     def in_row_order() -> tuple[Any, Lines]:
         data: Any = (x if x is None else padded(x, size, 0, dtype) for x in (values, weights))
         index: Any = padded(cols, size, m, np.int32)
         return padded(rows, size, n, np.int32), Lines(index, next(data), next(data), None)
 
-    platform = "cpu" if jax.default_backend() == "cpu" else "accelerator"
-    if count >= _DENSE_FROM[platform] * n * m:
+    if count >= _DENSE_FROM["accelerator" if accelerated else "cpu"] * n * m:
         return jax.device_put(Entries(*in_row_order(), None, shape, large)), None
 
     starts = np.searchsorted(rows, np.arange(n + 1, dtype=rows.dtype)).astype(np.int32)
@@ -167,7 +176,7 @@ def build_entries(triplets: Triplets, dtype: DTypeLike) -> tuple[Entries, Array 
         )
         index: Any = padded(flipped.indices, size, n, np.int32)
         order = padded(flipped.data, size, size, np.int32)
-        by_row = replace(by_row, plan=plan(starts, shape))
-        col_plan = plan(flipped.indptr, (m, n))
+        by_row = replace(by_row, plan=plan(starts, m))
+        col_plan = plan(flipped.indptr, n)
         by_col = Lines(index, next(data), next(data), col_plan)
     return jax.device_put((Entries(owners, by_row, by_col, shape, large), order))

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from jax._src import xla_bridge
+import jax
 
 _FORKED_WITHOUT_EXEC = 0x40  # among a Linux process's flags
 
@@ -18,8 +18,15 @@ def refuse_forked() -> None:
 
 
 def _jax_has_started() -> bool:
-    """JAX's own test for this takes a lock, which a child may have inherited while held."""
-    return bool(getattr(xla_bridge, "_backends", None))
+    """JAX has no public way to ask, but it refuses a new number of devices once it has."""
+    name = "jax_num_cpu_devices"
+    count = jax.config.values[name]
+    try:
+        jax.config.update(name, max(count, 0) + 1)
+    except RuntimeError:
+        return True
+    jax.config.update(name, count)
+    return False
 
 
 def _forked_before_import() -> bool:
@@ -32,11 +39,17 @@ def _forked_before_import() -> bool:
     return bool(flags & _FORKED_WITHOUT_EXEC) and not any(b"XLA" in name for name in names)
 
 
+def _before_fork() -> None:
+    """The parent asks, since JAX takes a lock that a child may inherit while it is held."""
+    global _started
+    _started = _threads_lost or _jax_has_started()
+
+
 def _after_fork() -> None:
     global _threads_lost
-    _threads_lost = _jax_has_started()
+    _threads_lost = _started
 
 
-_threads_lost = _jax_has_started() and _forked_before_import()
+_started = _threads_lost = _forked_before_import() and _jax_has_started()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+    os.register_at_fork(before=_before_fork, after_in_child=_after_fork)

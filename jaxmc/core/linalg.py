@@ -1,6 +1,7 @@
 """Linear algebra on tall n × k and small k × k matrices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial, wraps
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -9,11 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
+from numpy.typing import NDArray
+
+from jaxmc.core.devices import platform
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 VECTOR = 16  # numbers in the widest register of a CPU, and in a line of its cache
 _LAPACK_QR = 1 << 13  # elements
+_TALL, _THIN = 1 << 10, 1 << 11  # for a TPU: the least long side, and the most k × k
 _ROWS = 1 << 13  # of a tall table that are made at a time, so that their factors stay in the cache
 
 # True while tracing for XLA's older code generator, which compiles sooner but does not vectorise
@@ -26,12 +31,22 @@ def for_update(X: Array) -> Array:
     return X + 0 * X[:, :1] if older_emitter.value else X
 
 
+@contextmanager
+def own_rules() -> Iterator[None]:
+    """NumPy's broadcasting and promotion, whatever the caller asks of their own code."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 def precise(function: F) -> F:
-    """Trace `function` with full-precision products; accelerators default to bf16 or TF32."""
+    """Trace `function` by `own_rules`, with full-precision products in place of bf16 or TF32.
+
+    A rule for `vmap` or `grad` is traced later than the call that it serves, and needs this too.
+    """
 
     @wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), own_rules():
             return function(*args, **kwargs)
 
     return cast(F, wrapped)
@@ -50,9 +65,21 @@ def ratio(top: Array | float, bottom: Array) -> Array:
     return jnp.where(bottom != 0, top / jnp.where(bottom != 0, bottom, 1), 0)
 
 
+def dot(A: Array, B: Array | NDArray) -> Array:
+    """A @ B, where one of the three sizes may be n or m.
+
+    A TPU's compiler takes seconds over each such product at full precision. A thin one would leave
+    its matrix unit nearly idle too, so there it is multiplied out and summed.
+    """
+    least, middle, most = sorted([*A.shape, B.shape[1]])
+    if platform() != "tpu" or most < _TALL or least * middle > _THIN:
+        return A @ B
+    return jnp.sum(A[:, :, None] * B, axis=1)
+
+
 def project_out(Q: Array, X: Array) -> Array:
     """(I − QQᵀ)X, without forming the projection."""
-    return X - Q @ (Q.T @ X)
+    return X - dot(Q, dot(Q.T, X))
 
 
 def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
@@ -69,12 +96,13 @@ def outer_products(X: Array, linear: bool = False) -> Array:
     k = X.shape[1]
     first, second = np.triu_indices(k)
     if not linear:
-        return (X @ np.eye(k, dtype=X.dtype)[:, first]) * (X @ np.eye(k, dtype=X.dtype)[:, second])
+        identity = np.eye(k, dtype=X.dtype)
+        return dot(X, identity[:, first]) * dot(X, identity[:, second])
     picks = np.eye(k + 1, dtype=X.dtype)[:, [[*first, *range(k)], [*second, *[k] * k]]]
     picks = np.pad(picks, ((0, 0), (0, 0), (0, -picks.shape[2] % VECTOR)))
     X = jnp.pad(X, ((0, 0), (0, 1)), constant_values=1)
-    if len(X) <= 8 * _ROWS:
-        return (X @ picks[:, 0]) * (X @ picks[:, 1])
+    if len(X) <= 8 * _ROWS or platform() != "cpu":
+        return dot(X, picks[:, 0]) * dot(X, picks[:, 1])
 
     def fill(i: Array, table: Array) -> Array:  # the last piece overlaps the one before
         piece = lax.dynamic_slice_in_dim(X, i * _ROWS, _ROWS)
@@ -96,19 +124,50 @@ def unpack(triangles: Array, k: int) -> Array:
 # run one at a time. They are not for differentiating: callers stop the gradient first.
 
 
-@sequential_vmap
+def _tall_on_tpu(X: Array) -> bool:
+    """Its compiler takes some ten seconds over each of its own decompositions of such a matrix."""
+    return platform() == "tpu" and len(X) >= max(_TALL, X.shape[1] + 1)
+
+
+def _one_at_a_time(function: F) -> F:
+    return cast(F, sequential_vmap(precise(function)))
+
+
+@_one_at_a_time
 def qr(X: Array) -> tuple[Array, Array]:
+    """The thin QR."""
+    if _tall_on_tpu(X):
+        return _reflected_qr(X)
     Q, R = jnp.linalg.qr(X)
     return Q, R
 
 
-@sequential_vmap
+def _reflected_qr(X: Array) -> tuple[Array, Array]:
+    """Householder's QR of a tall matrix, as two short loops over its columns."""
+    n, k = X.shape
+    position = jnp.arange(n)
+
+    def reflect(columns: Array, v: Array) -> tuple[Array, Array]:
+        return columns - 2 * jnp.sum(columns * v, axis=1, keepdims=True) * v, v
+
+    def clear_below(columns: Array, i: Array) -> tuple[Array, Array]:
+        x = jnp.where(position >= i, columns[i], 0)
+        x = ratio(x, jnp.max(jnp.abs(x)))  # so that its squares neither overflow nor vanish
+        v = x + (position == i) * jnp.copysign(jnp.linalg.norm(x), x[i])
+        return reflect(columns, ratio(v, jnp.linalg.norm(v)))
+
+    columns, reflectors = lax.scan(clear_below, X.T, jnp.arange(k))
+    basis = lax.scan(reflect, jnp.eye(k, n, dtype=X.dtype), reflectors, reverse=True)[0]
+    return basis.T, jnp.triu(columns[:, :k].T)
+
+
+@_one_at_a_time
 def qr_in_loop(X: Array) -> tuple[Array, Array]:
     """The thin QR from two Cholesky factorisations of XᵀX, if X is large and that is accurate.
 
     It takes longer to compile, but LAPACK's threads spin after a call and slow what comes next.
     """
-    if X.size <= _LAPACK_QR:
+    if X.size <= _LAPACK_QR or _tall_on_tpu(X):
         return qr(X)
     identity = jnp.eye(X.shape[1], dtype=X.dtype)
 
@@ -123,21 +182,25 @@ def qr_in_loop(X: Array) -> tuple[Array, Array]:
     return lax.cond(jnp.linalg.norm(gram - identity) < 1e-2, lambda: (Q, R), lambda: qr(X))
 
 
-@sequential_vmap
+@_one_at_a_time
 def svd(X: Array) -> tuple[Array, Array, Array]:
     """The thin SVD X = left · diag(values) · rightᵀ."""
+    if _tall_on_tpu(X):
+        Q, R = qr(X)
+        left, values, right = svd(R)
+        return dot(Q, left), values, right
     left, values, right = jnp.linalg.svd(X, full_matrices=False)
     return left, values, right.T
 
 
-@sequential_vmap
+@_one_at_a_time
 def eigh(X: Array) -> tuple[Array, Array]:
     """Eigenvalues and eigenvectors of a symmetric matrix, largest first."""
     values, vectors = jnp.linalg.eigh(X)
     return values[::-1], vectors[:, ::-1]
 
 
-@sequential_vmap
+@_one_at_a_time
 def solve_upper(R: Array, X: Array) -> Array:
     return lax.linalg.triangular_solve(R, X, left_side=True)
 
@@ -186,6 +249,7 @@ def solve_each(matrices: Array, rhs: Array) -> Array:
 
 
 @custom_vmap
+@precise
 def solve_line(matrix: Array, rhs: Array, noise: Array | None = None) -> Solved:
     """`eliminate` for one row or column. Under `vmap` all of them become one batch."""
     found = eliminate(*jax.tree.map(lambda x: x[..., None], (matrix, rhs, noise)))
@@ -193,6 +257,7 @@ def solve_line(matrix: Array, rhs: Array, noise: Array | None = None) -> Solved:
 
 
 @solve_line.def_vmap
+@precise
 def _solve_line_batch(size: int, batched: list[Any], *arrays: Any) -> tuple[Solved, Solved]:
     def last(x: Array) -> Array:
         return jnp.broadcast_to(x, (size, *x.shape[-2:])).transpose(1, 2, 0)
@@ -207,7 +272,7 @@ def solve_positive(matrix: Array, rhs: Array) -> Array:
 
 def divide_right(X: Array, matrix: Array) -> Array:
     """X matrix⁻¹ for a positive definite k × k matrix."""
-    return X @ solve_positive(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+    return dot(X, solve_positive(matrix, jnp.eye(len(matrix), dtype=matrix.dtype)))
 
 
 class Spectrum(NamedTuple):
@@ -231,7 +296,7 @@ def factored_svd(U: Array, V: Array, in_loop: bool = False, active: Any = 1) -> 
 
     (Qu, Ru), (Qv, Rv) = decomposed(U), decomposed(V)
     left, values, right = svd(Ru @ Rv.T)
-    return Spectrum(Qu @ left, values, Qv @ right, Ru, left)
+    return Spectrum(dot(Qu, left), values, dot(Qv, right), Ru, left)
 
 
 def balance(U: Array, V: Array) -> tuple[Array, Array]:
@@ -243,7 +308,7 @@ def balance(U: Array, V: Array) -> tuple[Array, Array]:
 def nuclear_norm(U: Array, V: Array) -> Array:
     """‖UVᵀ‖*, as ⟨UVᵀ, left · rightᵀ⟩ so that its gradient survives tied singular values."""
     left, _, right, *_ = factored_svd(*lax.stop_gradient((U, V)))
-    return jnp.sum((left.T @ U) * (right.T @ V))
+    return jnp.sum(dot(left.T, U) * dot(right.T, V))
 
 
 def whitening(U: Array) -> Array:
@@ -277,4 +342,4 @@ def leading_svd(
     blank = jnp.zeros_like(jax.eval_shape(transposed_times, probe))
     product, right = lax.fori_loop(0, steps, step, (probe, blank))
     left, values, rotation = svd(product)
-    return left, right @ rotation * values
+    return left, dot(right, rotation) * values

@@ -12,6 +12,7 @@ from jax import Array
 from numpy.typing import DTypeLike, NDArray
 
 from jaxmc.core.compiling import is_traced, own_mesh
+from jaxmc.core.devices import platform
 from jaxmc.core.entries import Entries, build_entries
 from jaxmc.core.kernels import Blocks, make_blocks
 from jaxmc.data.arrays import as_floats
@@ -235,7 +236,7 @@ def from_checked(triplets: Triplets, dtype: DTypeLike | None = None) -> Observed
     dtype = float_type(dtype)
     check_magnitude(triplets.values, dtype, "A")
     with jax.ensure_compile_time_eval():
-        entries, order = build_entries(triplets, dtype)
+        entries, order = build_entries(triplets, dtype, platform() != "cpu")
     about = triplets.row_labels, triplets.col_labels, triplets.backend
     return Observed(entries, order, len(triplets.rows), triplets.weights is not None, *about)
 

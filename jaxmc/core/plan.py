@@ -31,6 +31,19 @@ class Plan(NamedTuple):
     block: Any  # [steps]: the block of each step
     used: Any  # [1]: blocks in use; the rest round the shape up
 
+    def room(self, large: bool) -> tuple[int, ...]:
+        """The rounded numbers of blocks and steps to make room for."""
+        blocks, steps = max(len(self.line), 8), max(len(self.block), 32)
+        steps = round_up(steps, 64, vast=1 << 11) if large else round_up(steps, 1 << 10)
+        return round_up(blocks, 64), steps
+
+    def padded(self, room: tuple[int, ...]) -> "Plan":
+        """The same plan with room for more blocks and steps, which the loop never reaches."""
+        blocks, steps = room
+        sizes = [blocks] * 7 + [steps, 1]
+        pads = ((x, size - len(x)) for x, size in zip(self, sizes, strict=True))
+        return Plan(*(np.pad(x, [(0, more)] + [(0, 0)] * (x.ndim - 1)) for x, more in pads))
+
 
 def round_up(size: int, small: int, vast: int = 1 << 24) -> int:
     """A nearby size from a short list, so that similar problems share compiled code.
@@ -71,13 +84,6 @@ def make_plan(
     steps = np.stack([ends - lengths, ends], axis=1).astype(np.int32)
     owners = np.repeat(np.arange(len(blocks), dtype=np.int32), lengths)
     return Plan._make([*np.stack(blocks, axis=1), steps, owners, np.array([len(blocks)], np.int32)])
-
-
-def pad_plan(plan: Plan, blocks: int, steps: int) -> Plan:
-    """The same plan with room for more blocks and steps, which the loop never reaches."""
-    sizes = [blocks] * 7 + [steps, 1]
-    pads = ((x, size - len(x)) for x, size in zip(plan, sizes, strict=True))
-    return Plan(*(np.pad(x, [(0, more)] + [(0, 0)] * (x.ndim - 1)) for x, more in pads))
 
 
 def _best_block(counts: NDArray, others: int, lanes: int, unroll: int) -> tuple[int, NDArray]:

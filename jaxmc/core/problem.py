@@ -16,7 +16,7 @@ from jaxmc.core.axes import M, MxK, N, NxK, Scalar
 from jaxmc.core.compiling import compiled
 from jaxmc.core.entries import Entries, Lines
 from jaxmc.core.kernels import Blocks, make_blocks, moments
-from jaxmc.core.linalg import nuclear_norm, ratio, squared_norm, whitening
+from jaxmc.core.linalg import dot, nuclear_norm, ratio, squared_norm, whitening
 from jaxmc.core.scaling import Units
 from jaxmc.core.side_term import Side, regress
 
@@ -91,7 +91,7 @@ class Problem:
         """The coefficients B of Y on U, and the squared residual of each column of Y."""
         assert self.side is not None
         change = whitening(U)
-        coefficients, residual = regress(self.side, U @ change)
+        coefficients, residual = regress(self.side, dot(U, change))
         return change @ coefficients, jnp.sum(residual**2, axis=0)
 
     def objective(self, factors: Factors) -> Array:

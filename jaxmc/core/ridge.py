@@ -15,8 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc.core.kernels import Blocks, Sums, Terms, in_vectors, with_zero_row
-from jaxmc.core.linalg import eigh, epsilon, outer_products, ratio, solve_line, unpack
+from jaxmc.core.kernels import Blocks
+from jaxmc.core.kernels.terms import Sums, Terms, in_vectors, with_zero_row
+from jaxmc.core.linalg import dot, eigh, epsilon, outer_products, ratio, solve_line, unpack
 
 # Above this rank a Gram matrix per line costs more than a few matrix-free steps, unless the whole
 # job takes under _SMALL_WORK multiplications.
@@ -59,7 +60,7 @@ def solve_lines(
 
 
 def inverse_hessians(blocks: Blocks, other: Array, penalty: Penalty) -> Array:
-    """The inverse of each line's Hessian: [lines, k, k]."""
+    """The inverse of each line's Hessian: [k, k, lines], since a TPU would pad a last axis of k."""
     k = other.shape[1]
     table = with_zero_row(outer_products(other))
 
@@ -71,8 +72,8 @@ def inverse_hessians(blocks: Blocks, other: Array, penalty: Penalty) -> Array:
         return jax.vmap(solve_line, (2, None))(hessian, identity).solution.reshape(-1, k * k)
 
     shared = table, penalty._replace(present=None)
-    inverses = blocks.map(block, k * k, shared, penalty.present).reshape(-1, k, k)
-    return (inverses + inverses.mT) / 2
+    inverses = blocks.map(block, k * k, shared, penalty.present).T.reshape(k, k, -1)
+    return (inverses + inverses.swapaxes(0, 1)) / 2
 
 
 class Regressors(NamedTuple):
@@ -114,7 +115,9 @@ def _hessians(gram: Array, penalty: Penalty, damping: float) -> Array:
     k = len(gram)
     rest = penalty.shared[..., None]
     if penalty.loadings is not None and penalty.present is not None:
-        rest += unpack(penalty.present.astype(gram.dtype) @ outer_products(penalty.loadings.T), k)
+        rest += unpack(
+            dot(penalty.present.astype(gram.dtype), outer_products(penalty.loadings.T)), k
+        )
     diagonal = epsilon(gram) * jnp.eye(k, dtype=gram.dtype)[..., None]
     return 2 * gram * (1 + damping * diagonal) + rest * (1 + 8 * diagonal)
 
@@ -164,11 +167,11 @@ def _iterative(
 
     The preconditioner takes a line's Gram matrix as its weight times the mean of otherⱼotherⱼᵀ.
     """
-    k, dot = other.shape[1], partial(jnp.einsum, "lk,lk->l")
+    k, inner = other.shape[1], partial(jnp.einsum, "lk,lk->l")
     full = penalty.shared
     if penalty.loadings is not None and penalty.present is not None:
         full += penalty.loadings @ penalty.loadings.T
-    basis, curvature = _joint_diagonal(2 * other.T @ other / len(other), full)
+    basis, curvature = _joint_diagonal(2 * dot(other.T, other) / len(other), full)
     shared: Any = in_vectors(other), shift, jnp.ones_like(other[:, 0])
     shared = *jax.tree.map(with_zero_row, shared), penalty._replace(present=None), basis, curvature
 
@@ -186,14 +189,14 @@ def _iterative(
 
         def aimed(step: Array, gain: Array, residual: Array, last: Array, before: Array) -> Any:
             smooth = (residual @ basis / scale) @ basis.T
-            size = dot(residual, smooth)
+            size = inner(residual, smooth)
             return step, gain, residual, smooth + ratio(size, before)[:, None] * last, size
 
         def iterate(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
             step, gain, residual, direction, size = state
             image, total, _ = along(direction, other)
             image -= 2 * total[:, :k]
-            length = ratio(size, jnp.maximum(dot(direction, image), 0))
+            length = ratio(size, jnp.maximum(inner(direction, image), 0))
             step, residual = step + length[:, None] * direction, residual - length[:, None] * image
             return aimed(step, gain + length * size / 2, residual, direction, size)
 
@@ -203,7 +206,7 @@ def _iterative(
         step, gain, _, direction, size = lax.fori_loop(1, _CG_STEPS, iterate, start)
         # The last step needs only the curvature along its direction, and so no table.
         image, _, squares = along(direction, other[:, :0])
-        length = ratio(size, jnp.maximum(dot(direction, image) + 2 * squares, 0))
+        length = ratio(size, jnp.maximum(inner(direction, image) + 2 * squares, 0))
         return _pack(
             step + length[:, None] * direction, neg_gradient, gain + length * size / 2, misfit
         )

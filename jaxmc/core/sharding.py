@@ -17,8 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import DTypeLike, NDArray
 
 from jaxmc.core import entries as single
-from jaxmc.core.entries import Entries, Lines, block_shape, capacity, padded, plan_sizes
-from jaxmc.core.plan import Plan, make_plan, pad_plan
+from jaxmc.core.entries import Entries, Lines, capacity, padded, plan_lines
 from jaxmc.data.triplets import Triplets, sort_entries
 
 _AXIS = "jaxmc"
@@ -89,7 +88,9 @@ def split_rows(tree: Any, mesh: Mesh | None) -> Any:
     return tree if mesh is None else jax.tree.map(lambda x: SplitRows.of(x, mesh), tree)
 
 
-def split_entries(triplets: Triplets, mesh: Mesh, dtype: DTypeLike) -> tuple[Entries, int, bool]:
+def split_entries(
+    triplets: Triplets, mesh: Mesh, dtype: DTypeLike, accelerated: bool
+) -> tuple[Entries, int, bool]:
     """Entries from this process's part; their number, and whether any process has weights."""
     labels = repr((triplets.row_labels.to_json(), triplets.col_labels.to_json()))
     facts = len(triplets.rows), triplets.weights is not None, fingerprint(labels.encode())
@@ -107,12 +108,14 @@ def split_entries(triplets: Triplets, mesh: Mesh, dtype: DTypeLike) -> tuple[Ent
         weights = np.ones(len(triplets.rows))
     numbers = [x.astype(dtype, copy=False) for x in (triplets.values, weights) if x is not None]
     rows, cols, names = triplets.rows, triplets.cols, (triplets.row_labels, triplets.col_labels)
-    own, by_row = _lines([rows, cols, *numbers], names, mesh, large)
-    by_col = _lines([cols, rows, *numbers], names[::-1], mesh, large)[1]
+    own, by_row = _lines([rows, cols, *numbers], names, mesh, count, accelerated)
+    by_col = _lines([cols, rows, *numbers], names[::-1], mesh, count, accelerated)[1]
     return Entries(own, by_row, by_col, triplets.shape, large, mesh), count, bool(weighted.any())
 
 
-def _lines(arrays: list[NDArray], labels: Any, mesh: Mesh, large: bool) -> tuple[Array, Lines]:
+def _lines(
+    arrays: list[NDArray], labels: Any, mesh: Mesh, count: int, accelerated: bool
+) -> tuple[Array, Lines]:
     """Each entry's line, and the `Lines`, from [line, index, values] and perhaps weights."""
     shape, parts, plans, trouble = (len(labels[0]), len(labels[1])), [], [], None
     for number, (line, index, values, *weights) in _deliver(arrays, mesh).items():
@@ -122,11 +125,11 @@ def _lines(arrays: list[NDArray], labels: Any, mesh: Mesh, large: bool) -> tuple
         except ValueError as error:
             trouble = f"{error} Each process must pass only its own part of the entries."
         counts = np.bincount(part.rows, minlength=shape[0])
-        mine = np.arange(number, shape[0], mesh.size)
         parts.append(part)
-        plans.append(make_plan(counts, mine, shape, *block_shape(large)))
-    needs = [(len(x.rows), *plan_sizes(plan, large)) for x, plan in zip(parts, plans, strict=True)]
-    most, blocks, steps, failed = from_everyone([*np.max(needs, 0), bool(trouble)], mesh).max(0)
+        plans.append(plan_lines(counts, shape[1], count, accelerated, number, mesh.size))
+    large = count >= single.LARGE
+    needs = [(len(x.rows), *plan.room(large)) for x, plan in zip(parts, plans, strict=True)]
+    most, *room, failed = from_everyone([*np.max(needs, 0), bool(trouble)], mesh).max(0)
     if failed:  # every process stops, so that none waits for the others
         raise ValueError(trouble or "Another process found an entry that was passed twice.")
 
@@ -136,8 +139,8 @@ def _lines(arrays: list[NDArray], labels: Any, mesh: Mesh, large: bool) -> tuple
             return None
         return _assemble([padded(x, capacity(int(most)), fill, x.dtype) for x in pieces], mesh)
 
-    fields = zip(*(pad_plan(plan, int(blocks), int(steps)) for plan in plans), strict=True)
-    plan = Plan(*(_assemble(list(pieces), mesh) for pieces in fields))
+    plans = [plan.padded(tuple(map(int, room))) for plan in plans]
+    plan = jax.tree.map(lambda *pieces: _assemble(list(pieces), mesh), *plans)
     lines = Lines(stacked("cols", shape[1]), stacked("values", 0), stacked("weights", 0), plan)
     return stacked("rows", shape[0]), lines
 

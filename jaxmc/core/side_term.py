@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.linalg import epsilon, outer_products, solve_each, solve_positive, unpack
+from jaxmc.core.linalg import dot, epsilon, outer_products, solve_each, solve_positive, unpack
 
 
 class Side(NamedTuple):
@@ -27,21 +27,21 @@ def regress(side: Side, basis: Array, *, orthonormal: bool = False) -> tuple[Arr
     The residual is formed, since ‖Y‖² − ‖basisᵀY‖² cancels badly in float32.
     """
     k = basis.shape[1]
-    coefficients = basis.T @ side.values
+    coefficients = dot(basis.T, side.values)
     if side.present is not None or not orthonormal:
         # The ridge is for columns of the basis that are zero, or zero where Y is present.
         ridge = 4 * epsilon(basis) * jnp.eye(k, dtype=basis.dtype)
         if side.present is None:
-            gram = basis.T @ basis + ridge
+            gram = dot(basis.T, basis) + ridge
 
             def solve(rhs: Array) -> Array:
                 return solve_positive(gram, rhs)
         else:
-            grams = unpack(side.present.T.astype(basis.dtype) @ outer_products(basis), k)
+            grams = unpack(dot(side.present.T.astype(basis.dtype), outer_products(basis)), k)
 
             def solve(rhs: Array) -> Array:
                 return solve_each(grams + ridge[..., None], rhs[:, None, :])[:, 0]
 
         coefficients = solve(coefficients)
-        coefficients += solve(basis.T @ side.masked(side.values - basis @ coefficients))
-    return coefficients, side.masked(side.values - basis @ coefficients)
+        coefficients += solve(dot(basis.T, side.masked(side.values - dot(basis, coefficients))))
+    return coefficients, side.masked(side.values - dot(basis, coefficients))

@@ -25,6 +25,11 @@ def read_array(file: IO[bytes], size: int) -> np.ndarray:
     found, needed = size - file.tell(), math.prod(shape) * dtype.itemsize
     if found < needed or min(shape, default=0) < 0:
         raise ValueError(f"the array is cut short: it has {found:,} of {needed:,} bytes of data.")
+    if found > needed and not dtype.hasobject:
+        raise ValueError(
+            f"the header declares a shape of {shape}, or {needed:,} bytes of data, but {found:,} "
+            "follow it. It is damaged, or several arrays were saved into it. Save one array."
+        )
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
 

@@ -46,7 +46,7 @@ def check_derivative(
     if not model.description.solver.general:
         return _untried(f'Method "{name}" has no derivative. Use "admm" or "als".')
     if not np.isfinite(model.objective):
-        return _untried("The fit is not finite. Check that lam ≥ 0, gamma > 0 and the data are.")
+        return _untried("The fit is not finite. Check that lam >= 0, gamma > 0 and the data are.")
     problem, side_units = _rebuild(model, A, Y)
     stationarity = model.history.stationarity[model.iterations - 1]
     if not stationarity <= NEAR_OPTIMUM:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core.kernels import Blocks, Sums
+from jaxmc.core.kernels import Blocks
+from jaxmc.core.kernels.terms import Sums
 from jaxmc.core.linalg import choose, epsilon, solve_line
 from jaxmc.core.ridge import gram_rounding, normal_equations, regressors
 from jaxmc.gibbs.noise import Precisions

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from numpy.typing import DTypeLike
 
 from jaxmc.core.compiling import compiled, is_traced
+from jaxmc.core.devices import platform
 from jaxmc.core.entries import Entries
 from jaxmc.core.observed import (
     Observed,
@@ -58,7 +59,8 @@ def gather(
         "allow_empty": mesh is not None,
         "duplicates": duplicates,
     }
-    source = A if isinstance(A, Observed) and mesh is None else checked_triplets(A, **options)
+    is_ready = isinstance(A, Observed) and (is_traced(A) or A.entries.suits(platform()))
+    source = A if is_ready and mesh is None else checked_triplets(A, **options)
     side, schema, labels = None, None, source.row_labels
     if Y is not None:
         side, labels, schema = match_side(Y, labels, dtype)
@@ -73,7 +75,7 @@ def gather(
         return Data(replace(from_checked(source, dtype), column_order=None), side, schema)
     check_magnitude(source.values, dtype, "A")
     with jax.ensure_compile_time_eval():
-        entries, count, weighted = split_entries(source, mesh, dtype)
+        entries, count, weighted = split_entries(source, mesh, dtype, platform(mesh) != "cpu")
     observed = Observed(entries, None, count, weighted, labels, source.col_labels, source.backend)
     return Data(observed, split_rows(side, mesh), schema)
 

@@ -13,7 +13,7 @@ from jaxmc.core.observed import check_magnitude, float_type
 from jaxmc.core.sharding import fingerprint, flat_mesh
 from jaxmc.data.atomic import check_target
 from jaxmc.data.tables import Table, warn_about
-from jaxmc.gibbs.chain import Chain
+from jaxmc.gibbs.chain import Chain, Target
 from jaxmc.inputs.problem import check_rank
 from jaxmc.inputs.settings import check_count
 from jaxmc.results.model import Model
@@ -139,7 +139,16 @@ def _sample(source: Source, Y: Any, options: Options, extend: bool) -> Posterior
     setup, start, validation = _choose(source, setups, sizes, options)
     setup, watched = with_telling_traits(setup, start), _some_cells(setup, seed)
     jobs = [_job(setup, start, sizes, watched, [seed, i]) for i in range(sizes.chains)]
-    checkpoint = options.checkpoint and Checkpoint(options.checkpoint, _identity(jobs, sizes, seed))
+
+    def earlier_identity() -> dict[str, Any]:
+        target = matrix_setup(source, sides, dtype, mesh, seed, earlier=True).target
+        return _identity(target, sizes, seed)
+
+    checkpoint = options.checkpoint and Checkpoint(
+        options.checkpoint,
+        _identity(setup.target, sizes, seed),
+        None if is_table else earlier_identity,
+    )
     watch = Watch("sampling", options.progress, checkpoint, mesh)
     chains = jax.device_get(run_chains(jobs, sizes.warm_up + sizes.draws, watch))
     return _package(source, sides[0], setup, chains, sizes, validation)
@@ -187,16 +196,14 @@ def _some_cells(setup: Setup, seed: int) -> Any:
     return rows[i].astype(np.int32), j.astype(np.int32)
 
 
-def _identity(jobs: list[Job], sizes: Sizes, seed: int) -> dict[str, Any]:
+def _identity(target: Target, sizes: Sizes, seed: int) -> dict[str, Any]:
     def hashed(tree: Any) -> int:
         return fingerprint(*(np.ascontiguousarray(x).tobytes() for x in jax.tree.leaves(tree)))
 
-    target = jobs[0].target
     data = {"A": hashed((target.entries, target.cells)), "Y": hashed(target.features[0])}
     data |= {"col_side": hashed(target.features[1]), "seed": seed}
-    return (
-        {"method": ["sample", {}], "dtype": jobs[0].chain.trace.dtype.name} | data | sizes._asdict()
-    )
+    dtype = target.features[0].dense.dtype
+    return {"method": ["sample", {}], "dtype": dtype.name} | data | sizes._asdict()
 
 
 def _package(

@@ -1,6 +1,5 @@
 """Several chains, side by side, a chunk of sweeps at a time."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxmc.core.compiling import ahead
+from jaxmc.core.devices import core_count, for_thread
 from jaxmc.gibbs.chain import Chain, Draw, Schedule, State, Target, advance
 from jaxmc.running.chunks import Run, Watch, run_in_chunks
 from jaxmc.sampling.sizes import Sizes
@@ -56,7 +56,7 @@ def make_job(
         jax.device_put(target) if target.mesh is None else target,
         schedule,
         Chain._make([state, stack, sums, trace]),
-        not alone and sizes.chains >= (os.cpu_count() or 1),
+        not alone and sizes.chains >= core_count(),
         alone,
     )
 
@@ -67,11 +67,11 @@ def compile_ahead(job: Job) -> None:
 
 def run_chains(jobs: list[Job], total: int, watch: Watch) -> list[Chain]:
     """XLA keeps one core busy with a small sweep, so the chains get a thread each."""
-    x64, threads = jax.enable_x64.value, 1 if jobs[0].alone else min(len(jobs), os.cpu_count() or 1)
+    threads = 1 if jobs[0].alone else min(len(jobs), core_count())
 
+    @for_thread
     def sweeps(job: Job, chain: Chain, counts: Any) -> Chain:
-        with jax.enable_x64(x64):
-            return jax.block_until_ready(advance(*job.arguments(chain, *counts)))
+        return jax.block_until_ready(advance(*job.arguments(chain, *counts)))
 
     def chunk(run: Run, until: int) -> Run:
         counts: Any = np.int32(run.iterations), np.int32(until)

@@ -37,7 +37,7 @@ def diagnose(traces: NDArray, rank: int) -> Diagnostics:
 def warn_if_poor(found: Diagnostics) -> None:
     if not (found.rhat <= POOR_RHAT and found.ess >= POOR_ESS):
         warnings.warn(
-            f"The chains have not mixed: R̂ is {found.rhat:.3g} and the effective sample size "
+            f"The chains have not mixed: R-hat is {found.rhat:.3g} and the effective sample size "
             f"{found.ess:.0f}, where at most {POOR_RHAT} and at least {POOR_ESS} are wanted. "
             f"Intervals may be off. Use jaxmc.sample with draws={max(4 * found.draws, 100)}.",
             ConvergenceWarning,

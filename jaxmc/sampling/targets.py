@@ -7,13 +7,21 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxmc.core.observed import from_checked
+from jaxmc.core.devices import platform
+from jaxmc.core.entries import build_entries
 from jaxmc.core.sharding import split_entries
 from jaxmc.data.matrix import to_triplets
 from jaxmc.data.triplets import Triplets, select
 from jaxmc.gibbs.cells import Latent
 from jaxmc.gibbs.chain import Seen, Target
-from jaxmc.results.posterior.features import FeatureMap, Raw, SideValues, make_map, pattern_bases
+from jaxmc.results.posterior.features import (
+    ROUNDING,
+    FeatureMap,
+    Raw,
+    SideValues,
+    make_map,
+    pattern_bases,
+)
 from jaxmc.results.posterior.links import Links, table_links, to_cells
 from jaxmc.results.posterior.new_rows import blocks_of, mask_of, standard_entries
 from jaxmc.sampling.inputs import Source
@@ -50,17 +58,29 @@ class Setup(NamedTuple):
 
 
 def matrix_setup(
-    source: Source, sides: Sides, dtype: np.dtype, mesh: Mesh | None, seed: int
+    source: Source,
+    sides: Sides,
+    dtype: np.dtype,
+    mesh: Mesh | None,
+    seed: int,
+    earlier: bool = False,
 ) -> Setup:
+    """`earlier` gives the arrays by which an earlier release's checkpoint knows this data: the
+    CPU's sparse form on any device, and every singular vector of the pattern."""
     links = Links._make(
         [*_units(source.entries), *source.bounds, source.whole, source.levels, None]
     )
     given = standard_entries(source.entries, links)
     given, mask = replace(given, values=given.values.astype(dtype)), mask_of(given)
-    maps, features = _features(source, sides, (mask, mask.T), pattern_bases(mask, seed), dtype)
-    entries = (
-        from_checked(given, dtype).entries if mesh is None else split_entries(given, mesh, dtype)[0]
-    )
+    bases = pattern_bases(mask, seed, 0 if earlier else ROUNDING)
+    maps, features = _features(source, sides, (mask, mask.T), bases, dtype)
+    accelerated = platform(mesh) != "cpu"
+    if mesh is not None:
+        entries = split_entries(given, mesh, dtype, accelerated and not earlier)[0]
+    else:
+        entries = build_entries(given, dtype, accelerated)[0]
+        if earlier and not entries.suits("cpu"):
+            entries = build_entries(given, dtype, accelerated=False)[0]
     counts = (mask.sum(axis=axis).astype(dtype) for axis in (1, 0))
     seen: Any = tuple(map(Seen, blocks_of(entries), counts))
     return Setup(Target(seen, None, features, mesh), None, links, maps[0], given)

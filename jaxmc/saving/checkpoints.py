@@ -4,6 +4,7 @@ import os
 import pickle
 import re
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ VERSION = 1
 class Checkpoint(NamedTuple):
     path: StrPath
     identity: dict[str, Any]  # what a call must share with the saved one to resume it
+    earlier: Callable[[], dict[str, Any]] | None = None  # the same, as an earlier release wrote it
 
     def write(self, state: Any, **arrays: Any) -> None:
         arrays |= {f"state.{i}": leaf for i, leaf in enumerate(jax.tree.leaves(state))}
@@ -32,7 +34,8 @@ class Checkpoint(NamedTuple):
             return None
         header, arrays = read_archive(self.path, {"checkpoint": VERSION})
         saved, name = header.get("identity", {}), os.fspath(self.path)
-        if other := [key for key, x in self.identity.items() if not _agrees(saved.get(key), x)]:
+        other = _differences(saved, self.identity)
+        if other and (self.earlier is None or _differences(saved, self.earlier())):
             raise ValueError(
                 f"The checkpoint {name} is from other data or settings: it differs in "
                 f"{', '.join(other)}. Delete it, or give another path."
@@ -46,6 +49,10 @@ class Checkpoint(NamedTuple):
         leaves, tree = jax.tree.flatten(like)
         leaves = [arrays[f"state.{i}"] for i in range(len(leaves))]
         return arrays | {"state": jax.tree.unflatten(tree, leaves)}
+
+
+def _differences(saved: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    return [key for key, value in wanted.items() if not _agrees(saved.get(key), value)]
 
 
 def _agrees(saved: Any, wanted: Any) -> bool:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.axes import KxK, NxK, Scalar
-from jaxmc.core.linalg import choose, divide_right, project_out, qr_in_loop, ratio
+from jaxmc.core.linalg import choose, divide_right, dot, project_out, qr_in_loop, ratio
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.core.ridge import Move
 from jaxmc.solvers.als import ALS
@@ -97,7 +97,7 @@ def u_step(
     Small moves prove nothing under a large penalty, so the stopping test needs that gain too.
     """
     (curvature, side_descent), k = side_term(problem, old.side), problem.rank
-    linear = Psi + (Z - old.factors.U) @ rho.R
+    linear = Psi + dot(Z - old.factors.U, rho.R)
     quadratic = curvature._replace(shared=curvature.shared + ~plain * rho.margin)
     rows = move_rows(problem, layout, old.factors, quadratic, linear)
     gradient = linear - side_descent - rows.neg_gradient[:, :k]
@@ -114,9 +114,9 @@ def p_step(problem: Problem, old: Point, Z: NxK, Phi: NxK, R: KxK) -> NxK:
     """
     assert old.side is not None
     Q, root = old.basis, jnp.sqrt(old.values)
-    z, phi, y = Q.T @ Z, Q.T @ Phi, root[:, None] * old.side.B
+    z, phi, y = dot(Q.T, Z), dot(Q.T, Phi), root[:, None] * old.side.B
     inside = 2 * problem.lam * y @ y.T + z @ R @ z.T + jnp.diag(1 - problem.active)
-    outside = (Z - Q @ z) @ (R @ z.T + phi.T) + (Phi - Q @ phi) @ z.T
+    outside = dot(Z - dot(Q, z), R @ z.T + phi.T) + dot(Phi - dot(Q, phi), z.T)
     outside += problem.lam * old.side.neg_gradient * root
     return qr_in_loop(Q + divide_right(outside, inside))[0] * problem.active
 
@@ -152,10 +152,10 @@ def _next_state(
     first_order = _first_order(problem, point)
     # The duals follow the side term's gradient. Before the extrapolation, that lay between its
     # values at the last anchor and at the new point.
-    at_anchor = (first_order.Psi + weight * old.anchor_dual @ dual) / (1 + weight)
+    at_anchor = (first_order.Psi + dot(weight * old.anchor_dual, dual)) / (1 + weight)
     drift = first_order.Psi - at_anchor
-    Z = point.factors.U + (Z - U) @ primal * point.live
-    split = ADMMState(M, Z, project_out(M, Phi @ dual) - drift, Psi @ dual + drift)
+    Z = point.factors.U + dot(Z - U, primal) * point.live
+    split = ADMMState(M, Z, project_out(M, dot(Phi, dual)) - drift, dot(Psi, dual) + drift)
     reset = plain | ~accepted | ~jnp.isfinite(Z + split.Psi).all()
     split, at_anchor = choose(reset, (first_order, first_order.Psi), (split, at_anchor))
     return State(iterate, split, reset, at_anchor, old.fallback.after(~accepted & (weight == 0)))

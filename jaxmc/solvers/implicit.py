@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmc.core.kernels import residual_product
-from jaxmc.core.linalg import eigh, epsilon, precise, project_out, ratio, squared_norm
+from jaxmc.core.linalg import dot, eigh, epsilon, precise, project_out, ratio, squared_norm
 from jaxmc.core.problem import Factors, Problem, lay_out
 from jaxmc.core.ridge import inverse_hessians
 from jaxmc.core.side_term import regress
@@ -64,15 +64,16 @@ class Curvature:
             [
                 inverse_hessians(self.layout.weighted(by_row=True), *rows[1:3]),
                 inverse_hessians(self.layout.weighted(by_row=False), *cols[1:3]),
-            ]
+            ],
+            axis=2,
         )
 
     def factors(self, x: Array) -> Factors:
         (U, V, row_offsets, col_offsets), (n, k) = self.optimum, self.optimum.U.shape
-        inside = self.right.T @ x[n:, :k]
+        inside = dot(self.right.T, x[n:, :k])
         core, outward = self.share * inside.T, self._outward(x)
-        U = U + outward + (self.basis + ratio(outward, self.root)) @ (core * self.root)
-        V = V + x[n:, :k] + self.right @ (core.T * self.root - inside)
+        U = U + outward + dot(self.basis + ratio(outward, self.root), core * self.root)
+        V = V + x[n:, :k] + dot(self.right, core.T * self.root - inside)
         if self.problem.offsets is None or row_offsets is None or col_offsets is None:
             return Factors(U, V)
         _, rows, cols = self.problem.offsets
@@ -92,14 +93,14 @@ class Curvature:
             return gradient
         basis = self.basis + ratio(self._outward(x), self.root)
         coefficients, residual = regress(problem.side, basis)
-        side = ratio(project_out(self.basis, residual @ coefficients.T), self.root)
+        side = ratio(project_out(self.basis, dot(residual, coefficients.T)), self.root)
         return gradient.at[: len(side), : problem.rank].add(-2 * problem.lam * side)
 
     def times(self, x: Array) -> Array:
         """Hx, on the tuned kernels."""
         gradient = partial(self.gradient, problem=self.problem, misfit=self._misfit_gradient)
         (n, k), image = self.basis.shape, jax.jvp(gradient, (self.origin,), (x,))[1]
-        return image.at[:n, :k].add(self._outward(x) @ self.pin)
+        return image.at[:n, :k].add(dot(self._outward(x), self.pin))
 
     def solve(self, rhs: Array) -> tuple[Array, Outcome]:
         """H⁻¹ rhs, about as accurately as the optimum itself is known."""
@@ -162,7 +163,7 @@ class Curvature:
 
     def _precondition(self, x: Array) -> Array:
         n, k = self.basis.shape
-        x = jnp.einsum("lij,lj->li", self.inverses, x.at[:n, :k].set(self._outward(x)))
+        x = jnp.sum(self.inverses * x.at[:n, :k].set(self._outward(x)).T, axis=1).T
         return x.at[:n, :k].set(self._outward(x))
 
     def _misfit_gradient(self, factors: Factors) -> Factors:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.kernels import moments, product
-from jaxmc.core.linalg import leading_svd, ratio
+from jaxmc.core.linalg import dot, leading_svd, ratio
 from jaxmc.core.problem import Layout, Problem
 
 
@@ -52,11 +52,11 @@ def joint_svd(
 
     def times(W: Array) -> Array:
         result = scale * product(layout.rows, W[:m], shift=means) + thinned @ W[:m]
-        return result if side is None else result + root * (side.values @ W[m:])
+        return result if side is None else result + root * dot(side.values, W[m:])
 
     def transposed_times(Q: Array) -> Array:
         result = scale * product(layout.cols, Q, level=means) + jnp.outer(thinned, Q.sum(axis=0))
-        return result if side is None else jnp.concatenate([result, root * (side.values.T @ Q)])
+        return result if side is None else jnp.concatenate([result, root * dot(side.values.T, Q)])
 
     left, right = leading_svd(times, transposed_times, probe, steps)
     U, V = left[:, : problem.rank], right[:m, : problem.rank]

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxmc.core.axes import MxK, NxD, NxK
 from jaxmc.core.kernels import Blocks
-from jaxmc.core.linalg import divide_right, eigh, precise, project_out, qr, svd
+from jaxmc.core.linalg import divide_right, dot, eigh, precise, project_out, qr, svd
 from jaxmc.core.observed import Observed
 from jaxmc.core.ridge import Penalty, solve_lines
 
@@ -57,7 +57,7 @@ def update_p(Y: NxD, Z: NxK, Phi: NxK, lam: ArrayLike, rho1: ArrayLike) -> NxK:
     The matrix is indefinite, so these need not be its leading singular vectors.
     """
     left, values, _ = svd(jnp.asarray(Y))
-    return leading_eigenvectors(left, lam * values**2, Z, Phi, rho1)
+    return leading_eigenvectors(left, jnp.asarray(lam * values**2), Z, Phi, rho1)
 
 
 @precise
@@ -90,8 +90,8 @@ def update_z(U: NxK, M: NxK, Phi: NxK, Psi: NxK, rho1: ArrayLike, rho2: ArrayLik
     By Woodbury's identity the inverse is 1/ρ₂ inside the range of P and 1/(ρ₁ + ρ₂) outside it.
     """
     R1, R2 = _matrix(rho1, U), _matrix(rho2, U)
-    inside = M @ divide_right(M.T @ Psi, R2)
-    outside = divide_right(project_out(M, U) @ R1 + project_out(M, Phi + Psi), R1 + R2)
+    inside = dot(M, divide_right(dot(M.T, Psi), R2))
+    outside = divide_right(dot(project_out(M, U), R1) + project_out(M, Phi + Psi), R1 + R2)
     return U - inside - outside
 
 
@@ -100,4 +100,4 @@ def update_duals(
     U: NxK, M: NxK, Z: NxK, Phi: NxK, Psi: NxK, rho1: ArrayLike, rho2: ArrayLike
 ) -> tuple[NxK, NxK]:
     """Φ + (I − P)Zρ₁ and Ψ + (Z − U)ρ₂."""
-    return Phi + project_out(M, Z) @ _matrix(rho1, U), Psi + (Z - U) @ _matrix(rho2, U)
+    return Phi + dot(project_out(M, Z), _matrix(rho1, U)), Psi + dot(Z - U, _matrix(rho2, U))

@@ -4,6 +4,7 @@ import io
 import re
 import zipfile
 from collections.abc import Callable
+from inspect import signature
 from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -118,8 +119,10 @@ def read_matrix_market(data: bytes, options: Options) -> np.ndarray | sparse.coo
     header += "\n" + " ".join(map(str, size)) + "\n"
     body = re.sub(rb"(?<![eE])\+", b"", body) if b"+" in body else body
     _check_count(body, layout, symmetry, size)
+    # SciPy 1.14 lacks this argument, and from 1.18 it warns if it is left out.
+    as_array = {"spmatrix": False} if "spmatrix" in signature(mmread).parameters else {}
     try:
-        matrix = mmread(io.BytesIO(header.encode() + body + b"\n"))
+        matrix = mmread(io.BytesIO(header.encode() + body + b"\n"), **as_array)
     except (ValueError, OverflowError) as error:
         raise ValueError(f"the entries do not fit the Matrix Market header: {error}") from None
     if layout == "array":

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxmc.core.devices import core_count, for_thread
 from jaxmc.fitting.tuning.folds import Fitted, Fold
 from jaxmc.fitting.tuning.scales import Scales, weights_of
 from jaxmc.inputs.settings import DEFAULT_SHRINKAGE, Settings
@@ -153,12 +153,6 @@ def exceeds(losses: NDArray, others: NDArray, errors: float) -> bool:
 
 
 def _in_threads(function: Callable[[int], Any], items: range) -> list[Any]:
-    """A small fit keeps only one core busy. JAX's settings belong to a thread, so they go along."""
-    x64, device = jax.enable_x64.value, jax.default_device.value
-
-    def call(item: int) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return function(item)
-
-    with ThreadPoolExecutor(len(items)) as pool:
-        return list(pool.map(call, items))
+    """A small fit keeps only one core busy."""
+    with ThreadPoolExecutor(min(len(items), core_count())) as pool:
+        return list(pool.map(for_thread(function), items))

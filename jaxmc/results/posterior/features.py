@@ -18,6 +18,7 @@ from jaxmc.gibbs.features import Features, Stored
 MOST_DENSE = 256  # columns of side information; wider ones are solved for by conjugate gradients
 MOST_GROUPS = 64  # more columns than this share their shrinkage
 SINGULAR_VECTORS = 24
+ROUNDING = 1e-4  # a singular value of the mask, some hundred times its error in float32
 
 
 class SideValues(NamedTuple):
@@ -143,21 +144,31 @@ def _wide_units(wide: Any) -> tuple[NDArray, NDArray, NDArray]:
     return 0 * scale, scale, np.log2(np.maximum(counts, 1)) // 1.5
 
 
-def pattern_bases(pattern: Any, seed: int) -> tuple[NDArray, NDArray]:
-    """For the rows' features and the columns': the mask's singular vectors, scaled by counts."""
+def pattern_bases(pattern: Any, seed: int, least: float = ROUNDING) -> tuple[NDArray, NDArray]:
+    """For the rows' features and the columns': the mask's singular vectors, scaled by counts.
+
+    Gaps in blocks or batches give it a low rank. A vector whose singular value is below `least` is
+    zero, or its feature would be rounding error, scaled up to a spread of one.
+    """
     count = min(SINGULAR_VECTORS, min(pattern.shape) // 4)
     rows, cols = (np.maximum(pattern.sum(axis=axis), 1)[:, None] ** -0.5 for axis in (1, 0))
     right = np.random.default_rng(seed).standard_normal((len(cols), count + 8), np.float32)
     for _ in range(6 if pattern.nnz < 2e6 else 2):
         left = _orthonormal(rows * (pattern @ (cols * right)))
-        right = cols * (pattern.T @ (rows * left))
-        rotation = np.linalg.eigh(right.T @ right)[1][:, ::-1]
-        left, right = left @ rotation, _orthonormal(right @ rotation)
-    # The first pair is constant.
-    return (cols * right)[:, 1 : count + 1], (rows * left)[:, 1 : count + 1]
+        image = cols * (pattern.T @ (rows * left))
+        rotation = np.linalg.eigh(image.T @ image)[1][:, ::-1]
+        left, image = left @ rotation, image @ rotation
+        right = _orthonormal(image)
+    wanted = slice(1, count + 1)  # the first pair is constant, with a singular value of one
+    is_real = np.linalg.norm(image[:, wanted], axis=0) >= least
+    return (cols * right)[:, wanted] * is_real, (rows * left)[:, wanted] * is_real
 
 
 def _orthonormal(X: NDArray) -> NDArray:
+    """By Cholesky's factor, which is much the faster, unless the columns are too dependent."""
     gram = (X.T @ X).astype(np.float64)
     gram += 1e-6 * np.diag(gram.diagonal()) + 1e-30 * np.eye(len(gram))
-    return X @ np.linalg.inv(np.linalg.cholesky(gram)).T.astype(X.dtype)
+    try:
+        return X @ np.linalg.inv(np.linalg.cholesky(gram)).T.astype(X.dtype)
+    except np.linalg.LinAlgError:
+        return np.linalg.qr(X)[0]

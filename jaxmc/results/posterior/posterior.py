@@ -293,5 +293,5 @@ class Posterior(Answers):
         (n, m), found = self.shape, self.diagnostics
         return (
             f"Posterior({n:,} × {m:,}, rank={found.rank}, {found.chains} × {found.draws} draws, "
-            f"R̂={found.rhat:.3g}, effective sample size {found.ess:.0f})"
+            f"R-hat={found.rhat:.3g}, effective sample size {found.ess:.0f})"
         )

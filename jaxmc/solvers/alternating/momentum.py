@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.axes import KxK, Scalar
+from jaxmc.core.linalg import dot
 from jaxmc.core.problem import Factors
 from jaxmc.core.ridge import Move
 from jaxmc.solvers.alternating.lines import with_lines, with_offset
@@ -22,7 +23,7 @@ class Momentum(NamedTuple):
     def advanced(self, change: KxK) -> "Momentum":
         """For the next step, in the rebalanced basis."""
         k = len(change)
-        anchor = self.anchor.at[:, :k].set(self.anchor[:, :k] @ change)
+        anchor = self.anchor.at[:, :k].set(dot(self.anchor[:, :k], change))
         finite = jnp.isfinite(anchor).all()  # not so if U lost rank
         return Momentum(jnp.where(finite, anchor, 0), finite * (self.streak + 1))
 

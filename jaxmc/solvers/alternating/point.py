@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxmc.core.axes import D, K, KxD, NxK, Scalar
-from jaxmc.core.linalg import project_out, ratio, squared_norm
+from jaxmc.core.linalg import dot, project_out, ratio, squared_norm
 from jaxmc.core.problem import Factors, Problem
 from jaxmc.core.ridge import Penalty
 from jaxmc.core.side_term import regress
@@ -43,7 +43,7 @@ def fit_side(problem: Problem, U: NxK, values: K, last: SideFit | None = None) -
     basis = U * inverse_root
     coefficients, residual = regress(problem.side, basis, orthonormal=True)
     B = coefficients * inverse_root[:, None]
-    images = residual @ jnp.column_stack([B.T, ratio(direction, jnp.linalg.norm(direction))])
+    images = dot(residual, jnp.column_stack([B.T, ratio(direction, jnp.linalg.norm(direction))]))
     neg_gradient, top = 2 * project_out(basis, images[:, :-1]), images[:, -1]
     direction = ratio(top, jnp.linalg.norm(top)) @ residual
     return SideFit(B, neg_gradient, squared_norm(residual), direction, squared_norm(direction))

@@ -1,0 +1,45 @@
+"""Where the work runs: which form of the kernels suits it, and the threads that drive it."""
+
+import os
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import ParamSpec, TypeVar
+
+import jax
+from jax.sharding import Mesh
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def platform(mesh: Mesh | None = None) -> str:
+    """The kind of device: that of the mesh, else of the default device, else of the backend.
+
+    This alone chooses the form of the kernels.
+    """
+    device = jax.default_device.value if mesh is None else mesh.devices.flat[0]
+    if device is None:
+        return jax.default_backend()
+    return device if isinstance(device, str) else device.platform
+
+
+def core_count() -> int:
+    """The cores that this process may use. A scheduler or `taskset` can give it fewer than all."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def for_thread(function: Callable[P, T]) -> Callable[P, T]:
+    """`function`, under the settings that JAX now has. Another thread would not inherit them."""
+    settings = (jax.enable_x64, jax.default_device, jax.debug_nans, jax.debug_infs)
+    values = [setting.value for setting in settings]
+    jit_is_off = jax.config.values["jax_disable_jit"]
+
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.disable_jit(jit_is_off), ExitStack() as stack:
+            for setting, value in zip(settings, values, strict=True):
+                stack.enter_context(setting(value))
+            return function(*args, **kwargs)
+
+    return call
