@@ -23,6 +23,8 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 os.environ["JAXMC_CACHE"] = ""
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+if "cpu" not in (os.environ.get("JAX_PLATFORMS") or "cpu"):  # the references are computed there
+    os.environ["JAX_PLATFORMS"] += ",cpu"
 if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = subprocess.check_output(
         [sys.executable, "-c", _QUICKEST_FLAGS], cwd=Path(__file__).parent, text=True
@@ -42,6 +44,7 @@ settings.register_profile("thorough", max_examples=100, derandomize=False, **_UN
 
 def pytest_addoption(parser):
     parser.addoption("--thorough", action="store_true", help="also run the costly variants")
+    parser.addoption("--float32", action="store_true", help="as on a device with no float64")
 
 
 def pytest_configure(config):
@@ -57,9 +60,36 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker(pytest.mark.skip(reason="a costly variant; needs --thorough"))
 
 
+def _has_float64(config):
+    return jax.default_backend() in ("cpu", "gpu") and not config.getoption("--float32")
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    device, bits = jax.devices()[0], 64 if _has_float64(config) else 32
+    terminalreporter.write_line(
+        f"Ran on {device} ({device.device_kind}), with JAX {jax.__version__}, in up to float{bits}."
+    )
+
+
 @pytest.fixture
-def x64():
+def x64(request):
+    if not _has_float64(request.config):
+        pytest.skip("the device has no float64")
     with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def widest(request):
+    """float64 if the device has it, and otherwise float32."""
+    with jax.enable_x64(_has_float64(request.config)):
+        yield
+
+
+@pytest.fixture
+def full_precision():
+    """For a test that calls below the public functions, which ask for this themselves."""
+    with jax.default_matmul_precision("highest"):
         yield
 
 

@@ -12,6 +12,7 @@ from jaxmc.gibbs import cells, chain, lines, noise, prior
 from jaxmc.gibbs.variates import Gamma, with_noise
 from property_tests.sampler_model import M, N, draw_side, fitted, unknowns
 
+pytestmark = pytest.mark.usefixtures("widest", "full_precision")
 REPLICATES, SWEEPS, WILD_CHANCE = 1200, 4, 0.1
 VARIABLE = np.array([0, 1, 2, 3, 3, 3])  # two numbers, a boolean and a category
 IS_LEVEL = VARIABLE == 3
@@ -70,10 +71,11 @@ def largest_drift(replicates, monkeypatch):
 
     def run(given):
         (target, state), key = given
+        dtype = state.rows.vectors.dtype
 
         def step(count, state):
             own = jax.random.fold_in(key, count)
-            return with_noise(lambda x: chain.sweep(target, state, count, x)[0], own, np.float64)
+            return with_noise(lambda x: chain.sweep(target, state, count, x)[0], own, dtype)
 
         return lax.fori_loop(0, SWEEPS, step, state)
 
@@ -88,7 +90,7 @@ def largest_drift(replicates, monkeypatch):
     )
 
 
-def test_sweeps_keep_the_joint_distribution(replicates, x64, monkeypatch):
+def test_sweeps_keep_the_joint_distribution(replicates, monkeypatch):
     drift, name = largest_drift(replicates, monkeypatch)
     assert drift < 4, name
 
@@ -102,7 +104,7 @@ BREAKS = {
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("broken", BREAKS)
-def test_a_broken_conditional_is_caught(broken, replicates, x64, monkeypatch):
+def test_a_broken_conditional_is_caught(broken, replicates, monkeypatch):
     module, name, spoil = BREAKS[broken]
     right = getattr(module, name)
     monkeypatch.setattr(module, name, lambda *given: spoil(right(*given)))

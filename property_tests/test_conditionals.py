@@ -12,21 +12,30 @@ from scipy import stats
 
 from jaxmc.core.kernels import DenseBlocks
 from jaxmc.gibbs import features, lines, mixture, noise, prior, variates
-from property_tests.sampler_model import C, D, K, M, N, draw_side, fitted, log_joint, unknowns
+from property_tests import sampler_model
+from property_tests.precision import limit, reference, widened
+from property_tests.sampler_model import C, D, K, M, N, draw_side, fitted, unknowns
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("widest", "full_precision")
 seeds = st.integers(0, 2**16)
 priors = pytest.mark.parametrize("mixed", [False, True], ids=["plain", "mixture"])
 with_features = pytest.mark.parametrize(
     ("mixed", "sparse"), [(False, False), (False, True), (True, False)]
 )
-close = partial(np.testing.assert_allclose, rtol=1e-5, atol=1e-6)
-gradient = jax.jit(jax.grad(log_joint))
+log_joint = reference(sampler_model.log_joint)
+gradient = reference(jax.jit(jax.grad(sampler_model.log_joint)))
 
 
+@reference
 @partial(jax.jit, static_argnums=0)
 def hessian(name, x, *given):
-    return jax.hessian(lambda value: log_joint(x | {name: value}, *given))(x[name])
+    return jax.hessian(lambda value: sampler_model.log_joint(x | {name: value}, *given))(x[name])
+
+
+def close(found, expected, atol=1e-6):
+    """float32 counts its errors against the largest element."""
+    atol += limit(0, 2e-3 * np.abs(expected).max())
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=atol)
 
 
 def draw(seed, mixed, sparse=False):
@@ -40,7 +49,8 @@ def draw(seed, mixed, sparse=False):
 
     def draw_lines(normal, candidates=own.clusters[:, None], gumbel=0.0):
         choices = lines.Choices(normal, candidates, gumbel + np.zeros(candidates.shape))
-        return lines.draw_lines(blocks, own, F.dense @ own.prior.beta, other, other_noise, choices)
+        base = F.dense @ own.prior.beta
+        return widened(lines.draw_lines(blocks, own, base, other, other_noise, choices))
 
     return SimpleNamespace(**locals())
 
@@ -98,7 +108,8 @@ def test_a_row_weighs_clusters_by_their_density_with_its_vector_integrated_out(s
 
     before = case.own.prior.mixture.log_weights(case.F.traits)[0]
     margin = float(integrated(own) - integrated(other) - before[own] + before[other])
-    for gumbel, expected in (margin - 1e-3, own), (margin + 1e-3, other):
+    doubt = limit(1e-3, 1e-2 + 1e-3 * abs(margin))
+    for gumbel, expected in (margin - doubt, own), (margin + doubt, other):
         pairs = np.tile(np.int32([own, other]), (N, 1))
         assert (
             case.draw_lines(np.zeros((N, K)), pairs, np.array([0, gumbel])).clusters[0] == expected
@@ -108,7 +119,7 @@ def test_a_row_weighs_clusters_by_their_density_with_its_vector_integrated_out(s
 @jax.jit
 def coefficients(*arguments):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(features, "_CG_TOL", 1e-10)
+        patch.setattr(features, "_CG_TOL", limit(1e-10, 1e-6))
         return prior.coefficients_given.__wrapped__(*arguments)
 
 
@@ -120,7 +131,7 @@ def test_the_coefficients_have_their_mean_and_covariance(mixed, sparse, seed):
 
     def found(normal):
         given = case.own.prior, F, case.own.vectors, case.own.clusters
-        return np.ravel(coefficients(*given, *np.split(normal.reshape(-1, K), [N])))
+        return widened(coefficients(*given, *np.split(normal.reshape(-1, K), [N]))).ravel()
 
     (mean, covariance), centre = newton(case, "beta"), found(np.zeros(size))
     moves = np.array([found(unit) - centre for unit in np.eye(size)])

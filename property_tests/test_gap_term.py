@@ -13,12 +13,14 @@ from jaxmc.core.ridge import Penalty
 from jaxmc.inputs.problem import gather, make_problem
 from jaxmc.inputs.settings import Settings
 from jaxmc.solvers.alternating.lines import move_cols, move_rows, with_lines, with_offset
+from property_tests.precision import limit, reference
 from tests.helpers import K, M, N, sample
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("widest", "full_precision")
 GAMMA, SHRINKAGE = 0.5, 2.0
 
 
+@reference
 @jax.jit
 @jax.value_and_grad
 def dense(factors, A, W):
@@ -54,11 +56,12 @@ def test_the_steps_minimise_the_sum_over_every_cell(seen, seed, unobserved):
 
     rows, between, after, last, first = both_steps(problem, at)
     value, gradient = dense(at, *data)
-    assert first == pytest.approx(float(value), rel=1e-10)
+    atol = limit(1e-8, 1e-4 * np.abs(gradient.U).max())
+    assert first == pytest.approx(float(value), rel=limit(1e-10, 1e-5))
     expected = np.column_stack([gradient.U, gradient.row_offsets])
-    np.testing.assert_allclose(-np.asarray(rows.neg_gradient), expected, atol=1e-8)
+    np.testing.assert_allclose(-np.asarray(rows.neg_gradient), expected, atol=atol)
     gradient = dense(between, *data)[1]
-    np.testing.assert_allclose(np.column_stack([gradient.U, gradient.row_offsets]), 0, atol=1e-8)
+    np.testing.assert_allclose(np.column_stack([gradient.U, gradient.row_offsets]), 0, atol=atol)
     value, gradient = dense(after, *data)
-    np.testing.assert_allclose(np.column_stack([gradient.V, gradient.col_offsets]), 0, atol=1e-8)
-    assert last == pytest.approx(float(value), rel=1e-9)
+    np.testing.assert_allclose(np.column_stack([gradient.V, gradient.col_offsets]), 0, atol=atol)
+    assert last == pytest.approx(float(value), rel=limit(1e-9, 1e-3))

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import Phase, given, reject, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import jaxmc
 from jaxmc.core import entries
+from property_tests.precision import on_the_cpu_in_float64
 from tests.helpers import D, K, M, N, sample
 
 # The method, offsets, standardize and the number of columns of Y.
@@ -19,7 +20,7 @@ MORE = [("als", "none", "none", 0), ("admm", "columns", "side", 2), ("als", "non
 KINDS = ["regular", "tied", "empty lines", "gaps in Y", "narrow Y"]
 KINDS += ["generous rank", "spare rank", "no Y"]  # with singular values at the floor
 LOSSES = ["predict_at", "to_dense", "objective", "predict_side"]
-TIGHT = 1e-10
+TIGHT = 1e-10  # about the least stationarity with a singular value at the floor
 COUNT = 21 * M  # the same in every case, since another count would compile again
 
 seeds = st.integers(0, 2**16)
@@ -50,16 +51,17 @@ def make_case(kind, seed, variant):
     A[order > np.sort(order, None)[COUNT - 1]] = np.nan
     with pytest.MonkeyPatch.context() as patch:
         if offsets != "none":  # so that both kernels are differentiated
-            patch.setitem(entries._DENSE_FROM, "cpu", 2)
+            patch.setattr(entries, "_DENSE_FROM", {"cpu": 2, "accelerator": 2})
         observed = jaxmc.observe(A)
     weights = np.ones(len(observed)) if kind == "tied" else rng.uniform(0.7, 1.3, len(observed))
     inputs = {"lam": lam, "gamma": gamma, "shrinkage": 3.0, "Y": Y, "weights": weights}
     return observed, inputs | {"values": A[~np.isnan(A)]}
 
 
-def loss(inputs, observed, mix, tol, variant, or_nan=False):
+def loss(inputs, observed, mix, tol, variant, settled=False):
     method, offsets, standardize, d = variant
-    model = jaxmc.fit(
+    fit = partial(
+        jaxmc.fit,
         observed.replace(values=inputs["values"], weights=inputs["weights"]),
         inputs["Y"] if d else None,
         rank=K,
@@ -67,9 +69,10 @@ def loss(inputs, observed, mix, tol, variant, or_nan=False):
         method=method,
         offsets=offsets,
         standardize=standardize,
-        tol=tol,
-        max_iter=500,
     )
+    model = first = fit(tol=tol, max_iter=20_000)  # a singular value near zero settles slowly
+    if settled:  # the step of a difference divides the error of its fits
+        model = fit(tol=0, max_iter=60, init=first)
     rng = np.random.default_rng(0)
     rows, cols = rng.integers(N, size=50), rng.integers(M, size=50)
     losses = [
@@ -78,12 +81,12 @@ def loss(inputs, observed, mix, tol, variant, or_nan=False):
         model.objective,
         jnp.sum(model.predict_side() * rng.standard_normal((N, d))) if d else 0.0,
     ]
-    value = jnp.stack(losses) @ mix
-    return jnp.where(model.converged, value, np.nan) if or_nan else value
+    value = jnp.sum(jnp.stack(losses) * mix)
+    return jnp.where(first.converged, value, np.nan) if settled else value
 
 
 gradient_of = jax.jit(jax.grad(loss), static_argnames="variant")
-value_only = jax.jit(partial(loss, or_nan=True), static_argnames="variant")
+value_only = jax.jit(partial(loss, settled=True), static_argnames="variant")
 
 
 def only(name):
@@ -94,7 +97,7 @@ def only(name):
 def differences(kind, seed, name, variant, step=1e-4):
     """For each input: a direction, and the central difference along it in float64."""
     rng, found, reference = np.random.default_rng(seed), {}, ("als", *variant[1:])
-    with jax.enable_x64(True):
+    with on_the_cpu_in_float64():
         observed, inputs = make_case(kind, seed, variant)
         for key, value in inputs.items():
             direction = rng.standard_normal(np.shape(value)) if np.ndim(value) else value
@@ -112,15 +115,13 @@ def float_or_array(x):
 
 def assert_agrees(gradient, expected, tolerance):
     """A random direction can cancel by chance, so errors count against the gradient's norm too."""
-    # A singular value next to its threshold settles too slowly to give a reference.
-    if not np.isfinite([difference for _, difference in expected.values()]).all():
-        reject()
+    assert np.isfinite([difference for _, difference in expected.values()]).all(), "no reference"
     gradient = {key: np.asarray(value, np.float64) for key, value in gradient.items()}
     sizes = {
         key: max(abs(difference), np.linalg.norm(gradient[key]) * (np.ndim(direction) > 0))
         for key, (direction, difference) in expected.items()
     }
-    least = max(0.1 * max(sizes.values()), 1e-3)  # for derivatives that are next to zero
+    least = max(1e-2 * max(sizes.values()), 1e-3)  # for derivatives that are next to zero
     for key, (direction, difference) in expected.items():
         found = np.sum(gradient[key] * direction)
         assert abs(found - difference) <= tolerance * max(sizes[key], least), key
@@ -149,7 +150,7 @@ fewer = settings(max_examples=settings().max_examples // 3, phases=[Phase.genera
 @fewer
 @given(**cases)
 def test_gradient_matches_differences_in_float64(x64, variant, kind, seed, name):
-    check(kind, seed, name, variant, TIGHT, 1e-3 if kind == "generous rank" else 1e-4)
+    check(kind, seed, name, variant, TIGHT, 1e-4)
 
 
 @pytest.mark.thorough
@@ -164,7 +165,7 @@ def test_gradient_matches_differences_with_offsets_and_scaling(x64, kind, seed, 
 @fewer
 @given(**cases)
 def test_gradient_matches_differences_in_float32(variant, kind, seed, name):
-    check(kind, seed, name, variant, 1e-6, 3e-2)
+    check(kind, seed, name, variant, 1e-6, 2e-2)
 
 
 # Directions that serve only Y can need the tighter `tol` of the test above (docs/gradients.md).
@@ -178,6 +179,18 @@ def test_the_default_tol_is_enough_for_a_gradient(kind, seed, name):
 def test_directions_that_serve_only_y_settle_before_the_fit_stops():
     for seed in (2, 5, 6, 7):
         check("generous rank", seed, "predict_at", PLAIN, 1e-4, 2e-2)
+
+
+@pytest.mark.parametrize("seed", [37, 123, 139, 147, 195, 207, 251])
+def test_admm_does_not_go_round_in_circles_at_the_floor_in_float32(seed):
+    check("generous rank", seed, LOSSES[seed % 4], PLAIN, 1e-6, 2e-2)
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed"), [("generous rank", 113), ("generous rank", 149), ("no Y", 13)]
+)
+def test_the_reference_settles_where_a_singular_value_is_at_or_near_zero(x64, kind, seed):
+    check(kind, seed, "to_dense", PLAIN, TIGHT, 1e-4)
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -8,20 +8,37 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-import jaxmc
-from jaxmc.core import entries, kernels, linalg, ridge
+from jaxmc.core import entries, kernels, linalg, pieces, ridge
+from jaxmc.core.observed import float_type
+from jaxmc.data.matrix import to_triplets
+from property_tests.precision import limit, widened
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("widest", "full_precision", "several_steps")
 
 K = 3
-SHAPES = {"dense": (30, 20), "dense blocks": (1101, 6), "sparse": (300, 90), "large": (300, 90)}
-routes = pytest.mark.parametrize("route", [*SHAPES, "large weighted"])
+SHAPES = {"dense": (30, 20), "dense blocks": (1101, 6)}  # and 300 × 90 for the sparse routes
+FORMS = {"dense": kernels.DenseBlocks, "sparse": kernels.SparseBlocks}
+FORMS |= {"batched": kernels.BatchedBlocks}
+ROUTES = [*SHAPES, "sparse", "sparse large", "sparse large weighted", "batched", "batched large"]
+routes = pytest.mark.parametrize("route", ROUTES)
 seeds = st.integers(0, 2**16)
+
+
+@pytest.fixture
+def several_steps(monkeypatch):
+    """And several blocks, in the accelerators' form."""
+    monkeypatch.setattr(pieces, "BLOCK_LINES", 128)
+    monkeypatch.setattr(kernels.batched, "_GATHERED", 1 << 15)
+
+
+def assert_close(found, expected, atol, rtol=1e-7):
+    """float32 counts its errors against the largest element."""
+    np.testing.assert_allclose(found, expected, rtol, limit(atol, 1e-3 * np.abs(expected).max()))
 
 
 def pattern(rng, route):
     """A fixed number of cells. Sparse ones crowd into a few lines, and leave many lines empty."""
-    n, m = SHAPES[route.removesuffix(" weighted")]
+    n, m = SHAPES.get(route, (300, 90))
     score = rng.random((n, m))
     if not route.startswith("dense"):
         score[rng.choice(n, 4)] += 1
@@ -35,14 +52,13 @@ def draw(seed, route):
     rng = np.random.default_rng(seed)
     seen = pattern(rng, route)
     A, W = rng.standard_normal(seen.shape), seen * 1.0
-    if route != "large":
+    if is_weighted := not route.endswith("large"):
         W *= rng.uniform(0, 3, seen.shape) * (rng.random(seen.shape) > 0.1)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(entries, "LARGE", 1 if route.startswith("large") else entries.LARGE)
-        observed = jaxmc.observe(np.where(seen, A, np.nan), None if route == "large" else W)
-    rows, cols = sheets(observed.entries)
-    assert isinstance(rows, kernels.DenseBlocks) == route.startswith("dense")
-    assert rows.large == route.startswith("large")
+        patch.setattr(entries, "LARGE", 1 if "large" in route else entries.LARGE)
+        given = to_triplets(np.where(seen, A, np.nan), W if is_weighted else None)
+        rows, cols = sheets(entries.build_entries(given, float_type(), "batched" in route)[0])
+    assert isinstance(rows, FORMS[route.split()[0]]) and rows.large == ("large" in route)
     return rng, [(rows, A, W), (cols, A.T, W.T)]
 
 
@@ -65,8 +81,8 @@ def test_products_equal_the_dense_ones(route, seed):
             rng.standard_normal, [(n, K), (m, K), (m, 2), m, n]
         )
         plain, residual = products(blocks, points, other, table, shift, level)
-        np.testing.assert_allclose(plain, W * (A - shift - level[:, None]) @ table, atol=1e-10)
-        np.testing.assert_allclose(residual, W * (A - points @ other.T) @ table, atol=1e-10)
+        assert_close(plain, W * (A - shift - level[:, None]) @ table, 1e-10)
+        assert_close(residual, W * (A - points @ other.T) @ table, 1e-10)
 
 
 def regression(rng, A, W):
@@ -87,7 +103,7 @@ def regression(rng, A, W):
 
 def assert_same_move(found, expected):
     for name in ridge.Move._fields:
-        np.testing.assert_allclose(getattr(found, name), getattr(expected, name), 1e-7, 1e-7)
+        assert_close(getattr(found, name), getattr(expected, name), 1e-7)
 
 
 direct, inverse_hessians = jax.jit(ridge.solve_lines), jax.jit(ridge.inverse_hessians)
@@ -102,13 +118,13 @@ def test_line_solves_equal_the_dense_ones(route, seed):
         assert_same_move(direct(blocks, *arguments), expected)
 
 
-@pytest.mark.parametrize("route", ["dense", "sparse"])
+@pytest.mark.parametrize("route", ["dense", "sparse", "batched"])
 @given(seed=seeds)
 def test_inverse_hessians_equal_the_dense_ones(route, seed):
     rng, [(blocks, A, W), _] = draw(seed, route)
     (_, other, _, penalty, _), hessians, _ = regression(rng, A, W)
     found = inverse_hessians(blocks, other, penalty)
-    np.testing.assert_allclose(found, np.linalg.inv(hessians).T, atol=1e-8)
+    assert_close(found, np.linalg.inv(hessians).T, 1e-8)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -119,7 +135,7 @@ def iterative(steps, *arguments):
         return ridge.solve_lines(*arguments)
 
 
-@pytest.mark.parametrize("route", ["dense", "sparse", "large"])
+@pytest.mark.parametrize("route", ["dense", "sparse", "sparse large", "batched"])
 @given(seed=seeds)
 def test_k_conjugate_gradient_steps_equal_the_dense_solve(route, seed):
     rng, [(blocks, A, W), _] = draw(seed, route)
@@ -134,19 +150,22 @@ def test_fewer_conjugate_gradient_steps_descend_by_the_gain_they_report(seed):
     move = iterative(1, blocks, *arguments)
     step = np.asarray(move.step)
     gain = np.vdot(step, exact.neg_gradient) - np.einsum("ia,iab,ib->", step, hessians, step) / 2
-    assert move.gain == pytest.approx(gain)
+    assert move.gain == pytest.approx(gain, rel=limit(1e-6, 1e-4))
     assert 0 < gain < exact.gain * (1 - 1e-6)
 
 
+QRS = {"in a loop": jax.jit(linalg.qr_in_loop), "of a TPU": jax.jit(linalg._reflected_qr)}
+
+
+@pytest.mark.parametrize("kind", QRS)
 @pytest.mark.parametrize("spread", [0, 3, 12, np.inf])
-@given(seed=seeds)
-def test_the_loop_qr_is_accurate_however_dependent_the_columns_are(spread, seed):
+@given(seed=seeds, zero=st.sampled_from([None, 0, 3]), exponent=st.integers(-9, 9))
+def test_the_qr_is_accurate_however_dependent_the_columns_are(kind, spread, seed, zero, exponent):
     rng = np.random.default_rng(seed)
     left, right = np.linalg.qr(rng.standard_normal((3000, 4)))[0], rng.standard_normal((4, 4))
     X = left * 10.0 ** -np.array([0, 0, spread / 2, spread]) @ right * np.logspace(0, -6, 4)
-    Q, R = map(np.asarray, loop_qr(X))
-    np.testing.assert_allclose(Q.T @ Q, np.eye(4), atol=1e-12)
-    assert (np.abs(Q @ np.triu(R) - X).max(axis=0) <= 1e-9 * np.abs(X).max(axis=0)).all()
-
-
-loop_qr = jax.jit(linalg.qr_in_loop)
+    X *= 10.0**exponent * (np.arange(4) != zero)
+    Q, R = widened(QRS[kind](X))
+    np.testing.assert_allclose(Q.T @ Q, np.eye(4), atol=limit(1e-12, 1e-5))
+    errors, sizes = (np.abs(x).max(axis=0) for x in (Q @ np.triu(R) - X, X))
+    assert (errors <= limit(1e-9, 1e-4) * sizes).all()

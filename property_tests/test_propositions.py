@@ -7,10 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmc
-from jaxmc.core.linalg import balance
+from jaxmc.core.linalg import balance, precise
+from property_tests.precision import limit, widened
 from tests.helpers import D, K, M, N, sample
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("widest")
+
+
+def nearly(value):
+    return pytest.approx(value, rel=limit(1e-6, 2e-5))
 
 
 class Point:
@@ -49,6 +54,7 @@ class Point:
         return self.gamma * self.values.sum()
 
 
+balanced = jax.jit(precise(balance))
 weights = st.floats(0.01, 10)
 points = st.builds(Point, st.integers(0, 2**16), st.integers(1, K), weights, weights)
 
@@ -56,7 +62,7 @@ points = st.builds(Point, st.integers(0, 2**16), st.integers(1, K), weights, wei
 @given(points)
 def test_the_norm_is_the_worst_perturbation_of_bounded_spectral_norm(p):
     worst = p.gamma * p.left @ p.right.T
-    assert p.with_alpha(p.alpha) + np.vdot(p.X, worst) == pytest.approx(p.objective())
+    assert p.with_alpha(p.alpha) + np.vdot(p.X, worst) == nearly(p.objective())
     for reach in (0.01, 1, 100):
         other = worst + reach * p.normal(N, M)
         other *= p.gamma / np.linalg.norm(other, 2)
@@ -65,8 +71,8 @@ def test_the_norm_is_the_worst_perturbation_of_bounded_spectral_norm(p):
 
 @given(points)
 def test_the_least_squares_alpha_attains_the_objective_and_no_other_beats_it(p):
-    assert p.with_alpha(p.alpha) + p.norm == pytest.approx(p.objective())
-    for reach in (1e-3, 1):
+    assert p.with_alpha(p.alpha) + p.norm == nearly(p.objective())
+    for reach in (limit(1e-3, 1e-2), 1):
         assert p.with_alpha(p.alpha + reach * p.normal(M, D)) + p.norm > p.objective()
 
 
@@ -79,7 +85,7 @@ def on_the_line(t):
 @given(st.floats(-10, 10))
 def test_the_example_follows_the_papers_formula(t):
     square = 2 * t**2 + 2 * t + 1
-    assert on_the_line(t) == pytest.approx(2 - (2 * t + 1) ** 2 / square + square**0.5)
+    assert on_the_line(t) == nearly(2 - (2 * t + 1) ** 2 / square + square**0.5)
 
 
 def test_the_example_is_neither_convex_nor_concave():
@@ -90,7 +96,7 @@ def test_the_example_is_neither_convex_nor_concave():
 
 @given(points)
 def test_the_objective_has_its_svd_form(p):
-    assert p.with_projection(p.left @ p.left.T) + p.norm == pytest.approx(p.objective())
+    assert p.with_projection(p.left @ p.left.T) + p.norm == nearly(p.objective())
 
 
 @given(points)
@@ -98,8 +104,8 @@ def test_the_projection_reformulation_has_the_same_value(p):
     P = p.X @ np.linalg.pinv(p.X, rcond=1e-10)
     np.testing.assert_allclose(P @ P, P, atol=1e-8)
     np.testing.assert_allclose(P @ p.X, p.X, atol=1e-8)
-    assert np.trace(P) == pytest.approx(p.rank)
-    assert p.with_projection(P) + p.norm == pytest.approx(p.objective())
+    assert np.trace(P) == nearly(p.rank)
+    assert p.with_projection(P) + p.norm == nearly(p.objective())
 
 
 @given(points)
@@ -108,15 +114,15 @@ def test_the_factored_reformulation_is_an_upper_bound_that_balanced_factors_atta
         return p.with_projection(p.left @ p.left.T) + p.gamma / 2 * (np.sum(U**2) + np.sum(V**2))
 
     root = np.sqrt(p.values)
-    assert factored(p.left * root, p.right * root) == pytest.approx(p.objective())
+    assert factored(p.left * root, p.right * root) == nearly(p.objective())
     assert factored(p.U, p.V) > p.objective()
 
 
 @given(points)
 def test_the_nuclear_norm_is_the_least_mean_square_of_the_factors(p):
-    U, V = map(np.asarray, jax.jit(balance)(p.U, p.V))
-    np.testing.assert_allclose(U @ V.T, p.X, atol=1e-9)
-    assert (np.sum(U**2) + np.sum(V**2)) / 2 == pytest.approx(p.values.sum())
+    U, V = widened(balanced(p.U, p.V))
+    np.testing.assert_allclose(U @ V.T, p.X, atol=limit(1e-9, 1e-5 * p.values[0]))
+    assert (np.sum(U**2) + np.sum(V**2)) / 2 == nearly(p.values.sum())
     for reach in (0.01, 1):
         T = np.eye(K) + reach * p.normal(K, K)
         assert (np.sum((U @ T) ** 2) + np.sum(np.linalg.solve(T, V.T) ** 2)) / 2 > p.values.sum()
@@ -125,4 +131,4 @@ def test_the_nuclear_norm_is_the_least_mean_square_of_the_factors(p):
 @given(points)
 def test_the_objective_does_not_depend_on_the_basis_of_the_factors(p):
     T = np.linalg.qr(p.normal(K, K))[0] * np.logspace(-2, 2, K)
-    assert p.objective(p.U @ T, p.V @ np.linalg.inv(T).T) == pytest.approx(p.objective())
+    assert p.objective(p.U @ T, p.V @ np.linalg.inv(T).T) == nearly(p.objective())

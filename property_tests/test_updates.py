@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 
 import jaxmc
 from jaxmc import solvers
+from property_tests.precision import limit, reference
 from tests.helpers import D, K, M, N, sample
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("widest")
 
 update_u, update_v, update_p, update_z, update_duals = (
     jax.jit(getattr(solvers, f"update_{name}")) for name in ("u", "v", "p", "z", "duals")
@@ -41,8 +42,7 @@ def random_basis(rng):
     return np.linalg.qr(rng.standard_normal((N, K)))[0]
 
 
-@jax.jit
-def lagrangian(x):
+def _lagrangian(x):
     outside = jnp.eye(N) - x["M"] @ x["M"].T
     off, apart = outside @ x["Z"], x["Z"] - x["U"]
     return (
@@ -54,12 +54,18 @@ def lagrangian(x):
     )
 
 
-gradient = jax.jit(jax.grad(lagrangian))
+lagrangian, gradient = reference(jax.jit(_lagrangian)), reference(jax.jit(jax.grad(_lagrangian)))
+
+
+def assert_close(found, expected, in_float64=1e-9, in_float32=1e-4):
+    """float32 counts its errors against the largest element."""
+    tolerance = limit(in_float64, in_float32 * np.abs(expected).max())
+    np.testing.assert_allclose(found, expected, atol=tolerance)
 
 
 def assert_stationary(x, name, value):
     before, after = (np.linalg.norm(gradient(point)[name]) for point in (x, x | {name: value}))
-    assert after < 1e-9 * before
+    assert after < limit(1e-9, 1e-4) * before
 
 
 def pick(x, names):
@@ -92,8 +98,8 @@ def test_duals_climb_their_gradient_by_the_penalty(matrix, seed, rho):
     _, x = draw(seed, rho, matrix)
     Phi, Psi = update_duals(*pick(x, "U M Z Phi Psi rho1 rho2"))
     slope = gradient(x)
-    np.testing.assert_allclose(Phi, x["Phi"] + np.dot(slope["Phi"], x["rho1"]), atol=1e-9)
-    np.testing.assert_allclose(Psi, x["Psi"] + np.dot(slope["Psi"], x["rho2"]), atol=1e-9)
+    assert_close(Phi, x["Phi"] + np.dot(slope["Phi"], x["rho1"]))
+    assert_close(Psi, x["Psi"] + np.dot(slope["Psi"], x["rho2"]))
 
 
 @given(seed=seeds, rho=rhos)
@@ -103,7 +109,11 @@ def test_z_update_is_the_dense_solve_and_its_woodbury_form(seed, rho):
     inverse = (eye + rho1 / rho2 * P) / (rho1 + rho2)
     np.testing.assert_allclose(inverse @ (rho1 * (eye - P) + rho2 * eye), eye, atol=1e-9)
     expected = inverse @ (rho2 * x["U"] - (eye - P) @ x["Phi"] - x["Psi"])
-    np.testing.assert_allclose(update_z(*pick(x, "U M Phi Psi rho1 rho2")), expected, atol=1e-9)
+    assert_close(update_z(*pick(x, "U M Phi Psi rho1 rho2")), expected)
+
+
+def optimal_basis(x):
+    return np.asarray(update_p(*pick(x, "Y Z Phi lam rho1")), np.float64)
 
 
 def p_matrix(x):
@@ -115,7 +125,7 @@ def p_matrix(x):
 @given(seed=seeds, rho=rhos)
 def test_p_update_beats_random_projections_near_and_far(matrix, seed, rho):
     _, x = draw(seed, rho, matrix)
-    best, rng = np.asarray(update_p(*pick(x, "Y Z Phi lam rho1"))), np.random.default_rng(seed)
+    best, rng = np.linalg.qr(optimal_basis(x))[0], np.random.default_rng(seed)
     for reach in np.logspace(-3, 2, 20):
         rival = np.linalg.qr(best + reach * rng.standard_normal((N, K)))[0]
         assert lagrangian(x | {"M": best}) < lagrangian(x | {"M": rival})
@@ -129,14 +139,17 @@ def test_p_update_matches_a_dense_eigh(d, matrix, seed, rho, indefinite):
         x["Phi"][:, 0] -= 2 * np.linalg.norm(p_matrix(x), 2) * x["Z"][:, 0]
     values, vectors = np.linalg.eigh(p_matrix(x))
     assert not indefinite or -values[0] > values[-1]
-    found, expected = update_p(*pick(x, "Y Z Phi lam rho1")), vectors[:, -K:]
-    np.testing.assert_allclose(found @ found.T, expected @ expected.T, atol=1e-7)
+    found, expected = optimal_basis(x), vectors[:, -K:]
+    condition = np.abs(values).max() / (values[-K] - values[-K - 1])  # of the eigenvectors' span
+    assert_close(found @ found.T, expected @ expected.T, 1e-7, 1e-5 * condition)
 
 
 @given(seed=seeds, rho=rhos, pull=st.floats(-200, 0))
 def test_p_update_is_optimal_when_z_and_phi_are_dependent(seed, rho, pull):
     _, x = draw(seed, rho, False)
     x["Y"][:, 1:], x["Phi"] = 0, pull * x["Z"]  # there may be fewer than k positive eigenvalues
-    found, C = np.asarray(update_p(*pick(x, "Y Z Phi lam rho1"))), p_matrix(x)
-    np.testing.assert_allclose(found.T @ found, np.eye(K), atol=1e-10)
-    assert np.trace(found.T @ C @ found) == pytest.approx(np.linalg.eigvalsh(C)[-K:].sum())
+    found, C = optimal_basis(x), p_matrix(x)
+    assert_close(found.T @ found, np.eye(K), 1e-10, 1e-5)
+    values = np.linalg.eigvalsh(C)
+    rounding = limit(1e-12, 1e-5 * np.abs(values).max())
+    assert np.trace(found.T @ C @ found) == pytest.approx(values[-K:].sum(), 1e-6, rounding)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.axes import KxK, NxK, Scalar
-from jaxmc.core.linalg import choose, divide_right, dot, project_out, qr_in_loop, ratio
+from jaxmc.core.linalg import choose, divide_right, dot, epsilon, project_out, qr_in_loop, ratio
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.core.ridge import Move
 from jaxmc.solvers.als import ALS
@@ -158,7 +158,14 @@ def _next_state(
     split = ADMMState(M, Z, project_out(M, dot(Phi, dual)) - drift, dot(Psi, dual) + drift)
     reset = plain | ~accepted | ~jnp.isfinite(Z + split.Psi).all()
     split, at_anchor = choose(reset, (first_order, first_order.Psi), (split, at_anchor))
-    return State(iterate, split, reset, at_anchor, old.fallback.after(~accepted & (weight == 0)))
+    failed = (~accepted & (weight == 0)) | (~plain & _stalls(old.iterate.point, point))
+    return State(iterate, split, reset, at_anchor, old.fallback.after(failed))
+
+
+def _stalls(old: Point, new: Point) -> Scalar:
+    """The higher floor of float32 can send ADMM round in circles, too small for the safeguard."""
+    is_near = new.stationarity < epsilon(new.values) ** 0.5
+    return ~new.live.all() & is_near & (new.stationarity > old.stationarity)
 
 
 def _measures(state: State, old: Point, U: NxK, M: NxK, Z: NxK) -> History:

@@ -104,7 +104,8 @@ class Curvature:
 
     def solve(self, rhs: Array) -> tuple[Array, Outcome]:
         """H⁻¹ rhs, about as accurately as the optimum itself is known."""
-        finest = 3e-4 if rhs.dtype == jnp.float32 else 1e-9
+        # Rounding can end the solve short of the finest residual, but not of the acceptable one.
+        finest, acceptable = (1e-5, 3e-3) if rhs.dtype == jnp.float32 else (1e-9, 1e-6)
         target = jnp.maximum(jnp.minimum(self.stationarity, 1e-4), finest)
         size = jnp.max(jnp.abs(rhs))
         rhs = ratio(rhs, size)
@@ -128,7 +129,8 @@ class Curvature:
         start: Any = (self.origin, rhs, smooth, first, jnp.int32(0), jnp.bool_(True))
         x, _, _, left, steps, convex = lax.while_loop(unfinished, iterate, start)
         residual = jnp.sqrt(jnp.abs(ratio(left, first)))
-        solved = (residual <= jnp.maximum(10 * target, 1e-6)) & (self.stationarity <= NEAR_OPTIMUM)
+        solved = residual <= jnp.maximum(10 * target, acceptable)
+        solved &= self.stationarity <= NEAR_OPTIMUM
         return x * size, Outcome(solved, residual, steps, convex)
 
     def _share(self) -> Array:

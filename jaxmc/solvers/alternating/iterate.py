@@ -55,7 +55,7 @@ def first_iterate(problem: Problem, layout: Layout, probe: Array, init: Factors 
 
 def v_step(problem: Problem, layout: Layout, old: Iterate, rows: Move) -> Proposal:
     """Minimise over V, at the U that the move of the rows and the momentum lead to."""
-    factors, momentum = extrapolate(old.point.factors, rows, old.momentum, on=old.multiple == 1)
+    factors, momentum = extrapolate(old.point, rows, old.momentum, on=old.multiple == 1)
     factors, cols = move_cols(problem, layout, factors)
     return Proposal(factors, cols.misfit, momentum, move_gains(rows, cols))
 

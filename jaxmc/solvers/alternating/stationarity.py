@@ -22,8 +22,9 @@ def gain_left(
     held = row_held = jnp.where(values <= floor, 8 * problem.gamma * floor, 0)
     if problem.side is not None and old.side is not None:
         # A Y with a use for every direction stiffens the rows, so nearly all their gain is real.
+        # The floor's part is then about held² / (256 · use); this leaves out 64 times as much.
         use = problem.lam * old.side.leftover * jnp.logical_not(problem.side.has_gaps())
-        row_held = held * ratio(held, held + use / 8)
+        row_held = held * ratio(held, held + 4 * use)
     k = len(values)
     gain = jnp.maximum(gains[:, :k] - jnp.stack([row_held, held]), 0).sum() + gains[:, k:].sum()
     # A small value that is growing marks a saddle, though the gradient there is next to zero.
