@@ -11,19 +11,25 @@ import sys
 import warnings
 from importlib import import_module
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import optax
 
 import jaxmc
 from jaxmc.cli import program
-from jaxmc.sklearn import LowRankImputer
+from jaxmc.completing import prepare
+from jaxmc.sampling import calls
+from jaxmc.sklearn import LowRankImputer, TableImputer
 from tests.helpers import SETTINGS, fit_frames, frames, sample
 
 MODULES = "", ".solvers", ".bounds", ".experiments", ".plot", ".sklearn", ".data.files"
+MODULES += (".completing",)
 TABLE, SIDE = frames()
 A, Y, _ = sample()
 SPARSE = sample(seen=0.2).A  # few enough entries for the sparse kernel
+WIDE = sample(n=12, m=260, seen=0.3).A  # too wide for a table
+NARROW = TABLE.iloc[:, :2].rename(columns=str).join(SIDE[["year", "kind"]])
 CHECKPOINTS = {
     "admm": "admm",
     "als": "als",
@@ -93,15 +99,51 @@ def resume(method, path, max_iter):
     return jaxmc.fit(A, Y, **SETTINGS, method=method, max_iter=max_iter, tol=0, checkpoint=path)
 
 
+def sample_narrow(checkpoint=None):
+    return jaxmc.sample(NARROW, rank=1, draws=6, chains=1, checkpoint=checkpoint)
+
+
+def sampled_objects():
+    few = mock.patch.object(calls, "choose_sizes", lambda *_: calls.Sizes(1, 5, 1, 10, 6, 16))
+    matrix = jaxmc.sample(WIDE, rank=1, draws=4, chains=1)
+    with few:  # to keep the files small
+        return {
+            "posterior": matrix,
+            "completion": prepare(NARROW),
+            "table_imputer": TableImputer().fit(NARROW),
+        }
+
+
+def sampled_answers(posterior, completion, table_imputer):
+    found = {
+        "posterior": posterior.to_dense(),
+        "interval": posterior.interval(np.arange(9), np.arange(9)),
+        "filled": completion.filled().iloc[:, :2],
+        "intervals": completion.intervals()[["low", "high"]],
+        "table": table_imputer.posterior_.to_dense().iloc[:, :2],
+    }
+    return {name: np.asarray(value, float) for name, value in found.items()}
+
+
+def write_unfinished(path):
+    def short(jobs, total, watch, run=calls.run_chains):
+        return run(jobs, total - 2 * bool(watch.checkpoint), watch)
+
+    with mock.patch.object(calls, "run_chains", short):
+        sample_narrow(path)
+
+
 def main(folder):
     warnings.simplefilter("ignore")
     for name, value in {"names": names(), "flags": flags()}.items():
         lines = (f"{json.dumps(key)}: {json.dumps(part)}" for key, part in value.items())
         (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    made = objects()
-    for name, value in made.items():
+    made, sampled = objects(), sampled_objects()
+    for name, value in (made | sampled).items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
-    expected = answers(**made)
+    expected = answers(**made) | sampled_answers(**sampled)
+    write_unfinished(folder / "sample.ckpt")
+    expected["sample"] = np.asarray(sample_narrow().to_dense().iloc[:, :2])
     for name, method in CHECKPOINTS.items():
         resume(method, folder / f"{name}.ckpt", 3)
         expected[name] = np.asarray(resume(method, None, 8).history.objective)

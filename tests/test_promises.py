@@ -1,5 +1,6 @@
 """Programs written against a release keep working, and what it saved still opens."""
 
+import inspect
 import json
 import pickle
 import shutil
@@ -12,8 +13,22 @@ import pytest
 
 from tests import released
 
-FOLDER = Path(__file__).parent / "fixtures" / "release_0_1"
-EXPECTED = dict(np.load(FOLDER / "answers.npz"))
+FOLDERS = sorted((Path(__file__).parent / "fixtures").glob("release_*"))
+each_release = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+since_the_sampler = pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda folder: folder.name)
+
+
+def expected(folder, name):
+    with np.load(folder / "answers.npz") as answers:
+        return answers[name]
+
+
+def assert_same_answers(folder, answers):
+    names = inspect.signature(answers).parameters
+    opened = {name: pickle.loads((folder / f"{name}.pickle").read_bytes()) for name in names}
+    for name, found in answers(**opened).items():
+        np.testing.assert_allclose(found, expected(folder, name), 1e-3, 1e-4, err_msg=name)
+    return opened
 
 
 def assert_still_offered(old, new, where):
@@ -28,16 +43,18 @@ def assert_still_offered(old, new, where):
         assert_still_offered(member, new["members"][name], f"{where}.{name}")
 
 
-def test_every_name_keeps_its_place_and_its_arguments():
+@each_release
+def test_every_name_keeps_its_place_and_its_arguments(folder):
     now = released.names()
-    for module, names in json.loads((FOLDER / "names.json").read_text()).items():
+    for module, names in json.loads((folder / "names.json").read_text()).items():
         for name, old in names.items():
             assert_still_offered(old, now[module][name], f"{module}.{name}")
 
 
-def test_every_flag_is_still_there():
+@each_release
+def test_every_flag_is_still_there(folder):
     now = released.flags()
-    for command, flags in json.loads((FOLDER / "flags.json").read_text()).items():
+    for command, flags in json.loads((folder / "flags.json").read_text()).items():
         spelled = {flag for spellings in now[command].values() for flag in spellings}
         assert {flag for spellings in flags.values() for flag in spellings} <= spelled, command
 
@@ -52,19 +69,33 @@ def test_a_module_that_moved_answers_to_its_old_name(path):
     assert getattr(import_module(f"jaxmc.{module}"), name).__name__ == name
 
 
-def test_pickles_give_the_same_answers():
-    opened = {path.stem: pickle.loads(path.read_bytes()) for path in FOLDER.glob("*.pickle")}
-    for name, found in released.answers(**opened).items():
-        np.testing.assert_allclose(found, EXPECTED[name], rtol=1e-3, atol=1e-4, err_msg=name)
+@each_release
+def test_pickles_give_the_same_answers(folder):
+    opened = assert_same_answers(folder, released.answers)
     assert repr(opened["imputer"]).startswith("LowRankImputer(")
     assert len(tuple(opened["model"].history)) == 4
 
 
+@since_the_sampler
+def test_the_pickles_of_the_sampler_give_the_same_answers(folder):
+    opened = assert_same_answers(folder, released.sampled_answers)
+    assert not opened["table_imputer"].transform(released.NARROW).isna().any(axis=None)
+
+
+@each_release
 @pytest.mark.parametrize("name", released.CHECKPOINTS)
-def test_a_checkpoint_resumes_to_the_same_iterates(name, tmp_path):
-    path = shutil.copy(FOLDER / f"{name}.ckpt", tmp_path)
+def test_a_checkpoint_resumes_to_the_same_iterates(folder, name, tmp_path):
+    path = shutil.copy(folder / f"{name}.ckpt", tmp_path)
     with warnings.catch_warnings(record=True, action="always") as caught:
         found = np.asarray(released.resume(released.CHECKPOINTS[name], path, 8).history.objective)
-    assert any("does not say which" in str(w.message) for w in caught) == (name == "adam")
-    np.testing.assert_array_equal(found[:3], np.load(FOLDER / f"{name}.ckpt")["history"][:, 0])
-    np.testing.assert_allclose(found, EXPECTED[name], rtol=1e-3)
+    is_vague = name == "adam" and folder == FOLDERS[0]
+    assert any("does not say which" in str(w.message) for w in caught) == is_vague
+    np.testing.assert_array_equal(found[:3], np.load(folder / f"{name}.ckpt")["history"][:, 0])
+    np.testing.assert_allclose(found, expected(folder, name), rtol=1e-3)
+
+
+@since_the_sampler
+@pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
+def test_a_chain_resumes_to_the_same_draws(folder, tmp_path):
+    found = released.sample_narrow(shutil.copy(folder / "sample.ckpt", tmp_path)).to_dense()
+    np.testing.assert_allclose(found.iloc[:, :2], expected(folder, "sample"), atol=1e-2)

@@ -61,7 +61,9 @@ def test_candidates_go_by_label_and_must_be_known(labelled):
     with pytest.raises(ValueError, match="Unknown row id 'new'"):
         labelled.top_n(cols=101, among=["film2", "new"])
     found = labelled.top_n(cols=101, among=["film2", "new"], unknown="offsets")
-    np.testing.assert_allclose(found.scores, labelled.predict(found.ids, 101, unknown="offsets"))
+    np.testing.assert_allclose(
+        found.scores, labelled.predict(found.ids, 101, unknown="offsets"), rtol=1e-6
+    )
     with pytest.raises(ValueError, match="1 lists but there are 2 queries"):
         labelled.top_n(cols=[101, 102], among=[["film2"]])
 

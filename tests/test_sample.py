@@ -16,7 +16,7 @@ import jaxmc
 from jaxmc.data.matrix import to_triplets
 from jaxmc.results.posterior import features, links
 from jaxmc.sampling import chains, diagnostics, start, targets
-from tests.helpers import compilations, sample
+from tests.helpers import compilations, fit, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
 thorough = pytest.mark.thorough
@@ -153,6 +153,23 @@ def test_an_interrupted_chain_resumes_to_the_same_draws(posterior, tmp_path, mon
     assert starts[count] > 0
     with pytest.raises(ValueError, match="differs in A"):
         jaxmc.sample(A**3, Y, **SHORT, checkpoint=path)
+
+
+@thorough
+def test_a_checkpoint_resumes_that_was_made_with_every_vector_of_the_pattern(tmp_path, monkeypatch):
+    """As jaxmc 0.1 made them. A file from it would hold a hash of its machine's rounding."""
+    given = TRUTH.copy()
+    given[:10, :80] = np.nan
+
+    def run():
+        return jaxmc.sample(given, rank=2, draws=4, chains=1, checkpoint=tmp_path / "chain")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(targets, "ROUNDING", 0)
+        saved = run()
+    resumed = run()
+    assert not np.array_equal(saved.features.basis, resumed.features.basis)
+    assert_same(resumed, saved)
 
 
 def test_a_file_and_a_pickle_keep_it_whole(posterior, tmp_path):
@@ -311,6 +328,11 @@ def test_probabilities_favour_the_true_level(table, name):
     np.testing.assert_allclose(chances.sum(axis=1), 1)
     assert np.mean([chances.loc[i, WHOLE.loc[i, name]] for i in GIVEN.index[gaps]]) > 0.7
     assert set(table.predict(np.flatnonzero(gaps), name)) == set(WHOLE[name])
+
+
+def test_results_print_on_a_windows_console(posterior, table):
+    for result in posterior, table, table.validation, posterior.diagnostics, fit(*sample()[:2]):
+        assert str(result).encode("cp1252").decode("cp1252") == repr(result)
 
 
 def test_what_a_kind_cannot_answer_is_refused(table):

@@ -18,7 +18,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 VECTOR = 16  # numbers in the widest register of a CPU, and in a line of its cache
 _LAPACK_QR = 1 << 13  # elements
-_TALL, _THIN = 1 << 10, 1 << 11  # for a TPU: the least long side, and the most k × k
+_TALL = 1 << 10  # rows, from which a TPU decomposes a matrix by our own loops
+_THIN = 1 << 11  # the most k × k in a thin product
 _ROWS = 1 << 13  # of a tall table that are made at a time, so that their factors stay in the cache
 
 # True while tracing for XLA's older code generator, which compiles sooner but does not vectorise
@@ -68,11 +69,11 @@ def ratio(top: Array | float, bottom: Array) -> Array:
 def dot(A: Array, B: Array | NDArray) -> Array:
     """A @ B, where one of the three sizes may be n or m.
 
-    A TPU's compiler takes seconds over each such product at full precision. A thin one would leave
-    its matrix unit nearly idle too, so there it is multiplied out and summed.
+    A thin product would leave an accelerator's matrix unit nearly idle, so there it is multiplied
+    out and summed. A TPU's compiler would also take seconds over each, and a GPU's fails on some.
     """
-    least, middle, most = sorted([*A.shape, B.shape[1]])
-    if platform() != "tpu" or most < _TALL or least * middle > _THIN:
+    least, middle, _ = sorted([*A.shape, B.shape[1]])
+    if platform() == "cpu" or least * middle > _THIN:
         return A @ B
     return jnp.sum(A[:, :, None] * B, axis=1)
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jaxmc.core.entries import lookup
-from jaxmc.core.linalg import solve_line
+from jaxmc.core.linalg import dot, solve_line
 from jaxmc.gibbs.variates import Gamma, Noise, Precision, Wishart, categorical
 
 CONCENTRATION = 1.0  # of the Dirichlet prior on the shares
@@ -33,7 +33,7 @@ class Mixture(NamedTuple):
 
     def log_weights(self, traits: Array) -> Array:
         """For each row, the log probability of each cluster before its entries are seen."""
-        distances = jnp.sum(self.profiles**2, axis=1) / 2 - traits @ self.profiles.T
+        distances = jnp.sum(self.profiles**2, axis=1) / 2 - dot(traits, self.profiles.T)
         return self.log_shares - distances
 
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmc.core.axes import M, MxK, N, NxK
 from jaxmc.core.compiling import is_traced, own_mesh
-from jaxmc.core.linalg import epsilon, precise, ratio
+from jaxmc.core.linalg import dot, epsilon, precise, ratio
 from jaxmc.core.problem import Factors
 from jaxmc.core.scaling import Units
 from jaxmc.data.labels import Labels
@@ -232,7 +232,7 @@ def _r2(unexplained: Array, variation: Array) -> Array:
 @precise
 def _restore(left: Any, right: Any, units: Units, *offsets: Any) -> Any:
     """left · rightᵀ plus offsets, in the user's units."""
-    values = left @ right.T
+    values = dot(left, right.T) if is_traced(left, right) else left @ right.T
     for offset in offsets:
         values += offset
     values *= units.scale

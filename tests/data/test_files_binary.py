@@ -99,6 +99,14 @@ def test_npy_refuses_objects_and_huge_sizes(tmp_path):
         read(path)
 
 
+def test_npy_refuses_a_header_that_declares_too_few_values(tmp_path):
+    path = tmp_path / "a.npy"
+    np.save(path, np.arange(12.0).reshape(3, 4))
+    path.write_bytes(path.read_bytes().replace(b"(3, 4)", b"(3, 3)"))
+    with pytest.raises(ValueError, match="72 bytes of data, but 96 follow"):
+        read(path)
+
+
 def market(tmp_path, text):
     path = tmp_path / "a.mtx.gz"
     path.write_bytes(gzip.compress(f"%%MatrixMarket matrix {text}".encode()))

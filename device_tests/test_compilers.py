@@ -1,0 +1,127 @@
+"""Every method, the gradient and the sampler, built by the real GPU and TPU compilers. None is run.
+
+Run it with `make test-devices`, which installs the compilers.
+"""
+
+import re
+
+from benchmarks import compilers  # isort: split
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+
+import jaxmc
+from jaxmc.core import entries, linalg, pieces, ridge
+from jaxmc.core.kernels import batched
+from jaxmc.experiments import synthetic
+from jaxmc.solvers import METHODS
+
+N, M, GAMMA = 200, 90, np.float32(0.2)
+PROBLEM = synthetic(N, M, 3, 7, missing=0.95)
+
+
+# One process at a time can load libtpu.
+@pytest.fixture(params=[pytest.param(x, marks=pytest.mark.xdist_group(x)) for x in ("gpu", "tpu")])
+def platform(request, monkeypatch):
+    """With the limits lowered, so that a small problem takes the paths of a large one."""
+    monkeypatch.setattr(linalg, "_TALL", M)
+    monkeypatch.setattr(linalg, "_LAPACK_QR", 0)
+    monkeypatch.setattr(pieces, "BLOCK_LINES", 128)
+    monkeypatch.setattr(batched, "_GATHERED", 1 << 16)
+    with compilers.as_backend(request.param):
+        yield request.param
+
+
+def build(platform, function, *arguments):
+    lowered = compilers.lower(platform, function, *arguments)
+    text = lowered.as_text()
+    assert "callback" not in text
+    assert not re.search(r"[<x]f64>", text)
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products
+    assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
+    program = compilers.finish(platform, lowered)
+    trips = re.findall(r'known_trip_count":\{"n":"(\d+)', program.as_text())
+    assert not {str(N), str(M)} & set(trips), "a loop visits the rows or columns one by one"
+    return program
+
+
+def assert_never_waits_for_the_host(platform, program):
+    if platform == "gpu":
+        cost = compilers.iteration_cost(program)
+        assert cost.unknown_loops == 0 and 20 < cost.launches < 2000
+
+
+def predictions(gamma, A=PROBLEM.A, **options):
+    model = jaxmc.fit(A, PROBLEM.Y, rank=3, lam=0.01, gamma=gamma, dtype="float32", **options)
+    return jnp.sum(model.to_dense()) + jnp.sum(model.predict_side()) + model.objective
+
+
+def on_entries(function, A=PROBLEM.A, **options):
+    """A function and its arguments. Entries that it closed over would be folded as constants."""
+    return lambda gamma, A: function(gamma, A, **options), GAMMA, jaxmc.observe(A)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_method_compiles(platform, method):
+    program = build(platform, *on_entries(predictions, method=method))
+    if METHODS[method].general:
+        assert_never_waits_for_the_host(platform, program)
+
+
+def test_the_gradient_compiles(platform):
+    build(platform, *on_entries(jax.grad(predictions), offsets="both", standardize="both"))
+
+
+def test_a_batch_of_dense_fits_compiles(platform):
+    def batch(gamma, A):
+        return jax.vmap(predictions, (0, None))(gamma * jnp.arange(1, 3), A)
+
+    build(platform, *on_entries(batch, PROBLEM.A.toarray()))
+
+
+def test_many_entries_at_a_high_rank_compile(platform, monkeypatch):
+    monkeypatch.setattr(entries, "LARGE", 0)
+    monkeypatch.setattr(ridge, "_DIRECT_RANK", 0)
+    monkeypatch.setattr(ridge, "_SMALL_WORK", 0)
+    assert_never_waits_for_the_host(platform, build(platform, *on_entries(predictions)))
+
+
+@pytest.mark.parametrize("kind", ["matrix", "matrix with sparse Y", "table"])
+def test_the_sampler_compiles(platform, kind):
+    A, Y = synthetic(N, 300, 3, 7, missing=0.95).A, PROBLEM.Y
+    if kind == "matrix with sparse Y":
+        Y = scipy.sparse.random(N, 500, 0.02, random_state=0)
+    elif kind == "table":
+        A = pd.DataFrame(PROBLEM.U).assign(level=np.array(list("abcd")).repeat(N // 4))
+    sweeps, arguments = compilers.first_sweeps(A, Y, rank=2)
+    program = build(platform, sweeps, *arguments)
+    if kind == "matrix":
+        assert_never_waits_for_the_host(platform, program)
+
+
+@pytest.mark.xdist_group("gpu")
+def test_a_float32_fit_has_no_float64_even_in_64_bit_mode(x64):
+    """In that mode JAX's own SVD for TPUs has float64 scalars, so this holds for GPUs alone."""
+    with compilers.as_backend("gpu"):
+        build("gpu", jax.value_and_grad(predictions), GAMMA)
+
+
+@pytest.mark.xdist_group("gpu")
+def test_the_loop_of_the_cpu_form_would_be_noticed():
+    with compilers.as_backend("cpu"):
+        program = build("gpu", *on_entries(predictions, method="als"))
+    assert compilers.iteration_cost(program).unknown_loops == 4
+
+
+@pytest.mark.xdist_group("gpu")
+def test_a_loop_over_single_rows_would_be_noticed():
+    def by_rows(X):
+        return jax.lax.map(linalg.precise(lambda x: x @ x), X)
+
+    with pytest.raises(AssertionError, match="one by one"):
+        build("gpu", by_rows, np.ones((N, 3), np.float32))

@@ -1,0 +1,157 @@
+"""The accelerators' form of the kernels, run on the CPU and held to the CPU's own."""
+
+import contextlib
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc
+from jaxmc.core import devices, entries, linalg, pieces, ridge
+from jaxmc.core.kernels import BatchedBlocks, SparseBlocks, batched
+from jaxmc.inputs.problem import gather
+from tests.helpers import distance, sample
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
+
+# Sparse on any device and too wide for a table, with a full row, a full column and an empty row.
+N, M = 150, 300
+A, Y, TRUTH = sample(rank=2, seen=0.045, n=N, m=M)
+A[3], A[:, 5], A[9] = TRUTH[3], TRUTH[:, 5], np.nan
+WEIGHTS = np.random.default_rng(1).uniform(0.5, 2, A.shape)
+SETTINGS = {"rank": 2, "lam": 0.1, "gamma": 1.0}
+
+
+@contextlib.contextmanager
+def as_on(backend):
+    """With lower limits, so that there are several blocks and steps, and U and V are tall."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jax, "default_backend", lambda: backend)
+        patch.setattr(pieces, "BLOCK_LINES", 128)
+        patch.setattr(batched, "_GATHERED", 1 << 16)
+        patch.setattr(linalg, "_TALL", N)
+        yield
+
+
+def on_both(work):
+    """A TPU takes the path of a GPU, with its own tall products and QR besides."""
+    expected = work()
+    with as_on("tpu"):
+        return work(), expected
+
+
+def test_the_mesh_decides_and_else_the_default_device_and_else_the_backend():
+    cpu = jax.devices("cpu")[0]
+    mesh = SimpleNamespace(devices=np.array([SimpleNamespace(platform="tpu")]))
+    with as_on("gpu"):
+        assert devices.platform() == "gpu"
+        rows, _ = jax.eval_shape(jaxmc.observe(A).blocks)
+        assert isinstance(rows, BatchedBlocks) and len(rows.index) == 2
+        for default in cpu, "cpu":
+            with jax.default_device(default):
+                assert (devices.platform(), devices.platform(mesh)) == ("cpu", "tpu")
+                assert isinstance(jax.eval_shape(jaxmc.observe(A).blocks)[0], SparseBlocks)
+
+
+def test_entries_that_were_observed_on_another_device_are_laid_out_again():
+    observed = jaxmc.observe(A, WEIGHTS)
+    with as_on("gpu"):
+        moved = gather(observed, None).observed
+    assert moved.entries.suits("gpu") and not observed.entries.suits("gpu")
+    np.testing.assert_array_equal(moved.weights, observed.weights)
+
+
+@pytest.mark.parametrize("skew", [0, 1, 3])
+def test_the_pieces_read_each_entry_once_and_pad_little(skew):
+    counts = np.ceil(40 * (1 - np.random.default_rng(0).random(300_000)) ** (-skew / 4))
+    counts = np.minimum(counts, 20_000).astype(np.int64)
+    plan = pieces.cut_lines(counts, np.arange(len(counts)), len(counts), counts.mean())
+    plan = plan.padded(plan.room(large=True))
+    lines = np.take_along_axis(plan.line, plan.place, axis=1).ravel()
+    np.testing.assert_array_equal(np.bincount(lines, plan.count.ravel())[: len(counts)], counts)
+    first, count = plan.first[plan.count > 0], plan.count[plan.count > 0]
+    np.testing.assert_array_equal(np.sort(first), np.append(0, np.sort(first + count)[:-1]))
+    assert (np.diff(plan.place) >= 0).all() and plan.count.max() <= plan.length
+    assert plan.count.size * plan.length < 1.1 * counts.sum()
+
+
+CASES = {
+    "admm": {},
+    "offsets and units": {"method": "als", "offsets": "both", "standardize": "both"},
+    "gaps as zeros": {"method": "als", "unobserved": 0.1},
+    "admm_paper": {"method": "admm_paper"},
+    "soft_impute": {"method": "soft_impute"},
+}
+
+
+@pytest.mark.parametrize(
+    "case", [pytest.param(x, marks=[pytest.mark.thorough] * (x != "admm")) for x in CASES]
+)
+def test_the_fits_agree(case):
+    weights = None if case in ("admm_paper", "soft_impute") else WEIGHTS
+
+    def work():
+        return jaxmc.fit(
+            jaxmc.observe(A, weights), Y, **SETTINGS, **CASES[case], max_iter=12, tol=0
+        )
+
+    found, expected = on_both(work)
+    np.testing.assert_allclose(found.history.objective, expected.history.objective, rtol=1e-3)
+    assert distance(found.to_dense(), expected.to_dense()) < 1e-3
+
+
+@pytest.mark.thorough
+def test_the_fits_of_many_entries_at_a_high_rank_agree(monkeypatch):
+    monkeypatch.setattr(entries, "LARGE", 0)
+    monkeypatch.setattr(ridge, "_DIRECT_RANK", 0)
+    monkeypatch.setattr(ridge, "_SMALL_WORK", 0)
+    found, expected = on_both(lambda: jaxmc.fit(A, Y, **SETTINGS, max_iter=12, tol=0))
+    assert distance(found.to_dense(), expected.to_dense()) < 1e-3
+
+
+def test_the_gradients_agree():
+    def loss(lam, gamma, Y, values, observed):
+        model = jaxmc.fit(
+            observed.replace(values=values), Y, rank=2, lam=lam, gamma=gamma, tol=1e-5
+        )
+        return jnp.mean((model.to_dense() - TRUTH) ** 2)
+
+    def work():
+        observed = jaxmc.observe(A, WEIGHTS)
+        return jax.jit(jax.grad(loss, (0, 1, 2, 3)))(0.1, 1.0, Y, observed.values, observed)
+
+    for found, expected in zip(*on_both(work), strict=True):
+        assert distance(found, expected) < 5e-3
+
+
+def test_the_draws_agree_and_a_checkpoint_of_the_cpu_form_resumes(tmp_path):
+    def work(A=A, **options):
+        return jaxmc.sample(A, Y, rank=2, draws=4, chains=1, init=start, **options)
+
+    start = jaxmc.fit(jaxmc.observe(A, WEIGHTS), Y, **SETTINGS)
+    found, expected = on_both(work)
+    assert distance(found.stack.rows, expected.stack.rows) < 1e-2
+    assert distance(found.to_dense(), expected.to_dense()) < 1e-2
+    work(checkpoint=tmp_path / "chains")
+    with as_on("tpu"):
+        resumed = work(checkpoint=tmp_path / "chains")
+        with pytest.raises(ValueError, match="differs in A"):
+            work(A**3, checkpoint=tmp_path / "chains")
+    np.testing.assert_array_equal(resumed.stack.rows, expected.stack.rows)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_memory_follows_the_entries_even_when_a_few_rows_hold_most_of_them(backend, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    n, m, rng = 200_000, 150_000, np.random.default_rng(0)
+    cells = np.union1d(np.arange(2 * m), rng.integers(n * m, size=100_000))
+    observed = jaxmc.Observed.from_triplets(*np.divmod(cells, m), rng.random(len(cells)), (n, m))
+
+    def fit(observed, Y):
+        return jaxmc.fit(observed, Y, rank=4, lam=0.1, gamma=1.0).U
+
+    account = jax.jit(fit).lower(observed, jnp.ones((n, 3))).compile().memory_analysis()
+    floats = len(cells) + (n + m) * 4 + n * 3
+    assert account.temp_size_in_bytes + account.argument_size_in_bytes < 4 * 30 * floats
