@@ -41,9 +41,9 @@ def peak_gigabytes() -> float:
     )
 
 
-def in_new_process(*arguments: Any) -> Any:
+def in_new_process(*arguments: Any, python: str = sys.executable) -> Any:
     """Run this script again with these arguments, and read the JSON on its last line."""
-    command = [sys.executable, sys.argv[0], *map(str, arguments)]
+    command = [python, sys.argv[0], *map(str, arguments)]
     output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     return json.loads(output.splitlines()[-1])
 

@@ -28,6 +28,8 @@ def load_part(number: int, count: int) -> tuple[jaxmc.Observed, np.ndarray]:
 
 
 def work(address: str, count: int, number: int) -> None:
+    # On CPUs, JAX 0.12 can hang when one process finds a program in its cache and another compiles.
+    jax.config.update("jax_enable_compilation_cache", False)
     jax.distributed.initialize(address, count, number, coordinator_bind_address=address)
     mesh = jax.sharding.Mesh(np.array(jax.devices()), ("devices",))
     part, Y = load_part(number, count)

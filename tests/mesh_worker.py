@@ -1,6 +1,7 @@
 """One process of a fit over a mesh, for test_mesh.py: OUTPUT [ADDRESS COUNT NUMBER]."""
 
 import sys
+from unittest import mock
 
 import jax
 import numpy as np
@@ -23,6 +24,7 @@ def problem():
 def main(output, address=None, count=1, number=0):
     count, number = int(count), int(number)
     if address is not None:
+        jax.config.update("jax_enable_compilation_cache", False)  # see docs/scale.md
         jax.distributed.initialize(address, count, number, coordinator_bind_address=address)
     mesh, (A, Y) = jax.make_mesh((2, 2), ("a", "b")), problem()
     part = np.where(np.random.default_rng(0).integers(count, size=A.shape) == number, A, np.nan)
@@ -35,6 +37,11 @@ def main(output, address=None, count=1, number=0):
             assert count > 1 or np.isfinite(inside.side_r2().overall + inside.top_n(0).scores[0])
             assert jax.sharding.get_mesh() == ambient
     data = gather(part, Y, mesh=mesh)
+    if count > 1:  # only the costly variant has time for the accelerators' form
+        with mock.patch("jaxmc.inputs.problem.platform", return_value="gpu"):
+            batched = jaxmc.fit(part, Y, **SETTINGS, mesh=mesh)
+            assert not gather(part, Y, mesh=mesh).observed.entries.suits("cpu")
+        np.testing.assert_allclose(batched.to_dense(), model.to_dense(), atol=1e-3)
     shares = [x.addressable_shards[0].data.size / x.size for x in jax.tree.leaves(data[:2])]
     repeated = ""
     if count > 1:
