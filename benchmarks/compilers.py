@@ -130,7 +130,7 @@ def _loop_body(line: str) -> str | None:
 def first_sweeps(A: Any, Y: Any = None, **options: Any) -> tuple[Callable[..., Any], tuple]:
     """The loop that `jaxmc.sample` would run, and its arguments."""
     import jaxmc
-    from jaxmc.gibbs.chain import advance
+    from jaxmc.sampling.chain import advance
 
     stop = mock.patch("jaxmc.sampling.calls.compile_ahead", side_effect=InterruptedError)
     try:

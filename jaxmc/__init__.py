@@ -7,21 +7,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from jaxmc import _moved, solvers
+from jaxmc.answers.evaluation import evaluate
+from jaxmc.answers.model import Model
 from jaxmc.bounds import check_convergence, lower_bound
 from jaxmc.core.observed import Observed, observe
-from jaxmc.data.files import read
+from jaxmc.data.messages import ConvergenceWarning
+from jaxmc.files import read
 from jaxmc.fitting import fit, objective
 from jaxmc.fitting.derivatives import check_derivative
-from jaxmc.fitting.tuning.gradient import tune
-from jaxmc.results.evaluation import evaluate
-from jaxmc.results.loading import load
-from jaxmc.results.model import Model
-from jaxmc.running import ConvergenceWarning
+from jaxmc.fitting.gradient import tune
+from jaxmc.loading import load
 
 if TYPE_CHECKING:
-    from jaxmc.completing import complete
-    from jaxmc.results.posterior import Posterior
-    from jaxmc.sampling import sample
+    from jaxmc.sampling import Posterior, complete, sample
 
 __version__ = "0.1.0"
 
@@ -45,14 +43,14 @@ __all__ = [
     "tune",
 ]
 
-_SAMPLER = {"complete": "completing", "sample": "sampling", "Posterior": "results.posterior"}
+import_module("jaxmc.data.files")  # programs reach its old name with no import of their own
 
 
 def __getattr__(name: str) -> Any:
     """Load the sampler or a front end, and the libraries behind it, on first use."""
-    if name in _SAMPLER:
-        return getattr(import_module(f"jaxmc.{_SAMPLER[name]}"), name)
-    if name in ("experiments", "plot", "sklearn", *_moved.MOVED):
+    if name in ("Posterior", "complete", "sample"):
+        return getattr(import_module("jaxmc.sampling"), name)
+    if name in ("experiments", "plot", "sklearn", *_moved.MODULES, *_moved.PACKAGES):
         return import_module(f"jaxmc.{name}")
     raise AttributeError(f"module 'jaxmc' has no attribute {name!r}")
 

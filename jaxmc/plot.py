@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmc.answers.model import Model, check_model
+from jaxmc.answers.placing import id_column
 from jaxmc.core.observed import checked_triplets
 from jaxmc.data.extras import require
 from jaxmc.data.labels import Labels
 from jaxmc.data.triplets import Triplets
-from jaxmc.results.model import Model, check_model
-from jaxmc.results.placing import id_column
-from jaxmc.results.posterior import Posterior
+from jaxmc.sampling.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

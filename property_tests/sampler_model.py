@@ -6,12 +6,12 @@ import numpy as np
 from jax.scipy.special import gammaln, multigammaln
 from scipy.stats import wishart
 
-from jaxmc.gibbs.features import MEAN_SHRINKAGE, SHRINKAGE, Features, Stored
-from jaxmc.gibbs.lines import Lines
-from jaxmc.gibbs.mixture import CONCENTRATION, DOF_EXCESS, SIGMA_RATE, Mixture
-from jaxmc.gibbs.noise import POOLING, VARIANCE, Precisions
-from jaxmc.gibbs.prior import Prior
-from jaxmc.gibbs.variates import Precision
+from jaxmc.sampling.features import MEAN_SHRINKAGE, SHRINKAGE, Features, Stored
+from jaxmc.sampling.lines import Lines
+from jaxmc.sampling.mixture import CONCENTRATION, DOF_EXCESS, SIGMA_RATE, Mixture
+from jaxmc.sampling.noise import POOLING, VARIANCE, Precisions
+from jaxmc.sampling.prior import Prior
+from jaxmc.sampling.variates import Precision
 
 N, M, K, D, C = 7, 6, 3, 2, 3  # K counts the offset; D features besides the constant
 GROUP = np.array([0, 1, 1])

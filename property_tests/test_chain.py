@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxmc.gibbs import cells, chain, lines, noise, prior
-from jaxmc.gibbs.variates import Gamma, with_noise
+from jaxmc.sampling import cells, chain, lines, noise, prior
+from jaxmc.sampling.variates import Gamma, with_noise
 from property_tests.sampler_model import M, N, draw_side, fitted, unknowns
 
 pytestmark = pytest.mark.usefixtures("widest", "full_precision")

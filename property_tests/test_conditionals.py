@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxmc.core.kernels import DenseBlocks
-from jaxmc.gibbs import features, lines, mixture, noise, prior, variates
+from jaxmc.sampling import features, lines, mixture, noise, prior, variates
 from property_tests import sampler_model
 from property_tests.precision import limit, reference, widened
 from property_tests.sampler_model import C, D, K, M, N, draw_side, fitted, unknowns

@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmc
+from jaxmc.core.inputs import gather, make_problem
 from jaxmc.core.problem import Factors, lay_out
 from jaxmc.core.ridge import Penalty
-from jaxmc.inputs.problem import gather, make_problem
-from jaxmc.inputs.settings import Settings
-from jaxmc.solvers.alternating.lines import move_cols, move_rows, with_lines, with_offset
+from jaxmc.core.settings import Settings
+from jaxmc.solvers.lines import move_cols, move_rows, with_lines, with_offset
 from property_tests.precision import limit, reference
 from tests.helpers import K, M, N, sample
 

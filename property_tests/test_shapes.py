@@ -10,7 +10,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import jaxmc
-from jaxmc.results.posterior.features import MOST_DENSE, MOST_GROUPS, SINGULAR_VECTORS
+from jaxmc.sampling.feature_map import MOST_DENSE, MOST_GROUPS, SINGULAR_VECTORS
 from jaxmc.sampling.inputs import TABLE_COLUMNS
 from tests.helpers import sample
 

@@ -10,8 +10,8 @@ import pytest
 
 import jaxmc
 from jaxmc.core import devices, entries, linalg, pieces, ridge
+from jaxmc.core.inputs import gather
 from jaxmc.core.kernels import BatchedBlocks, SparseBlocks, batched
-from jaxmc.inputs.problem import gather
 from tests.helpers import distance, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")

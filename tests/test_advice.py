@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 import jaxmc
+from jaxmc.answers.parts import RankingValidation, Validation
+from jaxmc.core.inputs import gather
+from jaxmc.core.settings import Settings
 from jaxmc.fitting import advice, calls
-from jaxmc.inputs.problem import gather
-from jaxmc.inputs.settings import Settings
-from jaxmc.results.parts import RankingValidation, Validation
 from tests.helpers import SETTINGS, D, N, fit, sample
 
 A, Y, _ = sample()

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import jaxmc
+from jaxmc.answers.parts import Trial
 from jaxmc.experiments import relative_error, synthetic
-from jaxmc.fitting.tuning import automatic
-from jaxmc.results.parts import Trial
+from jaxmc.fitting import automatic
 from tests.helpers import compilations
 
 N, M, RANK = 150, 30, 3

@@ -10,7 +10,7 @@ import optax
 import pytest
 
 import jaxmc
-from jaxmc.saving.checkpoints import identify
+from jaxmc.core.checkpoints import identify
 from jaxmc.solvers import PaperADMM, ScaledGD, loop
 
 FIXTURE = Path(__file__).parent / "fixtures" / "checkpoint_v1.npz"

@@ -10,7 +10,7 @@ import pytest
 
 import jaxmc
 from jaxmc.cli import main
-from jaxmc.completing import calls
+from jaxmc.sampling import completing
 
 TABLE = """\
 name,height,year,zip,colour,smokes,day,notes
@@ -57,7 +57,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 @pytest.fixture
 def complete(run, monkeypatch):
-    monkeypatch.setattr(calls, "sample_table", Medians)
+    monkeypatch.setattr(completing, "sample_table", Medians)
     Path("a.csv").write_text(TABLE)
     return lambda flags="", name="a.csv": run(f"complete {name} --na -999 {flags}")
 

@@ -8,10 +8,11 @@ import pandas as pd
 import polars as pl
 import pytest
 import scipy.sparse
+from jaxmc.completing import prepare
 
 import jaxmc
-from jaxmc.completing import calls, prepare
 from jaxmc.data.side import encode_side
+from jaxmc.sampling import completing
 from tests.mixed import GIVEN, TRUTH
 
 NUMBERS = pd.DataFrame(np.random.default_rng(0).normal(size=(12, 3)), columns=list("abc"))
@@ -36,7 +37,7 @@ def sampled(monkeypatch):
             validation=None, _fills=lambda: fills + np.zeros(table.entries.shape)
         )
 
-    monkeypatch.setattr(calls, "sample_table", sample_table)
+    monkeypatch.setattr(completing, "sample_table", sample_table)
     return runs
 
 
@@ -134,7 +135,7 @@ def test_y_goes_by_label_where_it_can(sampled):
 def test_an_answer_no_better_than_column_means_says_so(rmse, missed, warns):
     baselines = {"baseline_rmse": 1.0, "baseline_missed": 0.5 + 0 * missed}
     with warnings.catch_warnings(record=True, action="always") as caught:
-        calls.warn_if_no_better(SimpleNamespace(rmse=rmse, missed=missed, **baselines))
+        completing.warn_if_no_better(SimpleNamespace(rmse=rmse, missed=missed, **baselines))
     assert ["no better than column means" in str(w.message) for w in caught] == [True] * warns
 
 

@@ -108,17 +108,17 @@ def test_every_call_works_when_strict_promotion_is_set_for_the_process():
 
 ON_THE_SECOND_DEVICE = """
 import jax, jaxmc
-from jaxmc.sampling import chains
+from jaxmc.sampling import jobs
 from tests.helpers import sample
 
-second, advance, used = jax.devices()[1], chains.advance, set()
+second, advance, used = jax.devices()[1], jobs.advance, set()
 
 def watched(*arguments):
     chain = advance(*arguments)
     used.update(chain.trace.devices())
     return chain
 
-chains.advance, jaxmc.sampling.calls.compile_ahead = watched, lambda job: None
+jobs.advance, jaxmc.sampling.calls.compile_ahead = watched, lambda job: None
 with jax.default_device(second):
     jaxmc.sample(sample(m=260).A, rank=1, draws=4)
 assert used == {second}, used

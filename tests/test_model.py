@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from jaxmc.results import ranking
+from jaxmc.answers import ranking
 from tests.helpers import M, N, distance, fit, sample, unexplained
 
 A, Y, TRUTH = sample()

@@ -62,10 +62,12 @@ def test_every_flag_is_still_there(folder):
 @pytest.mark.parametrize(
     "path",
     ["model.Model", "ranking.TopN", "storage.load", "running.ConvergenceWarning", "fitting.fit"]
-    + ["derivatives.DerivativeCheck", "model.Validation", "model.SideR2", "settings.Settings"],
+    + ["derivatives.DerivativeCheck", "model.Validation", "model.SideR2", "settings.Settings"]
+    + ["gibbs.chain.Draw", "results.posterior.Posterior", "results.posterior.features.FeatureMap"]
+    + ["data.files.reader.read", "fitting.tuning.gradient.tune", "tuning.gradient.tune"],
 )
 def test_a_module_that_moved_answers_to_its_old_name(path):
-    module, name = path.split(".")
+    module, name = path.rsplit(".", 1)
     assert getattr(import_module(f"jaxmc.{module}"), name).__name__ == name
 
 

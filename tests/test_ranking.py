@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.results import ranking
-from jaxmc.results.answers import Answers
-from jaxmc.results.selection import best_of
+from jaxmc.answers import ranking
+from jaxmc.answers.base import Answers
+from jaxmc.answers.selection import best_of
 from tests.helpers import M, N, fit, fit_frames, frames, sample
 
 A, Y, TRUTH = sample()

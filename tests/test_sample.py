@@ -14,8 +14,7 @@ import scipy.sparse
 
 import jaxmc
 from jaxmc.data.matrix import to_triplets
-from jaxmc.results.posterior import features, links
-from jaxmc.sampling import chains, diagnostics, start, targets
+from jaxmc.sampling import diagnostics, feature_map, jobs, links, start, targets
 from tests.helpers import compilations, fit, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
@@ -136,7 +135,7 @@ def test_it_starts_from_an_earlier_result(posterior, monkeypatch):
 
 
 def test_an_interrupted_chain_resumes_to_the_same_draws(posterior, tmp_path, monkeypatch):
-    path, advance, starts = tmp_path / "chain", chains.advance, []
+    path, advance, starts = tmp_path / "chain", jobs.advance, []
 
     def interrupted_once(target, schedule, chain, start, *rest):
         starts.append(int(start))
@@ -145,7 +144,7 @@ def test_an_interrupted_chain_resumes_to_the_same_draws(posterior, tmp_path, mon
         return advance(target, schedule, chain, start, *rest)
 
     monkeypatch.setattr(jaxmc.sampling.calls, "compile_ahead", lambda job: None)
-    monkeypatch.setattr(chains, "advance", interrupted_once)
+    monkeypatch.setattr(jobs, "advance", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         jaxmc.sample(A, Y, **SHORT, checkpoint=path)
     count = len(starts)
@@ -407,7 +406,7 @@ def test_only_features_that_the_start_predicts_shape_the_clusters():
     rng = np.random.default_rng(0)
     bounds, no = np.tile([[-np.inf], [np.inf]], 9), np.zeros(9, int)
     table = targets.Source(to_triplets(A[:, :9]), bounds, no > 0, no)
-    side = features.SideValues(rng.standard_normal((N, 2)), None, None)
+    side = feature_map.SideValues(rng.standard_normal((N, 2)), None, None)
     setup = targets.table_setups(table, [side, None], np.dtype("float32"), None)[0]
     rows = np.column_stack([side.values[:, 0], rng.standard_normal(N)])
     screened = start.with_telling_traits(setup, start.Start(rows, None, 1.0))

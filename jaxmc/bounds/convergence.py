@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxmc.answers.model import Model, as_solved, check_model, settings_of
 from jaxmc.bounds.host import HostProblem, double, refuse_tracing, triangle_of
+from jaxmc.core.inputs import gather
 from jaxmc.core.problem import Problem
+from jaxmc.core.settings import check_number
 from jaxmc.fitting.run import solver_problem
-from jaxmc.inputs.problem import gather
-from jaxmc.inputs.settings import check_number
-from jaxmc.results.model import Model, as_solved, check_model, settings_of
 
 # Eigenvalues count as equal within these shares of γ ‖Z‖², which is the scale of ΦZᵀ, and of the
 # matrix's norm.

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from jaxmc.bounds import sdp
 from jaxmc.bounds.dual import dual_bound
 from jaxmc.bounds.host import EPSILON, HostProblem, double, refuse_tracing
+from jaxmc.core.inputs import Data, gather, make_problem
+from jaxmc.core.settings import Settings, check_choice
 from jaxmc.fitting.run import Controls, run_fit
-from jaxmc.inputs.problem import Data, gather, make_problem
-from jaxmc.inputs.settings import Settings, check_choice
 from jaxmc.solvers import ALS
 
 _WORTH = 0.005  # of the bound: the least possible gain for which a second fit is made

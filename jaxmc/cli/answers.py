@@ -11,9 +11,9 @@ from jaxmc.cli import files, options
 from jaxmc.cli.files import fitted_columns, headings, load_model, table_path
 from jaxmc.cli.messages import as_flag, note
 from jaxmc.cli.options import Flags, reader_arguments
-from jaxmc.data.files import check_writable, match_ids, write
-from jaxmc.data.files.options import as_columns
-from jaxmc.data.files.spelling import clean_label
+from jaxmc.files import check_writable, match_ids, write
+from jaxmc.files.options import as_columns
+from jaxmc.files.spelling import clean_label
 
 _n_option = click.option(
     "-n", "--n", type=click.IntRange(1), default=10, help="How many. [default: 10]"

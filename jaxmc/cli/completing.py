@@ -14,11 +14,11 @@ from jaxmc.cli.fitting import fit_source, read_data
 from jaxmc.cli.messages import as_flag, note
 from jaxmc.cli.options import SETTINGS, Flags
 from jaxmc.cli.writing import write_completed
-from jaxmc.data.files import check_writable, write
-from jaxmc.data.files.writer import suffix_of
 from jaxmc.data.frames import is_frame
 from jaxmc.data.ids import show
 from jaxmc.data.output import check_dense
+from jaxmc.files import check_writable, write
+from jaxmc.files.writer import suffix_of
 
 _TABLE_FLAGS = ("kinds", "bounds", "imputations", "intervals")
 _HEADINGS = {
@@ -126,7 +126,7 @@ def _check_extra_files(flags: Flags, output: str | None, inputs: tuple[Any, ...]
 
 
 def _complete_table(source: Source, flags: Flags, output: str | None) -> None:
-    from jaxmc.completing import prepare
+    from jaxmc.sampling.completing import prepare
 
     table = _numbered(source)
     if holds_matrix(output) and is_frame(table):

@@ -1,7 +1,6 @@
 """`jaxmc experiment`: the paper's sweeps and its protocol for real data."""
 
 import os
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from jaxmc.cli.messages import note
 from jaxmc.cli.options import Flags, given
 from jaxmc.data.atomic import atomic_write
 from jaxmc.data.extras import require
+from jaxmc.data.messages import warn
 from jaxmc.experiments.metrics import METRICS
 from jaxmc.experiments.sweeps import BASE, SWEEPS
 
@@ -136,7 +136,7 @@ def _begin(flags: Flags) -> bool:
         require("matplotlib.figure", "matplotlib")
     except ImportError as error:
         message = f"No figures will be drawn. {error}; the same command then draws from the CSV."
-        warnings.warn(message, stacklevel=2)
+        warn(message)
         return False
     return True
 

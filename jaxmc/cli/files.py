@@ -12,11 +12,12 @@ import jax
 import jaxmc
 from jaxmc.cli.messages import as_flag, reader_flags
 from jaxmc.cli.options import Flags, reader_arguments, use_float64
-from jaxmc.data.files import check_writable, match_ids, unify_ids
-from jaxmc.data.files.options import Options, as_columns
-from jaxmc.data.files.reader import naming, read_table
-from jaxmc.data.files.writer import has_labels, suffix_of
 from jaxmc.data.frames import is_frame
+from jaxmc.data.messages import warn
+from jaxmc.files import check_writable, match_ids, unify_ids
+from jaxmc.files.options import Options, as_columns
+from jaxmc.files.reader import naming, read_table
+from jaxmc.files.writer import has_labels, suffix_of
 
 
 class Source(NamedTuple):
@@ -40,7 +41,7 @@ def with_flags(prefix: str = "") -> Iterator[None]:
     except ValueError as error:
         raise ValueError(reader_flags(str(error), prefix)) from None
     for warning in caught:
-        warnings.warn(reader_flags(str(warning.message), prefix), warning.category, stacklevel=2)
+        warn(reader_flags(str(warning.message), prefix), warning.category)
 
 
 def long_columns(table: Any) -> tuple[Any, ...]:
@@ -89,7 +90,7 @@ def read_source(path: str, flags: Flags, **how: Any) -> Source:
     how = {"duplicates": flags["duplicates"], "kinds": flags.get("kinds", ())} | how
     table, layout = read_file(path, **how | options)
     if side and Y is None:
-        from jaxmc.data.files.tables import wide_frame
+        from jaxmc.files.tables import wide_frame
 
         with with_flags("side-"), naming(path):
             own_side = layout.grid.select(as_columns(side["columns"]), "columns")
@@ -155,7 +156,7 @@ def _labels_of(source: Source, columns: list[str], flag: str, labels: Any) -> li
     if long_columns(source.table):
         known = source.A.col_labels.ids
         return match_ids(columns or known, known).tolist()
-    from jaxmc.data.files.grid import Grid
+    from jaxmc.files.grid import Grid
 
     numbered = Grid([None] * source.A.shape[1], str)
     return numbered.select(columns or ["1-"], f"--{flag}")

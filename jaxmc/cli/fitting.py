@@ -8,12 +8,12 @@ from typing import Any
 import click
 
 import jaxmc
+from jaxmc.answers.parts import RankingValidation
 from jaxmc.cli import files, options
 from jaxmc.cli.files import Source
 from jaxmc.cli.messages import as_flag, note
 from jaxmc.cli.options import SETTINGS, Flags
 from jaxmc.data.atomic import check_target
-from jaxmc.results.parts import RankingValidation
 
 _CHOSEN = ("rank", "lam", "gamma", "offsets", "standardize", "shrinkage", "unobserved")
 

@@ -9,9 +9,9 @@ import click
 import jax
 
 from jaxmc.core.scaling import OFFSETS, STANDARDIZE
-from jaxmc.data.files.cells import is_number
-from jaxmc.data.files.options import as_columns
 from jaxmc.data.repeats import DUPLICATES
+from jaxmc.files.cells import is_number
+from jaxmc.files.options import as_columns
 from jaxmc.solvers import METHODS
 
 Decorator = Callable[[Any], Any]

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import issparse
 
 from jaxmc.cli.files import Source, headings, holds_matrix, long_columns
-from jaxmc.data.files import match_ids, write
-from jaxmc.data.files.writer import suffix_of
 from jaxmc.data.frames import is_frame
+from jaxmc.files import match_ids, write
+from jaxmc.files.writer import suffix_of
 
 
 def write_completed(
@@ -57,7 +57,7 @@ def _write_wide(filled: Any, source: Source, output: str | None, bounds: Any) ->
     """Put the ids and the file's own side columns back where they stood."""
     import pandas as pd
 
-    from jaxmc.data.files import style
+    from jaxmc.files import style
 
     (grid, ids, kept), index = source.layout, source.table.index
     limits = [bounds and bounds.get(name, (-np.inf, np.inf)) for name in filled]

@@ -1,7 +1,6 @@
 """The columns of a frame of side information, as numbers."""
 
 import datetime as dt
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +10,7 @@ from jaxmc.data.arrays import is_number
 from jaxmc.data.dates import date_formats, parse_dates
 from jaxmc.data.frames import column_numbers, holds_numbers, parse_numbers, refuse_stray_words
 from jaxmc.data.ids import natural_key, object_array, show
+from jaxmc.data.messages import warn
 
 MAX_LEVELS = 256
 """Text with more distinct values than this is free text."""
@@ -54,10 +54,9 @@ def infer_feature(name: str, column: Any) -> Feature | None:
     if formats := date_formats(present):
         if len(formats) > 1 and formats[0][1] != formats[1][1]:
             first, other = ("day", "month") if formats[0][1] == "d" else ("month", "day")
-            warnings.warn(
+            warn(
                 f"{_title(name)} has dates such as {present.iloc[0]!r}, which were read with the "
-                f"{first} first. If the {other} comes first, write them as YYYY-MM-DD.",
-                stacklevel=2,
+                f"{first} first. If the {other} comes first, write them as YYYY-MM-DD."
             )
         return Feature(name, "date", (formats[0],))
     if not _holds_codes(present):
@@ -116,10 +115,9 @@ def _category(name: str, present: Any, declared: bool) -> Feature | None:
     if nearly_distinct or len(levels) > (MAX_DECLARED_LEVELS if declared else MAX_LEVELS):
         can_keep = len(levels) <= MAX_DECLARED_LEVELS
         fix = ", or give it a categorical dtype to keep it" if can_keep else ""
-        warnings.warn(
+        warn(
             f"{_title(name)} is left out as free text: it has {len(levels):,} distinct values in "
-            f"{len(present):,} rows. Drop it to silence this{fix}.",
-            stacklevel=2,
+            f"{len(present):,} rows. Drop it to silence this{fix}."
         )
         return None
     return Feature(name, "category", tuple(levels))
@@ -155,10 +153,9 @@ def _indicators(feature: Feature, column: Any) -> np.ndarray:
     for code, cell in enumerate(cells):
         table[code, [position[level] for level in cell if level in position]] = 1
     if unseen := sorted(set().union(*cells) - position.keys(), key=natural_key):
-        warnings.warn(
+        warn(
             f"{_title(feature.column)} holds {show(unseen)}, which the fit did not see. An unseen "
-            "category sets none of the column's indicators.",
-            stacklevel=2,
+            "category sets none of the column's indicators."
         )
     return table[codes]
 

@@ -4,7 +4,6 @@ Polars frames are read through pandas, so that each rule is written once.
 """
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from jaxmc.data.arrays import as_floats, is_number
 from jaxmc.data.ids import as_ids, library_of, natural_order, plain, show
 from jaxmc.data.labels import Labels
+from jaxmc.data.messages import warn
 
 # "id", "ID", "sample_id", "id_sample", "movieId", "userid", "index"; not "acid" or "lipid".
 _ID_NAME = re.compile(
@@ -129,10 +129,9 @@ def _wide_id_column(frame: Any, name: str) -> Any:
         return None
     column = to_pandas(column_of(frame, guess, "index"))
     if holds_numbers(column) and (column.hasnans or not column.is_unique):
-        warnings.warn(
+        warn(
             f"Column {guess!r} of {name} is read as data, not as ids, since it has repeats or "
-            "gaps. Rename it to silence this.",
-            stacklevel=2,
+            "gaps. Rename it to silence this."
         )
         return None
     return guess

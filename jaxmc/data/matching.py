@@ -1,6 +1,5 @@
 """Which row of a frame of side information belongs to which row of A."""
 
-import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from jaxmc.data import frames
 from jaxmc.data.ids import as_ids, natural_order, object_array, show
 from jaxmc.data.labels import Labels
+from jaxmc.data.messages import warn
 
 Match = tuple[Any, np.ndarray, Labels]
 """The kept rows of Y as a pandas frame without ids, where each goes, and the labels of all rows."""
@@ -39,11 +39,10 @@ def match_rows(Y: Any, row_labels: Labels, extend: bool, features: Collection[st
     check_row_count(len(body), row_labels, " To match rows by label, give both A and Y ids.")
     if _is_unlabelled(labels) and not _is_unlabelled(row_labels):
         where = "its index" if row_labels.name is None else f"a column {row_labels.name!r}"
-        warnings.warn(
+        warn(
             f"Y has no ids, so its rows are taken to be those of A in order: "
             f"{show(row_labels.ids, 3)}. Put the ids in {where} to match by label, or pass an "
-            "array to silence this.",
-            stacklevel=2,
+            "array to silence this."
         )
     return body, np.arange(len(body)), row_labels
 

@@ -1,7 +1,6 @@
 """SciPy and JAX sparse matrices: reading their stored entries, and writing full ones."""
 
 import sys
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import scipy.sparse
 
 from jaxmc.data import triplets
 from jaxmc.data.arrays import as_array, as_floats
+from jaxmc.data.messages import warn
 
 Stored = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -41,10 +41,9 @@ def _scipy_stored(matrix: Any, name: str) -> Stored:
         return triplets.expand_rows(csr.indptr), csr.indices[: csr.nnz], csr.data[: csr.nnz]
     coo = matrix.tocoo(copy=False)
     if matrix.format == "dia" and coo.nnz < matrix.nnz:
-        warnings.warn(
+        warn(
             f"{name} is in DIA format, which pads its diagonals with zeros, so its zeros are read "
-            "as gaps. Build it as COO or CSR if some are observed.",
-            stacklevel=2,
+            "as gaps. Build it as COO or CSR if some are observed."
         )
     return coo.row, coo.col, coo.data
 

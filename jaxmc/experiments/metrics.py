@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxmc.answers.model import Model
 from jaxmc.experiments.generator import Synthetic
-from jaxmc.results.model import Model
 
 METRICS = ("objective", "error", "side_r2", "fitted_rank")
 

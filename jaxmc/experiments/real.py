@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxmc.answers.model import Model
+from jaxmc.core.inputs import check_rank
 from jaxmc.core.observed import Observed, checked_triplets
+from jaxmc.core.settings import Settings, check_count
 from jaxmc.data.atomic import StrPath
 from jaxmc.data.matrix import shared_index
 from jaxmc.data.side import encode_side
 from jaxmc.experiments.journal import Journal, Row
 from jaxmc.experiments.trials import TRIAL_COLUMNS, Methods, find_solvers, run_all, run_trial
-from jaxmc.inputs.problem import check_rank
-from jaxmc.inputs.settings import Settings, check_count
-from jaxmc.results.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import jaxmc
 from jaxmc.core.observed import float_type
+from jaxmc.core.settings import Settings, check_choice, check_count
 from jaxmc.data.atomic import StrPath
 from jaxmc.experiments.generator import Synthetic, check_design, synthetic
 from jaxmc.experiments.journal import Journal, Row
 from jaxmc.experiments.metrics import METRICS, evaluate
 from jaxmc.experiments.trials import TRIAL_COLUMNS, Methods, find_solvers, run_all, run_trial
-from jaxmc.inputs.settings import Settings, check_choice, check_count
 from jaxmc.solvers import METHODS
 
 if TYPE_CHECKING:

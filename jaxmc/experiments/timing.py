@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxmc
-from jaxmc.results.model import Model
+from jaxmc.answers.model import Model
 from jaxmc.solvers import PaperADMM, update_u, update_v, update_z
 from jaxmc.solvers.updates import leading_eigenvectors
 

@@ -1,19 +1,18 @@
 """What the sweeps and the real-data protocol share: methods, one timed trial, and the loop."""
 
 import re
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import jax
 
+from jaxmc.answers.model import Model
+from jaxmc.core.progress import progress_bar
+from jaxmc.data.messages import warn
 from jaxmc.experiments.journal import Journal, Row
 from jaxmc.experiments.timing import SUBPROBLEMS, subproblem_times, timed_fit
-from jaxmc.inputs.settings import find_solver
-from jaxmc.results.model import Model
-from jaxmc.running.progress import progress_bar
-from jaxmc.solvers import PaperADMM, Solver
+from jaxmc.solvers import PaperADMM, Solver, find_solver
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,7 +48,7 @@ def run_trial(A: Any, Y: Any, score: Callable[[Model], Row], **settings: Any) ->
     try:
         model, seconds = timed_fit(A, Y, **settings)
     except (FloatingPointError, ValueError) as error:
-        warnings.warn(f"A trial failed, and has no results: {error}", stacklevel=2)
+        warn(f"A trial failed, and has no results: {error}")
         return {"converged": False, "failure": str(error)}
     row = {"seconds": seconds, "iterations": model.iterations, "converged": model.converged}
     if isinstance(settings["method"], PaperADMM):

@@ -1,20 +1,20 @@
 """Warnings for fits that run to the end, and are unlikely to be what was wanted."""
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 
+from jaxmc.answers.model import Model
+from jaxmc.answers.parts import RankingValidation, Validation
 from jaxmc.core.compiling import is_traced
+from jaxmc.core.inputs import Data
+from jaxmc.core.settings import Settings
 from jaxmc.data.frames import is_frame
 from jaxmc.data.ids import show
+from jaxmc.data.messages import warn
 from jaxmc.data.triplets import Triplets
 from jaxmc.fitting.cold_rows import uninformed_rows
-from jaxmc.inputs.problem import Data
-from jaxmc.inputs.settings import Settings
-from jaxmc.results.model import Model
-from jaxmc.results.parts import RankingValidation, Validation
 from jaxmc.solvers import Solver
 
 _ID_NAME = re.compile(
@@ -25,22 +25,18 @@ _OVERWHELMING = 1e10  # times the sum of A's squares, which is then lost in roun
 _NO_GAIN = 0.99  # of the baseline's RMSE: the best of many trials gains this much by chance
 
 
-def _warn(message: str, depth: int = 0) -> None:
-    warnings.warn(message, stacklevel=5 + depth)
-
-
 def advise_on_data(A: Any, data: Data, settings: Settings, solver: Solver) -> None:
     if is_traced(data.observed) or data.observed.entries.mesh is not None:
         return
     entries = data.observed.triplets()
     if settings.unobserved is None and _all_equal(entries):
-        _warn(
+        warn(
             f"Every entry of A is {entries.values[0]:g}, so the fit has nothing to rank by. For "
             'purchases or clicks, pass unobserved="auto" (--unobserved auto), which counts each '
             "gap as a weak zero."
         )
     if is_frame(A) and (names := _log_columns(entries)):
-        _warn(
+        warn(
             f"A looks like a log with one line for each entry, but is fitted as a table of "
             f"{entries.shape[1]} columns. Pass jaxmc.Observed.from_long(A, row={names[0]!r}, "
             f"col={names[1]!r}, value={names[2]!r}) instead."
@@ -62,23 +58,22 @@ def _advise_on_scale(data: Data, entries: Triplets, lam: float) -> None:
     outweighs = lam * len(Y) * sizes[top] ** 2 / (len(entries.values) * of_a**2 or np.inf)
     if (sizes[top] > _UNLIKE * usual and outweighs > 1) or outweighs > _OVERWHELMING:
         other = f"{usual:.2g} for a usual one" if len(others) else f"{of_a:.2g} for A"
-        _warn(
+        warn(
             f"The column {data.schema.names[top]!r} of Y has a size of {sizes[top]:.2g}, against "
-            f'{other}, so it decides the model. Pass standardize="side" (--standardize side).',
-            depth=1,
+            f'{other}, so it decides the model. Pass standardize="side" (--standardize side).'
         )
 
 
 def advise_on_search(validation: Validation | RankingValidation | None) -> None:
     if isinstance(validation, RankingValidation):
         if validation.ndcg <= validation.baseline_ndcg:
-            _warn(
+            warn(
                 f"On held-out entries the fit ranks no better than popularity: its nDCG is "
                 f"{validation.ndcg:.3g} against {validation.baseline_ndcg:.3g}. There may be too "
                 "few entries in each row and column to tell tastes apart."
             )
     elif validation is not None and validation.rmse > _NO_GAIN * validation.baseline_rmse > 0:
-        _warn(
+        warn(
             f"On held-out entries the fit does no better than column means: its RMSE is "
             f"{validation.rmse:.3g} against {validation.baseline_rmse:.3g}. A may have too few "
             "entries or no low-rank pattern. If its values are skewed or have outliers, fit their "
@@ -88,7 +83,7 @@ def advise_on_search(validation: Validation | RankingValidation | None) -> None:
 
 def advise_on_cold_rows(model: Model, data: Data) -> None:
     if len(rows := uninformed_rows(model, data)):
-        _warn(
+        warn(
             f"With lam={float(model.lam):g} at rank {model.rank}, the rows that have Y and no "
             f"entries ({len(rows):,}: {show(model.row_labels[rows], 3)}) learn little or nothing "
             "from Y. Pass cold_rows=True to predict them by a regression on Y, or leave lam out."

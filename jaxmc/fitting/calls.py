@@ -10,17 +10,17 @@ from jax import Array
 from jax.sharding import Mesh
 from numpy.typing import DTypeLike
 
+from jaxmc.answers.model import Model
 from jaxmc.core.compiling import compiled, is_eager, own_mesh
+from jaxmc.core.inputs import gather, make_problem
 from jaxmc.core.problem import Factors, Problem
+from jaxmc.core.settings import Settings
 from jaxmc.core.sharding import flat_mesh
 from jaxmc.fitting.advice import advise_on_cold_rows, advise_on_data, advise_on_search
+from jaxmc.fitting.automatic import choose_settings
 from jaxmc.fitting.cold_rows import with_prior
 from jaxmc.fitting.run import Controls, report, run_fit
-from jaxmc.fitting.tuning.automatic import choose_settings
-from jaxmc.inputs.problem import gather, make_problem
-from jaxmc.inputs.settings import Settings, find_solver
-from jaxmc.results.model import Model
-from jaxmc.solvers import Solver
+from jaxmc.solvers import Solver, find_solver
 
 
 @own_mesh()

@@ -9,14 +9,14 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxmc.answers.folding import NewLines
+from jaxmc.answers.model import Model, with_rows
+from jaxmc.answers.new_rows import expected_lines, has_side, row_entries, solve_rows
+from jaxmc.answers.parts import RowPrior
+from jaxmc.answers.ranking import in_label_order
+from jaxmc.core.inputs import Data
 from jaxmc.core.side_term import Side
 from jaxmc.data.triplets import Triplets, select
-from jaxmc.inputs.problem import Data
-from jaxmc.results.folding import NewLines
-from jaxmc.results.model import Model, with_rows
-from jaxmc.results.new_rows import expected_lines, has_side, row_entries, solve_rows
-from jaxmc.results.parts import RowPrior
-from jaxmc.results.ranking import in_label_order
 
 _SAMPLE = 10_000  # rows for the regression, or ten for each column of Y if that is more
 _CHECKED = 200_000  # entries

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.answers.model import Model, as_solved, settings_of
 from jaxmc.core.compiling import compiled, is_eager, own_mesh
+from jaxmc.core.inputs import gather, make_problem
 from jaxmc.core.problem import Factors, Problem
 from jaxmc.core.scaling import Units
 from jaxmc.fitting.run import describe
-from jaxmc.inputs.problem import gather, make_problem
-from jaxmc.results.model import Model, as_solved, settings_of
 from jaxmc.solvers.implicit import NEAR_OPTIMUM, Curvature, Outcome
 
 

@@ -1,7 +1,6 @@
 """One fit with all its settings known: start, iterate, and package the result."""
 
 import os
-import warnings
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
@@ -11,22 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.answers.model import Model, check_model
+from jaxmc.answers.parts import Description, SideModel
+from jaxmc.answers.placing import match_start
+from jaxmc.core.checkpoints import Checkpoint, digest, identify
+from jaxmc.core.chunks import Run, Watch, run_in_chunks
 from jaxmc.core.compiling import ahead, compiled, is_eager, is_traced
 from jaxmc.core.entries import lookup
+from jaxmc.core.inputs import Data, make_probe, make_problem, scalar
 from jaxmc.core.linalg import choose, ratio
 from jaxmc.core.observed import Observed
 from jaxmc.core.problem import Factors, Problem, lay_out
 from jaxmc.core.scaling import Units
+from jaxmc.core.settings import Settings, check_count, check_number
 from jaxmc.core.sharding import replicated
 from jaxmc.core.side_term import Side
-from jaxmc.inputs.problem import Data, make_probe, make_problem, scalar
-from jaxmc.inputs.settings import Settings, check_count, check_number
-from jaxmc.results.model import Model, check_model
-from jaxmc.results.parts import Description, SideModel
-from jaxmc.results.placing import match_start
-from jaxmc.running import ConvergenceWarning
-from jaxmc.running.chunks import Run, Watch, run_in_chunks
-from jaxmc.saving.checkpoints import Checkpoint, digest, identify
+from jaxmc.data.messages import ConvergenceWarning, warn
 from jaxmc.solvers import History, Solver, loop
 from jaxmc.solvers.implicit import at_optimum, without_derivative
 
@@ -192,11 +191,10 @@ def report(model: Model, controls: Controls) -> None:
             'standardize="both", penalties nearer the scale of the data, or float64.'
         )
     if not model.converged and controls.tol > 0:
-        warnings.warn(
+        warn(
             f'method "{name}" did not converge to tol={float(controls.tol):g} in '
             f"{model.iterations} iterations. Raise max_iter, or go on with init=model.",
             ConvergenceWarning,
-            stacklevel=3,
         )
 
 

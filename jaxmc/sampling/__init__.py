@@ -1,5 +1,18 @@
-"""`sample`: draws from the posterior of a Bayesian low-rank model, with nothing to tune."""
+"""`sample` and `complete`: draws from the posterior of a Bayesian low-rank model.
+
+    zᵢⱼ ~ N(uᵢ · vⱼ + aᵢ + bⱼ, 1 / (wᵢⱼ ωᵢ τⱼ))        xᵢ = (uᵢ, aᵢ) ~ N(βᵀfᵢ, Λ⁻¹)
+
+The columns have a prior of the same form. For a table, z is a latent value behind each cell, and
+the rows' prior is a mixture. In the conditionals, k counts a line's offset with its factors.
+
+    The calls          calls, completing
+    Their set-up       inputs, links, feature_map, targets, sizes, start, pilot, jobs
+    The conditionals   cells, lines, noise, prior, features, mixture, variates; `chain` visits them
+    The result         posterior, parts, predictive, new_rows, diagnostics
+"""
 
 from jaxmc.sampling.calls import sample, sample_table
+from jaxmc.sampling.completing import complete
+from jaxmc.sampling.posterior import Posterior
 
-__all__ = ["sample", "sample_table"]
+__all__ = ["Posterior", "complete", "sample", "sample_table"]

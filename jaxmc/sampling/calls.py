@@ -8,27 +8,27 @@ import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import DTypeLike
 
+from jaxmc.answers.model import Model
+from jaxmc.core.checkpoints import Checkpoint
+from jaxmc.core.chunks import Watch
 from jaxmc.core.compiling import is_eager, own_mesh
+from jaxmc.core.inputs import check_rank
 from jaxmc.core.observed import check_magnitude, float_type
+from jaxmc.core.settings import check_count
 from jaxmc.core.sharding import fingerprint, flat_mesh
 from jaxmc.data.atomic import check_target
 from jaxmc.data.tables import Table, warn_about
-from jaxmc.gibbs.chain import Chain, Target
-from jaxmc.inputs.problem import check_rank
-from jaxmc.inputs.settings import check_count
-from jaxmc.results.model import Model
-from jaxmc.results.posterior import Posterior
-from jaxmc.results.posterior.features import is_wide
-from jaxmc.results.posterior.parts import About, HeldOut, Means
-from jaxmc.running.chunks import Watch
 from jaxmc.sampling import pilot
-from jaxmc.sampling.chains import Job, compile_ahead, make_job, run_chains
+from jaxmc.sampling.chain import Chain, Target
 from jaxmc.sampling.diagnostics import JUDGED, diagnose, warn_if_poor
+from jaxmc.sampling.feature_map import is_wide
 from jaxmc.sampling.inputs import Source, read_sides, read_source, table_source
+from jaxmc.sampling.jobs import Job, compile_ahead, make_job, run_chains
+from jaxmc.sampling.parts import About, HeldOut, Means
+from jaxmc.sampling.posterior import Posterior
 from jaxmc.sampling.sizes import MOST_RANK, Sizes, choose_sizes
 from jaxmc.sampling.start import Start, admm_start, first_state, result_start, with_telling_traits
 from jaxmc.sampling.targets import Setup, matrix_setup, table_setups
-from jaxmc.saving.checkpoints import Checkpoint
 
 
 class Options(NamedTuple):

@@ -1,12 +1,10 @@
 """Whether the chains mixed. Factors rotate between draws, so only predictions are judged."""
 
-import warnings
-
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmc.results.posterior.parts import Diagnostics
-from jaxmc.running import ConvergenceWarning
+from jaxmc.data.messages import ConvergenceWarning, warn
+from jaxmc.sampling.parts import Diagnostics
 
 JUDGED = 256  # cells
 POOR_RHAT, POOR_ESS = 1.2, 12
@@ -36,10 +34,9 @@ def diagnose(traces: NDArray, rank: int) -> Diagnostics:
 
 def warn_if_poor(found: Diagnostics) -> None:
     if not (found.rhat <= POOR_RHAT and found.ess >= POOR_ESS):
-        warnings.warn(
+        warn(
             f"The chains have not mixed: R-hat is {found.rhat:.3g} and the effective sample size "
             f"{found.ess:.0f}, where at most {POOR_RHAT} and at least {POOR_ESS} are wanted. "
             f"Intervals may be off. Use jaxmc.sample with draws={max(4 * found.draws, 100)}.",
             ConvergenceWarning,
-            stacklevel=5,
         )

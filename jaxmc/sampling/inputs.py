@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxmc.core.observed import Observed, checked_triplets
+from jaxmc.core.settings import check_choice
 from jaxmc.data.frames import is_frame
 from jaxmc.data.labels import Labels
 from jaxmc.data.matrix import shared_index
@@ -16,8 +17,7 @@ from jaxmc.data.repeats import check_duplicates
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.tables import Table, TableSchema, read_table
 from jaxmc.data.triplets import Triplets
-from jaxmc.inputs.settings import check_choice
-from jaxmc.results.posterior.features import SideValues, read_side
+from jaxmc.sampling.feature_map import SideValues, read_side
 
 # A table gets latent values and a mixture prior, at a cost for every cell. It has at most this
 # many columns and cells, and at least this share of them is observed.

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from jaxmc.data.triplets import Triplets, select
-from jaxmc.gibbs.chain import Chain
-from jaxmc.results.posterior.links import NODES, WILD, Links
-from jaxmc.results.posterior.parts import HeldOut
+from jaxmc.sampling.chain import Chain
 from jaxmc.sampling.inputs import Source
+from jaxmc.sampling.links import NODES, WILD, Links
+from jaxmc.sampling.parts import HeldOut
 from jaxmc.sampling.targets import Setup
 
 WATCHED = 2048  # latent cells

@@ -7,25 +7,25 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxmc.answers.model import Model
+from jaxmc.answers.placing import match_start
+from jaxmc.core.inputs import Data
 from jaxmc.core.observed import from_checked
+from jaxmc.core.settings import Settings
 from jaxmc.data.matrix import to_triplets
 from jaxmc.data.triplets import Triplets, select
 from jaxmc.fitting.run import Controls, run_fit
-from jaxmc.gibbs.cells import CATEGORY_PRECISION
-from jaxmc.gibbs.chain import State
-from jaxmc.gibbs.features import MEAN_SHRINKAGE
-from jaxmc.gibbs.lines import Lines, product
-from jaxmc.gibbs.mixture import Mixture
-from jaxmc.gibbs.noise import Precisions
-from jaxmc.gibbs.prior import Prior
-from jaxmc.gibbs.variates import Precision
-from jaxmc.inputs.problem import Data
-from jaxmc.inputs.settings import Settings
-from jaxmc.results.model import Model
-from jaxmc.results.placing import match_start
-from jaxmc.results.posterior import Posterior
-from jaxmc.results.posterior.links import WILD, to_cells
+from jaxmc.sampling.cells import CATEGORY_PRECISION
+from jaxmc.sampling.chain import State
+from jaxmc.sampling.features import MEAN_SHRINKAGE
+from jaxmc.sampling.lines import Lines, product
+from jaxmc.sampling.links import WILD, to_cells
+from jaxmc.sampling.mixture import Mixture
+from jaxmc.sampling.noise import Precisions
+from jaxmc.sampling.posterior import Posterior
+from jaxmc.sampling.prior import Prior
 from jaxmc.sampling.targets import Setup
+from jaxmc.sampling.variates import Precision
 from jaxmc.solvers import ADMM
 
 ITERATIONS = 60

@@ -12,9 +12,9 @@ from jaxmc.core.entries import build_entries
 from jaxmc.core.sharding import split_entries
 from jaxmc.data.matrix import to_triplets
 from jaxmc.data.triplets import Triplets, select
-from jaxmc.gibbs.cells import Latent
-from jaxmc.gibbs.chain import Seen, Target
-from jaxmc.results.posterior.features import (
+from jaxmc.sampling.cells import Latent
+from jaxmc.sampling.chain import Seen, Target
+from jaxmc.sampling.feature_map import (
     ROUNDING,
     FeatureMap,
     Raw,
@@ -22,9 +22,9 @@ from jaxmc.results.posterior.features import (
     make_map,
     pattern_bases,
 )
-from jaxmc.results.posterior.links import Links, table_links, to_cells
-from jaxmc.results.posterior.new_rows import blocks_of, mask_of, standard_entries
 from jaxmc.sampling.inputs import Source
+from jaxmc.sampling.links import Links, table_links, to_cells
+from jaxmc.sampling.new_rows import blocks_of, mask_of, standard_entries
 
 Sides = list[SideValues | None]
 _UNLIKE = 10  # columns whose spreads differ this much are taken to have different units

@@ -11,9 +11,9 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxmc
+from jaxmc.core.settings import check_count
 from jaxmc.data.frames import is_frame, to_pandas
 from jaxmc.data.tables.doubts import warn_of_empty
-from jaxmc.inputs.settings import check_count
 from jaxmc.sklearn.base import Imputer
 from jaxmc.solvers import Solver
 

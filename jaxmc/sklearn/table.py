@@ -6,13 +6,13 @@ import numpy as np
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxmc.completing.calls import warn_if_no_better
-from jaxmc.completing.gaps import empty_columns, empty_names
 from jaxmc.data.frames import is_frame
 from jaxmc.data.tables import read_table, write_table
 from jaxmc.data.tables.doubts import warn_of_empty
+from jaxmc.data.tables.gaps import empty_columns, empty_names
 from jaxmc.data.tables.writing import find_gaps
 from jaxmc.sampling import sample_table
+from jaxmc.sampling.completing import warn_if_no_better
 from jaxmc.sklearn.base import Imputer
 
 

@@ -1,5 +1,6 @@
 """The methods, each an object that holds its settings, and the ADMM updates."""
 
+from jaxmc.core.settings import check_choice
 from jaxmc.solvers.admm import ADMM
 from jaxmc.solvers.admm_paper import PaperADMM
 from jaxmc.solvers.als import ALS
@@ -42,3 +43,10 @@ __all__ = [
     "update_v",
     "update_z",
 ]
+
+
+def find_solver(method: str | Solver) -> Solver:
+    if isinstance(method, Solver):
+        return method
+    check_choice("method", "None" if method is None else method, METHODS)
+    return METHODS[method]

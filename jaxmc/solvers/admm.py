@@ -10,14 +10,14 @@ from jaxmc.core.axes import KxK, NxK, Scalar
 from jaxmc.core.linalg import choose, divide_right, dot, epsilon, project_out, qr_in_loop, ratio
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.core.ridge import Move
+from jaxmc.solvers import continuation
 from jaxmc.solvers.als import ALS
-from jaxmc.solvers.alternating import continuation
-from jaxmc.solvers.alternating.iterate import Iterate, Proposal, first_iterate, next_iterate, v_step
-from jaxmc.solvers.alternating.lines import move_rows
-from jaxmc.solvers.alternating.matrix_penalty import MatrixPenalty, matrix_penalty
-from jaxmc.solvers.alternating.point import Point, side_term
-from jaxmc.solvers.alternating.safeguard import Fallback
 from jaxmc.solvers.base import ADMMState, History, Solver, check_positive
+from jaxmc.solvers.iterate import Iterate, Proposal, first_iterate, next_iterate, v_step
+from jaxmc.solvers.lines import move_rows
+from jaxmc.solvers.matrix_penalty import MatrixPenalty, matrix_penalty
+from jaxmc.solvers.point import Point, side_term
+from jaxmc.solvers.safeguard import Fallback
 from jaxmc.solvers.updates import update_duals, update_z
 
 

@@ -6,11 +6,11 @@ from typing import ClassVar
 from jax import Array
 
 from jaxmc.core.problem import Factors, Layout, Problem
-from jaxmc.solvers.alternating import continuation
-from jaxmc.solvers.alternating.iterate import Iterate, first_iterate, next_iterate, v_step
-from jaxmc.solvers.alternating.lines import move_rows
-from jaxmc.solvers.alternating.point import side_term
+from jaxmc.solvers import continuation
 from jaxmc.solvers.base import History, Solver
+from jaxmc.solvers.iterate import Iterate, first_iterate, next_iterate, v_step
+from jaxmc.solvers.lines import move_rows
+from jaxmc.solvers.point import side_term
 
 
 @dataclass(frozen=True, kw_only=True)

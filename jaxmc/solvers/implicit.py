@@ -19,8 +19,8 @@ from jaxmc.core.linalg import dot, eigh, epsilon, precise, project_out, ratio, s
 from jaxmc.core.problem import Factors, Problem, lay_out
 from jaxmc.core.ridge import inverse_hessians
 from jaxmc.core.side_term import regress
-from jaxmc.solvers.alternating.lines import gap_term, line_system
-from jaxmc.solvers.alternating.point import SideFit, fit_side, side_term
+from jaxmc.solvers.lines import gap_term, line_system
+from jaxmc.solvers.point import SideFit, fit_side, side_term
 
 # Beyond this stationarity the point is too far from an optimum for the rule to hold.
 NEAR_OPTIMUM = 2e-3

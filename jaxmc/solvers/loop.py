@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.core.chunks import Run
 from jaxmc.core.compiling import compiled
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.core.sharding import replicated
-from jaxmc.running.chunks import Run
 from jaxmc.solvers.base import History, Solver
 
 

@@ -12,9 +12,9 @@ from numpy.testing import assert_array_equal
 from openpyxl import Workbook
 from pyarrow import parquet
 
-from jaxmc.data.files import read, write
 from jaxmc.data.labels import Labels
 from jaxmc.data.side import encode_side
+from jaxmc.files import read, write
 
 
 def workbook(path, **sheets):

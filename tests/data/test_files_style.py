@@ -3,9 +3,9 @@
 import pandas as pd
 import pytest
 
-from jaxmc.data.files.options import Options
-from jaxmc.data.files.reader import read_table
-from jaxmc.data.files.style import as_text
+from jaxmc.files.options import Options
+from jaxmc.files.reader import read_table
+from jaxmc.files.style import as_text
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxmc.data.files import match_ids, read, unify_ids
+from jaxmc.files import match_ids, read, unify_ids
 
 pytestmark = pytest.mark.filterwarnings("error")
 

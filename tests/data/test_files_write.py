@@ -11,7 +11,7 @@ from openpyxl import load_workbook
 from scipy import sparse
 
 from jaxmc.data.atomic import atomic_write
-from jaxmc.data.files import check_writable, read, write
+from jaxmc.files import check_writable, read, write
 
 TABLES = ["csv", "tsv", "csv.gz", "parquet", "xlsx"]
 FORMULAS = ["=1+1", "+a", "-a", "@a", "\ta", "\ra", "'=b"]

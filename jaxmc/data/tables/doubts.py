@@ -1,7 +1,6 @@
 """Warnings about a table that can be read, but may not mean what it is taken for."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxmc.data.frames import is_id_name
 from jaxmc.data.ids import show
+from jaxmc.data.messages import warn
 from jaxmc.data.tables.guessing import GAP_WORDS
 from jaxmc.data.tables.reading import Table
 from jaxmc.data.tables.schema import Column
@@ -24,7 +24,7 @@ _RATED = re.compile(r"(?i)(item|movie|film|product|book|song|track|artist|anime)
 def warn_about(table: Table) -> None:
     """Warn of likely codes for gaps, groups of columns that nothing links, and a ratings log."""
     for message in (*_likely_codes(table), *_unlinked_groups(table), *_ratings_log(table)):
-        warnings.warn(message, stacklevel=2)
+        warn(message)
 
 
 def warn_of_empty(axis: str, names: Any, outcome: str, advice: str = "") -> None:
@@ -34,7 +34,7 @@ def warn_of_empty(axis: str, names: Any, outcome: str, advice: str = "") -> None
     else:
         subject = f"{len(names):,} {axis}s ({show(names)}) have no values, and are"
     if len(names):
-        warnings.warn(f"{subject} {outcome}.{advice}", stacklevel=3)
+        warn(f"{subject} {outcome}.{advice}")
 
 
 def _likely_codes(table: Table) -> Iterator[str]:

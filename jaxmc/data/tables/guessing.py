@@ -1,7 +1,6 @@
 """What a column holds, from its type, its name and its values."""
 
 import re
-import warnings
 from dataclasses import replace
 from math import inf
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 
 from jaxmc.data.frames import is_id_name
 from jaxmc.data.ids import natural_key, show
+from jaxmc.data.messages import warn
 from jaxmc.data.tables.cells import Cells
 from jaxmc.data.tables.dates import find_format, holds_times
 from jaxmc.data.tables.schema import NUMERIC, UNBOUNDED, Column
@@ -84,10 +84,9 @@ def asked_column(name: Any, cells: Cells, kind: Any) -> Column:
         )
     levels = _levels(cells)
     if kind == "ordinal" and count > 2 and not _has_order(cells):
-        warnings.warn(
+        warn(
             f"The levels of {name!r} are taken in the order {show(levels, 8)}. For another, list "
-            f"them: kinds={{{name!r}: [lowest, ..., highest]}}.",
-            stacklevel=2,
+            f"them: kinds={{{name!r}: [lowest, ..., highest]}}."
         )
     return Column(name, kind, levels) if levels else _skip(name, "empty")
 

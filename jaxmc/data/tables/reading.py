@@ -1,6 +1,5 @@
 """A table as entries: numbers as they are, and levels by their position."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import numpy as np
 from jaxmc.data import frames
 from jaxmc.data.ids import object_array, show
 from jaxmc.data.labels import Labels
+from jaxmc.data.messages import warn
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.tables import guessing, options
 from jaxmc.data.tables.cells import Cells
@@ -123,10 +123,9 @@ def _check_modelled(schema: TableSchema, cells: dict[int, Cells]) -> None:
         )
     for j, column in enumerate(schema.columns):
         if column.reason in ("id", "text", "date") and (count := int(cells[j].gaps.sum())):
-            warnings.warn(
+            warn(
                 f"Column {column.name!r} keeps its {count:,} gap{'s' * (count > 1)}: "
-                f"{_why_skipped(column, cells[j])}",
-                stacklevel=2,
+                f"{_why_skipped(column, cells[j])}"
             )
 
 
@@ -151,10 +150,9 @@ def _encode(column: Column, cells: Cells) -> np.ndarray:
         return _numbers(column, cells)
     places = {level: j for j, level in enumerate(column.levels)}
     if unseen := [value for value in cells.distinct if _place(places, value) is None]:
-        warnings.warn(
+        warn(
             f"Column {column.name!r} holds {show(unseen)}, which the fit did not see. Those cells "
-            "stay as they are, and count as unknown.",
-            stacklevel=2,
+            "stay as they are, and count as unknown."
         )
     return cells.spread([_place(places, value) for value in cells.distinct])
 
@@ -172,10 +170,9 @@ def _numbers(column: Column, cells: Cells) -> np.ndarray:
             "Values must be finite: clip it, or make it a gap (NaN, or list it in missing_values)."
         )
     if not cells.is_numeric and len(words := cells.distinct[np.isnan(cells.distinct_numbers)]):
-        warnings.warn(
+        warn(
             f"Column {column.name!r} holds numbers, but also {show(words)}. Those cells stay as "
-            f"they are, and count as unknown. To fill them, pass missing_values=[{words[0]!r}].",
-            stacklevel=2,
+            f"they are, and count as unknown. To fill them, pass missing_values=[{words[0]!r}]."
         )
     return np.clip(numbers, *column.bounds)  # New rows can lie outside the fit's bounds.
 

@@ -1,0 +1,223 @@
+"""The answers that every result gives, written against the little that they need from it."""
+
+import os
+from abc import ABC, abstractmethod
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxmc.answers.parts import Axes
+from jaxmc.answers.placing import id_column, place_columns, place_rows, read_entries
+from jaxmc.answers.products import interaction_vectors, product_block, product_cells
+from jaxmc.answers.ranking import Scorer, TopN, entry_mask, product_tables, rank
+from jaxmc.core.archive import write_archive
+from jaxmc.core.compiling import is_traced, own_mesh
+from jaxmc.core.observed import Observed
+from jaxmc.core.settings import check_choice, check_count
+from jaxmc.data.labels import Labels
+from jaxmc.data.output import check_dense, fill_gaps, labelled
+from jaxmc.data.triplets import Triplets
+
+
+class Answers(ABC):
+    """A result supplies its labels and the three abstract methods."""
+
+    description: Axes
+    _FORMAT: ClassVar[tuple[str, int]]  # the kind of its file, and the version
+
+    @abstractmethod
+    def _product(self) -> tuple[Any, Any]:
+        """left and right with scores left · rightᵀ. A last row in each stands for an unknown id."""
+
+    @abstractmethod
+    def _for_rows(self, given: Triplets, Y: Any) -> Self:
+        """The same result for other rows, which are known by these entries and their Y."""
+
+    @abstractmethod
+    def _contents(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The header and the arrays of its file."""
+
+    def _cells(self, rows: Any, cols: Any, fall_back: bool) -> Any:
+        """Predictions by position. Out of range they are NaN, or those for an unknown id."""
+        return product_cells(*self._product(), rows, cols, fall_back)
+
+    def _block(self, rows: Any) -> Any:
+        """Predictions for these rows and every column."""
+        return product_block(*self._product(), rows)
+
+    @property
+    def _linear(self) -> bool:
+        """Whether the predictions are the scores of `_product`, with no map after it."""
+        return True
+
+    def _vectors(self, by_row: bool) -> np.ndarray:
+        """A vector for each row, or each column, whose angles say how alike they are."""
+        left, right = (np.asarray(x)[:-1] for x in self._product())
+        return interaction_vectors(left, right) if by_row else interaction_vectors(right, left)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.description.row_labels), len(self.description.col_labels)
+
+    @property
+    def row_labels(self) -> np.ndarray:
+        return self.description.row_labels.ids
+
+    @property
+    def col_labels(self) -> np.ndarray:
+        return self.description.col_labels.ids
+
+    @own_mesh()
+    def predict(self, rows: Any, cols: Any, *, unknown: str = "error") -> Array:
+        """Entries by label; `rows` and `cols` broadcast. Data without labels has its positions.
+
+        An unknown id is an error, or with `unknown="offsets"` has only the offsets to go on.
+        """
+        check_choice("unknown", unknown, ("error", "offsets"))
+        about = self.description
+        if is_traced(rows, cols):
+            if about.row_labels.positional and about.col_labels.positional and unknown == "error":
+                return self.predict_at(rows, cols)
+            raise TypeError("Labels cannot be looked up under tracing. Use predict_at.")
+        missing = "error" if unknown == "error" else "mark"
+        rows = about.row_labels.positions(rows, "row", missing)
+        cols = about.col_labels.positions(cols, "column", missing)
+        return jax.device_put(self._cells(*_broadcast(rows, cols), fall_back=True))
+
+    @own_mesh()
+    def predict_at(self, rows: Any, cols: Any) -> Array:
+        """Entries by position. An index out of range is an error, or NaN if it is traced."""
+        rows, cols = (
+            index if is_traced(index) else Labels.range(size).positions(index, axis)
+            for index, size, axis in zip((rows, cols), self.shape, ("row", "column"), strict=True)
+        )
+        return jax.device_put(self._cells(*_broadcast(rows, cols), fall_back=False))
+
+    @own_mesh()
+    def to_dense(self) -> Any:
+        """The whole predicted matrix: a frame if A was one, else an array."""
+        about, dense = self.description, self._dense(np.arange(self.shape[0]))
+        if is_traced(dense) or about.backend is None:
+            return jax.device_put(dense)
+        return labelled(np.array(dense), about.row_labels, about.col_labels, about.backend)
+
+    @own_mesh()
+    def complete(self, A: Any) -> Any:
+        """A with its gaps filled and its observed cells untouched, in the type it came in."""
+        known = self.description.row_labels
+        given = read_entries(A, known)
+        rows = place_rows(given.row_labels, known)
+        dense = self._dense(rows)
+        self._check_gaps(given, rows)
+        return self._fill(A, given, dense)
+
+    @own_mesh()
+    def transform(self, A_new: Any, Y_new: Any = None) -> Any:
+        """`complete` for rows not seen in the fit. A row may have no entries, or no Y."""
+        given = read_entries(A_new, self.description.row_labels)
+        dense = self._for_rows(given, Y_new)._dense(np.arange(given.shape[0]))
+        return self._fill(A_new, given, dense)
+
+    @own_mesh()
+    def top_n(
+        self,
+        rows: Any = None,
+        cols: Any = None,
+        n: int = 10,
+        exclude: Any = None,
+        *,
+        unknown: str = "error",
+        among: Any = None,
+    ) -> TopN:
+        """The n best columns for each of `rows`, or the n best rows for each of `cols`.
+
+        With neither, it ranks the columns for every row. The entries of `exclude` (anything that
+        `observe` takes, usually the training data) are left out. `among` limits the candidates:
+        one list of ids, or one for each query, in their order or as a dict.
+        """
+        check_choice("unknown", unknown, ("error", "offsets"))
+        if rows is not None and cols is not None:
+            raise ValueError("Give rows or cols, not both. To score given pairs, use predict.")
+        about, count, by_row = self.description, check_count("n", n), cols is None
+        scorer = self._scorer(by_row)
+        exclude = None if exclude is None else read_entries(exclude, about.row_labels)
+        banned = entry_mask(exclude, about, by_row)
+        return rank(scorer, rows if by_row else cols, count, banned, among, unknown)
+
+    @own_mesh()
+    def similar(
+        self, rows: Any = None, cols: Any = None, n: int = 10, *, among: Any = None
+    ) -> TopN:
+        """The n other rows most like each of `rows`, or the same for `cols`, with their cosines.
+
+        With neither, it answers for every row. `among` is as in `top_n`.
+        """
+        if rows is not None and cols is not None:
+            raise ValueError("Give rows or cols, not both.")
+        about, count, by_row = self.description, check_count("n", n), cols is None
+        labels, axis = (about.row_labels, "row") if by_row else (about.col_labels, "column")
+        vectors = self._vectors(by_row)
+        lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+        vectors = vectors / np.where(lengths > 0, lengths, 1)
+        vectors = np.vstack([vectors, np.zeros_like(vectors[:1])])  # for an unknown id
+        pairs = partial(product_cells, vectors, vectors, fall_back=True)
+        tables = partial(product_tables, vectors, vectors)
+        itself = scipy.sparse.eye_array(len(labels), dtype=bool, format="csr")
+        scorer = Scorer(labels, labels, (axis, axis), pairs, tables)
+        return rank(scorer, rows if by_row else cols, count, itself, among, "error")
+
+    @own_mesh()
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, atomically, that `jaxmc.load` reads. It holds no pickle."""
+        write_archive(path, *self._FORMAT, *self._contents())
+
+    def _check_gaps(self, given: Triplets, rows: np.ndarray) -> None:  # noqa: B027
+        """A result may warn here of gaps that it cannot fill well."""
+
+    def _scorer(self, by_row: bool) -> Scorer:
+        def pairs(queries: np.ndarray, candidates: np.ndarray) -> Any:
+            cells = (queries, candidates) if by_row else (candidates, queries)
+            return self._cells(*cells, fall_back=True)
+
+        def table(candidates: np.ndarray, queries: np.ndarray) -> np.ndarray:
+            most = 2 * len(candidates) > self.shape[1]
+            if by_row and most and min(queries.min(), candidates.min()) >= 0:
+                return np.asarray(self._block(queries)).T[candidates]
+            return np.array(pairs(*np.broadcast_arrays(queries, candidates[:, None])))
+
+        about, turn = self.description, slice(None, None, 1 if by_row else -1)
+        tables: Any = partial(partial, table)
+        if self._linear:
+            tables = partial(product_tables, *map(np.asarray, self._product()[turn]))
+        labels: Any = (about.row_labels, about.col_labels)[turn]
+        axes: Any = ("row", "column")[turn]
+        return Scorer(labels[0], labels[1], axes, pairs, tables)
+
+    def _dense(self, rows: np.ndarray) -> Any:
+        check_dense((len(rows), self.shape[1]), "The dense matrix")
+        return self._block(rows)
+
+    def _fill(self, A: Any, given: Triplets, dense: Any) -> Any:
+        """Fill the gaps of A, whose entries are `given`, from a matrix for its rows."""
+        about, dense = self.description, np.array(dense)
+        cols = place_columns(given.col_labels, about.col_labels)
+        if not isinstance(A, Observed):
+            return fill_gaps(A, dense[:, cols], index=id_column(A, about.row_labels))
+        dense = dense.astype(np.result_type(dense, given.values))
+        dense[given.rows, cols[given.cols]] = given.values
+        return labelled(dense, given.row_labels, about.col_labels, given.backend)
+
+
+def _broadcast(rows: Any, cols: Any) -> tuple[Any, Any]:
+    try:
+        np.broadcast_shapes(np.shape(rows), np.shape(cols))
+    except ValueError:
+        raise ValueError(
+            f"rows has shape {np.shape(rows)} and cols has {np.shape(cols)}. They name pairs, so "
+            "give as many of each; for a block, pass rows[:, None]."
+        ) from None
+    return rows, cols

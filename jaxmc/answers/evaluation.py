@@ -1,0 +1,112 @@
+"""`evaluate`: errors and ranking figures on held-out entries."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmc.answers.base import Answers
+from jaxmc.answers.placing import locate, read_entries
+from jaxmc.answers.ranking import entry_mask, in_label_order, rank_all
+from jaxmc.core.compiling import is_eager, own_mesh
+from jaxmc.core.settings import check_choice, check_count
+from jaxmc.data.messages import warn
+from jaxmc.data.triplets import Triplets, select
+
+
+class Evaluation(dict[str, float]):
+    """The figures of `evaluate`, by key or as attributes."""
+
+    def __getattr__(self, name: str) -> float:
+        if name not in self:
+            raise AttributeError(f"There is no figure {name!r}, only {', '.join(self)}.")
+        return self[name]
+
+
+@own_mesh()
+def evaluate(
+    model: Answers, held_out: Any, *, n: int = 10, by: str = "rows", exclude: Any = None
+) -> Evaluation:
+    """Score a `Model` or a `Posterior` on entries that it has not seen.
+
+    `rmse` and `mae` are over the entries, with their weights. `precision`, `recall` and `ndcg` are
+    those of `top_n`, averaged over the queries that have a relevant entry: a held-out one above
+    zero. A `Posterior` also has `coverage`, the share of entries inside their 90% intervals.
+
+    Args:
+        held_out: Anything that `observe` takes, matched by label.
+        n: The length of each list.
+        by: "rows" ranks the columns for each row, and "cols" the rows for each column.
+        exclude: Entries to leave out of the lists, usually the training data.
+    """
+    if not isinstance(model, Answers):
+        raise TypeError(f"model must be a Model or a Posterior, but is a {type(model).__name__}.")
+    if not is_eager():
+        raise TypeError("evaluate runs on the host. Under jit, vmap or grad, use predict_at.")
+    check_choice("by", str(by), ("rows", "cols", "columns"))
+    about, n = model.description, check_count("n", n)
+    held = read_entries(held_out, about.row_labels)
+    held = held if held.weights is None else select(held, held.weights > 0)
+    if not len(held.values):
+        raise ValueError("held_out has no entries. observe(A).split(0.2) sets some aside.")
+    rows = locate(held.row_labels, about.row_labels, "row", "held_out")[held.rows]
+    cols = locate(held.col_labels, about.col_labels, "column", "held_out")[held.cols]
+    if not (known := (rows >= 0) & (cols >= 0)).all():
+        warn(
+            f"{np.sum(~known):,} of the {len(known):,} held-out entries have an id that the model "
+            "does not know. They are predicted from the offsets, and an unknown candidate is a "
+            "miss. To keep every id in the fit, split with Observed.split."
+        )
+    errors = np.asarray(model._cells(rows, cols, fall_back=True), np.float64) - held.values
+    figures: dict[str, Any] = {
+        "rmse": np.average(errors**2, weights=held.weights) ** 0.5,
+        "mae": np.average(np.abs(errors), weights=held.weights),
+    }
+    exclude = None if exclude is None else read_entries(exclude, about.row_labels)
+    figures |= _ranking(model, held, (rows, cols), by == "rows", n, exclude)
+    if hasattr(model, "interval") and known.any():
+        ids, values = (model.row_labels[rows[known]], model.col_labels[cols[known]]), held.values
+        low, high = map(np.asarray, model.interval(*ids, 0.9))
+        inside = (low <= values[known].astype(low.dtype)) & (
+            values[known].astype(low.dtype) <= high
+        )
+        figures["coverage"] = np.average(inside, weights=select(held, known).weights)
+    return Evaluation({name: float(value) for name, value in figures.items()})
+
+
+def ranking_scores(hits: np.ndarray, relevant: np.ndarray, n: int) -> dict[str, float]:
+    """From which places of each query's list are hits, and its number of relevant entries."""
+    discounts, found = (
+        1 / np.log2(np.arange(min(n, max(hits.shape[1], relevant.max()))) + 2),
+        hits.sum(1),
+    )
+    ideal = np.cumsum(discounts)[np.minimum(relevant, n) - 1]
+    return {
+        "precision": found.mean() / n,
+        "recall": np.mean(found / relevant),
+        "ndcg": np.mean(hits @ discounts[: hits.shape[1]] / ideal),
+    }
+
+
+def _ranking(
+    model: Answers, held: Triplets, cells: Any, by_row: bool, n: int, exclude: Triplets | None
+) -> dict[str, float]:
+    relevant = held.values > 0
+    if not relevant.any():
+        warn("No held-out entry is above zero, so precision, recall and ndcg are NaN.")
+        return dict.fromkeys(("precision", "recall", "ndcg"), np.nan)
+    queries, wanted = (x[relevant] for x in (cells if by_row else cells[::-1]))
+    _, first, owner, counts = np.unique(
+        (held.rows if by_row else held.cols)[relevant], True, True, True
+    )
+    scorer, banned = model._scorer(by_row), entry_mask(exclude, model.description, by_row)
+    if banned is not None and (both := np.count_nonzero(banned[queries, wanted])):
+        warn(
+            f"{both:,} held-out entries are also in exclude, so they can never be recommended. "
+            "Exclude only the entries of the fit."
+        )
+    candidates = in_label_order(scorer.candidates)
+    best, scores = rank_all(scorer, queries[first], candidates, n, banned)
+    size = len(candidates)
+    listed = np.arange(len(first))[:, None] * size + candidates[best]
+    hits = np.isin(listed, (owner * size + wanted)[wanted >= 0]) & (scores > -np.inf)
+    return ranking_scores(hits, counts, n)

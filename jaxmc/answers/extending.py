@@ -1,0 +1,113 @@
+"""A model with more rows and columns. Each new line solves the fit's own problem for it."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmc.answers.folding import fold
+from jaxmc.answers.new_rows import fixed_side, new_lines, read_side, scaled, solve_rows
+from jaxmc.answers.placing import grow, id_column, read_entries
+from jaxmc.answers.products import on_host
+from jaxmc.core.observed import check_magnitude
+from jaxmc.core.scaling import Units
+from jaxmc.core.side_term import Side
+from jaxmc.data.frames import has_index, is_frame, split_ids
+from jaxmc.data.labels import Labels
+from jaxmc.data.messages import warn
+from jaxmc.data.triplets import Triplets
+
+_ROUNDS = 4  # between the new rows and the new columns, if they share entries
+
+
+def extended(model: Any, A_new: Any, Y_new: Any) -> Any:
+    about, (n, m) = model.description, model.shape
+    entries, side = _read(model, A_new, Y_new)
+    if entries.shape == model.shape:
+        warn(
+            "The model knows every row and column of A_new, so it is unchanged. To learn from more "
+            "entries of these, fit again with init=model."
+        )
+        return model
+    units = _units(model, entries)
+    grown = replace(model, units=units)
+    values = scaled(units, entries.values, entries.cols)
+    (U, V, row_offsets, col_offsets), rows, cols = (
+        on_host(model.factors),
+        entries.rows,
+        entries.cols,
+    )
+    left = _with_room(U, row_offsets, entries.shape[0])
+    right = _with_room(V, col_offsets, entries.shape[1])
+    in_new_row, in_new_col, varies = rows >= n, cols >= m, units.scale[cols] != 0
+    # The first round has only the old columns to place the new rows by.
+    for round_ in range(_ROUNDS if (in_new_row & in_new_col).any() else 1):
+        usable = in_new_row & varies & (~in_new_col | (round_ > 0))
+        lines = new_lines(len(left) - n, rows - n, cols, values, entries.weights, usable)
+        if lines.size:
+            left[n:] = solve_rows(grown, right[:, :-1], right[:, -1], lines, side)
+        lines = new_lines(len(right) - m, cols - m, rows, values, entries.weights, in_new_col)
+        has_offset = about.offsets != "none" and about.solver.general
+        if lines.size:
+            right[m:] = fold(fixed_side(model, left[:, :-1], left[:, -1], has_offset), lines)
+    arrays = {"U": left[:, :-1], "V": right[:, :-1], "units": units}
+    arrays |= {"row_offsets": left[:, -1], "col_offsets": right[:, -1]}
+    about = replace(about, row_labels=entries.row_labels, col_labels=entries.col_labels)
+    return replace(model, **jax.device_put(arrays), state=None, description=about)
+
+
+def _with_room(factor: np.ndarray, offsets: np.ndarray, size: int) -> np.ndarray:
+    lines = np.zeros((size, factor.shape[1] + 1), factor.dtype)
+    lines[: len(factor), :-1], lines[: len(factor), -1] = factor, offsets
+    return lines
+
+
+def _read(model: Any, A_new: Any, Y_new: Any) -> tuple[Triplets, Side | None]:
+    """The entries at their places in the larger model, in any order, and Y for its new rows."""
+    about, named = model.description, _side_ids(Y_new, model.description.row_labels)
+    if A_new is None and named is not None:
+        none = np.zeros(0, np.int32)
+        given = Triplets(none, none, np.zeros(0), None, named, about.col_labels)
+    else:
+        given = read_entries(A_new, about.row_labels)
+    check_magnitude(given.values, model.V.dtype, "A_new")
+    own = given.row_labels
+    if named is not None and not own.positional:  # rows that only Y has
+        own = grow(own, named, "row")[0]
+    row_labels, rows = grow(about.row_labels, own, "row")
+    col_labels, cols = grow(about.col_labels, given.col_labels, "column")
+    side, new = read_side(model, Y_new, own), rows >= model.shape[0]
+    labels: dict[str, Any] = {"row_labels": row_labels, "col_labels": col_labels}
+    entries = replace(given, rows=rows[given.rows], cols=cols[given.cols], **labels)
+    return entries, jax.tree.map(lambda x: x[new], side)
+
+
+def _side_ids(Y: Any, known: Labels) -> Labels | None:
+    column = id_column(Y, known)
+    named = is_frame(Y) and (column is not None or has_index(Y))
+    return split_ids(Y, column, "Y_new")[1] if named else None
+
+
+def _units(model: Any, entries: Triplets) -> Units:
+    """The old columns' units, and for the new ones those that `fit` would choose."""
+    about, old, m = model.description, on_host(model.units), model.shape[1]
+    size, new = entries.shape[1] - m, entries.cols >= m
+    centre: Any = np.full(size, old.centre.mean(dtype=np.float64))
+    scale: Any = np.full(size, old.scale.mean(dtype=np.float64))
+    own_scale = about.standardize == "both"
+    if own_scale or (about.offsets == "columns" and model.unobserved is None):
+        cols, values = entries.cols[new] - m, entries.values[new]
+        weights = np.ones(len(cols)) if entries.weights is None else entries.weights[new]
+        totals = np.bincount(cols, weights, size)
+        share, seen = weights / np.where(totals > 0, totals, 1)[cols], totals > 0
+        mean = np.bincount(cols, share * values, size)
+        spread = np.bincount(cols, share * (values - mean[cols]) ** 2, size) ** 0.5
+        varies, centred = (
+            spread > 2 * np.finfo(old.scale.dtype).eps * abs(mean),
+            about.offsets != "none",
+        )
+        centre = np.where(seen & centred, mean, centre)
+        if own_scale:
+            scale = np.where(varies, spread, 0 if centred else abs(mean))
+    return jax.tree.map(lambda a, b: np.append(a, b.astype(a.dtype)), old, Units(centre, scale))

@@ -1,0 +1,101 @@
+"""Factors for new rows: each solves the fit's own row problem, with V and B fixed."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmc.answers.folding import Fixed, NewLines, SideTerm, fold
+from jaxmc.answers.parts import RowPrior
+from jaxmc.answers.placing import place_columns
+from jaxmc.answers.products import module_for, on_host
+from jaxmc.core.compiling import is_traced
+from jaxmc.core.inputs import match_side
+from jaxmc.core.observed import check_magnitude
+from jaxmc.core.scaling import Units
+from jaxmc.core.side_term import Side
+from jaxmc.data.labels import Labels
+from jaxmc.data.messages import warn
+from jaxmc.data.triplets import Triplets
+
+
+def scaled(units: Units, values: Any, cols: Any = slice(None)) -> Any:
+    """`Units.scaled`, in NumPy unless something is traced."""
+    centre, scale = (x[cols] for x in on_host(units))
+    return (values - centre) * (scale != 0) / (scale + (scale == 0))
+
+
+def fixed_side(model: Any, factor: Any, offsets: Any, has_offset: bool) -> Fixed:
+    factor, offsets, gamma, shrinkage, unobserved = on_host(
+        (factor, offsets, model.gamma, model.shrinkage, model.unobserved)
+    )
+    return Fixed(factor, offsets, gamma, shrinkage, has_offset, unobserved)
+
+
+def new_lines(size: int, line: Any, other: Any, values: Any, weights: Any, kept: Any) -> NewLines:
+    """The entries that are `kept` and have weight, sorted by line."""
+    which = np.flatnonzero(kept if weights is None else kept & (weights > 0))
+    which = which[np.argsort(line[which], kind="stable")]
+    weights = None if weights is None else weights[which]
+    return NewLines(size, line[which], other[which], values[which], weights)
+
+
+def read_side(model: Any, Y: Any, labels: Labels) -> Side | None:
+    """Y for these rows, encoded as in the fit and in its own units."""
+    if Y is None:
+        return None
+    if model.side is None:
+        raise ValueError("Y_new was given, but the model was fitted without Y. Leave it out.")
+    return match_side(Y, labels, model.V.dtype, schema=model.description.schema, extend=False)[0]
+
+
+def fold_in(model: Any, given: Triplets, Y: Any) -> Any:
+    """U for the given rows, with their offsets as a last column."""
+    check_magnitude(given.values, model.V.dtype, "A")
+    cols = place_columns(given.col_labels, model.description.col_labels)[given.cols]
+    lines = row_entries(model, given.shape[0], given.rows, cols, given)
+    return solve_rows(
+        model, model.V, model.col_offsets, lines, read_side(model, Y, given.row_labels)
+    )
+
+
+def row_entries(model: Any, size: int, rows: Any, cols: Any, given: Triplets) -> NewLines:
+    """The given values and weights, at these rows and at these columns of the model."""
+    values, scale = scaled(model.units, given.values, cols), model.units.scale
+    # A column that was constant in the fit has no scale, and says nothing about a row.
+    kept = np.ones(len(cols), bool) if is_traced(scale) else np.asarray(scale)[cols] != 0
+    return new_lines(size, rows, cols, values, given.weights, kept)
+
+
+def solve_rows(model: Any, V: Any, col_offsets: Any, lines: NewLines, side: Side | None) -> Any:
+    fixed = fixed_side(model, V, col_offsets, model.description.offsets == "both")
+    if side is None:
+        return fold(fixed, lines)
+    B, lam = on_host((model.side.B, model.lam))
+    root, values = (
+        lam**0.5 * model.description.solver.uses_side,
+        scaled(model.side.units, side.values),
+    )
+    if model.prior is None:
+        if not is_traced(root, side) and root == 0 and (has_side(side) & (lines.counts == 0)).any():
+            warn(
+                "Some new rows have Y and no entries, but Y plays no part in this model's rows, so "
+                "they get only the column offsets. Fit with cold_rows=True, or with lam above 0."
+            )
+        return fold(fixed, lines, SideTerm(root * B, root * values, side.present))
+    prior, xp = on_host(model.prior), module_for(fixed, side)
+    thin = (has_side(side) & (lines.counts <= prior.few))[:, None]
+    centre = thin * expected_lines(prior, side)
+    # The centre already holds what Y says, so for those rows the side term pulls towards it too.
+    values = xp.where(thin, centre[:, :-1] @ B, values)
+    solved = fold(fixed, lines, SideTerm(root * B, root * values, side.present), centre)
+    return xp.where(thin & (lines.counts == 0)[:, None], centre, solved)
+
+
+def has_side(side: Side) -> Any:
+    return np.ones(len(side.values), bool) if side.present is None else side.present.any(axis=1)
+
+
+def expected_lines(prior: RowPrior, side: Side) -> Any:
+    """A gap in Y counts as its column's mean."""
+    present = 1 if side.present is None else side.present
+    return ((side.values - prior.mean) * present) @ prior.slopes + prior.intercept

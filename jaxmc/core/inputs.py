@@ -1,0 +1,160 @@
+"""From the user's A, Y and settings to a `Problem`."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from numpy.typing import DTypeLike
+
+from jaxmc.core.compiling import compiled, is_traced
+from jaxmc.core.devices import platform
+from jaxmc.core.entries import Entries
+from jaxmc.core.observed import (
+    Observed,
+    check_magnitude,
+    checked_triplets,
+    float_type,
+    from_checked,
+)
+from jaxmc.core.problem import Offsets, Problem
+from jaxmc.core.scaling import Units, matrix_units, scale_side
+from jaxmc.core.settings import Settings
+from jaxmc.core.sharding import flat_mesh, replicated, split_entries, split_rows
+from jaxmc.core.side_term import Side
+from jaxmc.data.labels import Labels
+from jaxmc.data.matching import check_row_count
+from jaxmc.data.matrix import shared_index
+from jaxmc.data.repeats import check_duplicates
+from jaxmc.data.side import SideSchema, encode_side
+
+
+class Data(NamedTuple):
+    """A and Y, checked, in one precision, with their rows matched."""
+
+    observed: Observed
+    side: Side | None
+    schema: SideSchema | None
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.observed.entries.values.dtype
+
+
+def gather(
+    A: Any,
+    Y: Any,
+    dtype: DTypeLike | None = None,
+    mesh: Mesh | None = None,
+    duplicates: str = "error",
+) -> Data:
+    check_duplicates(duplicates)
+    dtype = float_type(dtype)
+    mesh = None if mesh is None else flat_mesh(mesh)
+    options = {
+        "index": shared_index(A, Y),
+        "allow_empty": mesh is not None,
+        "duplicates": duplicates,
+    }
+    is_ready = isinstance(A, Observed) and (is_traced(A) or A.entries.suits(platform()))
+    source = A if is_ready and mesh is None else checked_triplets(A, **options)
+    side, schema, labels = None, None, source.row_labels
+    if Y is not None:
+        side, labels, schema = match_side(Y, labels, dtype)
+    if len(labels) > len(source.row_labels):  # rows that only Y has
+        source = replace(checked_triplets(source) if source is A else source, row_labels=labels)
+    if isinstance(source, Observed):
+        if source.entries.values.dtype != dtype:
+            source = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, source)
+        return Data(source, side, schema)
+    if mesh is None:
+        # Nobody can call `replace` on these entries, which is all that their order is kept for.
+        return Data(replace(from_checked(source, dtype), column_order=None), side, schema)
+    check_magnitude(source.values, dtype, "A")
+    with jax.ensure_compile_time_eval():
+        entries, count, weighted = split_entries(source, mesh, dtype, platform(mesh) != "cpu")
+    observed = Observed(entries, None, count, weighted, labels, source.col_labels, source.backend)
+    return Data(observed, split_rows(side, mesh), schema)
+
+
+def match_side(
+    Y: Any, labels: Labels, dtype: np.dtype, **options: Any
+) -> tuple[Side, Labels, SideSchema]:
+    """Y as numbers in the order of `labels`. A traced Y may have gaps, for all we know."""
+    if isinstance(Y, jax.core.Tracer):
+        if Y.ndim in (1, 2):
+            check_row_count(len(Y), labels)
+        schema = encode_side(np.broadcast_to(np.float32(0), Y.shape), labels, **options).schema
+        traced = jnp.asarray(Y, dtype).reshape(len(labels), -1)
+        present = ~jnp.isnan(traced)
+        return Side(jnp.where(present, traced, 0), present), labels, schema
+    values, labels, schema = encode_side(Y, labels, **options)
+    check_magnitude(values, dtype, "Y")
+    values = values.astype(dtype)
+    gaps = np.isnan(values)
+    if not gaps.any():
+        return Side(values, None), labels, schema
+    values[gaps] = 0
+    return Side(values, ~gaps), labels, schema
+
+
+def check_rank(rank: int, shape: tuple[int, int]) -> None:
+    if rank > min(shape):
+        raise ValueError(
+            f"rank is {rank}, but A is {shape[0]} × {shape[1]}, so it can be at most {min(shape)}."
+        )
+
+
+def make_problem(data: Data, settings: Settings) -> tuple[Problem, Units | None]:
+    """The problem that complete settings define, and the units of Y."""
+    entries, dtype = data.observed.entries, data.dtype
+    check_rank(settings.rank, entries.shape)
+    unobserved = None if settings.unobserved is None else scalar(settings.unobserved, dtype)
+    # If the gaps are zeros then A keeps its origin, and offsets are shrunk towards that.
+    centred = "none" if unobserved is not None else settings.offsets
+    units, side, side_units = _standardize(
+        entries, data.side, centred, settings.offsets, settings.standardize
+    )
+    offsets = None
+    if settings.offsets != "none":
+        rows = scalar(settings.offsets == "both", dtype)
+        offsets = Offsets(scalar(settings.shrinkage, dtype), rows, scalar(1, dtype))
+    lam, gamma = scalar(settings.lam, dtype), scalar(settings.gamma, dtype)
+    # Under tracing, a bad setting shows as NaN and no convergence.
+    if is_traced(lam, gamma, offsets, unobserved):
+        valid = (lam >= 0) & (gamma > 0) & (offsets is None or offsets.shrinkage > 0)
+        valid &= unobserved is None or unobserved >= 0
+        gamma = jnp.where(valid, gamma, np.float32(np.nan))
+    active = jax.device_put(np.ones(settings.rank, dtype))
+    # Small problems all take the general path, and so share compiled code.
+    rescaled = not entries.large or centred != "none" or settings.standardize == "both"
+    problem = Problem(entries, units, side, lam, gamma, offsets, active, rescaled, unobserved)
+    return problem, side_units
+
+
+def scalar(value: Any, dtype: DTypeLike) -> Array:
+    """A number of a fixed type, so that 1, 1.0 and their arrays share compiled code."""
+    if is_traced(value):
+        return jax.lax.convert_element_type(value, np.dtype(dtype))
+    return jax.device_put(np.asarray(value, dtype))
+
+
+def make_probe(data: Data, rank: int, seed: int) -> Array:
+    """The start's random draws. They follow the labels, so the order of the rows plays no part."""
+    shape = data.observed.shape
+    draws = np.random.default_rng(seed).standard_normal((shape[0], min(rank + 5, *shape)))
+    return jax.device_put(draws[data.observed.row_labels.ranks()].astype(data.dtype))
+
+
+@compiled(static=("centred", "offsets", "standardize"))
+def _standardize(
+    entries: Entries, side: Side | None, centred: str, offsets: str, standardize: str
+) -> tuple[Units, Side | None, Units | None]:
+    units = replicated(matrix_units(entries, centred, standardize), entries.mesh)
+    if side is None:
+        return units, None, None
+    side, side_units = scale_side(side, offsets, standardize)
+    return units, split_rows(side, entries.mesh), replicated(side_units, entries.mesh)

@@ -1,0 +1,96 @@
+"""The settings of one fit, and their checks."""
+
+import operator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxmc.core.compiling import is_traced
+from jaxmc.core.scaling import OFFSETS, STANDARDIZE
+
+# An offset is shrunk as if its row or column had this many more entries that lay on the centre.
+DEFAULT_SHRINKAGE = 5.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What defines the problem. None marks a setting that is still to be chosen."""
+
+    rank: Any
+    lam: Any
+    gamma: Any
+    offsets: Any = None
+    standardize: Any = None
+    shrinkage: Any = None
+    unobserved: Any = None  # the weight of a gap. "auto" is still to be chosen; None ignores gaps
+
+    def __post_init__(self) -> None:
+        if self.rank is not None:
+            object.__setattr__(self, "rank", check_count("rank", self.rank))
+        check_number("lam", self.lam, zero=True)
+        check_number("gamma", self.gamma)
+        check_number("shrinkage", self.shrinkage)
+        check_choice("offsets", self.offsets, OFFSETS)
+        check_choice("standardize", self.standardize, STANDARDIZE)
+        if not isinstance(self.unobserved, str):
+            check_number("unobserved", self.unobserved, zero=True)
+            if not is_traced(self.unobserved) and self.unobserved == 0:
+                object.__setattr__(self, "unobserved", None)
+        elif self.unobserved != "auto":
+            raise ValueError(f'unobserved must be a weight or "auto", but is {self.unobserved!r}.')
+        if self.unobserved is not None and self.standardize == "both":
+            raise ValueError(
+                'standardize="both" would move the zeros that unobserved stands for. Use '
+                'standardize="side", and give the entries weights to change how much they count.'
+            )
+
+    def with_defaults(self) -> "Settings":
+        """The problem exactly as given: no offsets and no scaling unless asked for."""
+        return Settings(
+            self.rank,
+            0.0 if self.lam is None else self.lam,
+            self.gamma,
+            self.offsets or "none",
+            self.standardize or "none",
+            DEFAULT_SHRINKAGE if self.shrinkage is None else self.shrinkage,
+            self.unobserved,
+        )
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if is_traced(value):
+        raise TypeError(f"{name} is traced, but must be a Python integer. Make it static.")
+    try:
+        count = operator.index(value)
+    except TypeError:
+        count = None
+    if count is None or isinstance(value, bool):
+        raise TypeError(f"{name} must be an integer, but is {value!r}.")
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, but is {count}.")
+    return count
+
+
+def check_number(name: str, value: Any, zero: bool = False) -> None:
+    """Accept None, a traced scalar, or a finite number above zero (or equal to it)."""
+    if value is None:
+        return
+    if np.shape(value) != ():
+        raise ValueError(
+            f"{name} must be one number, but has shape {np.shape(value)}. Use jax.vmap for several."
+        )
+    if is_traced(value):
+        return
+    if np.asarray(value).dtype.kind not in "fiu":
+        raise TypeError(f"{name} must be a number, but is {value!r}.")
+    if not (np.isfinite(float(value)) and (value > 0 or (zero and value == 0))):
+        wanted = "zero or positive" if zero else "positive"
+        raise ValueError(f"{name} must be finite and {wanted}, but is {float(value):g}.")
+
+
+def check_choice(name: str, value: Any, choices: Any) -> None:
+    if value is not None and not (isinstance(value, str) and value in choices):
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r}."
+        )

@@ -1,7 +1,0 @@
-"""Files to tables and back. The libraries that parse them are loaded on first use."""
-
-from jaxmc.data.files.reader import read
-from jaxmc.data.files.spelling import match_ids, unify_ids
-from jaxmc.data.files.writer import check_writable, write
-
-__all__ = ["check_writable", "match_ids", "read", "unify_ids", "write"]

@@ -1,0 +1,184 @@
+"""A table as the file holds it, before its cells are given a meaning."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxmc.data.ids import show
+from jaxmc.data.messages import warn
+from jaxmc.files.cells import name_key
+from jaxmc.files.options import Column, as_columns
+from jaxmc.files.spelling import clean_label
+
+UNREADABLE = "<a value of type "  # Starts each cell of a Parquet column that has no text form.
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Columns of text (or of numbers, from Parquet) that know where each cell came from."""
+
+    columns: list[pa.ChunkedArray]
+    place: Callable[[int], str]  # From a row to "line 7". Only messages call it: it may be slow.
+    names: list[str] | None = None
+    positions: list[int] = field(default_factory=list)  # Of the columns in the file, from 1.
+    delimiter: str | None = None  # None for formats that store numbers as numbers.
+    indexed: int = 0  # How many columns in front the file itself marks as the ids.
+    padded: bool = True  # Whether an empty row may be only there for looks.
+    source: str = ""
+    types: dict[str, pa.DataType] = field(default_factory=dict)  # As Parquet stored them.
+
+    def __post_init__(self) -> None:
+        if not self.positions:
+            object.__setattr__(self, "positions", list(range(1, len(self.columns) + 1)))
+
+    def __len__(self) -> int:
+        return len(self.columns[0]) if self.columns else 0
+
+    def name(self, column: int) -> str:
+        return self.names[column] if self.names else ""
+
+    def describe(self, column: int) -> str:
+        name = self.name(column)
+        return f"column {self.positions[column]}" + (f" ({name!r})" if name else "")
+
+    def where(self, row: int, column: int) -> str:
+        return f"{self.place(int(row))}, {self.describe(column)}"
+
+    def text(self, column: int, limit: int | None = None) -> pa.ChunkedArray:
+        """A column's cells without the space around them."""
+        return pc.utf8_trim_whitespace(self.columns[column][:limit].cast(pa.string()).fill_null(""))
+
+    def row(self, row: int) -> list[str]:
+        return [(cells[row].cast(pa.string()).as_py() or "").strip() for cells in self.columns]
+
+    def blank(self, column: int) -> np.ndarray:
+        return pc.equal(self.text(column), "").to_numpy()
+
+    def blank_rows(self) -> np.ndarray:
+        blank = np.ones(len(self), bool)
+        for column in range(len(self.columns)):
+            blank &= self.blank(column)
+            if not blank.any():
+                break
+        return blank
+
+    def keep_rows(self, keep: np.ndarray) -> "Grid":
+        if keep.all():
+            return self
+        mask = pa.array(keep)
+        return replace(
+            self,
+            columns=[column.filter(mask) for column in self.columns],
+            place=lambda row: self.place(int(np.flatnonzero(keep)[row])),
+        )
+
+    def keep_columns(self, keep: Sequence[int]) -> "Grid":
+        return replace(
+            self,
+            columns=[self.columns[j] for j in keep],
+            names=self.names and [self.names[j] for j in keep],
+            positions=[self.positions[j] for j in keep],
+        )
+
+    def with_header(self) -> "Grid":
+        """Take the first row as the names."""
+        return replace(
+            self,
+            columns=[column[1:] for column in self.columns],
+            names=[clean_label(cell) for cell in self.row(0)],
+            place=lambda row: self.place(row + 1),
+        )
+
+    def _matches(self, column: Column, loosely: bool = True) -> list[int]:
+        names, given = self.names or [], str(column)
+        found = [j for j, name in enumerate(names) if name == column]
+        if not found and given.isdecimal():
+            found = [j for j, position in enumerate(self.positions) if position == int(given)]
+        if not found and loosely and isinstance(column, str):
+            found = [j for j, name in enumerate(names) if name_key(name) == name_key(given)]
+        return found
+
+    def find(self, column: Column, argument: str) -> int:
+        """Look a column up by its exact name, then its position, then its name loosely."""
+        names, found = self.names or [], self._matches(column)
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise ValueError(f"{argument} names {column!r}, which is there twice. Give a position.")
+        known = f"The columns are {show(names, 12)}" if names else "The file has no header"
+        raise ValueError(
+            f"{argument} names {column!r}, but there is no such column. {known}; "
+            f"positions run from {self.positions[0]} to {self.positions[-1]}."
+        )
+
+    def select(self, columns: Sequence[Column], argument: str) -> list[int]:
+        """Look up a list of columns, ranges and patterns."""
+        with_commas = {name_key(name): name for name in self.names or () if "," in name}
+        rest, found = list(columns), []
+        while rest:
+            # A list that was split at its commas may have cut a name in pieces.
+            ends = range(min(len(rest), 20), 1, -1) if with_commas else ()
+            joined = {name_key(",".join(map(str, rest[:end]))): end for end in ends}
+            key = next((key for key in joined if key in with_commas), None)
+            column, rest = (with_commas[key], rest[joined[key] :]) if key else (rest[0], rest[1:])
+            found += self._group(column) or [self.find(column, argument)]
+        return list(dict.fromkeys(found))
+
+    def _group(self, column: Column) -> list[int]:
+        """The columns of a range or a pattern, or the parts of a struct or of a list of numbers."""
+        names, given = self.names or [], str(column)
+        if column in names or (not re.fullmatch(r"\d*-?\d*", given) and self._matches(column)):
+            return []
+        if given.isdecimal():
+            return self._matches(column, loosely=False)
+        for mark in re.finditer(r"\.\.|[:-]", given):
+            left, right = given[: mark.start()].strip(), given[mark.end() :].strip()
+            first = self._matches(left) if left else [0] * bool(right)
+            last = self._matches(right) if right else [len(self.columns) - 1]
+            if first and last:
+                return list(range(min(first + last), max(first + last) + 1))
+        parts = (f"{given}[", f"{given}.") if self.types else ()
+        pattern = given.replace("[", "[[]")
+        return [
+            j
+            for j, name in enumerate(names)
+            if fnmatchcase(name, pattern) or name.startswith(parts)
+        ]
+
+    def without_codes(
+        self, codes: dict[Column | None, list[str]], columns: Sequence[int]
+    ) -> "Grid":
+        """Empty the cells of `columns` that hold a code for a gap: -999 also stands for -999.0."""
+        cells = list(self.columns)
+        for key, words in codes.items():
+            for j in columns if key is None else self.select(as_columns(key), "missing_values"):
+                distinct, rows = factorize(self.text(j))
+                coded = _are_codes(distinct.to_pylist(), words)[rows]
+                cells[j] = pc.if_else(coded, "" if cells[j].type == pa.string() else None, cells[j])
+        return replace(self, columns=cells)
+
+    def warn(self, message: str) -> None:
+        warn(f"{self.source}: {message}")
+
+
+def _are_codes(cells: list[str], codes: list[str]) -> np.ndarray:
+    def meaning(text: str) -> float | str:
+        try:  # 1,000 is left as text: it may be a thousand.
+            return float(re.sub(r",(?!\d{3}$)", ".", text).replace("−", "-"))
+        except ValueError:
+            return text.casefold()
+
+    wanted = set(map(meaning, codes))
+    return np.array([meaning(cell) in wanted for cell in cells])
+
+
+def factorize(cells: pa.ChunkedArray) -> tuple[pa.ChunkedArray, np.ndarray]:
+    """The distinct cells, and each row's position among them."""
+    chunks = pc.dictionary_encode(cells, null_encoding="encode").chunks  # They share a dictionary.
+    codes = np.concatenate([chunk.indices.to_numpy() for chunk in chunks])
+    return pa.chunked_array([chunks[-1].dictionary]), codes

@@ -1,0 +1,149 @@
+"""Columns of text to float64, exactly, in either decimal convention."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxmc.files.cells import GAPS, is_number
+from jaxmc.files.grid import Grid, factorize
+
+_OTHER = {".": ",", ",": "."}
+_EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234 is a little over one, or over a thousand.
+
+
+def _pattern(decimal: str, grouped: bool) -> str:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{_OTHER[decimal]} '’]\d{{3}})+)" if grouped else r"\d+"
+    return rf"^[-+]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?$"
+
+
+def _matches(cells: pa.ChunkedArray, pattern: str) -> np.ndarray:
+    return pc.match_substring_regex(cells, pattern).to_numpy()
+
+
+def gaps(cells: pa.ChunkedArray) -> np.ndarray:
+    return pc.is_in(pc.ascii_lower(cells), pa.array(GAPS)).to_numpy()
+
+
+def look_numeric(cells: pa.ChunkedArray) -> np.ndarray:
+    return _matches(cells, f"{_pattern('.', True)}|{_pattern(',', True)}")
+
+
+def is_text(grid: Grid, column: int) -> bool:
+    """Whether most of a column's cells are words; fewer are taken for slips among numbers."""
+    if _cast(grid.columns[column]) is not None:
+        return False
+    cells = _tidy(grid, column)
+    return 2 * look_numeric(cells).sum() < (~gaps(cells)).sum()
+
+
+def stray_words(grid: Grid, column: int) -> tuple[list[str], int]:
+    """The distinct cells that are neither numbers nor gaps, and the count of all distinct cells."""
+    if _cast(grid.columns[column]) is not None:
+        return [], 0
+    cells = pa.chunked_array([_tidy(grid, column).unique()])
+    words = cells.filter(~look_numeric(cells) & ~gaps(cells)).to_pylist()
+    return [word for word in words if not is_number(word)], len(cells)
+
+
+def holds_booleans(grid: Grid, column: int) -> bool:
+    if grid.columns[column].type != pa.string():
+        return False
+    truths = pc.is_in(pc.ascii_lower(grid.text(column)), pa.array(["true", "false"]))
+    return bool(pc.any(truths).as_py())
+
+
+def parse_numbers(
+    grid: Grid, columns: Sequence[int], decimal: str | None, advice: str = ""
+) -> list[np.ndarray]:
+    """Parse columns with one decimal mark, or report the first cell that is not a number."""
+    # Semicolons suggest a country where 1.234 may be over a thousand.
+    suspect = decimal == "," or (decimal is None and grid.delimiter == ";")
+    parsed = {j: _cast(grid.columns[j]) for j in columns}
+    text = [j for j in columns if grid.columns[j].type == pa.string()]
+    redo = [j for j in text if parsed[j] is None or suspect]
+    if redo:
+        mark = decimal or _find_decimal(grid, columns)
+        # Beside stored numbers, nothing tells what a comma in a text cell means.
+        grouped = decimal is not None or grid.delimiter is not None
+        parsed |= {
+            j: _parse(grid, j, mark, grouped, advice) for j in (text if mark == "," else redo)
+        }
+    return [_finite(grid, j, np.asarray(parsed[j])) for j in columns]
+
+
+def _cast(cells: pa.ChunkedArray) -> np.ndarray | None:
+    """The quick way, for plain numbers and empty cells."""
+    if cells.type == pa.string():
+        cells = pc.if_else(pc.equal(cells, ""), None, cells)
+    try:
+        if len(cells) > 10_000:
+            cells[:100].cast(pa.float64(), safe=False)  # A long cast is slow to fail.
+        return cells.cast(pa.float64(), safe=False).to_numpy()
+    except pa.ArrowInvalid:
+        return None
+
+
+def _tidy(grid: Grid, column: int) -> pa.ChunkedArray:
+    cells = grid.text(column)
+    if not pc.all(pc.string_is_ascii(cells)).as_py():
+        cells = pc.replace_substring(pc.utf8_normalize(cells, "NFKC"), "−", "-")
+    lower = pc.ascii_lower(cells)
+    if pc.all(pc.is_in(lower, pa.array([*GAPS, "true", "false"]))).as_py():
+        cells = pc.replace_substring(pc.replace_substring(lower, "true", "1"), "false", "0")
+    return cells
+
+
+def _find_decimal(grid: Grid, columns: Sequence[int]) -> str:
+    """Let the numbers that can be read only one way decide for the rest."""
+    if grid.delimiter is None:
+        return "."
+    votes, doubt = {".": 0, ",": 0}, None
+    for column in columns:
+        cells = _tidy(grid, column)
+        distinct = pa.chunked_array([cells.unique()])
+        point, comma = (_matches(distinct, _pattern(mark, True)) for mark in ".,")
+        votes["."] += (point & ~comma).sum()
+        votes[","] += (comma & ~point).sum()
+        unsure = _EITHER if grid.delimiter == ";" else _EITHER.replace("[.,]", ",")
+        if doubt is None and _matches(distinct, unsure).any():
+            doubt = int(_matches(cells, unsure).argmax()), column
+    if doubt and votes["."] == votes[","]:
+        raise ValueError(
+            f"{grid.where(*doubt)}: {grid.text(doubt[1])[doubt[0]].as_py()!r} could have a decimal "
+            "mark or a thousands separator. Pass decimal='.' or decimal=','."
+        )
+    return "," if votes[","] > votes["."] else "."
+
+
+def _parse(grid: Grid, column: int, decimal: str, grouped: bool, advice: str) -> np.ndarray:
+    cells = _tidy(grid, column)
+    distinct, codes = factorize(cells)
+    missing = gaps(distinct)
+    stray = ~missing & ~_matches(distinct, _pattern(decimal, grouped))
+    if stray.any():
+        rows = np.flatnonzero(stray[codes])
+        cell = cells[int(rows[0])].as_py()
+        more = f" (the first of {len(rows):,} in this column)" if len(rows) > 1 else ""
+        if _matches(pa.chunked_array([[cell]]), _pattern(_OTHER[decimal], True))[0]:
+            advice = f" The decimal mark was taken to be {decimal!r}; see the decimal option."
+        elif rows[0] == 0 and not any(map(is_number, grid.row(0))):
+            advice = " If the header takes two lines, keep only the names." + advice
+        raise ValueError(
+            f"{grid.where(rows[0], column)}: {cell[:60]!r} is not a number{more}. "
+            f"Correct it, or leave the cell empty for a gap.{advice}"
+        )
+    plain = pc.replace_substring_regex(distinct, f"[{_OTHER[decimal]} '’]", "")
+    plain = pc.if_else(missing, "nan", pc.replace_substring(plain, decimal, "."))
+    return plain.cast(pa.float64()).to_numpy()[codes]
+
+
+def _finite(grid: Grid, column: int, values: np.ndarray) -> np.ndarray:
+    infinite = np.isinf(values)
+    if infinite.any():
+        raise ValueError(
+            f"{grid.where(int(infinite.argmax()), column)}: the value is infinite. "
+            "Correct it, or leave the cell empty for a gap."
+        )
+    return values

@@ -1,0 +1,237 @@
+"""Find the parts of a table: a title above it, its header and its column of ids."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import pyarrow.compute as pc
+
+from jaxmc.data.ids import show
+from jaxmc.files.cells import is_gap, is_id_name, is_number, is_whole, is_word, name_key
+from jaxmc.files.grid import Grid
+from jaxmc.files.options import Options
+
+SAMPLE = 200  # The number of rows that a guess looks at.
+
+_RATINGS = ["userId", "movieId", "rating", "timestamp"]
+_FEATURES = {
+    3: ["movieId", "title", "genres"],
+    5: ["userId", "gender", "age", "occupation", "zip"],
+}
+
+
+def count_title_rows(rows: Sequence[Sequence[str]], width: int, header: bool | None) -> int:
+    """Count the rows above the table proper. They are never dropped if they could be data."""
+    used = sorted({j for row in rows if len(row) >= width for j, cell in enumerate(row) if cell})
+    for start, row in enumerate(rows):
+        if len(used) > 1 and len(row) > used[-1] and all(row[j] for j in used[1:]):
+            cells = [row[j] for j in used]
+            named = not cells[0] or is_id_name(cells[0]) or not any(map(is_number, cells))
+            titles = (_is_title(rows[i:start], width) for i in range(start))
+            if (named if header is None else header) and sum(map(bool, cells)) > 1 and all(titles):
+                return start
+            break
+    # With no header to go by, only a comment or a lone phrase is clearly not a row.
+    for start, row in enumerate(rows):
+        phrase = len(row) == 1 and width > 2 and is_word(row[0])
+        if any(row) and not (len(row) < width and (phrase or row[0].startswith("#"))):
+            return start
+    return 0
+
+
+def _is_title(rows: Sequence[Sequence[str]], width: int) -> bool:
+    """Whether the first of the rows that stand above a header is a title or a note."""
+    cells = [cell for cell in rows[0] if cell]
+    if not cells:
+        return True
+    set_apart = any(not any(row) for row in rows) or len(rows[0]) < width - 1
+    return is_word(cells[0]) and (len(cells) == 1 or set_apart or cells[0].endswith(":"))
+
+
+def name_columns(grid: Grid, options: Options) -> Grid:
+    """Split off the header, if there is one, and drop what stray delimiters left."""
+    if grid.names is None and len(grid):
+        filled = [j for j in range(len(grid.columns)) if _has_cells(grid, j)]
+        if filled and _has_header(grid, filled, options):
+            grid = grid.with_header().keep_columns(filled)
+        elif filled:
+            grid = _without_header(grid, filled[-1] + 1, options)
+    if grid.blank_rows().all():
+        raise ValueError("the file has no rows of data.")
+    return grid
+
+
+def _has_cells(grid: Grid, column: int) -> bool:
+    return bool(grid.text(column, 1)[0].as_py()) or not grid.blank(column).all()
+
+
+def _without_header(grid: Grid, width: int, options: Options) -> Grid:
+    if width < len(grid.columns) and not options.long:
+        grid.warn(f"the empty columns after column {width} were left out. Write NA to keep them.")
+    grid = grid.keep_columns(range(width))
+    if options.long and width in (3, 4):
+        return replace(grid, names=_RATINGS[:width])
+    if options.side and grid.delimiter == "::":
+        return replace(grid, names=_FEATURES.get(width))
+    return grid
+
+
+def _has_header(grid: Grid, filled: list[int], options: Options) -> bool:
+    if options.header is not None:
+        return options.header
+    if options.long:
+        answer = _long_header(grid, options)
+    else:
+        answer = _wide_header(grid.keep_columns(filled), options.side)
+    if answer is None:
+        raise ValueError(
+            f"{grid.place(0)} ({show(grid.row(0), 5)}) could be column names or data. "
+            "Pass header=True or header=False, or skip if it is a title."
+        )
+    return answer
+
+
+def _long_header(grid: Grid, options: Options) -> bool | None:
+    first = grid.row(0)
+    names = {name_key(str(column)) for column in options.long if not str(column).isdecimal()}
+    if names:
+        return bool(names & set(map(name_key, first))) or not any(map(is_number, first))
+    chosen = [grid.find(column, "long") for column in options.long]
+    if not all(is_word(first[j]) for j in chosen):
+        return None if len(chosen) == 3 and is_word(first[chosen[2]]) else False
+    below = (cell for j in chosen for cell in grid.text(j, 2).to_pylist()[1:])
+    return any(map(is_number, below)) or any(is_id_name(first[j]) for j in chosen) or None
+
+
+def _wide_header(grid: Grid, side: bool) -> bool | None:
+    corner, *rest = first = grid.row(0)
+    if is_id_name(corner):
+        return True
+    if is_word(corner) and rest and not any(rest):
+        return None
+    if not any(is_number(cell) and not cell.isalpha() for cell in first):  # `inf` may be a name.
+        return any(map(is_word, first))
+    if any(map(is_word, rest)):
+        return False if side and is_number(corner) else (not corner or None)
+    if any(map(is_gap, rest)) or len(set(rest)) < len(rest):
+        return False
+    return _numbers_as_header(corner, rest, grid.text(0, SAMPLE).to_pylist()[1:])
+
+
+def _numbers_as_header(corner: str, rest: list[str], below: list[str]) -> bool | None:
+    """Judge a first row of distinct numbers, which may be years, wavelengths or item ids."""
+    whole = all(map(is_whole, rest))
+    ids_below = all(is_word(cell) or is_whole(cell) for cell in below if cell)
+    if not corner:
+        distinct = len(set(below)) == len(below)
+        return (ids_below and distinct) or (whole and None)
+    if is_word(corner):
+        if not any(map(is_word, below)):
+            return ids_below or None
+        if whole and _is_even_scale(rest) and all(1500 < int(cell) < 2200 for cell in rest):
+            return True  # Years.
+        return None if whole or _is_even_scale(rest) else False
+    rising = (
+        whole and is_whole(corner) and all(a < b for a, b in pairwise(map(int, [corner, *rest])))
+    )
+    return None if (rising and rest) or _is_even_scale(rest) else False
+
+
+def _is_even_scale(cells: list[str]) -> bool:
+    try:
+        steps = np.diff([float(cell.replace(",", ".")) for cell in cells])
+    except ValueError:
+        return False
+    return len(steps) > 3 and bool(np.allclose(steps, steps[0], rtol=0.01, atol=0))
+
+
+def find_ids(grid: Grid, options: Options, candidates: list[int]) -> int | None:
+    """Return the column of row ids among `candidates`, or None if rows have only positions."""
+    if isinstance(options.index, bool):
+        return 0 if options.index else None
+    if options.index is not None:
+        return grid.find(options.index, "index")
+    if grid.indexed and grid.name(0):
+        return 0
+    named = (j for j in candidates if is_id_name(grid.name(j)) and not is_unnamed(grid, j))
+    for column in named:
+        # A name such as `country` marks ids in front, but may be a feature further right.
+        if _can_be_ids(grid, column) and (column == 0 or _is_key(grid, column, options.side)):
+            return column
+    if 0 in candidates and (is_unnamed(grid, 0) or _first_holds_ids(grid, options)):
+        return 0
+    return None
+
+
+def looks_long(grid: Grid) -> bool:
+    """Whether a table without ids looks like ratings: each row starts with its own integer pair."""
+    if len(grid.columns) not in (3, 4) or (len(grid) < 20 and grid.delimiter != "::"):
+        return False
+    pairs = list(zip(*(grid.text(j, SAMPLE).to_pylist() for j in (0, 1)), strict=True))
+    return len(set(pairs)) == len(pairs) and all(is_whole(cell) for pair in pairs for cell in pair)
+
+
+def looks_like_log(grid: Grid) -> bool:
+    """Whether a table is like a log of ratings: two columns named as ids, few more, no gaps."""
+    width = len(grid.columns)
+    is_named = width in (3, 4) and is_id_name(grid.name(0)) and is_id_name(grid.name(1))
+    return is_named and not any(grid.blank(j).any() for j in range(width))
+
+
+def is_unnamed(grid: Grid, column: int) -> bool:
+    """Whether the header is what pandas and R write above row labels."""
+    return grid.names is not None and grid.name(column) in ("", "Unnamed: 0")
+
+
+def _is_key(grid: Grid, column: int, side: bool) -> bool:
+    named = name_key(grid.name(column)).endswith("id") or not side
+    text_first = any(map(is_word, grid.text(0, SAMPLE).to_pylist())) and _is_distinct(grid, 0)
+    return named and _is_distinct(grid, column) and (side or not text_first)
+
+
+def _is_distinct(grid: Grid, column: int) -> bool:
+    cells = grid.text(column).filter(~grid.blank_rows())
+    return pc.count_distinct(cells).as_py() == len(cells)
+
+
+def _can_be_ids(grid: Grid, column: int) -> bool:
+    if column == 0 and name_key(grid.name(0)).endswith("id"):
+        return True
+    cells = grid.text(column, SAMPLE).to_pylist()
+    return all(not is_number(c) or is_whole(c.removesuffix(".0")) for c in cells) or (
+        2 * sum(map(is_word, cells)) > len(cells)
+    )
+
+
+def _first_holds_ids(grid: Grid, options: Options) -> bool:
+    cells = grid.text(0).filter(~grid.blank_rows()).to_pylist()
+    numbers = [cell for cell in cells if is_number(cell)]
+    words = sum(map(is_word, cells))
+    distinct = len(set(cells))
+    if words > len(numbers):
+        return not options.side or (2 * distinct > len(cells) and len(grid.columns) > 1)
+    if not numbers or not all(map(is_whole, numbers)) or len(grid.columns) == 1:
+        return False
+    if any(len(cell) > 1 and cell[0] == "0" for cell in numbers):
+        return True
+    if "" in cells or distinct < (0.9 * len(cells) if len(cells) >= 20 else len(cells)):
+        return False
+    if words == 1 and is_id_name(cells[0]):
+        raise ValueError(
+            f"the column names seem to be on {grid.place(0)}. Pass skip to start there."
+        )
+    start = int(numbers[0])
+    if (
+        len(cells) >= 10
+        and start in (0, 1)
+        and cells == [str(start + i) for i in range(len(cells))]
+    ):
+        grid.warn(f"{grid.describe(0)} counts the rows and was taken as ids. See the index option.")
+        return True
+    if options.mixed:  # Ids or not, a column without gaps comes back as it is.
+        return False
+    raise ValueError(
+        f"{grid.describe(0)} holds whole numbers ({show(cells, 3)}) that could be row ids or "
+        "data. Pass index=True if they are ids, or index=False if they are data."
+    )

@@ -1,0 +1,174 @@
+"""Quick fits to a part of the entries. They start from each other, and share compiled code."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from jaxmc.core.compiling import ahead
+from jaxmc.core.inputs import Data, make_probe
+from jaxmc.core.observed import from_checked
+from jaxmc.core.problem import Factors, Offsets, Problem, lay_out
+from jaxmc.core.scaling import Units
+from jaxmc.core.settings import Settings
+from jaxmc.data.labels import Labels
+from jaxmc.data.triplets import Triplets, select
+from jaxmc.fitting.run import Controls, solver_problem
+from jaxmc.fitting.scales import column_moments, natural_scales, weights_of
+from jaxmc.solvers import ALS, loop
+
+# Held-out error settles long before the objective does.
+_TOL = 5e-3
+_STAGES: tuple[int, ...] = (2, 5, 10, 20, 40)  # iterations after which a trial may be given up
+_DENSE = 1 << 18  # cells; up to here the dense kernel compiles and runs sooner at any density
+
+
+class Fitted(NamedTuple):
+    """On the host. The columns of the factors are in order of their singular values."""
+
+    factors: Any  # `Factors` of NumPy arrays
+    units: Units
+
+    def terms(self, entries: Triplets) -> NDArray:
+        """What each column of the factors adds to the prediction of each entry: [entries, k]."""
+        rows, cols = entries.rows, entries.cols
+        return self.factors.U[rows] * self.factors.V[cols] * self.units.scale[cols, None]
+
+    def errors(self, entries: Triplets) -> NDArray:
+        """Prediction minus truth."""
+        (*_, row_offsets, col_offsets), (centre, scale) = self
+        rows, cols = entries.rows, entries.cols
+        errors = self.terms(entries).sum(axis=1, dtype=np.float64) + centre[cols] - entries.values
+        if row_offsets is None or col_offsets is None:
+            return errors
+        return errors + scale[cols] * (row_offsets[rows] + col_offsets[cols])
+
+
+class Fold:
+    """One split of the entries, and fits to the part that is kept."""
+
+    def __init__(
+        self, data: Data, triplets: Triplets, is_held: NDArray, controls: Controls, zeros: bool
+    ) -> None:
+        """`zeros` says that the gaps count as zeros."""
+        self.kept, self.held = select(triplets, ~is_held), select(triplets, is_held)
+        observed, cells = from_checked(self.kept, data.dtype), np.prod(triplets.shape, dtype=float)
+        if cells <= _DENSE:
+            rows = replace(observed.entries.by_row, plan=None)
+            observed = replace(
+                observed, entries=replace(observed.entries, by_row=rows, by_col=None)
+            )
+        self.data = data._replace(observed=observed)
+        self.baseline = column_moments(self.kept)[0][self.held.cols] - self.held.values
+        self.density = weights_of(self.kept).sum() / cells
+        # `admm` and `als` have the same optimum, and `als` gets near it sooner.
+        quick = Controls(ALS(), _STAGES[-1], _TOL, controls.seed)
+        self.controls = quick if controls.solver.general else controls
+        self._neutral_gaps = 1.0 if zeros else None
+        self._problems: dict[tuple[str, str], Problem] = {}
+        self._laid_out: tuple[Any, Any] = None, None
+
+    def problem(self, structure: tuple[str, str]) -> Problem:
+        """The data under these offsets and this scaling; the other settings are left to `fit`."""
+        if structure not in self._problems:
+            neutral = Settings(1, 0.0, 1.0, *structure, 1.0, self._neutral_gaps)
+            problem = solver_problem(self.data, neutral, self.controls.solver)[0]
+            self._problems[structure] = replace(problem, offsets=None, rescaled=True)
+        return self._problems[structure]
+
+    def fits(self, settings: Settings, width: int, start: Fitted | None) -> Iterator[Fitted]:
+        """A fit at its stages. With `width` columns, several ranks share compiled code."""
+        structure, solver = (settings.offsets, settings.standardize), self.controls.solver
+        problem = self._posed(settings, width)
+        units = _on_host(problem.units)
+        probe: Any
+        if solver.general:
+            probe, init, stages = None, self._start(start, units, settings, width), _STAGES
+        else:
+            probe, init = make_probe(self.data, width, self.controls.seed), None
+            stages = (self.controls.max_iter,)
+        room, tol = loop.history_room(stages[-1]), self.data.dtype.type(self.controls.tol)
+        plain = replace(self.problem(structure), unobserved=problem.unobserved)
+        if start is None or start.factors.U.shape[1] != width:
+            shapes = ahead(lay_out, plain)
+            run = ahead(loop.begin, solver, problem, shapes, probe, init, room)
+            ahead(loop.advance, solver, problem, shapes, run, run.iterations, tol)
+        key = structure, settings.unobserved
+        if key != self._laid_out[0]:
+            self._laid_out = key, lay_out(plain)
+        layout = self._laid_out[1]
+        run = loop.begin(solver, problem, layout, probe, init, room)
+        if solver.general and start is None:  # small penalties are reached by continuation
+            multiple = natural_scales(self.kept, plain).gamma / (8 * settings.gamma)
+            run = run._replace(state=run.state._replace(multiple=tol.dtype.type(max(multiple, 1))))
+        for until in np.array(stages, np.int32):
+            run = loop.advance(solver, problem, layout, run, until, tol)
+            yield Fitted(_on_host(solver.result(problem, run.state)[0]), units)
+            if not float(run.error) >= tol:
+                return
+
+    def residual_pattern(self, fit: Fitted, rank: int) -> NDArray:
+        """The truncated SVD of the residuals of the kept entries, at the held-out ones."""
+        kept, held, scale = self.kept, self.held, fit.units.scale
+        residuals = -weights_of(kept) * fit.errors(kept)
+        residuals /= np.where(scale > 0, scale, np.inf)[kept.cols]
+        R = scipy.sparse.csr_array((residuals, (kept.rows, kept.cols)), kept.shape)
+        V = self.draws(kept.col_labels, rank)
+        for _ in range(6):
+            V = np.linalg.qr(R.T @ (R @ V))[0]
+        return np.einsum("ek,ek->e", (R @ V)[held.rows], V[held.cols]) * scale[held.cols]
+
+    def draws(self, labels: Labels, count: int) -> NDArray:
+        """They follow the labels, so the order of the rows and columns plays no part."""
+        rng = np.random.default_rng([self.controls.seed, count])
+        return rng.standard_normal((len(labels), count))[labels.ranks()]
+
+    def _posed(self, settings: Settings, width: int) -> Problem:
+        """All structures have offsets, switched on or off, so that they share compiled code."""
+        number, kind = self.data.dtype.type, settings.offsets
+        flags = settings.shrinkage, kind == "both", kind != "none"
+        return replace(
+            self.problem((kind, settings.standardize)),
+            lam=number(settings.lam),
+            gamma=number(settings.gamma),
+            offsets=Offsets(*map(number, flags)) if self.controls.solver.general else None,
+            active=number(np.arange(width) < settings.rank),
+            unobserved=settings.unobserved and number(settings.unobserved),
+        )
+
+    def _start(self, last: Fitted | None, units: Units, settings: Settings, width: int) -> Factors:
+        """The last fit in these units, with small random columns for those that it lacks."""
+        n, m = self.kept.shape
+        least = 1e-2 * settings.gamma / (self.density + (settings.unobserved or 0))
+        blank = np.zeros((n, 0)), np.zeros((m, 0)), np.zeros(n), np.zeros(m)
+        U, V, rows, cols = blank if last is None else _converted(last, units)
+        values = np.linalg.norm(U, axis=0) * np.linalg.norm(V, axis=0)
+        k = min(np.count_nonzero(values), settings.rank)
+        # A singular value near zero would take many steps to grow again.
+        lift = np.sqrt(np.maximum(least / values[:k], 1))
+
+        def widened(known: NDArray, labels: Labels) -> NDArray:
+            draws = self.draws(labels, settings.rank - k)
+            zeros = np.zeros((len(labels), width - settings.rank))
+            return np.hstack([known[:, :k] * lift, draws * np.sqrt(least / len(labels)), zeros])
+
+        U, V = widened(U, self.kept.row_labels), widened(V, self.kept.col_labels)
+        rows, cols = rows * (settings.offsets == "both"), cols * (settings.offsets != "none")
+        return Factors._make(x.astype(self.data.dtype) for x in (U, V, rows, cols))
+
+
+def _on_host(arrays: Any) -> Any:
+    return jax.tree.map(np.asarray, arrays)
+
+
+def _converted(last: Fitted, new: Units) -> tuple[NDArray, ...]:
+    """Factors with about the same predictions in other units."""
+    (U, V, rows, cols), old = last
+    scale = np.where(new.scale > 0, new.scale, np.inf)
+    change, shift = old.scale / scale, (old.centre - new.centre) / scale
+    typical = change.sum() / (np.count_nonzero(change) or 1)
+    return U, V * change[:, None], rows * typical, cols * change + shift

@@ -1,0 +1,158 @@
+"""Scores candidate settings on the folds, two folds at a time, and keeps a record of them."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxmc.answers.parts import Trial, Validation
+from jaxmc.core.devices import core_count, for_thread
+from jaxmc.core.settings import DEFAULT_SHRINKAGE, Settings
+from jaxmc.fitting.folds import Fitted, Fold
+from jaxmc.fitting.scales import Scales, weights_of
+
+Structure = tuple[str, str]  # offsets and standardize
+
+_LOST = 1.005  # times the rival's loss on a fold
+_SIDE_BY_SIDE = 2  # folds; fixed, so that the number of cores has no effect on the result
+
+
+class Candidate(NamedTuple):
+    """The penalties are powers of two times their natural scales; lam=None leaves Y out."""
+
+    rank: int
+    structure: Structure
+    lam: float | None
+    gamma: float
+    shrinkage: float
+    unobserved: float = 0
+
+
+class Score(NamedTuple):
+    candidate: Candidate
+    fits: list[Fitted]  # fewer than the folds, if it was dropped early
+    losses: NDArray  # of each held-out entry of those folds
+    total: float  # over all folds, with an estimate for those that were skipped
+
+
+class Trials:
+    """The loss is the weighted squared error."""
+
+    widths: tuple[int, ...] = (10, 20, 40)  # all ranks up to a width share its compiled code
+
+    def __init__(
+        self,
+        folds: list[Fold],
+        given: Settings,
+        scales: Callable[[Structure], Scales],
+        importance: NDArray,
+        bar: Any,
+    ) -> None:
+        self.folds, self.given, self.scales, self.bar = folds, given, scales, bar
+        self.weights = [weights_of(f.held) * importance[f.held.cols] for f in folds]
+        self.most = min(self.widths[-1], *folds[0].held.shape)
+        self.baseline = sum(w @ f.baseline**2 for w, f in zip(self.weights, folds, strict=True))
+        self.mean_weight = float(weights_of(folds[0].held).mean()) or 1.0
+        self.path: list[Any] = []
+
+    def settings(self, candidate: Candidate, scales: Scales | None = None) -> Settings:
+        given, scales = self.given, scales or self.scales(candidate.structure)
+        lam = 0.0 if candidate.lam is None else scales.lam * 2.0**candidate.lam
+        return Settings(
+            candidate.rank,
+            lam if given.lam is None else given.lam,
+            given.gamma or scales.gamma * 2.0**candidate.gamma,
+            *candidate.structure,
+            given.shrinkage or DEFAULT_SHRINKAGE * self.mean_weight * 2.0**candidate.shrinkage,
+        )
+
+    def width(self, rank: int) -> int:
+        """The columns that the factors of this rank are given."""
+        return min(next((width for width in self.widths if width >= rank), rank), self.most)
+
+    def score(self, candidate: Candidate, rival: Score | None, patient: bool = False) -> Score:
+        """Starts from the rival's fits, and unless `patient` gives up once it has clearly lost."""
+        settings, width = self.settings(candidate), candidate.rank
+        if self.given.rank is None and self.folds[0].controls.solver.general:
+            width = self.width(width)
+        fits, losses = [], np.zeros(0)
+
+        def attempt(i: int) -> tuple[Fitted, NDArray]:
+            start, before = rival and rival.fits[i], np.inf
+            target = np.inf if start is None or patient else _LOST * self._losses(i, start).sum()
+            for fit in self.folds[i].fits(settings, width, start):
+                losses = self._losses(i, fit)
+                if (loss := losses.sum()) - 2 * max(before - loss, 0) > target:
+                    break  # at this pace it will not catch up
+                before = loss
+            return fit, losses
+
+        for first in range(0, len(self.folds), _SIDE_BY_SIDE):
+            for fit, found in _in_threads(attempt, range(len(self.folds))[first:][:_SIDE_BY_SIDE]):
+                fits.append(fit)
+                losses = np.concatenate([losses, np.nan_to_num(found, nan=np.inf, posinf=np.inf)])
+            if (
+                rival is not None
+                and not patient
+                and exceeds(losses, rival.losses[: len(losses)], 1)
+            ):
+                break
+        total = float(losses.sum())
+        if rival is not None and (so_far := rival.losses[: len(losses)].sum()) > 0:
+            total *= rival.total / so_far
+        self.path.append(trial := self._trial(settings, total))
+        self.bar.set_postfix_str(f"rank={trial.rank}, held-out loss={trial.loss:.4g}", False)
+        self.bar.update()
+        return Score(candidate, fits, losses, total)
+
+    def validation(self, best: Score) -> Any:
+        weights = np.concatenate([weights_of(fold.held) for fold in self.folds])
+        found = [fit.errors(fold.held) for fold, fit in zip(self.folds, best.fits, strict=True)]
+        rmse, baseline = (
+            float(np.sqrt(weights @ np.concatenate(errors) ** 2 / (weights.sum() or 1)))
+            for errors in (found, [fold.baseline for fold in self.folds])
+        )
+        return Validation(rmse, baseline, len(weights), len(self.folds), tuple(self.path))
+
+    def truncated(self, score: Score) -> NDArray:
+        """The total loss with only the first 1, 2, … columns of the factors, and no refit."""
+        totals = np.zeros(score.candidate.rank)
+        for fold, fit, weights in zip(self.folds, score.fits, self.weights, strict=True):
+            sums = np.cumsum(fit.terms(fold.held)[:, : len(totals)], axis=1, dtype=np.float64)
+            totals += weights @ (fit.errors(fold.held)[:, None] + sums - sums[:, -1:]) ** 2
+        return totals
+
+    def promise(self, score: Score) -> float:
+        """The share of the loss that the leading directions of the residuals would remove."""
+        fold, fit, weights = self.folds[0], score.fits[0], self.weights[0]
+        missed = -fit.errors(fold.held)
+        guess = fold.residual_pattern(fit, self.width(score.candidate.rank))
+        size = (weights @ guess**2) * (weights @ missed**2)
+        return float(max(weights @ (guess * missed), 0) ** 2 / size) if size > 0 else 0.0
+
+    def _losses(self, i: int, fit: Fitted) -> NDArray:
+        return self.weights[i] * fit.errors(self.folds[i].held) ** 2
+
+    def _reported(self, total: float) -> float:
+        return float(np.sqrt(total / (sum(weights.sum() for weights in self.weights) or 1)))
+
+    def _trial(self, settings: Settings, total: float) -> Trial:
+        lam, gamma, shrinkage = map(float, (settings.lam, settings.gamma, settings.shrinkage))
+        structure = settings.offsets, settings.standardize
+        return Trial(self._reported(total), settings.rank, lam, gamma, *structure, shrinkage)
+
+
+def exceeds(losses: NDArray, others: NDArray, errors: float) -> bool:
+    """Whether these losses are above the others by so many standard errors of their difference."""
+    if not np.isfinite(losses).all() or not np.isfinite(others).all():
+        return bool(np.isfinite(others).all())
+    excess = losses - others
+    return bool(excess.sum() > errors * np.sqrt(len(excess)) * excess.std())
+
+
+def _in_threads(function: Callable[[int], Any], items: range) -> list[Any]:
+    """A small fit keeps only one core busy."""
+    with ThreadPoolExecutor(min(len(items), core_count())) as pool:
+        return list(pool.map(for_thread(function), items))

@@ -1,1 +1,0 @@
-"""Choosing settings on held-out entries: by gradient in `tune`, and by search in `fit`."""

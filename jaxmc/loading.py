@@ -1,0 +1,36 @@
+"""`load`: a result from its file."""
+
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmc.answers import model_file
+from jaxmc.answers.model import Model
+from jaxmc.core.archive import read_archive
+from jaxmc.core.compiling import own_mesh
+from jaxmc.core.observed import float_type
+from jaxmc.data.atomic import StrPath
+
+
+@own_mesh()
+def load(path: StrPath) -> Any:
+    """Read the `Model` or `Posterior` that `save` wrote, in the precision it was saved in."""
+    from jaxmc.sampling import Posterior, parts  # slow to import, and `fit` needs none
+
+    header, arrays = read_archive(path, dict([Model._FORMAT, Posterior._FORMAT]))
+    is_model = header["format"].endswith("model")
+    factor = arrays.get("U" if is_model else "stack.rows")
+    if factor is not None and factor.dtype == np.float64 and float_type() != np.float64:
+        raise ValueError(
+            f"{os.fspath(path)} holds a float64 model, but JAX is in 32-bit mode. Set "
+            'JAX_ENABLE_X64=1, or call jax.config.update("jax_enable_x64", True) first.'
+        )
+    try:
+        if not is_model:
+            return parts.unpack(Posterior, header, arrays)
+        model = model_file.unpack(Model, header, arrays)
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise ValueError(f"{os.fspath(path)} is damaged: {error!r}.") from None
+    return jax.device_put(model)

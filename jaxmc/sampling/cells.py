@@ -1,0 +1,69 @@
+"""The latent values behind a table's cells.
+
+A number is its latent value through a monotone map. A whole number, a level of an ordinal or a
+value on a bound gives only an interval. A category has a latent column for each level, and the
+largest is the one observed.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.sampling.variates import Noise, truncated_normal
+
+# A wild value has nothing to do with its row. Its chance, and its Cauchy density's scale:
+WILD_CHANCE, WILD_SCALE = 1e-3, 2.0
+CATEGORY_PRECISION = 4.0  # an argmax has no scale, so its noise is fixed
+
+
+class Cells(NamedTuple):
+    """What was observed, for n rows and m latent columns."""
+
+    low: Array  # n m: the latent value's limits
+    high: Array
+    weights: Array  # n m: zero in the gaps
+    chosen: Array | None  # n m: the observed level of each category; None if there are none
+    variable: Array  # m: the table's column that each latent one belongs to
+    is_level: Array  # m
+
+
+class Latent(NamedTuple):
+    values: Array  # n m
+    wild: Array  # n m: the cells that are left out of this sweep
+
+
+@jax.jit
+def limits(cells: Cells, values: Array, odd: Array) -> tuple[Array, Array]:
+    """The chosen levels move on odd sweeps and the others on even ones, each bounding the other."""
+    if cells.chosen is None:
+        return cells.low, cells.high
+    fixed = jnp.where(cells.chosen == odd, -jnp.inf, values)
+    edge = jax.ops.segment_max(fixed.T, cells.variable, len(cells.variable))[cells.variable].T
+    moves = cells.chosen == odd
+    low = jnp.where(moves, jnp.where(odd, edge, -jnp.inf), values)
+    high = jnp.where(moves, jnp.where(odd, jnp.inf, edge), values)
+    known = cells.is_level & (cells.weights > 0)
+    return jnp.where(known, low, cells.low), jnp.where(known, high, cells.high)
+
+
+@jax.jit
+def wild_odds(values: Array, fitted: Array, precision: Array) -> Array:
+    """The odds that an exactly known value is wild."""
+    wild = WILD_CHANCE / (1 - WILD_CHANCE) * WILD_SCALE / math.pi / (WILD_SCALE**2 + values**2)
+    exponent = jnp.minimum(precision * (values - fitted) ** 2 / 2, 70)
+    return wild * jnp.exp(exponent) * jnp.sqrt(2 * math.pi / precision)
+
+
+def draw_latent(
+    cells: Cells, old: Latent, fitted: Array, precision: Array, odd: Array, noise: Noise
+) -> Latent:
+    """Given the fit and each cell's precision without its weight."""
+    precision *= jnp.where(cells.weights > 0, cells.weights, 1)
+    uniform = noise.for_lines(noise.uniform, *fitted.shape)
+    low, high = limits(cells, old.values, odd)
+    values = truncated_normal(fitted, precision**-0.5, low, high, uniform)
+    exact = (cells.low == cells.high) & ~cells.is_level
+    return Latent(values, exact & (uniform < wild_odds(values, fitted, precision) * (1 - uniform)))

@@ -1,0 +1,220 @@
+"""The monotone maps between a column's values and the sampler's latent ones."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+from scipy.special import ndtr, ndtri
+
+from jaxmc.data.triplets import Triplets
+from jaxmc.sampling.cells import Cells, Latent
+
+REACH = 4.0
+GRID = np.linspace(-REACH, REACH, 257)
+STEP = GRID[1] - GRID[0]
+NODES = ndtri((np.arange(48) + 0.5) / 48)  # equally likely values of a standard normal
+NODES /= NODES.std()
+WILD = 8.0  # robust standard deviations from the centre
+FEW = 20  # a column with no more values than this, each repeated, is discrete
+FEW_CODES = 8
+
+
+class Links(NamedTuple):
+    """value = clip(centre + scale · curve(latent)), for each column. These are NumPy's float64.
+
+    A curve is linear between the points of GRID, and beyond them.
+    """
+
+    centre: NDArray
+    scale: NDArray  # zero for a constant column
+    low: NDArray
+    high: NDArray
+    whole: NDArray  # whether the values are whole numbers
+    levels: NDArray  # the number of levels of a category, and zero for other columns
+    curves: NDArray | None  # m len(GRID); None if every one is the identity
+
+    @property
+    def variable(self) -> NDArray:
+        """The column that each latent column belongs to."""
+        return np.repeat(np.arange(len(self.levels), dtype=np.int32), np.maximum(self.levels, 1))
+
+    @property
+    def first(self) -> NDArray:
+        """Each column's first latent column."""
+        return np.searchsorted(self.variable, np.arange(len(self.levels))).astype(np.int32)
+
+    @property
+    def rises(self) -> NDArray:
+        """At how many points of GRID each column's curve goes up."""
+        assert self.curves is not None
+        return np.count_nonzero(np.diff(self.curves), axis=1)
+
+    @property
+    def discrete(self) -> NDArray:
+        """Whether each column's curve is a staircase."""
+        return self.rises <= FEW
+
+    def with_typical_column(self) -> "Links":
+        """One more column, which stands for an unknown one."""
+        typical = self.centre.mean(), self.scale.mean(), self.low.min(), self.high.max(), False, 0
+        curves = None if self.curves is None else np.vstack([self.curves, GRID])
+        return Links._make([*map(np.append, self[:6], typical), curves])
+
+    def standard(self, values: NDArray, cols: NDArray) -> NDArray:
+        inverse = np.divide(1, self.scale, np.zeros_like(self.scale), where=self.scale != 0)
+        return (values - self.centre[cols]) * inverse[cols]
+
+    def restored(self, standard: NDArray, cols: NDArray) -> NDArray:
+        values = self.centre[cols] + self.scale[cols] * standard
+        return np.clip(values, self.low[cols], self.high[cols])
+
+    def values(self, latent: NDArray, cols: NDArray) -> NDArray:
+        if self.curves is not None:
+            place = (latent + REACH) / STEP
+            left = np.clip(np.nan_to_num(place), 0, len(GRID) - 2).astype(np.int32)
+            below, above = self.curves[cols, left], self.curves[cols, left + 1]
+            latent = below + (place - left) * (above - below)
+        return self.restored(latent, cols)
+
+    def smoothed(self, spread: NDArray) -> NDArray:
+        """Each column's mean on GRID, in standard units, under latent noise of this size."""
+        cols = np.arange(len(spread))[:, None]
+        total: Any = sum(self.values(GRID + node * spread[:, None], cols) for node in NODES)
+        return self.standard(total / len(NODES), cols)
+
+    def with_levels(self, values: NDArray, scores: NDArray) -> NDArray:
+        """`values`, with each category's column set to the position of its best level."""
+        for j in np.flatnonzero(self.levels):
+            values[:, j] = scores[:, self.first[j] :][:, : self.levels[j]].argmax(axis=1)
+        return values
+
+    def nearest_codes(self, values: NDArray) -> NDArray:
+        """A column of a few whole numbers may hold codes, so it gets none that it did not have."""
+        if self.curves is None:
+            return values
+        few = self.rises < FEW_CODES
+        for j in np.flatnonzero(few & self.whole & (self.levels == 0)):
+            codes = self.restored(np.unique(self.curves[j]), np.array(j))
+            values[:, j] = codes[np.searchsorted((codes[1:] + codes[:-1]) / 2, values[:, j])]
+        return values
+
+    def same_value(self, latent: NDArray, cols: NDArray) -> tuple[NDArray, NDArray]:
+        """The ends of the stretch of latent values that give the same value as each of these."""
+        if self.curves is None:
+            return latent, latent
+        values = self.values(self.snapped(latent, cols), cols)
+        low, high = np.array([latent, latent])
+        for j in np.unique(cols[self.scale[cols] != 0]):
+            own = cols == j
+            first, last = self.limits(values[own], j)
+            low[own], high[own] = (np.where(first < last, x, latent[own]) for x in (first, last))
+        return low, high
+
+    def snapped(self, latent: NDArray, cols: NDArray) -> NDArray:
+        """Off the ramps between a discrete column's values, to the nearest point of GRID."""
+        if self.curves is None:
+            return latent
+        return np.where(self.discrete[cols], np.round(latent / STEP) * STEP, latent)
+
+    def limits(self, values: NDArray, j: int) -> tuple[NDArray, NDArray]:
+        """The least and the greatest latent value that give each of these values of column j."""
+        assert self.curves is not None
+        x, curve = self.standard(values, np.array(j)), self.curves[j]
+        low = high = x
+        if not np.array_equal(curve, GRID):
+            x = np.clip(x, curve[0], curve[-1])
+            first, last = (np.searchsorted(curve, x + e) for e in (-1e-9, 1e-9))
+            edges = np.concatenate([[-np.inf], GRID[1:] - STEP / 2, [np.inf]])
+            point, tied = np.interp(x, curve, GRID), last - first > 1
+            low, high = np.where(tied, edges[first], point), np.where(tied, edges[last], point)
+        return np.where(values <= self.low[j], -np.inf, low), np.where(
+            values >= self.high[j], np.inf, high
+        )
+
+
+def robust_units(values: NDArray) -> tuple[float, float]:
+    """The mean and the standard deviation, without the values that are wild."""
+    if not len(values):
+        return 0.0, 0.0
+    low, middle, high = np.quantile(values, [0.1, 0.5, 0.9])
+    if high > low:
+        values = values[np.abs(values - middle) <= WILD * (high - low)]
+    return float(values.mean()), float(values.std()) if np.ptp(values) else 0.0
+
+
+def _without_strays(values: NDArray) -> NDArray:
+    """Sorted values, less the few at either end that a wide gap parts from all the others."""
+    for _ in range(2 if len(values) >= 10 else 0):
+        few = 1 + len(values) // 50
+        spans, gaps = values[-few - 1 : -1] - values[few], np.diff(values[-few - 1 :])
+        apart = np.flatnonzero((gaps > WILD / 2 * spans) & (spans > 0))
+        values = -values[: len(values) - few + apart[0] if len(apart) else None][::-1]
+    return values
+
+
+def table_links(
+    table: NDArray, bounds: NDArray, whole: NDArray, levels: NDArray, curved: bool
+) -> Links:
+    """For a table with NaN in its gaps. Unless `curved`, only discrete columns have a curve."""
+    m, known = table.shape[1], ~np.isnan(table)
+    units, curves = np.zeros((2, m)), np.tile(GRID, (m, 1))
+    for j in range(m):
+        values = _without_strays(np.sort(table[known[:, j], j]))
+        units[:, j] = centre, scale = robust_units(values)
+        if not scale:
+            continue
+        distinct, values = np.count_nonzero(np.diff(values)) + 1, (values - centre) / scale
+        if distinct <= min(FEW, len(values) / 4) or (whole[j] and distinct == 2):
+            curves[j] = np.quantile(values, ndtr(GRID), method="inverted_cdf")
+        elif curved and len(values) >= 10:
+            curves[j] = _normalising_curve(values)
+    if (empty := ~known.any(axis=0)).any():  # all that is known is what other columns are like
+        units[:, empty] = np.array(robust_units(table[known]))[:, None]
+    return Links._make([*units, *bounds, whole, levels, curves])
+
+
+def _normalising_curve(values: NDArray) -> NDArray:
+    """The likeliest curve origin + width · sinh(·), or the identity if that is nearly as likely.
+
+    It is exponential far from the origin, and stays within the range of these sorted values.
+    """
+    some = values[:: 1 + len(values) // 2000]
+    best, curve = 3.0, GRID
+    for origin in values[0], np.median(values), values[-1]:
+        apart = some[some != origin] - origin  # repeats at the origin would favour a width of zero
+        if len(np.unique(apart)) < 5:
+            continue
+        widths = np.geomspace(np.abs(apart).min(), np.abs(apart).max(), 12)[:, None]
+        gains = len(apart) * np.log(apart.std() / np.arcsinh(apart / widths).std(axis=1))
+        gains -= np.log(np.hypot(apart, widths)).sum(axis=1)
+        if gains.max() > best:
+            best, width = gains.max(), widths[gains.argmax()]
+            scores = np.arcsinh((values - origin) / width)
+            curve = origin + width * np.sinh(scores.mean() + scores.std() * GRID)
+            curve = np.clip(curve, values[0], values[-1])
+    return curve
+
+
+def to_cells(given: Triplets, links: Links, dtype: DTypeLike) -> tuple[Cells, Latent]:
+    """The limits of each latent value, and values within them to start from."""
+    variable, n = links.variable, given.shape[0]
+    low, high, weights = (np.zeros((len(variable), n), dtype) for _ in range(3))
+    chosen, order = np.zeros(low.shape, bool), np.argsort(given.cols, kind="stable")
+    parts = np.split(order, np.searchsorted(given.cols[order], np.arange(1, given.shape[1])))
+    for j, (first, part) in enumerate(zip(links.first, parts, strict=True)):
+        rows, values = given.rows[part], given.values[part].astype(np.float64)
+        own = slice(first, first + max(links.levels[j], 1))
+        if links.levels[j]:
+            chosen[first + values.astype(np.int32), rows] = True
+            low[own] = high[own] = chosen[own] - 0.5
+        elif links.scale[j]:
+            low[first, rows], high[first, rows] = links.limits(values, j)
+        else:  # a constant column says nothing about a row
+            continue
+        weights[own, rows] = 1 if given.weights is None else given.weights[part]
+    middle = np.clip(ndtri((ndtr(low) + ndtr(high)) / 2), -REACH, REACH)
+    values, is_level = np.clip(middle, low, high).T, links.levels[variable] > 0
+    cells = Cells._make(
+        [low.T, high.T, weights.T, chosen.T if is_level.any() else None, variable, is_level]
+    )
+    return cells, Latent(values, np.abs(values) > WILD)

@@ -1,0 +1,56 @@
+"""The noise of each row, ωᵢ, and of each column, τⱼ.
+
+    τⱼ ~ Gamma(a, a · s),    ωᵢ ~ Gamma(a′, a′)
+
+The typical variance s is drawn too, and so are a and a′, which say how much the lines differ.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.linalg import epsilon
+from jaxmc.sampling.variates import Gamma, Noise, categorical
+
+POOLING = (1.0, 1.5, 2.2, 3.3, 5.0, 7.5, 11.0, 17.0, 25.0, 40.0, 60.0, 100.0)  # the values of a
+VARIANCE = Gamma(1.0, 1.0)
+_LEAST_VARIANCE = 30  # in units of epsilon; below it the prior is lost in a Gram matrix's rounding
+
+
+class Precisions(NamedTuple):
+    values: Array  # for each line
+    pooling: Array  # a
+    variance: Array  # s
+
+
+def values_given(old: Precisions, counts: Array, squares: Array) -> Gamma:
+    """From each line's number of entries, and their squared residuals under all other weights."""
+    squares += counts * _LEAST_VARIANCE * epsilon(squares)
+    return Gamma(old.pooling + counts / 2, old.pooling * old.variance + squares / 2)
+
+
+def variance_given(old: Precisions) -> Gamma:
+    count, total = len(old.values), old.values.sum()
+    return Gamma(VARIANCE.shape + count * old.pooling, VARIANCE.rate + old.pooling * total)
+
+
+@jax.jit
+def pooling_given(old: Precisions) -> Array:
+    """The log probability of each value in POOLING."""
+    relative = old.values * old.variance
+    constants = jnp.array([a * math.log(a) - a - math.lgamma(a) for a in POOLING], relative.dtype)
+    spread = jnp.sum(jnp.log(relative) + 1 - relative)
+    return len(relative) * constants + jnp.array(POOLING, relative.dtype) * spread
+
+
+def draw_precisions(
+    old: Precisions, counts: Array, squares: Array, noise: Noise, free_variance: bool
+) -> Precisions:
+    new = old._replace(values=values_given(old, counts, squares).draw(noise))
+    if free_variance:
+        new = new._replace(variance=variance_given(new).draw(noise))
+    choice = categorical(pooling_given(new), noise.uniform())
+    return new._replace(pooling=jnp.array(POOLING, squares.dtype)[choice])

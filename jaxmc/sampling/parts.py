@@ -1,0 +1,112 @@
+"""The records of a `Posterior`, and its file."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmc.answers.parts import Axes
+from jaxmc.data.tables import TableSchema
+from jaxmc.sampling.chain import Draw
+from jaxmc.sampling.feature_map import FeatureMap
+from jaxmc.sampling.links import Links
+from jaxmc.sampling.mixture import Mixture
+from jaxmc.sampling.prior import Prior
+from jaxmc.sampling.variates import Precision
+
+VERSION = 1
+
+
+class Diagnostics(NamedTuple):
+    """How well the chains mixed, judged on a sample of predictions. NaN if they are too short."""
+
+    rhat: float  # the median of the split R̂: near 1 if the chains agree
+    ess: float  # the median of the effective sample size, over all chains
+    draws: int  # sweeps of each chain after its warm-up
+    chains: int
+    rank: int
+
+
+class HeldOut(NamedTuple):
+    """How a table's short first run did on cells that it had not seen, beside column means."""
+
+    rmse: float  # of the numbers, in standard deviations; NaN if there are none
+    baseline_rmse: float
+    missed: float  # the share of wrong categories; NaN if there are none
+    baseline_missed: float  # for each column's commonest level
+    held_out: int
+    narrowing: float  # multiplies `std` and the intervals of continuous columns; at most one
+
+
+@dataclass(frozen=True)
+class About(Axes):
+    """The part of a posterior that is not arrays."""
+
+    table: TableSchema | None  # None if A was read as `fit` reads it
+    side_width: int  # of the encoded Y; zero if there was none
+    row_pooling: float  # how alike the rows' noise is
+    diagnostics: Diagnostics
+    validation: HeldOut | None
+
+
+class Means(NamedTuple):
+    """The rows' conditional means and the columns, averaged over runs of sweeps."""
+
+    rows: Any
+    cols: Any
+
+
+_FIELDS = {"stack": Draw, "means": Means, "links": Links, "features": FeatureMap}
+_RECORDS: dict[str, Any] = _FIELDS | {"prior": Prior, "mixture": Mixture}
+_RECORDS |= {"precision": Precision, "precisions": Precision}
+
+
+def pack(posterior: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    about, arrays = posterior.description, {}
+
+    def visit(name: str, value: Any) -> None:
+        if hasattr(value, "_asdict"):
+            for field, part in value._asdict().items():
+                visit(f"{name}.{field}", part)
+        elif value is not None:
+            arrays[name] = value
+
+    for name in _FIELDS:
+        visit(name, getattr(posterior, name))
+    header = {name: getattr(about, name) for name in ("side_width", "row_pooling")}
+    header |= {"diagnostics": about.diagnostics, "validation": about.validation}
+    return about.to_json() | header | {"table": about.table and about.table.to_json()}, arrays
+
+
+def unpack(make: Any, header: dict[str, Any], arrays: dict[str, Any]) -> Any:
+    """The inverse of `pack`; `make` is the class."""
+
+    def visit(name: str) -> Any:
+        record = _RECORDS.get(name.rpartition(".")[2])
+        if record is None:
+            return arrays.get(name) if name == "links.curves" else arrays[name]
+        if name.endswith(("means", "mixture")) and not any(x.startswith(name) for x in arrays):
+            return None
+        return record(*(visit(f"{name}.{field}") for field in record._fields))
+
+    about = About(
+        *Axes.from_json(header),
+        header["table"] and TableSchema.from_json(header["table"]),
+        header["side_width"],
+        header["row_pooling"],
+        Diagnostics(*header["diagnostics"]),
+        header["validation"] and HeldOut(*header["validation"]),
+    )
+    posterior = make(*map(visit, _FIELDS), about)
+    _check_shapes(posterior)
+    return posterior
+
+
+def _check_shapes(posterior: Any) -> None:
+    """An array that is too short would give wrong answers rather than an error."""
+    (n, m), stack, links = posterior.shape, posterior.stack, posterior.links
+    (count, _, k), wide = stack.rows.shape, len(links.variable)
+    shapes = [(count, n, k), (count, wide, k), (count, n), (count, wide), *[(m,)] * 6]
+    fits = [np.shape(x) for x in (*stack[:4], *links[:6])] == shapes
+    if not fits or [x.shape[1:] for x in posterior.means or stack[:2]] != [(n, k), (wide, k)]:
+        raise ValueError("the arrays do not match the labels")

@@ -1,0 +1,297 @@
+"""`Posterior`: a stack of small models, and the answers that only a stack can give."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxmc.answers.base import Answers, _broadcast
+from jaxmc.answers.placing import place_rows, read_entries
+from jaxmc.answers.products import module_for
+from jaxmc.core.compiling import is_traced, own_mesh
+from jaxmc.core.observed import Observed
+from jaxmc.core.settings import check_choice, check_count, check_number
+from jaxmc.data.ids import object_array, show
+from jaxmc.data.labels import Labels
+from jaxmc.data.output import check_dense, labelled
+from jaxmc.data.sparse import is_sparse
+from jaxmc.data.tables import read_table, write_table
+from jaxmc.data.triplets import Triplets
+from jaxmc.sampling import parts, predictive
+from jaxmc.sampling.chain import Draw
+from jaxmc.sampling.feature_map import FeatureMap
+from jaxmc.sampling.lines import product
+from jaxmc.sampling.links import Links
+from jaxmc.sampling.new_rows import with_new_rows
+from jaxmc.sampling.parts import About, Diagnostics, HeldOut, Means
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior(Answers):
+    """Draws from the posterior, from `jaxmc.sample`. Its predictions are posterior means."""
+
+    _FORMAT: ClassVar = "posterior", parts.VERSION
+
+    stack: Draw
+    means: Means | None  # None for a table, whose means are not a product
+    links: Links
+    features: FeatureMap  # of the rows
+    description: About
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        return self.description.diagnostics
+
+    @property
+    def validation(self) -> HeldOut | None:
+        """For a table, the error of a short first run on cells that it did not see."""
+        return self.description.validation
+
+    @property
+    def rank(self) -> int:
+        return self.diagnostics.rank
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.stack.rows.dtype
+
+    def predict(self, rows: Any, cols: Any, *, unknown: str = "error") -> Any:
+        """Posterior means by label. A category gives its likeliest level, among objects."""
+        values = super().predict(rows, cols, unknown=unknown)
+        if is_traced(values) or not any(map(len, self._levels)):
+            return values
+        return self._as_levels(np.asarray(values), self._positions(rows, cols, unknown)[1])
+
+    def to_dense(self) -> Any:
+        dense, about = super().to_dense(), self.description
+        if not any(map(len, self._levels)):
+            return dense
+        values = self._as_levels(self._expected(), np.arange(self.shape[1]))
+        if about.backend is None:
+            return values
+        frame = labelled(values, about.row_labels, about.col_labels, "pandas").infer_objects()
+        if about.backend == "pandas":
+            return frame
+        import polars
+
+        return polars.from_pandas(frame, include_index=not about.row_labels.positional)
+
+    def complete(self, A: Any) -> Any:
+        """A with valid values in its gaps and its observed cells untouched, in its own type."""
+        given = self._read(A)[0]
+        rows = place_rows(given.row_labels, self.description.row_labels)
+        return self._write(A, given, self._fills(rows))
+
+    def transform(self, A_new: Any, Y_new: Any = None) -> Any:
+        """`complete` for rows that the chains did not see. A row may have no entries, or no Y."""
+        given, dates = self._read(A_new)
+        return self._write(A_new, given, self._for_rows(given, Y_new, dates)._fills())
+
+    def impute(self, A: Any, n: int = 5, seed: int = 0) -> list[Any]:
+        """n completed copies of A, each from one draw with its noise, for Rubin's rules."""
+        given = self._read(A)[0]
+        rows = place_rows(given.row_labels, self.description.row_labels)
+        return [self._write(A, given, values[rows]) for values in self._imputations(n, seed)]
+
+    def std(self, rows: Any, cols: Any, *, unknown: str = "error") -> Array:
+        """The standard deviation of a new observation of each cell, of weight one."""
+        rows, cols = self._positions(rows, cols, unknown)
+        cells, flat = self._predictive(rows, cols)
+        found = predictive.standard_deviation(cells, self._with_unknown, flat)
+        return self._on_device(found.reshape(rows.shape))
+
+    def interval(
+        self, rows: Any, cols: Any, level: float = 0.9, *, unknown: str = "error"
+    ) -> tuple[Any, Any]:
+        """(low, high) that hold a new observation of each cell with probability `level`."""
+        rows, cols = self._positions(rows, cols, unknown)
+        low, high = (
+            self._as_levels(x, cols) if any(map(len, self._levels)) else self._on_device(x)
+            for x in self._interval_at(rows, cols, level)
+        )
+        return low, high
+
+    def probabilities(self, column: Any) -> Any:
+        """For a category, an ordinal or a boolean: a row for each row, a column for each level.
+
+        They are the model's, so for a cell that was observed they need not be zero and one.
+        """
+        about, links = self.description, self.links
+        j = int(about.col_labels.positions(column, "column"))
+        if not (levels := self._levels[j]):
+            raise ValueError(
+                f"Column {column!r} holds numbers, which have no levels. Use interval, or sample "
+                f'with kinds={{{column!r}: "category"}}.'
+            )
+        if links.levels[j]:
+            chances = self._table[:, links.first[j] :][:, : len(levels)]
+        else:
+            chances = self._ordered_chances(j, len(levels))
+        chances = chances / chances.sum(axis=1, keepdims=True)
+        return labelled(chances, about.row_labels, Labels(object_array(levels)), about.backend)
+
+    # What `Answers` asks for.
+
+    @property
+    def _linear(self) -> bool:
+        return self.links.curves is None and bool(np.isinf([self.links.low, self.links.high]).all())
+
+    def _product(self) -> tuple[NDArray, NDArray]:
+        return self._side_by_side
+
+    def _cells(self, rows: Any, cols: Any, fall_back: bool) -> Any:
+        (n, m), links, xp = self.shape, self._with_unknown, module_for(rows, cols)
+        if self._linear:
+            return super()._cells(rows, cols, fall_back)
+        i, j = (xp.where((x >= 0) & (x < size), x, size) for x, size in ((rows, n), (cols, m)))
+        if links.curves is None:
+            low, high = (xp.asarray(x, self.dtype)[j] for x in (links.low, links.high))
+            return xp.clip(super()._cells(rows, cols, fall_back), low, high)
+        found = xp.asarray(self._padded_table)[i, j]
+        return found if fall_back else xp.where((i < n) & (j < m), found, np.float32(np.nan))
+
+    def _block(self, rows: Any) -> Any:
+        if self.links.curves is not None:
+            return self._padded_table[rows, :-1]
+        low, high = (x.astype(self.dtype) for x in (self.links.low, self.links.high))
+        return super()._block(rows) if self._linear else np.clip(super()._block(rows), low, high)
+
+    @own_mesh()
+    def _for_rows(
+        self, given: Triplets, Y: Any, dates: Any = None, seed: Any = None
+    ) -> "Posterior":
+        return with_new_rows(self, given, Y, dates, seed)
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        return parts.pack(self)
+
+    # By position, for `jaxmc.complete` and the imputer too.
+
+    def _fills(self, rows: Any = slice(None)) -> NDArray:
+        return self.links.nearest_codes(self._expected(rows))
+
+    def _expected(self, rows: Any = slice(None)) -> NDArray:
+        """Each cell's mean, or the position of its likeliest level, in float64."""
+        links, cols = self.links, np.arange(self.shape[1])
+        if links.curves is None:
+            return np.asarray(self._dense(np.arange(self.shape[0])[rows]), np.float64)
+        table = self._table[rows]
+        return links.with_levels(links.restored(table[:, links.first], cols), table)
+
+    def _imputations(self, n: int, seed: int) -> list[NDArray]:
+        n, rng = check_count("n", n), np.random.default_rng(check_count("seed", seed, 0))
+        check_dense((self.shape[0], n * self.shape[1]), f"{n} completed copies")
+        numbers = ((np.arange(n) + rng.random()) / n * len(self.stack.rows)).astype(int)
+        return [predictive.imputation(self.stack, self.links, i, rng) for i in numbers]
+
+    def _impute_new(self, A: Any, Y: Any, seed: int) -> Any:
+        given, dates = self._read(A)
+        return self._write(A, given, self._for_rows(given, Y, dates, seed)._imputations(1, seed)[0])
+
+    def _interval_at(self, rows: Any, cols: Any, level: float) -> tuple[NDArray, NDArray]:
+        check_number("level", level)
+        if level is None or level >= 1:
+            raise ValueError(f"level is {level}, but it is a probability, such as 0.9.")
+        cells, flat = self._predictive(rows, cols)
+        low, high = predictive.central_interval(cells, self._with_unknown, flat, float(level))
+        return low.reshape(np.shape(rows)), high.reshape(np.shape(rows))
+
+    def _positions(self, rows: Any, cols: Any, unknown: str) -> list[NDArray]:
+        check_choice("unknown", unknown, ("error", "offsets"))
+        about, missing = self.description, "error" if unknown == "error" else "mark"
+        rows = about.row_labels.positions(rows, "row", missing)
+        cols = about.col_labels.positions(cols, "column", missing)
+        return list(np.broadcast_arrays(*_broadcast(rows, cols)))
+
+    @own_mesh()
+    def _predictive(self, rows: Any, cols: Any) -> tuple[predictive.Predictive, NDArray]:
+        rows, cols = np.ravel(rows), np.ravel(cols)
+        if (unordered := self._with_unknown.levels[cols] > 0).any():
+            raise ValueError(
+                f"Column {show(self.col_labels[np.unique(cols[unordered])])} holds categories, "
+                "which have no spread. Use probabilities."
+            )
+        cells = predictive.predictive(self.stack, rows, np.append(self.links.first, -1)[cols])
+        if self.validation is not None:
+            factor = np.where(self._with_unknown.discrete[cols], 1, self.validation.narrowing)
+            cells = cells._replace(spread=factor * cells.spread)
+        return cells, cols % (self.shape[1] + 1)
+
+    def _ordered_chances(self, j: int, count: int) -> NDArray:
+        n = self.shape[0]
+        cells = self._predictive(np.arange(n), np.full(n, j))[0]
+        if not self.links.scale[j]:
+            return np.tile(np.arange(count) == round(self.links.centre[j]), (n, 1)).astype(float)
+        edges = self.links.limits(np.arange(count - 1) + 0.5, j)
+        below = [cells.below(np.full(n, x)) for x in np.where(np.isinf(edges[0]), *edges)]
+        return np.diff(np.array([np.zeros(n), *below, np.ones(n)]), axis=0).T
+
+    def _read(self, A: Any) -> tuple[Triplets, NDArray | None]:
+        if not self._as_table(A):
+            return read_entries(A, self.description.row_labels), None
+        table = read_table(A, schema=self.description.table)
+        return table.entries, table.dates
+
+    def _write(self, A: Any, given: Triplets, values: NDArray) -> Any:
+        if self.description.table is not None and self._as_table(A):
+            return write_table(A, self.description.table, values)
+        values = np.where(self.links.whole, np.round(values), values)
+        return self._fill(A, given, values.astype(self.dtype))
+
+    def _on_device(self, values: NDArray) -> Any:
+        return jax.device_put(np.asarray(values, self.dtype))
+
+    def _as_table(self, A: Any) -> bool:
+        return self.description.table is not None and not (isinstance(A, Observed) or is_sparse(A))
+
+    def _as_levels(self, values: NDArray, cols: NDArray) -> Any:
+        cols = np.broadcast_to(cols, values.shape)
+        named = [j for j in np.unique(cols) if j >= 0 and self._levels[j]]
+        result = values.astype(object) if named else self._on_device(values)
+        for j in named:
+            result[cols == j] = object_array(self._levels[j])[values[cols == j].round().astype(int)]
+        return result
+
+    @cached_property
+    def _levels(self) -> list[tuple[Any, ...]]:
+        table = self.description.table
+        return [()] * self.shape[1] if table is None else [c.levels or () for c in table.modelled]
+
+    @cached_property
+    def _with_unknown(self) -> Links:
+        return self.links.with_typical_column()
+
+    @cached_property
+    def _table(self) -> NDArray:
+        return predictive.table_means(self.stack, self.links)
+
+    @cached_property
+    def _padded_table(self) -> NDArray:
+        return np.pad(self._expected(), (0, 1), "mean").astype(self.dtype)
+
+    @cached_property
+    def _side_by_side(self) -> tuple[NDArray, NDArray]:
+        """The means as one product. A last, typical line on each side stands for an unknown id."""
+        rows, cols = self.means or (x[:: -(-len(x) // 16)] for x in self.stack[:2])
+        rows, cols = (
+            np.pad(x, ((0, 0), (0, 1), (0, 0)), "mean") for x in (rows, cols[:, self.links.first])
+        )
+        left, right = (np.hstack(list(x)) for x in product(rows, cols))
+        links = self._with_unknown
+        right = right * (links.scale / len(rows))[:, None]
+        right[:, -1] += links.centre
+        return left.astype(self.dtype), right.astype(self.dtype)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    def __repr__(self) -> str:
+        (n, m), found = self.shape, self.diagnostics
+        return (
+            f"Posterior({n:,} × {m:,}, rank={found.rank}, {found.chains} × {found.draws} draws, "
+            f"R-hat={found.rhat:.3g}, effective sample size {found.ess:.0f})"
+        )

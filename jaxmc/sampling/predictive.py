@@ -1,0 +1,161 @@
+"""The distribution of a new observation, from a stack of draws."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtr
+from numpy.typing import NDArray
+from scipy import special
+
+from jaxmc.core.compiling import compiled
+from jaxmc.sampling.cells import CATEGORY_PRECISION
+from jaxmc.sampling.chain import Draw
+from jaxmc.sampling.lines import product
+from jaxmc.sampling.links import GRID, NODES, REACH, STEP, Links
+
+PLACES = np.linspace(-3.5, 3.5, 15)  # where the distribution is evaluated, in standard deviations
+_BLOCK = 1 << 12  # cells at a time
+_ROWS = 256  # of a table at a time
+_FEW_DRAWS = 20  # up to this many draws say nothing of the shape, which is then taken as normal
+_GUMBEL = np.pi / 6**0.5  # the softmax of this slope matches an argmax under unit normal noise
+
+
+class Predictive(NamedTuple):
+    """For each cell, the latent value's mean and spread, and its normal scores at PLACES."""
+
+    mean: NDArray
+    spread: NDArray
+    scores: NDArray
+
+    def quantile(self, chance: NDArray | float) -> NDArray:
+        wanted = special.ndtri(np.clip(chance, 1e-9, 1 - 1e-9)) + 0 * self.mean
+        return self.mean + self.spread * _interpolate(wanted, self.scores, PLACES)
+
+    def below(self, latent: NDArray) -> NDArray:
+        place = np.clip((latent - self.mean) / self.spread, -30, 30)
+        return special.ndtr(_interpolate(place, PLACES, self.scores))
+
+
+def _interpolate(x: NDArray, known: NDArray, values: NDArray) -> NDArray:
+    """`np.interp` for each cell, continued linearly past the ends."""
+    known, values, cells = *np.broadcast_arrays(known, values), np.arange(len(x))
+    left = np.sum(known[:, 1:-1] < x[:, None], axis=1)
+    run, rise = (y[cells, left + 1] - y[cells, left] for y in (known, values))
+    return values[cells, left] + rise * (x - known[cells, left]) / run
+
+
+def predictive(stack: Draw, rows: NDArray, cols: NDArray) -> Predictive:
+    """For cells by row and latent column. A position of −1 is a line drawn from all of them."""
+    arrays = jax.device_put(stack[:4])
+    pairs = np.pad([rows, cols], ((0, 0), (0, -len(rows) % _BLOCK or _BLOCK * (not len(rows)))))
+    blocks = np.split(pairs.astype(np.int32), pairs.shape[1] // _BLOCK, axis=1)
+    found = np.concatenate([_summarise(arrays, *block) for block in blocks], axis=1, dtype=float)
+    mean, spread, *chances = found[:, : len(rows)]
+    scores = special.ndtri(np.clip(np.transpose(chances), 1e-6, 1 - 1e-6))
+    return Predictive(mean, spread, np.maximum.accumulate(scores, axis=1) + 1e-3 * PLACES)
+
+
+@compiled(hot=True)
+def _summarise(stack: tuple[Array, ...], rows: Array, cols: Array) -> Array:
+    count, dtype = len(stack[0]), stack[0].dtype
+
+    def one(draw: Any) -> tuple[Array, Array]:
+        number, (U, V, row_noise, col_noise) = draw
+        i, j = (
+            jnp.where(x < 0, ((number * 0.618034) % 1 * len(known)).astype(x.dtype), x)
+            for x, known in ((rows, U), (cols, V))
+        )
+        return jnp.einsum("ek,ek->e", *product(U[i], V[j])), 1 / (row_noise[i] * col_noise[j])
+
+    fitted, noise = lax.map(one, (jnp.arange(count, dtype=dtype), stack))
+    mean = fitted.mean(axis=0)
+    variance = jnp.mean((fitted - mean) ** 2, axis=0) * (count + 1) / max(count - 1, 1)
+    spread = jnp.sqrt(variance + noise.mean(axis=0))
+    # Each draw becomes a kernel that holds a part of their variance (Liu and West 2001).
+    part = min(_FEW_DRAWS / count, 1)
+    centres, widths = (1 - part) ** 0.5 * (fitted - mean), jnp.sqrt(noise + part * variance)
+    places = jnp.asarray(PLACES, mean.dtype)
+    chances = lax.map(lambda z: ndtr((z * spread - centres) / widths).mean(axis=0), places)
+    return jnp.vstack([mean, spread, chances])
+
+
+def standard_deviation(cells: Predictive, links: Links, cols: NDArray) -> NDArray:
+    if links.curves is None:
+        return cells.spread * links.scale[cols]
+    return np.std([links.values(cells.mean + z * cells.spread, cols) for z in NODES], axis=0)
+
+
+def central_interval(
+    cells: Predictive, links: Links, cols: NDArray, level: float
+) -> tuple[NDArray, NDArray]:
+    """Equal tails where values are continuous. Where one value has a probability of its own, the
+    ends are those whose interval holds nearest to `level`."""
+    middle, below = cells.quantile(0.5), np.full(len(cols), (1 - level) / 2)
+    for _ in range(2):
+        low = _nearer_end(cells, links, cols, below, middle, -1)
+        below = cells.below(links.same_value(low, cols)[0])
+        high = _nearer_end(cells, links, cols, below + level, middle, 1)
+        below = cells.below(links.same_value(high, cols)[1]) - level
+    ends = (links.values(np.clip(x, -1e30, 1e30), cols) for x in (low, high))
+    low, high = (np.where(links.whole[cols], np.round(x), x) for x in ends)
+    return low, high
+
+
+def _nearer_end(
+    cells: Predictive, links: Links, cols: NDArray, chance: NDArray, middle: NDArray, sign: int
+) -> NDArray:
+    """The quantile, or a latent value just inside it if leaving its value out comes nearer."""
+    latent = cells.quantile(np.clip(chance, 1e-4, 1 - 1e-4))
+    inner, outer = links.same_value(latent, cols)[::sign]
+    nearer = np.abs(cells.below(inner) - chance) < np.abs(cells.below(outer) - chance)
+    latent = np.where(nearer & (sign * (inner - middle) > 0), inner - sign * STEP / 8, latent)
+    return links.snapped(latent, cols)
+
+
+def table_means(stack: Draw, links: Links) -> NDArray:
+    """[rows, latent columns]: a number's mean in standard units, or a level's probability."""
+    spread = np.sqrt(np.mean(1 / stack.col_noise, axis=0) * np.median(1 / stack.row_noise))
+    curves = links.smoothed(spread[links.first])[links.variable].astype(stack.rows.dtype)
+    is_level = links.levels[links.variable] > 0
+    shared: Any = stack.cols, curves, links.variable, is_level if is_level.any() else None
+    n, blocks = stack.rows.shape[1], []
+    for start in range(0, max(n, 1), _ROWS):
+        rows: Any = stack.rows[:, start : start + _ROWS]
+        rows = np.pad(rows, ((0, 0), (0, _ROWS - rows.shape[1]), (0, 0)))
+        blocks.append(np.asarray(_table_means(rows, *shared)))
+    return np.concatenate(blocks, dtype=np.float64)[:n]
+
+
+@compiled(hot=True)
+def _table_means(
+    rows: Array, cols: Array, curves: Array, variable: Array, is_level: Array | None
+) -> Array:
+    def add(total: Array, draw: tuple[Array, Array]) -> tuple[Array, None]:
+        left, right = product(*draw)
+        latent = right @ left.T
+        place = (latent + REACH) / float(STEP)
+        step = jnp.clip(place, 0, len(GRID) - 2).astype(jnp.int32)
+        below, above = (jnp.take_along_axis(curves, step + i, axis=1) for i in (0, 1))
+        mean = below + (place - step) * (above - below)
+        if is_level is None:
+            return total + mean, None
+        scores = float(_GUMBEL * CATEGORY_PRECISION**0.5) * latent
+        odds = jnp.exp(scores - jax.ops.segment_max(scores, variable, len(variable))[variable])
+        chances = odds / jax.ops.segment_sum(odds, variable, len(variable))[variable]
+        return total + jnp.where(is_level[:, None], chances, mean), None
+
+    zero = jnp.zeros((cols.shape[1], rows.shape[1]), rows.dtype)
+    return lax.scan(add, zero, (rows, cols))[0].T / len(rows)
+
+
+def imputation(stack: Draw, links: Links, number: int, rng: np.random.Generator) -> NDArray:
+    """One draw of every cell, with its noise. A category's is the position of its level."""
+    left, right = map(np.asarray, product(stack.rows[number], stack.cols[number]))
+    latent = rng.standard_normal((len(left), len(right)), left.dtype)
+    latent /= np.sqrt(np.outer(stack.row_noise[number], stack.col_noise[number]))
+    latent += left @ right.T
+    values = links.values(latent[:, links.first], np.arange(len(links.first)))
+    return links.with_levels(values, latent)

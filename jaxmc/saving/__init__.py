@@ -1,1 +1,0 @@
-"""The files that jaxmc writes: their container, and checkpoints."""

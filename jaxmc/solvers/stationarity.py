@@ -1,0 +1,38 @@
+"""The stopping measure: √(gain / fit), with the gain that the objective still stands to make."""
+
+import jax.numpy as jnp
+
+from jaxmc.core.axes import K, Scalar
+from jaxmc.core.linalg import epsilon, ratio, squared_norm
+from jaxmc.core.problem import Layout, Problem
+from jaxmc.core.ridge import Move
+from jaxmc.solvers.point import Point
+
+
+def move_gains(*moves: Move) -> K:
+    """What each move gained along each of its directions: [moves, k], and one more for offsets."""
+    return jnp.stack([jnp.abs(jnp.sum(x.step * x.neg_gradient, axis=0)) / 2 for x in moves])
+
+
+def gain_left(
+    problem: Problem, layout: Layout, old: Point, values: K, floor: Scalar, gains: K
+) -> Scalar:
+    """From the gains of the rows and the columns on the way from `old` to these singular values."""
+    # The gradient does not vanish along a value held at the floor: leave that much out.
+    held = row_held = jnp.where(values <= floor, 8 * problem.gamma * floor, 0)
+    if problem.side is not None and old.side is not None:
+        # A Y with a use for every direction stiffens the rows, so nearly all their gain is real.
+        # The floor's part is then about held² / (256 · use); this leaves out 64 times as much.
+        use = problem.lam * old.side.leftover * jnp.logical_not(problem.side.has_gaps())
+        row_held = held * ratio(held, held + 4 * use)
+    k = len(values)
+    gain = jnp.maximum(gains[:, :k] - jnp.stack([row_held, held]), 0).sum() + gains[:, k:].sum()
+    # A small value that is growing marks a saddle, though the gradient there is next to zero.
+    growth = jnp.clip(ratio(values, old.values) - 1.02, 0, 1)
+    return gain + squared_norm(problem.gamma * growth) / (16 * layout.density)
+
+
+def stationarity(problem: Problem, layout: Layout, gain: Scalar, fit: Scalar) -> Scalar:
+    """`fit` leaves out the side term, most of which no X could remove. Rounding is no gain."""
+    energy = layout.energy * (100 if layout.rows.large else 1) + problem.lam * layout.side_energy
+    return jnp.sqrt(ratio(jnp.maximum(gain - 10 * epsilon(gain) ** 2 * energy, 0), fit))
