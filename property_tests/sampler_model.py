@@ -14,7 +14,7 @@ from jaxmc.sampling.prior import Prior
 from jaxmc.sampling.variates import Precision
 
 N, M, K, D, C = 7, 6, 3, 2, 3  # K counts the offset; D features besides the constant
-GROUP = np.array([0, 1, 1])
+GROUP = np.int32([0, 1, 1])
 SCATTER = 0.7
 
 

@@ -10,6 +10,7 @@ from jax import lax
 
 from jaxmc.sampling import cells, chain, lines, noise, prior
 from jaxmc.sampling.variates import Gamma, with_noise
+from property_tests.precision import limit
 from property_tests.sampler_model import M, N, draw_side, fitted, unknowns
 
 pytestmark = pytest.mark.usefixtures("widest", "full_precision")
@@ -84,9 +85,11 @@ def largest_drift(replicates, monkeypatch):
     )
     assert np.mean(after.rows.clusters != replicates[1].rows.clusters) > 0.05
     old, new = statistics(*replicates), statistics(replicates[0], after)
+    rounding = limit(1e-12, 1e-4)  # which is all that moves a parameter that is held fixed
     changes = {name: new[name] - old[name] for name in old}
     return max(
-        (abs(x.mean()) * REPLICATES**0.5 / (x.std() + 1e-12), name) for name, x in changes.items()
+        (abs(x.mean()) * REPLICATES**0.5 / (x.std() + rounding), name)
+        for name, x in changes.items()
     )
 
 

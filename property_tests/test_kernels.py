@@ -85,14 +85,15 @@ def test_products_equal_the_dense_ones(route, seed):
         assert_close(residual, W * (A - points @ other.T) @ table, 1e-10)
 
 
-def regression(rng, A, W):
+def regression(rng, A, W, damping=0):
     """The arguments of `solve_lines`, each line's dense Hessian, and the exact move."""
     n, m = A.shape
     points, other, shift, linear, root, loadings = map(
         rng.standard_normal, [(n, K), (m, K), m, (n, K), (K, K), (K, 2)]
     )
     penalty = ridge.Penalty(root @ root.T + 0.1 * np.eye(K), loadings, rng.random((n, 2)) < 0.7)
-    hessians = 2 * np.einsum("ij,ja,jb->iab", W, other, other) + penalty.shared
+    grams = np.einsum("ij,ja,jb->iab", W, other, other) * (1 + damping * np.eye(K))
+    hessians = 2 * grams + penalty.shared
     hessians += np.einsum("id,ad,bd->iab", penalty.present, loadings, loadings)
     residual = A - shift - points @ other.T
     force = 2 * (W * residual) @ other + linear
@@ -114,7 +115,8 @@ direct, inverse_hessians = jax.jit(ridge.solve_lines), jax.jit(ridge.inverse_hes
 def test_line_solves_equal_the_dense_ones(route, seed):
     rng, sides = draw(seed, route)
     for blocks, A, W in sides:
-        arguments, _, expected = regression(rng, A, W)
+        damping = ridge.gram_rounding(blocks) * np.finfo(float_type()).eps
+        arguments, _, expected = regression(rng, A, W, damping)
         assert_same_move(direct(blocks, *arguments), expected)
 
 
