@@ -8,7 +8,6 @@ import pandas as pd
 from sklearn.datasets import load_digits, load_iris
 
 import jaxmc
-from jaxmc.completing import prepare
 
 
 def fit_digits(figure: plt.Figure) -> None:
@@ -46,13 +45,13 @@ def iris() -> pd.DataFrame:
 
 
 def complete_table(truth: pd.DataFrame, given: pd.DataFrame, figure: plt.Figure) -> None:
-    completion = prepare(given)  # jaxmc.complete(given) is this, then .filled().
+    posterior = jaxmc.sample(given)  # jaxmc.complete(given) is this, then .complete(given).
     shown = given.isna().any(axis=1).to_numpy().nonzero()[0][::20]
-    print(f"\njaxmc.complete: {completion.gaps_filled} gaps in a table of {len(given)} rows.")
-    for table in (given, completion.filled()):
+    print(f"\njaxmc.complete: {posterior.gaps(given).sum()} gaps in a table of {len(given)} rows.")
+    for table in (given, posterior.complete(given)):
         print(table.iloc[shown].round(1), end="\n\n")
 
-    cells = completion.intervals(0.9)
+    cells = posterior.intervals(given, 0.9)
     cells = cells[cells["column"].isin(truth.select_dtypes("number").columns)].infer_objects()
     cells["truth"] = [truth[line.column].iloc[line.row] for line in cells.itertuples()]
     covered = cells["truth"].between(cells["low"], cells["high"]).mean()

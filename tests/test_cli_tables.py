@@ -1,6 +1,7 @@
 """`jaxmc complete` with no fitting flag, and `jaxmc sample`."""
 
 import io
+import re
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -9,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxmc
-from jaxmc.cli import main
+from jaxmc.cli import main, program
 from jaxmc.sampling import completing
 
 TABLE = """\
@@ -27,8 +28,9 @@ class Medians:
 
     validation = SimpleNamespace(rmse=0.5, baseline_rmse=1.0, missed=0.1, baseline_missed=0.4)
 
-    def __init__(self, table, Y, **_):
+    def __init__(self, table, Y, options):
         entries, Medians.schema, Medians.Y = table.entries, table.schema, Y
+        Medians.options = options
         medians = pd.Series(entries.values).groupby(entries.cols).quantile(0.5, "higher")
         self.fills = np.tile(medians.reindex(range(entries.shape[1])), (entries.shape[0], 1))
 
@@ -149,3 +151,27 @@ def test_a_saved_posterior_serves_every_command(run):
     assert np.abs(filled["v3"] - truth["v3"]).mean() < 0.2
     assert len(run("recommend p.npz --cols v0 -n 3").splitlines()) == 4
     run("extend p.npz a.csv -o q.npz", 1)
+
+
+def test_a_stray_word_stays_with_a_warning_and_prices_keep_their_style(complete, run):
+    lines = ["rain,price", "T,$3.50", "0.5,missing", ",$1.25", "1.5,$2.00", "2.5,$2.00"]
+    Path("b.csv").write_text("\n".join(lines))
+    assert complete("", "b.csv").splitlines() == [*lines[:2], "0.5,$2.01", "1.5,$1.25", *lines[4:]]
+    assert "holds numbers, but also 'T'" in run.err and "pass --na 'T'" in run.err
+
+
+def test_it_says_which_model_it_runs(complete, run):
+    complete("--draws 7")
+    assert "Model: the sampler" in run.err and Medians.options.draws == 7
+    for flag in "--dtype float32", "--checkpoint c.npz":
+        run(f"complete a.csv {flag}", 1)  # a fit takes no text
+        assert f"Model: a low-rank fit, as in `jaxmc fit`, because of {flag.split()[0]}" in run.err
+
+
+@pytest.mark.parametrize("command", ["complete", "fit", "sample", "predict", "recommend"])
+def test_help_starts_with_a_few_flags_and_lists_them_all(run, command):
+    text = run(f"{command} --help")
+    first = text.split("Common flags:\n")[1].split("\n\n")[0]
+    assert "--output" in first and len(re.findall(r"^  -", first, re.MULTILINE)) <= 11
+    flags = (x for p in program.commands[command].params for x in p.opts if x.startswith("-"))
+    assert all(flag in text for flag in flags)

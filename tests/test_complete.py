@@ -29,7 +29,7 @@ def sampled(monkeypatch):
     """Stands in for the sampler: it fills with Y's first column, or with 7."""
     runs = []
 
-    def sample_table(table, Y, **options):
+    def sample_table(table, Y, options):
         labels = table.entries.row_labels
         fills = 7.0 if Y is None else encode_side(Y, labels, extend=False).values[:, :1]
         runs.append(table)
@@ -74,6 +74,24 @@ def test_intervals_list_the_ordered_cells_and_cover_them(completion):
     assert 0.8 < ((found.low <= truth) & (truth <= found.high)).mean() < 0.99
     with pytest.raises(ValueError, match="between 0 and 1"):
         completion.intervals(90)
+
+
+def test_the_posterior_gives_all_that_prepare_does(completion):
+    posterior = completion.posterior
+    pd.testing.assert_frame_equal(posterior.intervals(GIVEN, 0.8), completion.intervals(0.8))
+    pd.testing.assert_frame_equal(posterior.complete(GIVEN), completion.filled())
+    np.testing.assert_array_equal(posterior.gaps(GIVEN), GIVEN.iloc[:, 1:].isna())
+    assert posterior.columns == completion.schema.columns and posterior.columns[0].reason == "id"
+    assert posterior.is_table and "200 × 7 table" in repr(posterior)
+    assert "standard deviations" in repr(posterior.validation)
+
+
+def test_sample_takes_codes_and_complete_takes_draws():
+    coded, options = GIVEN.fillna({"height": -999}), {"missing_values": -999, "draws": 200}
+    posterior = jaxmc.sample(coded, **options)
+    pd.testing.assert_frame_equal(posterior.complete(coded), jaxmc.complete(GIVEN, draws=200))
+    with pytest.raises(ValueError, match="draws must be at least 1"):
+        jaxmc.complete(GIVEN, draws=0)
 
 
 @pytest.mark.thorough

@@ -67,6 +67,25 @@ def test_it_completes_the_matrix_and_its_answers_agree(posterior):
     assert posterior.diagnostics[2:] == (60, 2, 4) and posterior.diagnostics.rhat < 1.1
 
 
+@pytest.mark.parametrize("form", [np.asarray, pd.DataFrame, scipy.sparse.csr_array, jaxmc.observe])
+def test_a_code_in_a_matrix_is_a_gap_when_sampling_and_when_filling(posterior, form, tmp_path):
+    coded = form(np.nan_to_num(A, nan=-999))
+    jaxmc.sample(coded, Y, **SHORT, missing_values=-999).save(tmp_path / "p.npz")
+    found = jaxmc.load(tmp_path / "p.npz")
+    filled = found.complete(coded)
+    filled = filled.toarray() if scipy.sparse.issparse(filled) else filled
+    np.testing.assert_allclose(filled, posterior.complete(A), atol=1e-5)
+    np.testing.assert_array_equal(found.gaps(coded), np.isnan(A))
+
+
+def test_a_matrix_says_that_it_is_one_and_lists_its_intervals(posterior):
+    assert not posterior.is_table and "40 × 260 matrix" in repr(posterior)
+    assert {column.kind for column in posterior.columns} == {"number"}
+    lines = posterior.intervals(A, 0.8)
+    np.testing.assert_array_equal(lines[["row", "column"]].T, [ROWS, COLS])
+    np.testing.assert_allclose(lines[["low", "high"]].T, posterior.interval(ROWS, COLS, 0.8), 1e-5)
+
+
 @pytest.mark.parametrize("level", [0.5, 0.9])
 def test_intervals_hold_their_share_of_new_observations(posterior, level):
     low, high = posterior.interval(ROWS, COLS, level)

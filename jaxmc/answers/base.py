@@ -19,7 +19,8 @@ from jaxmc.core.compiling import is_traced, own_mesh
 from jaxmc.core.observed import Observed
 from jaxmc.core.settings import check_choice, check_count
 from jaxmc.data.labels import Labels
-from jaxmc.data.output import check_dense, fill_gaps, labelled
+from jaxmc.data.output import check_dense, fill_gaps, fill_sparse, labelled
+from jaxmc.data.sparse import is_sparse
 from jaxmc.data.triplets import Triplets
 
 
@@ -205,6 +206,8 @@ class Answers(ABC):
         """Fill the gaps of A, whose entries are `given`, from a matrix for its rows."""
         about, dense = self.description, np.array(dense)
         cols = place_columns(given.col_labels, about.col_labels)
+        if is_sparse(A):
+            return fill_sparse(A, given, dense[:, cols])
         if not isinstance(A, Observed):
             return fill_gaps(A, dense[:, cols], index=id_column(A, about.row_labels))
         dense = dense.astype(np.result_type(dense, given.values))

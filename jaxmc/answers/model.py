@@ -210,12 +210,8 @@ class Model(Answers):
             f"objective={self.objective:.6g}",
             f"{outcome} after {self.iterations} iterations",
         ]
-        if isinstance(about.validation, RankingValidation):
-            ndcg, baseline = about.validation[-2:]
-            parts.append(f"held-out nDCG {ndcg:.4g} against {baseline:.4g} for popularity")
-        elif about.validation is not None:
-            rmse, baseline = about.validation[:2]
-            parts.append(f"held-out RMSE {rmse:.4g} against {baseline:.4g} for column means")
+        if about.validation is not None:
+            parts.append(f"held-out {about.validation.summary()}")
         return f"Model({', '.join(parts)})"
 
 

@@ -33,6 +33,13 @@ class Validation(NamedTuple):
     folds: int
     path: tuple[Trial, ...]
 
+    def summary(self) -> str:
+        baseline = f"{self.baseline_rmse:.4g} for column means"
+        return f"RMSE {self.rmse:.4g} in the units of A against {baseline}"
+
+    def __repr__(self) -> str:
+        return f"Validation({self.summary()}, {_extent(self)})"
+
 
 class RankingTrial(NamedTuple):
     """A `Trial` with `unobserved`. Its loss is minus the held-out nDCG."""
@@ -57,6 +64,17 @@ class RankingValidation(NamedTuple):
     path: tuple[RankingTrial, ...]
     ndcg: float
     baseline_ndcg: float  # of recommending what is most popular
+
+    def summary(self) -> str:
+        return f"nDCG {self.ndcg:.4g} out of 1 against {self.baseline_ndcg:.4g} for popularity"
+
+    def __repr__(self) -> str:
+        errors = f"RMSE {self.rmse:.4g} in the units of A"
+        return f"RankingValidation({self.summary()}, {errors}, {_extent(self)})"
+
+
+def _extent(found: Validation | RankingValidation) -> str:
+    return f"{found.held_out:,} entries in {found.folds} folds, {len(found.path)} trials"
 
 
 class SideModel(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 import jaxmc
 from jaxmc.cli import files, options
 from jaxmc.cli.files import fitted_columns, headings, load_model, table_path
+from jaxmc.cli.help import Command
 from jaxmc.cli.messages import as_flag, note
 from jaxmc.cli.options import Flags, reader_arguments
 from jaxmc.files import check_writable, match_ids, write
@@ -41,7 +42,7 @@ _unknown_option = click.option(
 )
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("model")
 @click.argument("pairs")
 @options.output_options
@@ -97,7 +98,7 @@ def _score(truth: np.ndarray, answers: dict[str, np.ndarray]) -> None:
         note(f"The intervals cover {inside[known].mean():.1%} of them.")
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("model")
 @options.output_options
 @_query_options
@@ -129,7 +130,7 @@ def recommend(model: str, **flags: Any) -> None:
     write(best.to_frame((row, col) if cols is None else (col, row)), output)
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("model")
 @options.output_options
 @_query_options
@@ -152,7 +153,7 @@ def similar(model: str, **flags: Any) -> None:
     write(nearest.to_frame((name, "similar" + "_" * (name == "similar"))), output)
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("model")
 @click.argument("held_out")
 @options.output_options

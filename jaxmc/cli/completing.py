@@ -11,16 +11,18 @@ from scipy.sparse import issparse
 from jaxmc.cli import files, options
 from jaxmc.cli.files import Source, holds_matrix, long_columns
 from jaxmc.cli.fitting import fit_source, read_data
+from jaxmc.cli.help import Command
 from jaxmc.cli.messages import as_flag, note
 from jaxmc.cli.options import SETTINGS, Flags
 from jaxmc.cli.writing import write_completed
 from jaxmc.data.frames import is_frame
 from jaxmc.data.ids import show
 from jaxmc.data.output import check_dense
+from jaxmc.data.tables import TableSchema
 from jaxmc.files import check_writable, write
 from jaxmc.files.writer import suffix_of
 
-_TABLE_FLAGS = ("kinds", "bounds", "imputations", "intervals")
+_TABLE_FLAGS = ("kinds", "bounds", "draws", "imputations", "intervals")
 _HEADINGS = {
     "number": "Numbers",
     "integer": "Integers",
@@ -35,10 +37,11 @@ _HEADINGS = {
 }
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("data")
 @options.output_options
 @options.column_options
+@options.draws_option
 @click.option(
     "--imputations",
     metavar="N",
@@ -54,8 +57,8 @@ _HEADINGS = {
 def complete(data: str, **flags: Any) -> None:
     """Fill the gaps in DATA.
 
-    A table may hold numbers, categories, dates and text, and needs no settings. With a fitting
-    flag such as --rank, or for a --long or sparse file, this fits as `jaxmc fit` does.
+    A table may hold numbers, categories, dates and text, and needs no settings: the sampler fills
+    it. With a flag of the fit, or for a --long or sparse file, this fits as `jaxmc fit` does.
 
     \b
         jaxmc complete survey.csv -o filled.csv
@@ -71,10 +74,17 @@ def complete(data: str, **flags: Any) -> None:
     if fitting:
         _refuse_table_flags(flags, f"with {as_flag(fitting[0])}")
     _check_extra_files(flags, output, inputs)
+    if flags["model"]:
+        note(f"Model: the one saved in {flags['model']}.")
+    elif fitting:
+        note(
+            f"Model: a low-rank fit, as in `jaxmc fit`, because of {as_flag(fitting[0])}. With no "
+            "flag of the fit, the sampler fills a table."
+        )
     model = flags["model"] and files.load_model(flags["model"])
     schema = getattr(model and model.description, "table", None)
     if schema is not None:
-        flags["kinds"] = _kinds_of(schema)
+        flags["text"] = _text_columns(schema)
     source = read_data(data, flags, mixed=schema is not None or not fitting)
     n, m = source.A.shape[0], (model or source.A).shape[1]
     check_dense((n, m), "The completed table")
@@ -84,6 +94,8 @@ def complete(data: str, **flags: Any) -> None:
         filled = model.transform(files.with_columns_of(model, source), source.Y)
     elif fitting or long_columns(source.table) or issparse(source.table):
         _refuse_table_flags(flags, "for a long or sparse file; see `jaxmc sample`")
+        if not fitting:
+            note("Model: a low-rank fit, as in `jaxmc fit`, because the file is long or sparse.")
         filled = fit_source(source, flags).complete(source.A)
     else:
         return _complete_table(source, flags, output)
@@ -91,15 +103,15 @@ def complete(data: str, **flags: Any) -> None:
     return write_completed(filled, source, output, flags["wide"], bounds)
 
 
-def _kinds_of(schema: Any) -> list[tuple[list[Any], str]]:
+def _text_columns(schema: TableSchema) -> list[str]:
     """Have new rows read as a posterior's were, although a few rows may look otherwise."""
     words = (c.name for c in schema.columns if any(isinstance(x, str) for x in c.levels))
-    return [([name], "text") for name in words if isinstance(name, str)]
+    return [name for name in words if isinstance(name, str)]
 
 
 def _refuse_table_flags(flags: Flags, reason: str) -> None:
     for name in _TABLE_FLAGS:
-        if flags[name]:
+        if flags[name] not in (None, []):
             raise click.UsageError(f"{as_flag(name)} cannot be used {reason}.")
 
 
@@ -135,8 +147,9 @@ def _complete_table(source: Source, flags: Flags, output: str | None) -> None:
             raise ValueError(f"{output} cannot hold the text in {show(words)}. Write it as .csv.")
     labels = table.columns.tolist() if is_frame(table) else None
     settings = files.column_settings(source, flags, labels)
-    progress = options.show_progress(flags)
-    completion = prepare(table, source.Y, seed=flags["seed"] or 0, progress=progress, **settings)
+    settings |= options.given(flags, "draws", "seed")
+    note("Model: the sampler, as in `jaxmc sample`.")
+    completion = prepare(table, source.Y, progress=options.show_progress(flags), **settings)
     bounds = {column.name: column.bounds for column in completion.schema.columns}
     write_completed(completion.filled(), source, output, bounds=bounds)
     if paths := _imputation_paths(flags, output):

@@ -87,7 +87,7 @@ def read_source(path: str, flags: Flags, **how: Any) -> Source:
     if side and Y is None:
         _check_own_side(options, side)
         options["drop"] = as_columns(options.get("drop")) + as_columns(side["columns"])
-    how = {"duplicates": flags["duplicates"], "kinds": flags.get("kinds", ())} | how
+    how = {"duplicates": flags["duplicates"], "text": flags.get("text", ())} | how
     table, layout = read_file(path, **how | options)
     if side and Y is None:
         from jaxmc.files.tables import wide_frame

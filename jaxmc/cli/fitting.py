@@ -8,9 +8,9 @@ from typing import Any
 import click
 
 import jaxmc
-from jaxmc.answers.parts import RankingValidation
 from jaxmc.cli import files, options
 from jaxmc.cli.files import Source
+from jaxmc.cli.help import Command
 from jaxmc.cli.messages import as_flag, note
 from jaxmc.cli.options import SETTINGS, Flags
 from jaxmc.data.atomic import check_target
@@ -18,7 +18,7 @@ from jaxmc.data.atomic import check_target
 _CHOSEN = ("rank", "lam", "gamma", "offsets", "standardize", "shrinkage", "unobserved")
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("data")
 @options.output_options
 @options.setting_options
@@ -36,11 +36,11 @@ def fit(data: str, **flags: Any) -> None:
     _save(fit_source(read_data(data, flags), flags), output)
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("data")
 @options.output_options
 @click.option("--rank", type=int, help="An upper limit on the rank. [default: from the size]")
-@click.option("--draws", type=int, help="The draws of each chain. [default: from the size]")
+@options.draws_option
 @click.option("--chains", type=int, help="The number of chains.")
 @options.column_options
 @options.seed_option
@@ -73,13 +73,14 @@ def sample(data: str, **flags: Any) -> None:
     posterior = jaxmc.sample(source.A, source.Y, progress=options.show_progress(flags), **settings)
     found = posterior.diagnostics
     note(
-        f"Made {found.draws:,} draws in {found.chains} chain{'s' * (found.chains > 1)} at rank "
-        f"{found.rank}; R-hat {found.rhat:.3f}, effective sample size {found.ess:.0f}."
+        f"Sampled it as a {'table' if posterior.is_table else 'matrix'}. Made {found.draws:,} "
+        f"draws in {found.chains} chain{'s' * (found.chains > 1)} at rank {found.rank}; "
+        f"R-hat {found.rhat:.3f}, effective sample size {found.ess:.0f}."
     )
     _save(posterior, output)
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("model")
 @click.argument("data")
 @options.output_options
@@ -155,10 +156,5 @@ def _report(model: jaxmc.Model) -> None:
     note("Settings: " + " ".join(settings) + " --cold-rows" * ("cold_rows" in model.settings))
     outcome = "Converged" if model.converged else "Stopped"
     note(f"{outcome} after {model.iterations} iterations, with objective {model.objective:.6g}.")
-    if isinstance(held := model.validation, RankingValidation):
-        note(f"Held-out nDCG {held.ndcg:.4g}; the most popular give {held.baseline_ndcg:.4g}.")
-    elif held is not None:
-        note(
-            f"Held-out RMSE {held.rmse:.4g} on {held.held_out:,} entries; column means give "
-            f"{held.baseline_rmse:.4g}."
-        )
+    if (held := model.validation) is not None:
+        note(f"Held-out {held.summary()}, on {held.held_out:,} entries.")

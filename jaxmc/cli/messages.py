@@ -7,14 +7,14 @@ from typing import Any
 import click
 from tqdm import tqdm
 
-_READER = "header|index|columns|drop|categories|skip|sheet|encoding|delimiter|decimal|kinds"
+_READER = "header|index|columns|drop|categories|skip|sheet|encoding|delimiter|decimal"
 _SETTINGS = "rank|lam|gamma|method|offsets|standardize|shrinkage|tol|init|seed|dtype|unknown"
 _SETTINGS += "|trials|unobserved|draws|chains|kinds|bounds"
 _PHRASES = {
     'duplicates="mean", "sum" or "last"': "--duplicates mean, sum or last",
     "give it a categorical dtype": "name it in --side-categories",
-    "give it that dtype": "name it in --side-categories",
     ", or give the column a datetime dtype": "",
+    ", or use a categorical dtype": "",
     "pass A.T": "transpose the table, or swap ROW and COL in --long",
     "pass Y=None": "leave out --side",
     "Y_new was given": "--side was given",
@@ -22,9 +22,10 @@ _PHRASES = {
     "init=model": "--init and a saved model",
     ", or pass an array to silence this": "",
     "Side information Y": "Side information (--side)",
-    " to jaxmc.complete, or replace it with NaN": "",
+    ", or replace it with NaN": "",
     "or use jaxmc.complete.": "or use `jaxmc complete` with no fitting flag.",
     "leave lam out": "leave --lam out",
+    " to sample or complete": "",
     "cold_rows=True": "--cold-rows",
     "make it a gap (NaN, or list it in missing_values)": "list it in --na",
     ", or float64": ", or --dtype float64",
@@ -49,7 +50,6 @@ def reader_flags(message: str, prefix: str = "") -> str:
         (r"\bindex=True", f"{flag}index 1"),
         (r"\blong=\(row, col, value\)", "--long ROW,COL,VALUE"),
         (r"\b(?<!-)missing_values\b", f"{flag}na"),
-        (r"categories in kinds", "categories with --kinds COLUMN=category"),
         (r"\bside=True", "--side-columns"),
         (r"leave out side, index, columns and drop", "leave out --index, --columns and --drop"),
         (

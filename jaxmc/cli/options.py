@@ -9,6 +9,7 @@ import click
 import jax
 
 from jaxmc.core.scaling import OFFSETS, STANDARDIZE
+from jaxmc.data.columns import KINDS
 from jaxmc.data.repeats import DUPLICATES
 from jaxmc.files.cells import is_number
 from jaxmc.files.options import as_columns
@@ -22,7 +23,6 @@ SETTINGS = (
     *("max_iter", "tol", "seed", "dtype", "init", "checkpoint", "unobserved", "cold_rows"),
 )
 LEVEL = click.FloatRange(0, 1, min_open=True, max_open=True)
-KINDS = ("number", "integer", "ordinal", "category", "boolean", "skip")
 _READER = {
     "index": ("COLUMN", "The column of row ids, by name or by position from 1."),
     "columns": (
@@ -162,6 +162,9 @@ output_options = together(
     click.option("-o", "--output", metavar="FILE", help="The result. [default: standard output]"),
     click.option("--force", is_flag=True, help="Allow the result to replace an input file."),
     quiet_option,
+)
+draws_option = click.option(
+    "--draws", type=int, help="The draws of each chain. [default: from the size]"
 )
 seed_option = click.option("--seed", type=int, help="Fixes every random choice. [default: 0]")
 checkpoint_option = click.option(

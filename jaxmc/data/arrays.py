@@ -3,7 +3,7 @@
 import sys
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import numpy as np
@@ -32,10 +32,7 @@ def as_floats(data: Any, name: str) -> np.ndarray:
         gap: Any = np.nan if array.dtype.kind in "biufc" else None
         return as_floats(np.where(np.ma.getmaskarray(data), gap, array), name)
     if array.dtype.kind == "c":
-        raise TypeError(
-            f"{name} holds complex numbers. Pass real ones, such as the real and imaginary parts "
-            "side by side."
-        )
+        raise complex_error(name)
     if array.dtype == object:
         numbers = (_as_float(item, name) for item in array.flat)
         return np.fromiter(numbers, np.float64, array.size).reshape(array.shape)
@@ -44,7 +41,7 @@ def as_floats(data: Any, name: str) -> np.ndarray:
     return array.astype(np.float32 if array.dtype.type is np.float32 else np.float64, copy=False)
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     """Whether a Python or NumPy scalar is a real number."""
     return isinstance(value, Real | Decimal | np.bool_) and not isinstance(value, np.timedelta64)
 
@@ -55,6 +52,13 @@ def _as_float(value: Any, name: str) -> float:
     if value is None or value is getattr(sys.modules.get("pandas"), "NA", None):
         return np.nan
     raise _not_numeric(name, value)
+
+
+def complex_error(name: str) -> TypeError:
+    return TypeError(
+        f"{name} holds complex numbers. Pass real ones, such as the real and imaginary parts side "
+        "by side."
+    )
 
 
 def _not_numeric(name: str, example: Any) -> TypeError:
@@ -92,3 +96,8 @@ def check_range(indices: np.ndarray, size: int, axis: str) -> None:
                 f"The {axis} index {int(index)} is out of range: there are {size} {axis}s, "
                 f"numbered from 0 to {size - 1}."
             )
+
+
+def is_float32(dtype: object) -> bool:
+    """Whether a NumPy, nullable or Arrow dtype is single precision."""
+    return getattr(dtype, "numpy_dtype", dtype) == np.float32

@@ -3,21 +3,19 @@
 Polars frames are read through pandas, so that each rule is written once.
 """
 
-import re
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
-from jaxmc.data.arrays import as_floats, is_number
+from jaxmc.data.arrays import as_floats, is_float32, is_number
+from jaxmc.data.cells import Cells
 from jaxmc.data.ids import as_ids, library_of, natural_order, plain, show
 from jaxmc.data.labels import Labels
 from jaxmc.data.messages import warn
+from jaxmc.data.names import is_id_name, may_name_ids
+from jaxmc.data.types import DataFrame, Series
 
-# "id", "ID", "sample_id", "id_sample", "movieId", "userid", "index"; not "acid" or "lipid".
-_ID_NAME = re.compile(
-    r"(?i:(.*[\W_])?id|id[\W_].*|(user|item|movie|row|sample|customer|product)id"
-    r"|index|idx|row_nr|row[._]?names?|key|unnamed: 0|)|.*[a-z0-9](Id|ID)"
-)
+_SAMPLE = 1000  # rows that a guess at the ids looks at
 
 
 def backend_of(data: Any) -> str | None:
@@ -26,6 +24,11 @@ def backend_of(data: Any) -> str | None:
     if library == "polars" and hasattr(data, "collect"):
         raise TypeError("Got a Polars LazyFrame. Call .collect() on it first.")
     return library if library in ("pandas", "polars") else None
+
+
+def is_pandas(data: object) -> TypeGuard[DataFrame]:
+    """Whether `data` is a pandas frame or Series."""
+    return backend_of(data) == "pandas"
 
 
 def is_frame(data: Any) -> bool:
@@ -70,11 +73,6 @@ def holds_numbers(column: Any) -> bool:
     return all(map(is_number, column.dropna()))
 
 
-def is_id_name(name: Any) -> bool:
-    """Whether a column's name says that it holds ids."""
-    return isinstance(name, str) and _ID_NAME.fullmatch(name.strip()) is not None
-
-
 def guess_id_column(frame: Any) -> Any:
     """The name of the first column, if it looks like ids and the index does not.
 
@@ -87,16 +85,21 @@ def guess_id_column(frame: Any) -> Any:
     name = frame.columns[0]
     first = frame.iloc[:, 0] if backend_of(frame) == "pandas" else to_pandas(frame[name])
     if holds_numbers(first):
-        return name if is_id_name(name) and (first.dropna() % 1 == 0).all() else None
-    if first.dtype.kind == "c" or (_mostly_decimals(first) and not is_id_name(name)):
+        is_named = is_id_name(name) or (
+            may_name_ids(name) and first.is_unique and not first.hasnans
+        )
+        return name if is_named and (first.dropna() % 1 == 0).all() else None
+    if first.dtype.kind == "c" or (spells_amounts(first) and not is_id_name(name)):
         return None
     return name
 
 
-def _mostly_decimals(column: Any) -> bool:
-    """Whether a text column is really measurements, spoilt by a stray word."""
-    sample = column.dropna().iloc[:1000].astype(str)
-    return bool(sample.str.fullmatch(r"\s*[-+]?\d*\.\d+([eE][-+]?\d+)?\s*").mean() >= 0.5)
+def spells_amounts(column: Series) -> bool:
+    """Whether text holds numbers, and more than the bare digits that ids may be."""
+    cells = Cells(column.iloc[:_SAMPLE])
+    if column.dtype.kind in "mM" or all(str(value).isdecimal() for value in cells.distinct):
+        return False
+    return cells.with_gap_words().spells_numbers
 
 
 def split_ids(frame: Any, id_column: Any, name: str) -> tuple[Any, Labels]:
@@ -150,38 +153,20 @@ def read_wide(frame: Any, index: Any, name: str) -> tuple[np.ndarray, Labels, An
     return values, labels, body.columns
 
 
-def is_float32(dtype: Any) -> bool:
-    """Whether a NumPy, nullable or Arrow dtype is single precision."""
-    return getattr(dtype, "numpy_dtype", dtype) == np.float32
-
-
 def column_numbers(column: Any, name: str) -> np.ndarray:
-    """A pandas Series of numbers as floats, with NaN for every kind of gap."""
+    """Numbers, or text that spells them, as floats with NaN for every kind of gap."""
     if column.dtype.kind in "biuf":
         dtype = np.float32 if is_float32(column.dtype) else np.float64
         return column.to_numpy(dtype=dtype, na_value=np.nan)
-    refuse_stray_words(column, name)
-    return as_floats(column.astype(object).where(column.notna(), None).to_numpy(), name)
-
-
-def parse_numbers(column: Any) -> Any:
-    """A pandas Series as floats, with text parsed and NaN for whatever is not a number."""
-    import pandas as pd
-
-    return pd.to_numeric(column.astype(object), errors="coerce").astype(np.float64)
-
-
-def refuse_stray_words(column: Any, name: str) -> None:
-    """Refuse a column that is mostly numbers, or text that spells them, but holds a word."""
-    if column.dtype.kind not in "OU":
-        return
-    present = column.dropna()
-    words = present[parse_numbers(present).isna().to_numpy()]
-    if 0 < len(words) <= len(present) / 2:
+    cells = Cells(column).with_gap_words()
+    if column.dtype.kind in "OU" and cells.spells_numbers and not len(cells.words):
+        return cells.numbers
+    if len(cells.words) and 2 * np.isfinite(cells.numbers).sum() >= cells.counts.sum():
         raise ValueError(
-            f"{name} is mostly numbers but holds {show(words.unique())}. Correct that, or use NaN "
-            "for a gap."
+            f"{name} is mostly numbers but holds {show(cells.words)}. Correct that, or use NaN for "
+            "a gap."
         )
+    return as_floats(column.astype(object).where(column.notna(), None).to_numpy(), name)
 
 
 def factorize(column: Any, name: Any) -> tuple[np.ndarray, Labels]:

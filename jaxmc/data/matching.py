@@ -9,6 +9,7 @@ from jaxmc.data import frames
 from jaxmc.data.ids import as_ids, natural_order, object_array, show
 from jaxmc.data.labels import Labels
 from jaxmc.data.messages import warn
+from jaxmc.data.names import is_id_name
 
 Match = tuple[Any, np.ndarray, Labels]
 """The kept rows of Y as a pandas frame without ids, where each goes, and the labels of all rows."""
@@ -61,11 +62,7 @@ def _id_column(Y: Any, row_labels: Labels, features: Collection[str]) -> Any:
         return None
     if not _is_unlabelled(row_labels):
         known = (row_labels.positions(ids, "row", "mark") >= 0).any()
-        if (
-            known
-            or row_labels.type_hint(ids)
-            or (frames.is_id_name(guess) and not frames.has_index(Y))
-        ):
+        if known or row_labels.type_hint(ids) or (is_id_name(guess) and not frames.has_index(Y)):
             return guess
     # It matches nothing in A. Dates and repeated values are features; the rest names the rows.
     names_rows = len(ids) == len(column) and ids.dtype.kind != "M"

@@ -11,6 +11,8 @@ from jaxmc.data.arrays import as_floats
 from jaxmc.data.frames import backend_of, is_frame, read_wide
 from jaxmc.data.labels import Labels
 from jaxmc.data.sparse import is_sparse, sparse_entries, store_all
+from jaxmc.data.triplets import Triplets
+from jaxmc.data.types import Sparse
 
 DENSE_LIMIT = 500_000_000
 """The most cells that a dense result may have."""
@@ -33,7 +35,7 @@ def fill_gaps(A: Any, predictions: np.ndarray, *, index: Any = None) -> Any:
     if is_frame(A):
         return _fill_frame(A, predictions, index)
     if is_sparse(A):
-        return _fill_sparse(A, predictions)
+        return fill_sparse(A, sparse_entries(A, "A"), predictions)
     filled = _fill(as_floats(A, "A"), predictions)
     dtype = getattr(A, "dtype", filled.dtype)
     if jnp.issubdtype(dtype, jnp.floating):
@@ -55,9 +57,8 @@ def _fill(values: np.ndarray, predictions: np.ndarray) -> np.ndarray:
     return filled
 
 
-def _fill_sparse(A: Any, predictions: np.ndarray) -> Any:
+def fill_sparse(A: Sparse, entries: Triplets, predictions: np.ndarray) -> Any:
     check_dense(A.shape, "The completed matrix")
-    entries = sparse_entries(A, "A")
     filled = np.array(predictions, dtype=entries.values.dtype, order="C").reshape(entries.shape)
     filled[entries.rows, entries.cols] = entries.values
     return store_all(filled, A)

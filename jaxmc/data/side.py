@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmc.data.arrays import as_floats
+from jaxmc.data.arrays import as_floats, is_float32
 from jaxmc.data.features import Feature, encode_feature, infer_feature
-from jaxmc.data.frames import backend_of, is_float32, is_frame
+from jaxmc.data.frames import backend_of, is_frame
 from jaxmc.data.ids import show
 from jaxmc.data.labels import Labels
 from jaxmc.data.matching import check_row_count, match_rows
 from jaxmc.data.sparse import is_sparse
+from jaxmc.data.types import Frame
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ def _encode_frame(
     if schema is None:
         for name in columns.keys() & map(str, getattr(Y, "attrs", {}).get("categories", ())):
             columns[name] = columns[name].astype("category")  # As `read` was told.
-        schema = _infer_schema(columns, backend_of(Y))
+        schema = _infer_schema(columns, Y)
     elif schema.backend is None:  # The fit had an array, so there are no names to go by.
         _check_width(len(columns), schema)
         columns = dict(zip(schema.names, columns.values(), strict=True))
@@ -146,9 +147,10 @@ def _parts(name: str, column: Any, known: set[str]) -> dict[str, Any]:
     return {name: column} if name in parts else {key: x.to_pandas() for key, x in parts.items()}
 
 
-def _infer_schema(columns: dict[str, Any], backend: str | None) -> SideSchema:
-    features = (infer_feature(name, column) for name, column in columns.items())
-    schema = SideSchema(tuple(f for f in features if f is not None and f.names), backend)
+def _infer_schema(columns: dict[str, Any], Y: Frame) -> SideSchema:
+    first = str(Y.columns[0]) if len(columns) > 1 else None
+    features = (infer_feature(name, column, name == first) for name, column in columns.items())
+    schema = SideSchema(tuple(f for f in features if f is not None and f.names), backend_of(Y))
     if not schema.features:
         raise ValueError(
             "Y has no usable column: once ids and free text are left out, nothing remains. Give "

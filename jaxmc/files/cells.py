@@ -7,13 +7,6 @@ GAPS = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "?")
 
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,\u00a0\u202f]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.I)
 _DATE = re.compile(r"\d+\.\d\d?\.\d+")
-_ID_ENDINGS = {"id", "ids", "idx", "index", "key", "name", "code", "uid", "uuid", "sku", "isbn"}
-_ID_NAMES = {
-    *("row", "col", "column", "sample", "specimen", "subject", "patient", "participant"),
-    *("respondent", "student", "person", "customer", "user", "item", "movie", "film", "book"),
-    *("product", "gene", "country", "station", "sensor", "record", "obs", "observation", "case"),
-    *("rowname", "rownames"),
-}
 
 
 def is_gap(cell: str) -> bool:
@@ -30,15 +23,6 @@ def is_word(cell: str) -> bool:
 
 def is_whole(cell: str) -> bool:
     return re.fullmatch(r"-?[0-9]+", cell) is not None
-
-
-def is_id_name(name: str) -> bool:
-    """Whether a header such as `sample`, `movieId` or `Unnamed: 0` announces ids."""
-    words = [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+", name)]
-    if not words or words == ["unnamed", "0"]:
-        return bool(words) or name == "#"
-    stem = re.sub(r"(id|no|nr|number)$", "", "".join(words))
-    return words[-1] in _ID_ENDINGS or stem in _ID_NAMES
 
 
 def name_key(name: str) -> str:

@@ -6,7 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmc.files.cells import GAPS, is_number
+from jaxmc.data.cells import GAP_WORDS, parse
+from jaxmc.data.ids import object_array
+from jaxmc.files.cells import GAPS, is_gap, is_number
 from jaxmc.files.grid import Grid, factorize
 
 _OTHER = {".": ",", ",": "."}
@@ -18,16 +20,25 @@ def _pattern(decimal: str, grouped: bool) -> str:
     return rf"^[-+]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?$"
 
 
+_EITHER_MARK = f"{_pattern('.', True)}|{_pattern(',', True)}"
+
+
 def _matches(cells: pa.ChunkedArray, pattern: str) -> np.ndarray:
     return pc.match_substring_regex(cells, pattern).to_numpy()
 
 
 def gaps(cells: pa.ChunkedArray) -> np.ndarray:
-    return pc.is_in(pc.ascii_lower(cells), pa.array(GAPS)).to_numpy()
+    """The cells that are gaps, if the others are numbers."""
+    return pc.is_in(pc.ascii_lower(cells), pa.array(["", *GAP_WORDS])).to_numpy()
+
+
+def _digits(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Amounts without their currency or percent sign."""
+    return pc.replace_substring_regex(cells, r"^([-+]?)[$€£¥]?([\d.,]+) ?%?$", r"\1\2")
 
 
 def look_numeric(cells: pa.ChunkedArray) -> np.ndarray:
-    return _matches(cells, f"{_pattern('.', True)}|{_pattern(',', True)}")
+    return _matches(_digits(cells), _EITHER_MARK)
 
 
 def is_text(grid: Grid, column: int) -> bool:
@@ -35,16 +46,37 @@ def is_text(grid: Grid, column: int) -> bool:
     if _cast(grid.columns[column]) is not None:
         return False
     cells = _tidy(grid, column)
-    return 2 * look_numeric(cells).sum() < (~gaps(cells)).sum()
+    numeric = look_numeric(cells)
+    if not numeric.any():  # "none" is then a word like any other.
+        return not all(map(is_gap, cells.unique().to_pylist()))
+    return 2 * numeric.sum() < (~gaps(cells)).sum()
 
 
-def stray_words(grid: Grid, column: int) -> tuple[list[str], int]:
-    """The distinct cells that are neither numbers nor gaps, and the count of all distinct cells."""
+def is_plain(grid: Grid, column: int) -> bool:
+    """Whether a column holds only bare numbers and gaps. Leading zeros may mark codes."""
+    if grid.columns[column].type != pa.string():
+        return True
+    if _matches(grid.text(column), r"^0\d+$").any():
+        return False
     if _cast(grid.columns[column]) is not None:
-        return [], 0
+        return True
     cells = pa.chunked_array([_tidy(grid, column).unique()])
-    words = cells.filter(~look_numeric(cells) & ~gaps(cells)).to_pylist()
-    return [word for word in words if not is_number(word)], len(cells)
+    return bool((gaps(cells) | _matches(cells, _EITHER_MARK)).all())
+
+
+def with_points(labels: list[str], decimal: str) -> list[str]:
+    """The numbers among the labels, respelled where Python would not read them as they are."""
+    cells = _digits(pa.chunked_array([labels], pa.string()))
+    is_foreign = np.isnan(parse(object_array(labels))) | (decimal == ",")
+    respelled = _without_marks(pa.chunked_array([labels], pa.string()), decimal).to_pylist()
+    return np.where(
+        is_foreign & _matches(cells, _pattern(decimal, True)), respelled, labels
+    ).tolist()
+
+
+def _without_marks(cells: pa.ChunkedArray, decimal: str) -> pa.ChunkedArray:
+    ungrouped = pc.replace_substring_regex(cells, f"[{_OTHER[decimal]} '’]", "")
+    return pc.replace_substring(ungrouped, decimal, ".")
 
 
 def holds_booleans(grid: Grid, column: int) -> bool:
@@ -54,9 +86,7 @@ def holds_booleans(grid: Grid, column: int) -> bool:
     return bool(pc.any(truths).as_py())
 
 
-def parse_numbers(
-    grid: Grid, columns: Sequence[int], decimal: str | None, advice: str = ""
-) -> list[np.ndarray]:
+def parse_numbers(grid: Grid, columns: Sequence[int], decimal: str | None) -> list[np.ndarray]:
     """Parse columns with one decimal mark, or report the first cell that is not a number."""
     # Semicolons suggest a country where 1.234 may be over a thousand.
     suspect = decimal == "," or (decimal is None and grid.delimiter == ";")
@@ -64,12 +94,10 @@ def parse_numbers(
     text = [j for j in columns if grid.columns[j].type == pa.string()]
     redo = [j for j in text if parsed[j] is None or suspect]
     if redo:
-        mark = decimal or _find_decimal(grid, columns)
+        mark = decimal or find_decimal(grid, columns)
         # Beside stored numbers, nothing tells what a comma in a text cell means.
         grouped = decimal is not None or grid.delimiter is not None
-        parsed |= {
-            j: _parse(grid, j, mark, grouped, advice) for j in (text if mark == "," else redo)
-        }
+        parsed |= {j: _parse(grid, j, mark, grouped) for j in (text if mark == "," else redo)}
     return [_finite(grid, j, np.asarray(parsed[j])) for j in columns]
 
 
@@ -95,13 +123,13 @@ def _tidy(grid: Grid, column: int) -> pa.ChunkedArray:
     return cells
 
 
-def _find_decimal(grid: Grid, columns: Sequence[int]) -> str:
+def find_decimal(grid: Grid, columns: Sequence[int]) -> str:
     """Let the numbers that can be read only one way decide for the rest."""
     if grid.delimiter is None:
         return "."
     votes, doubt = {".": 0, ",": 0}, None
     for column in columns:
-        cells = _tidy(grid, column)
+        cells = _digits(_tidy(grid, column))
         distinct = pa.chunked_array([cells.unique()])
         point, comma = (_matches(distinct, _pattern(mark, True)) for mark in ".,")
         votes["."] += (point & ~comma).sum()
@@ -117,9 +145,10 @@ def _find_decimal(grid: Grid, columns: Sequence[int]) -> str:
     return "," if votes[","] > votes["."] else "."
 
 
-def _parse(grid: Grid, column: int, decimal: str, grouped: bool, advice: str) -> np.ndarray:
+def _parse(grid: Grid, column: int, decimal: str, grouped: bool) -> np.ndarray:
     cells = _tidy(grid, column)
     distinct, codes = factorize(cells)
+    distinct, advice = _digits(distinct), ""
     missing = gaps(distinct)
     stray = ~missing & ~_matches(distinct, _pattern(decimal, grouped))
     if stray.any():
@@ -129,13 +158,12 @@ def _parse(grid: Grid, column: int, decimal: str, grouped: bool, advice: str) ->
         if _matches(pa.chunked_array([[cell]]), _pattern(_OTHER[decimal], True))[0]:
             advice = f" The decimal mark was taken to be {decimal!r}; see the decimal option."
         elif rows[0] == 0 and not any(map(is_number, grid.row(0))):
-            advice = " If the header takes two lines, keep only the names." + advice
+            advice = " If the header takes two lines, keep only the names."
         raise ValueError(
             f"{grid.where(rows[0], column)}: {cell[:60]!r} is not a number{more}. "
             f"Correct it, or leave the cell empty for a gap.{advice}"
         )
-    plain = pc.replace_substring_regex(distinct, f"[{_OTHER[decimal]} '’]", "")
-    plain = pc.if_else(missing, "nan", pc.replace_substring(plain, decimal, "."))
+    plain = pc.if_else(missing, "nan", _without_marks(distinct, decimal))
     return plain.cast(pa.float64()).to_numpy()[codes]
 
 

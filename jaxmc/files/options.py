@@ -39,8 +39,8 @@ class Options:
     """Take the value of a pair from the first other column, if there is one."""
     mixed: bool = False
     """Read any table as it is, for `complete`: text too, and ids only where they are sure."""
-    kinds: Sequence[tuple[Sequence[Column], str]] = ()
-    """With `mixed`, lists of columns and their kind: one of `complete`'s, or "text"."""
+    text: Sequence[Column] = ()
+    """With `mixed`, columns that stay text even if they look like numbers."""
 
     def __post_init__(self) -> None:
         for name in ("long", "columns", "drop", "categories"):

@@ -5,10 +5,13 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import pyarrow.compute as pc
 
+from jaxmc.data.frames import spells_amounts
 from jaxmc.data.ids import show
-from jaxmc.files.cells import is_gap, is_id_name, is_number, is_whole, is_word, name_key
+from jaxmc.data.names import may_name_ids
+from jaxmc.files.cells import is_gap, is_number, is_whole, is_word, name_key
 from jaxmc.files.grid import Grid
 from jaxmc.files.options import Options
 
@@ -27,7 +30,7 @@ def count_title_rows(rows: Sequence[Sequence[str]], width: int, header: bool | N
     for start, row in enumerate(rows):
         if len(used) > 1 and len(row) > used[-1] and all(row[j] for j in used[1:]):
             cells = [row[j] for j in used]
-            named = not cells[0] or is_id_name(cells[0]) or not any(map(is_number, cells))
+            named = not cells[0] or may_name_ids(cells[0]) or not any(map(is_number, cells))
             titles = (_is_title(rows[i:start], width) for i in range(start))
             if (named if header is None else header) and sum(map(bool, cells)) > 1 and all(titles):
                 return start
@@ -101,12 +104,12 @@ def _long_header(grid: Grid, options: Options) -> bool | None:
     if not all(is_word(first[j]) for j in chosen):
         return None if len(chosen) == 3 and is_word(first[chosen[2]]) else False
     below = (cell for j in chosen for cell in grid.text(j, 2).to_pylist()[1:])
-    return any(map(is_number, below)) or any(is_id_name(first[j]) for j in chosen) or None
+    return any(map(is_number, below)) or any(may_name_ids(first[j]) for j in chosen) or None
 
 
 def _wide_header(grid: Grid, side: bool) -> bool | None:
     corner, *rest = first = grid.row(0)
-    if is_id_name(corner):
+    if may_name_ids(corner):
         return True
     if is_word(corner) and rest and not any(rest):
         return None
@@ -154,7 +157,7 @@ def find_ids(grid: Grid, options: Options, candidates: list[int]) -> int | None:
         return grid.find(options.index, "index")
     if grid.indexed and grid.name(0):
         return 0
-    named = (j for j in candidates if is_id_name(grid.name(j)) and not is_unnamed(grid, j))
+    named = (j for j in candidates if may_name_ids(grid.name(j)) and not is_unnamed(grid, j))
     for column in named:
         # A name such as `country` marks ids in front, but may be a feature further right.
         if _can_be_ids(grid, column) and (column == 0 or _is_key(grid, column, options.side)):
@@ -175,7 +178,7 @@ def looks_long(grid: Grid) -> bool:
 def looks_like_log(grid: Grid) -> bool:
     """Whether a table is like a log of ratings: two columns named as ids, few more, no gaps."""
     width = len(grid.columns)
-    is_named = width in (3, 4) and is_id_name(grid.name(0)) and is_id_name(grid.name(1))
+    is_named = width in (3, 4) and may_name_ids(grid.name(0)) and may_name_ids(grid.name(1))
     return is_named and not any(grid.blank(j).any() for j in range(width))
 
 
@@ -210,6 +213,8 @@ def _first_holds_ids(grid: Grid, options: Options) -> bool:
     words = sum(map(is_word, cells))
     distinct = len(set(cells))
     if words > len(numbers):
+        if spells_amounts(pd.Series(cells)):
+            return False
         return not options.side or (2 * distinct > len(cells) and len(grid.columns) > 1)
     if not numbers or not all(map(is_whole, numbers)) or len(grid.columns) == 1:
         return False
@@ -217,7 +222,7 @@ def _first_holds_ids(grid: Grid, options: Options) -> bool:
         return True
     if "" in cells or distinct < (0.9 * len(cells) if len(cells) >= 20 else len(cells)):
         return False
-    if words == 1 and is_id_name(cells[0]):
+    if words == 1 and may_name_ids(cells[0]):
         raise ValueError(
             f"the column names seem to be on {grid.place(0)}. Pass skip to start there."
         )

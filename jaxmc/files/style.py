@@ -8,6 +8,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxmc.data.cells import parse
+from jaxmc.data.ids import object_array
 from jaxmc.files.grid import Grid
 
 Bounds = tuple[float, float]
@@ -55,7 +57,8 @@ def _with_point(cell: str, value: float) -> str:
         with suppress(ValueError):
             if text.isascii() and float(text) == value:
                 return text
-    return cell if cell.lower() in ("true", "false") else repr(value)
+    is_kept = cell.lower() in ("true", "false") or parse(object_array([cell]))[0] == value
+    return cell if is_kept else repr(value)
 
 
 def _rounded(fills: np.ndarray, observed: np.ndarray, bounds: Bounds) -> list[str]:

@@ -1,17 +1,17 @@
 """A grid to a wide, side or long data frame."""
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from jaxmc.data.ids import plain, show
+from jaxmc.data.names import may_name_ids
 from jaxmc.data.repeats import REMEDY, first_repeat, merge_repeats
 from jaxmc.files import numbers, structure
-from jaxmc.files.cells import is_gap, is_id_name
+from jaxmc.files.cells import is_gap
 from jaxmc.files.grid import UNREADABLE, Grid, factorize
 from jaxmc.files.options import Options
 from jaxmc.files.spelling import clean_label, type_labels, without_point
@@ -89,13 +89,11 @@ def wide_frame(layout: Layout, options: Options) -> pd.DataFrame:
             raise ValueError(f"{grid.describe(j)} holds {cell}. Pass drop={grid.positions[j]}.")
     index = _row_ids(grid, ids, options.side) if ids else pd.RangeIndex(len(grid))
     labels = _column_labels(grid, kept)
-    if options.side:
-        frame = pd.DataFrame(_features(grid, kept, options))[kept]
+    if options.side or options.mixed:
+        frame = pd.DataFrame(_mixed_columns(grid, kept, options))[kept]
         coded = grid.select(options.categories, "categories")
         if names := [plain(label) for label, j in zip(labels, kept, strict=True) if j in coded]:
             frame.attrs["categories"] = names  # Without it, `fit` would read digits as amounts.
-    elif options.mixed:
-        frame = pd.DataFrame(_mixed_columns(grid, kept, options))[kept]
     else:
         try:
             values = numbers.parse_numbers(grid, kept, options.decimal)
@@ -110,9 +108,9 @@ def wide_frame(layout: Layout, options: Options) -> pd.DataFrame:
 def _choose_columns(grid: Grid, options: Options) -> tuple[list[int], list[int]]:
     every = range(len(grid.columns))
     wanted, dropped = grid.select(options.columns, "columns"), grid.select(options.drop, "drop")
-    data = {j for j in wanted if not is_id_name(grid.name(j))}
+    data = {j for j in wanted if not may_name_ids(grid.name(j))}
     data |= {*dropped, *grid.select(options.categories, "categories")}
-    names_ids = is_id_name(grid.name(0)) or structure.is_unnamed(grid, 0)
+    names_ids = may_name_ids(grid.name(0)) or structure.is_unnamed(grid, 0)
     unsure = options.index is None and not (options.side or wanted or dropped)
     if unsure and options.mixed:  # Entries have no gaps, and leave nothing to fill as a table.
         unsure = not any(numbers.gaps(grid.text(j)).any() for j in every[:4])
@@ -235,57 +233,29 @@ def _refuse_text(grid: Grid, kept: list[int]) -> None:
         )
 
 
-def _features(grid: Grid, kept: list[int], options: Options) -> dict[int, np.ndarray | pd.Index]:
-    forced = grid.select(options.categories, "categories")
-    text = {j for j in kept if j in forced or numbers.is_text(grid, j) or _holds_codes(grid, j)}
-    numeric = [j for j in kept if j not in text]
-    advice = " If the column holds categories, name it in categories."
-    values = numbers.parse_numbers(grid, numeric, options.decimal, advice)
-    words = {j: _words(grid, j, literal=j in forced) for j in text}
-    return dict(zip(numeric, values, strict=True)) | words
-
-
-def _mixed_columns(grid: Grid, kept: list[int], options: Options) -> dict[int, Any]:
-    """Each column as numbers, booleans, text or, for codes made of digits, categories."""
-    kinds = {j: kind for keys, kind in options.kinds for j in grid.select(keys, "kinds") or kept}
-    columns: dict[int, Any] = {}
+def _mixed_columns(
+    grid: Grid, kept: list[int], options: Options
+) -> dict[int, np.ndarray | pd.Index]:
+    """Plain numbers are parsed. All else stays text, for `guess_column` to decide what it is."""
+    literal = grid.select(options.categories, "categories")
+    told = {*literal, *grid.select(options.text, "text")}
+    numeric = [j for j in kept if j not in told and not numbers.is_text(grid, j)]
+    plain = [j for j in numeric if numbers.is_plain(grid, j)]
+    mark = options.decimal or (None if plain == numeric else numbers.find_decimal(grid, numeric))
+    columns = dict(zip(plain, numbers.parse_numbers(grid, plain, mark), strict=True))
     for j in kept:
-        if kinds.get(j) in ("number", "integer"):
-            continue
-        if kinds.get(j) == "text" or numbers.is_text(grid, j):
-            columns[j] = _words(grid, j, literal=False)
-        elif _holds_codes(grid, j) or _has_words(grid, j, told=j in kinds):
-            columns[j] = pd.Categorical(_words(grid, j, literal=False))
-    numeric = [j for j in kept if j not in columns]
-    advice = " Name a code for a gap in missing_values, or a column of categories in kinds."
-    values = numbers.parse_numbers(grid, numeric, options.decimal, advice)
-    for j, column in zip(numeric, values, strict=True):
-        is_boolean = j not in kinds and numbers.holds_booleans(grid, j)
-        columns[j] = pd.array(column, "boolean") if is_boolean else column
+        if j not in columns:
+            columns[j] = _words(grid, j, j in literal, mark if j in numeric else None)
+        elif options.mixed and numbers.holds_booleans(grid, j):
+            columns[j] = pd.array(columns[j], "boolean")
     return columns
 
 
-def _has_words(grid: Grid, column: int, told: bool) -> bool:
-    """Whether the words among a column's numbers are codes like them, rather than slips."""
-    words, distinct = numbers.stray_words(grid, column)
-    if told or not words:
-        return bool(words)
-    like_levels = distinct <= 20 and all(re.search(r"\d", word) for word in words)
-    if found := len(words) > 3 or like_levels:
-        grid.warn(
-            f"{grid.describe(column)} has {show(words, 3)} among numbers, and was read as text. If "
-            "those mean a gap, name them in missing_values."
-        )
-    return found
-
-
-def _holds_codes(grid: Grid, column: int) -> bool:
-    """Leading zeros mark codes, such as postal codes, and 4|5 lists tags. Neither are amounts."""
-    return bool(pc.any(pc.match_substring_regex(grid.text(column), r"^0\d{2,}$|^\d+\|\d")).as_py())
-
-
-def _words(grid: Grid, column: int, literal: bool) -> pd.Index:
+def _words(grid: Grid, column: int, literal: bool, decimal: str | None) -> pd.Index:
+    """With a `decimal` mark, the numbers among the words are spelled as in Python."""
     labels, codes = _labels(grid, column)
+    if decimal is not None:
+        labels = numbers.with_points(labels, decimal)
     words = [None if not label or (is_gap(label) and not literal) else label for label in labels]
     return pd.Index(words).take(codes)
 

@@ -1,6 +1,5 @@
 """Warnings for fits that run to the end, and are unlikely to be what was wanted."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,11 @@ from jaxmc.core.settings import Settings
 from jaxmc.data.frames import is_frame
 from jaxmc.data.ids import show
 from jaxmc.data.messages import warn
+from jaxmc.data.names import names_a_rater_or_item
 from jaxmc.data.triplets import Triplets
 from jaxmc.fitting.cold_rows import uninformed_rows
 from jaxmc.solvers import Solver
 
-_ID_NAME = re.compile(
-    r"(?i:^(user|item|movie|film|product|customer)(id)?$|(^|[\W_])id$)|[a-z]I[dD]$"
-)
 _UNLIKE = 100  # times the size of a usual column of Y
 _OVERWHELMING = 1e10  # times the sum of A's squares, which is then lost in rounding
 _NO_GAIN = 0.99  # of the baseline's RMSE: the best of many trials gains this much by chance
@@ -107,6 +104,6 @@ def _log_columns(entries: Triplets) -> list[Any]:
     if not 3 <= entries.shape[1] <= 6:
         return []
     names = entries.col_labels.ids.tolist()
-    ids = [name for j, name in enumerate(names) if _ID_NAME.search(str(name)) and holds_ids(j)]
+    ids = [name for j, name in enumerate(names) if names_a_rater_or_item(name) and holds_ids(j)]
     values = [name for name in names if name not in ids[:2]]
     return [*ids[:2], values[0]] if len(ids) >= 2 else []

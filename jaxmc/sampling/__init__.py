@@ -8,11 +8,11 @@ the rows' prior is a mixture. In the conditionals, k counts a line's offset with
     The calls          calls, completing
     Their set-up       inputs, links, feature_map, targets, sizes, start, pilot, jobs
     The conditionals   cells, lines, noise, prior, features, mixture, variates; `chain` visits them
-    The result         posterior, parts, predictive, new_rows, diagnostics
+    The result         posterior, parts, predictive, intervals, new_rows, diagnostics
 """
 
-from jaxmc.sampling.calls import sample, sample_table
+from jaxmc.sampling.calls import sample
 from jaxmc.sampling.completing import complete
 from jaxmc.sampling.posterior import Posterior
 
-__all__ = ["Posterior", "complete", "sample", "sample_table"]
+__all__ = ["Posterior", "complete", "sample"]

@@ -17,7 +17,8 @@ from jaxmc.core.observed import check_magnitude, float_type
 from jaxmc.core.settings import check_count
 from jaxmc.core.sharding import fingerprint, flat_mesh
 from jaxmc.data.atomic import check_target
-from jaxmc.data.tables import Table, warn_about
+from jaxmc.data.tables import Table
+from jaxmc.data.types import Codes, Matrix
 from jaxmc.sampling import pilot
 from jaxmc.sampling.chain import Chain, Target
 from jaxmc.sampling.diagnostics import JUDGED, diagnose, warn_if_poor
@@ -72,6 +73,7 @@ def sample(
     rank: int | None = None,
     kinds: Any = None,
     bounds: Any = None,
+    missing_values: Codes = None,
     duplicates: str = "error",
     draws: int | None = None,
     chains: int | None = None,
@@ -92,6 +94,7 @@ def sample(
         kinds: "number", "integer", "ordinal", "category" or "skip", for all columns or as
             {column: kind}, where the guess is wrong.
         bounds: (low, high) or {column: (low, high)}. None is no limit on that side.
+        missing_values: Codes that mean a gap, such as `[-999]`, or `{column: codes}`.
         duplicates: For a pair that a sparse A stores twice: "error", "mean", "sum" or "last".
         draws: The sweeps of each chain after its warm-up.
         chains: The number of chains.
@@ -103,19 +106,15 @@ def sample(
         progress: Show a bar. None shows one on a terminal or in a notebook.
     """
     options = Options(col_side, rank, draws, chains, init, seed, dtype, mesh, checkpoint, progress)
-    options, source = options.checked(), read_source(A, Y, kinds, bounds, duplicates)
-    if isinstance(source, Table):
-        warn_about(source)
-        source = table_source(source)
+    options = options.checked()
+    source = read_source(A, Y, kinds, bounds, missing_values, duplicates)
     return _sample(source, Y, options, extend=True)
 
 
 @own_mesh()
-def sample_table(table: Table, Y: Any = None, **options: Any) -> Posterior:
+def sample_table(table: Table, Y: Matrix | None, options: Options) -> Posterior:
     """`sample` for a table that has been read. Rows that only Y has are left out."""
-    checked = Options(**options).checked()
-    warn_about(table)
-    return _sample(table_source(table), Y, checked, extend=False)
+    return _sample(table_source(table), Y, options, extend=False)
 
 
 def _sample(source: Source, Y: Any, options: Options, extend: bool) -> Posterior:

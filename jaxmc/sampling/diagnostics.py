@@ -37,6 +37,6 @@ def warn_if_poor(found: Diagnostics) -> None:
         warn(
             f"The chains have not mixed: R-hat is {found.rhat:.3g} and the effective sample size "
             f"{found.ess:.0f}, where at most {POOR_RHAT} and at least {POOR_ESS} are wanted. "
-            f"Intervals may be off. Use jaxmc.sample with draws={max(4 * found.draws, 100)}.",
+            f"Intervals may be off. Pass draws={max(4 * found.draws, 100)} to sample or complete.",
             ConvergenceWarning,
         )

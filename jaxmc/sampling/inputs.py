@@ -10,13 +10,17 @@ from numpy.typing import NDArray
 
 from jaxmc.core.observed import Observed, checked_triplets
 from jaxmc.core.settings import check_choice
+from jaxmc.data.columns import NUMERIC, Column
 from jaxmc.data.frames import is_frame
 from jaxmc.data.labels import Labels
 from jaxmc.data.matrix import shared_index
 from jaxmc.data.repeats import check_duplicates
 from jaxmc.data.sparse import is_sparse
-from jaxmc.data.tables import Table, TableSchema, read_table
-from jaxmc.data.triplets import Triplets
+from jaxmc.data.tables import Table, TableSchema, read_table, warn_about
+from jaxmc.data.tables.gaps import without_codes
+from jaxmc.data.tables.options import column_codes
+from jaxmc.data.triplets import Triplets, check_entries
+from jaxmc.data.types import Bounds, Codes, Kinds, Matrix
 from jaxmc.sampling.feature_map import SideValues, read_side
 
 # A table gets latent values and a mixture prior, at a cost for every cell. It has at most this
@@ -46,28 +50,57 @@ def _is_table(entries: Triplets) -> bool:
     return m <= TABLE_COLUMNS and n * m <= min(TABLE_CELLS, len(entries.rows) / TABLE_DENSITY)
 
 
-def read_source(A: Any, Y: Any, kinds: Any, bounds: Any, duplicates: str) -> Source | Table:
+def read_source(
+    A: Matrix | Observed,
+    Y: Matrix | None,
+    kinds: Kinds,
+    bounds: Bounds,
+    codes: Codes,
+    duplicates: str,
+) -> Source:
     """Kinds are guessed for a table. Any other matrix holds numbers, unless `kinds` says more."""
+
+    def as_table() -> Source:
+        table = read_table(A, kinds=kinds, bounds=bounds, missing_values=codes)
+        warn_about(table)
+        return table_source(table)
+
     check_duplicates(duplicates)
     is_stored = isinstance(A, Observed) or is_sparse(A)
     try:
         entries = checked_triplets(A, index=shared_index(A, Y), duplicates=duplicates)
-    except (TypeError, ValueError):
-        if not _has_text(A):
+    except (TypeError, ValueError):  # Text, rows whose labels repeat, or a code that is infinite.
+        holds_objects = is_frame(A) or getattr(A, "dtype", None) == np.dtype(object)
+        if is_stored or not (holds_objects or codes is not None):
             raise
-        return read_table(A, kinds=kinds, bounds=bounds)
-    if not is_stored and (kinds is not None or _is_table(entries)):
-        return read_table(A, kinds=kinds, bounds=bounds)
+        return as_table()
+    if not is_stored and (kinds is not None or _text_columns(A) > _id_columns(A, entries)):
+        return as_table()
+    names = entries.col_labels.ids.tolist()
+    if codes is not None:
+        by_column = column_codes(codes, names)
+        entries = check_entries(without_codes(entries, by_column), "A")
+    if not is_stored and _is_table(entries):
+        return as_table()
     named = _by_column(kinds, entries.col_labels, "number")
     for kind in set(named):
-        check_choice("Each of the kinds of a sparse matrix", kind, ("number", "integer"))
+        check_choice("Each of the kinds of a sparse matrix", kind, NUMERIC)
+    limits, schema = _bounds(bounds, entries), None
+    if codes is not None:  # They must be known again when the gaps are filled.
+        parts = zip(names, named, map(tuple, limits.T.tolist()), strict=True)
+        columns = tuple(Column(name, kind, bounds=ends) for name, kind, ends in parts)
+        schema = TableSchema(columns, tuple(by_column), named=entries.backend is not None)
     whole = np.array([kind == "integer" for kind in named])
-    return Source(entries, _bounds(bounds, entries), whole, np.zeros(len(whole), np.int32))
+    return Source(entries, limits, whole, np.zeros(len(whole), np.int32), schema)
 
 
-def _has_text(A: Any) -> bool:
-    """Whether A may be a table that is not only numbers, or whose rows have no distinct labels."""
-    return is_frame(A) or getattr(A, "dtype", None) == np.dtype(object)
+def _text_columns(A: object) -> int:
+    """Numbers that are text get their fills in the same style, which only a table's writer does."""
+    return sum(str(x).lower().startswith(("str", "object")) for x in getattr(A, "dtypes", ()))
+
+
+def _id_columns(A: object, entries: Triplets) -> int:
+    return len(getattr(A, "columns", entries.col_labels)) - entries.shape[1]
 
 
 def table_source(table: Table) -> Source:

@@ -37,6 +37,20 @@ class HeldOut(NamedTuple):
     held_out: int
     narrowing: float  # multiplies `std` and the intervals of continuous columns; at most one
 
+    def __repr__(self) -> str:
+        found = [f"{self.held_out:,} cells"]
+        if not np.isnan(self.rmse):
+            found.append(
+                f"RMSE {self.rmse:.3g} standard deviations against {self.baseline_rmse:.3g} for "
+                "column means"
+            )
+        if not np.isnan(self.missed):
+            found.append(
+                f"{self.missed:.1%} of categories missed against {self.baseline_missed:.1%} for "
+                "the commonest"
+            )
+        return f"HeldOut({', '.join(found)}, narrowing={self.narrowing:.3g})"
+
 
 @dataclass(frozen=True)
 class About(Axes):

@@ -1,6 +1,6 @@
 """`Posterior`: a stack of small models, and the answers that only a stack can give."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -10,20 +10,25 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxmc.answers.base import Answers, _broadcast
-from jaxmc.answers.placing import place_rows, read_entries
+from jaxmc.answers.placing import place_columns, place_rows, read_entries
 from jaxmc.answers.products import module_for
 from jaxmc.core.compiling import is_traced, own_mesh
 from jaxmc.core.observed import Observed
-from jaxmc.core.settings import check_choice, check_count, check_number
-from jaxmc.data.ids import object_array, show
+from jaxmc.core.settings import check_choice, check_count
+from jaxmc.data.columns import Column
+from jaxmc.data.ids import object_array, plain, show
 from jaxmc.data.labels import Labels
 from jaxmc.data.output import check_dense, labelled
 from jaxmc.data.sparse import is_sparse
-from jaxmc.data.tables import read_table, write_table
+from jaxmc.data.tables import TableSchema, read_table, write_table
+from jaxmc.data.tables.gaps import without_codes
+from jaxmc.data.tables.writing import find_gaps
 from jaxmc.data.triplets import Triplets
+from jaxmc.data.types import DataFrame, Matrix
 from jaxmc.sampling import parts, predictive
 from jaxmc.sampling.chain import Draw
 from jaxmc.sampling.feature_map import FeatureMap
+from jaxmc.sampling.intervals import check_level, interval_frame
 from jaxmc.sampling.lines import product
 from jaxmc.sampling.links import Links
 from jaxmc.sampling.new_rows import with_new_rows
@@ -58,6 +63,43 @@ class Posterior(Answers):
     @property
     def dtype(self) -> np.dtype:
         return self.stack.rows.dtype
+
+    @property
+    def is_table(self) -> bool:
+        """Whether A was sampled as a table, with a latent value for each cell, or as a matrix."""
+        return self.means is None
+
+    @cached_property
+    def columns(self) -> tuple[Column, ...]:
+        """What each column of A was taken for, with those that were skipped."""
+        if self.description.table is not None:
+            return self.description.table.columns
+        links = self.links
+        kinds = np.where(links.whole, "integer", "number").tolist()
+        bounds = zip(links.low.tolist(), links.high.tolist(), strict=True)
+        parts = zip(map(plain, self.col_labels), kinds, bounds, strict=True)
+        return tuple(Column(name, kind, bounds=limits) for name, kind, limits in parts)
+
+    def gaps(self, A: Matrix | Observed) -> NDArray:
+        """The cells that `complete` fills: a mask with A's rows and the columns of `col_labels`."""
+        if (schema := self._schema_for(A)) is not None:
+            return find_gaps(A, schema)
+        given = self._read(A)[0]
+        check_dense(shape := (given.shape[0], self.shape[1]), "The mask of gaps")
+        cols = place_columns(given.col_labels, self.description.col_labels)
+        gaps = np.zeros(shape, bool)
+        gaps[:, cols] = True
+        gaps[given.rows, cols[given.cols]] = False
+        return gaps
+
+    def intervals(self, A: Matrix | Observed, level: float = 0.9) -> DataFrame:
+        """A pandas frame with a line for each number or ordinal that `complete` fills in A.
+
+        Its columns are "row" (a position in A), "column", "value", "low" and "high".
+        """
+        rows = place_rows(self._read(A)[0].row_labels, self.description.row_labels)
+        modelled = [column for column in self.columns if column.kind != "skip"]
+        return interval_frame(self, modelled, rows, self.gaps(A), level)
 
     def predict(self, rows: Any, cols: Any, *, unknown: str = "error") -> Any:
         """Posterior means by label. A category gives its likeliest level, among objects."""
@@ -193,11 +235,9 @@ class Posterior(Answers):
         return self._write(A, given, self._for_rows(given, Y, dates, seed)._imputations(1, seed)[0])
 
     def _interval_at(self, rows: Any, cols: Any, level: float) -> tuple[NDArray, NDArray]:
-        check_number("level", level)
-        if level is None or level >= 1:
-            raise ValueError(f"level is {level}, but it is a probability, such as 0.9.")
+        level = check_level(level)
         cells, flat = self._predictive(rows, cols)
-        low, high = predictive.central_interval(cells, self._with_unknown, flat, float(level))
+        low, high = predictive.central_interval(cells, self._with_unknown, flat, level)
         return low.reshape(np.shape(rows)), high.reshape(np.shape(rows))
 
     def _positions(self, rows: Any, cols: Any, unknown: str) -> list[NDArray]:
@@ -231,22 +271,28 @@ class Posterior(Answers):
         return np.diff(np.array([np.zeros(n), *below, np.ones(n)]), axis=0).T
 
     def _read(self, A: Any) -> tuple[Triplets, NDArray | None]:
-        if not self._as_table(A):
-            return read_entries(A, self.description.row_labels), None
-        table = read_table(A, schema=self.description.table)
-        return table.entries, table.dates
+        if (schema := self._schema_for(A)) is not None:
+            table = read_table(A, schema=schema)
+            return table.entries, table.dates
+        about = self.description
+        given = read_entries(A, about.row_labels)
+        if about.table is None or not any(about.table.missing_values):
+            return given, None
+        places = np.take(about.table.positions, place_columns(given.col_labels, about.col_labels))
+        return without_codes(given, [about.table.missing_values[j] for j in places]), None
 
     def _write(self, A: Any, given: Triplets, values: NDArray) -> Any:
-        if self.description.table is not None and self._as_table(A):
-            return write_table(A, self.description.table, values)
+        if (schema := self._schema_for(A)) is not None:
+            return write_table(A, schema, values)
         values = np.where(self.links.whole, np.round(values), values)
         return self._fill(A, given, values.astype(self.dtype))
 
     def _on_device(self, values: NDArray) -> Any:
         return jax.device_put(np.asarray(values, self.dtype))
 
-    def _as_table(self, A: Any) -> bool:
-        return self.description.table is not None and not (isinstance(A, Observed) or is_sparse(A))
+    def _schema_for(self, A: Matrix | Observed) -> TableSchema | None:
+        """None for what stores only its entries, and is read as `fit` reads it."""
+        return None if isinstance(A, Observed) or is_sparse(A) else self.description.table
 
     def _as_levels(self, values: NDArray, cols: NDArray) -> Any:
         cols = np.broadcast_to(cols, values.shape)
@@ -287,11 +333,12 @@ class Posterior(Answers):
         return left.astype(self.dtype), right.astype(self.dtype)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return {member.name: getattr(self, member.name) for member in fields(self)}
 
     def __repr__(self) -> str:
         (n, m), found = self.shape, self.diagnostics
         return (
-            f"Posterior({n:,} × {m:,}, rank={found.rank}, {found.chains} × {found.draws} draws, "
-            f"R-hat={found.rhat:.3g}, effective sample size {found.ess:.0f})"
+            f"Posterior({n:,} × {m:,} {'table' if self.is_table else 'matrix'}, rank={found.rank}, "
+            f"{found.chains} × {found.draws} draws, R-hat={found.rhat:.3g}, effective sample size "
+            f"{found.ess:.0f})"
         )

@@ -8,8 +8,8 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
 
 from jaxmc.core.settings import check_count
+from jaxmc.data.cells import Cells
 from jaxmc.data.frames import backend_of
-from jaxmc.data.tables.cells import Cells
 from jaxmc.data.tables.options import column_codes
 from jaxmc.data.tables.source import Source
 

@@ -7,11 +7,11 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxmc.data.frames import is_frame
-from jaxmc.data.tables import read_table, write_table
+from jaxmc.data.tables import read_table, warn_about, write_table
 from jaxmc.data.tables.doubts import warn_of_empty
 from jaxmc.data.tables.gaps import empty_columns, empty_names
 from jaxmc.data.tables.writing import find_gaps
-from jaxmc.sampling import sample_table
+from jaxmc.sampling.calls import Options, sample_table
 from jaxmc.sampling.completing import warn_if_no_better
 from jaxmc.sklearn.base import Imputer
 
@@ -63,7 +63,8 @@ class TableImputer(Imputer):
         warn_of_empty(
             "column", empty_names(table), "filled with zero if numeric, or else left empty"
         )
-        self.posterior_ = sample_table(table, seed=seed, progress=False)
+        warn_about(table)
+        self.posterior_ = sample_table(table, None, Options(seed=seed, progress=False).checked())
         self.schema_ = table.schema
         self._seeds = np.random.default_rng(seed)
         warn_if_no_better(self.posterior_.validation)

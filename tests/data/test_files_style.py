@@ -59,10 +59,6 @@ def test_a_first_column_that_may_not_be_ids_is_data(load, text):
     assert frame.shape == (2, 2) and isinstance(frame.index, pd.RangeIndex)
 
 
-def test_a_word_among_numbers_is_a_slip_unless_it_is_like_a_level_or_the_user_says_so(load):
-    text = "id,x\na,1\nb,2\nc,two\n"
-    with pytest.raises(ValueError, match="line 4.*missing_values.*kinds"):
-        load(text)
-    assert load(text, kinds=[(["x"], "category")])[0]["x"].tolist() == ["1", "2", "two"]
-    with pytest.warns(UserWarning, match=r"'3\+' among numbers"):
-        assert load(text.replace("two", "3+"))[0]["x"].tolist() == ["1", "2", "3+"]
+def test_words_among_numbers_are_left_to_the_reader_of_tables(load):
+    assert load("id,x\na,1\nb,2\nc,3+\n")[0]["x"].tolist() == ["1", "2", "3+"]
+    assert load("id;x\na;1,5\nb;1.200,25\nc;T\n")[0]["x"].tolist() == ["1.5", "1200.25", "T"]

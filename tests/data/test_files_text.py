@@ -177,8 +177,7 @@ def test_side_information_may_hold_text(load):
     assert frame["zip"].fillna("gap").tolist() == ["02460", "10001", "gap"]
     assert frame["area"].fillna("gap").tolist() == ["NA", "EU", "gap"]
     assert_array_equal(frame["year"], [1995, nan, 2001])
-    with pytest.raises(ValueError, match="line 3, column 3.*'soon'.*categories"):
-        load(text.replace("?", "soon"), side=True)
+    assert load(text.replace("?", "soon"), side=True)["year"].tolist() == ["1995", "soon", "2001"]
 
 
 @pytest.mark.parametrize("delimiter", ["::", "\t"])

@@ -117,7 +117,8 @@ def test_a_default_index_counts_as_labels_only_beside_ids_drawn_from_it(rows, in
 
 def test_frames_cut_from_one_frame_match_by_their_shared_index():
     Y = pd.DataFrame({"id": [1, 2, 3], "y": [10, 20, 30]})
-    assert_array_equal(encode_side(Y, Labels([2, 0, 1])).values[:, -1], [30, 10, 20])
+    with pytest.warns(UserWarning, match="'id' of Y is left out as ids"):
+        assert_array_equal(encode_side(Y, Labels([2, 0, 1])).values, [[30], [10], [20]])
 
 
 @FRAMES
@@ -162,9 +163,7 @@ def test_digits_with_leading_zeros_are_categories():
         (pl.DataFrame({"who": ["a", "b"], "y": [1, 2]}), MOVIES, "Y has 'a', 'b' and A has 1"),
         (pd.Series([1, 2], [1, 1]), MOVIES, "rows of Y.*repeated"),
         (pd.Series([1, 2, 3], [2, 0, 1]), Labels.range(3), "shuffled positions"),
-        (pd.Series(["1", "2", "oops"], name="age"), Labels.range(3), "'age'.*'oops'"),
-        (pd.DataFrame({"a": ["1.5", "2.5", "?"], "b": 1}), Labels.range(3), r"'a'.*'\?'"),
-        (pd.Series([1j, 2j]), Labels.range(2), "must hold numbers"),
+        (pd.Series([1j, 2j]), Labels.range(2), "complex numbers"),
     ],
 )
 def test_bad_side_information_gets_an_error_that_names_the_cause(Y, rows, message):

@@ -8,17 +8,15 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from jaxmc.data.frames import is_id_name
+from jaxmc.data.cells import GAP_WORDS
+from jaxmc.data.columns import Column
 from jaxmc.data.ids import show
 from jaxmc.data.messages import warn
-from jaxmc.data.tables.guessing import GAP_WORDS
+from jaxmc.data.names import names_a_rater_or_item
 from jaxmc.data.tables.reading import Table
-from jaxmc.data.tables.schema import Column
 
 _CODE = re.compile(r"-(1|7|8|9)|-?(9{2,}[6789]?|9[678]|7{3,}|8{3,}|9{2,}\.9+)|-(77|88|1000+)")
 _GAP_LEVELS = GAP_WORDS - {"none", "-", "--"}  # As levels, these three usually mean what they say.
-_RATERS = re.compile(r"(?i)(user|customer|member|reviewer|rater|visitor)s?[\W_]?(id)?")
-_RATED = re.compile(r"(?i)(item|movie|film|product|book|song|track|artist|anime)s?[\W_]?(id)?")
 
 
 def warn_about(table: Table) -> None:
@@ -48,8 +46,8 @@ def _likely_codes(table: Table) -> Iterator[str]:
     for code, names in found.items():
         yield (
             f"{code!r} looks like a code for a gap in column{'s' * (len(names) > 1)} "
-            f"{show(names)}, but is taken as a value. If it is one, pass missing_values=[{code!r}] "
-            "to jaxmc.complete, or replace it with NaN."
+            f"{show(names)}, but is taken as a value. If it is one, pass "
+            f"missing_values=[{code!r}], or replace it with NaN."
         )
 
 
@@ -110,7 +108,7 @@ def _ratings_log(table: Table) -> Iterator[str]:
     columns = table.schema.columns
     if not table.schema.named or not 3 <= len(columns) <= 5:
         return
-    keys = [column.name for column in columns if _is_key(column.name)]
+    keys = [column.name for column in columns if names_a_rater_or_item(column.name)]
     values = [c.name for c in table.schema.modelled if c.name not in keys and c.kind != "category"]
     labels = table.entries.row_labels
     if len(keys) == 2 and values and labels.name not in keys:  # Each id repeats in a log.
@@ -120,9 +118,3 @@ def _ratings_log(table: Table) -> Iterator[str]:
             f"jaxmc.Observed.from_long(frame, row={keys[0]!r}, col={keys[1]!r}, "
             f"value={values[0]!r}) to jaxmc.fit or jaxmc.sample."
         )
-
-
-def _is_key(name: Any) -> bool:
-    if not isinstance(name, str) or name.lower() in ("", "unnamed: 0", "index", "rownames"):
-        return False
-    return is_id_name(name) or bool(_RATERS.fullmatch(name) or _RATED.fullmatch(name))

@@ -1,16 +1,20 @@
 """Which gaps of a table can be filled, and warnings about the rest."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxmc.data.cells import code_numbers
 from jaxmc.data.messages import warn
 from jaxmc.data.side import encode_side
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.tables.doubts import warn_of_empty
 from jaxmc.data.tables.reading import Table
 from jaxmc.data.tables.writing import find_gaps
+from jaxmc.data.triplets import Triplets, select
+from jaxmc.data.types import Id
 
 _GIVE_Y = " Side information Y that describes a row lets it be filled."
 
@@ -56,3 +60,12 @@ def empty_names(table: Table) -> list[Any]:
     schema = table.schema
     modelled = {schema.positions[j] for j in np.flatnonzero(empty_columns(table))}
     return [c.name for j, c in enumerate(schema.columns) if j in modelled or c.reason == "empty"]
+
+
+def without_codes(entries: Triplets, codes: Sequence[tuple[Id, ...]]) -> Triplets:
+    """The entries whose value is not one of their column's codes for a gap."""
+    is_coded = np.zeros(len(entries.values), bool)
+    for some in set(codes) - {()}:
+        in_column = np.array([own == some for own in codes])[entries.cols]
+        is_coded |= in_column & np.isin(entries.values, code_numbers(some, entries.values.dtype))
+    return select(entries, ~is_coded) if is_coded.any() else entries

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxmc.data.arrays import is_number
+from jaxmc.data.columns import KINDS
 from jaxmc.data.ids import plain, show
-from jaxmc.data.tables.schema import KINDS
 
 _LISTS = (list, tuple, set, frozenset, range, np.ndarray)
 

@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmc.data import frames
+from jaxmc.data.cells import Cells, find_levels, warn_of_spellings
+from jaxmc.data.columns import NUMERIC, Column, guess_column
+from jaxmc.data.dates import find_format, to_days
 from jaxmc.data.ids import object_array, show
 from jaxmc.data.labels import Labels
 from jaxmc.data.messages import warn
 from jaxmc.data.sparse import is_sparse
-from jaxmc.data.tables import guessing, options
-from jaxmc.data.tables.cells import Cells
-from jaxmc.data.tables.dates import find_format, to_days
-from jaxmc.data.tables.schema import NUMERIC, Column, TableSchema
+from jaxmc.data.tables import options
+from jaxmc.data.tables.asked import ROOM, asked_column, with_bounds
+from jaxmc.data.tables.schema import TableSchema
 from jaxmc.data.tables.source import Source, check_size
 from jaxmc.data.triplets import Triplets
 
@@ -73,11 +75,16 @@ def _infer(
     columns, cells = [], {}
     for j, codes in enumerate(options.column_codes(missing_values, names)):
         cells[j] = Cells(source.series(j), codes)
-        if asked[j] in (None, *NUMERIC) and (words := guessing.gap_words(cells[j])):
-            cells[j] = Cells(cells[j].series, codes + words)
+        if asked[j] in (None, *NUMERIC):
+            cells[j] = cells[j].with_gap_words()
         column = _column(source, j, cells[j], asked[j], isinstance(kinds, str))
+        if column.levels:
+            remedy = "list the levels in kinds, or use a categorical dtype"
+            warn_of_spellings(
+                f"Column {names[j]!r}", list(cells[j].distinct), column.levels, remedy
+            )
         columns.append(_bounded(column, cells[j], limits[j], isinstance(bounds, Mapping)))
-    dates = tuple((j, _format(cells[j])) for j, c in enumerate(columns) if c.reason == "date")
+    dates = tuple((j, find_format(cells[j])) for j, c in enumerate(columns) if c.reason == "date")
     all_codes = tuple(column.codes for column in cells.values())
     schema = TableSchema(tuple(columns), all_codes, dates, source.named)
     _check_modelled(schema, cells)
@@ -88,30 +95,26 @@ def _column(source: Source, j: int, cells: Cells, kind: Any, for_all: bool) -> C
     """One kind for all columns leaves out ids and dates, and text where numbers are asked for."""
     name = source.names[j]
     if kind is None or for_all:
-        guess = guessing.guess_column(name, cells, named=source.named, first=j == 0)
+        guess = guess_column(name, cells, ROOM, named=source.named, first=j == 0)
         is_text = guess.reason == "text" and kind in NUMERIC
         if kind is None or is_text or guess.reason in ("id", "date"):
             return guess
-    return guessing.asked_column(name, cells, kind)
+    return asked_column(name, cells, kind)
 
 
 def _bounded(column: Column, cells: Cells, bounds: Any, by_name: bool) -> Column:
     if bounds is None:
         return column
     if column.kind in NUMERIC:
-        return guessing.with_bounds(column, cells, bounds)
+        return with_bounds(column, cells, bounds)
     if cells.is_numeric and column.levels:  # Its fills are observed values, so within bounds.
-        guessing.with_bounds(column, cells, bounds)
+        with_bounds(column, cells, bounds)
     elif by_name:
         raise ValueError(
             f"bounds names {column.name!r}, whose kind is {column.kind!r}. Only numbers have "
             f"bounds: leave it out, or pass kinds={{{column.name!r}: 'number'}}."
         )
     return column
-
-
-def _format(cells: Cells) -> str | None:
-    return None if cells.series.dtype.kind in "mM" else find_format(cells.distinct)
 
 
 def _check_modelled(schema: TableSchema, cells: dict[int, Cells]) -> None:
@@ -132,33 +135,29 @@ def _check_modelled(schema: TableSchema, cells: dict[int, Cells]) -> None:
 def _why_skipped(column: Column, cells: Cells) -> str:
     if column.reason == "date":
         return "dates and times are not filled. To fill them, convert them to numbers."
-    if guessing.holds_lists(cells):
+    if cells.holds_lists:
         return "lists are not filled. Give each of their parts a column."
     count = len(cells.distinct)
     what = "ids" if column.reason == "id" else "free text"
     if cells.is_numeric:
         remedy = "If it is a quantity, give it the kind 'integer'."
-    elif count <= guessing.MAX_LEVELS:
+    elif count <= ROOM.declared:
         remedy = "To fill it, give it the kind 'category'."
     else:
-        remedy = f"A category can have at most {guessing.MAX_LEVELS} levels."
+        remedy = f"A category can have at most {ROOM.declared} levels."
     return f"with {count:,} distinct values it is taken for {what}. {remedy}"
 
 
 def _encode(column: Column, cells: Cells) -> np.ndarray:
     if column.kind in NUMERIC:
         return _numbers(column, cells)
-    places = {level: j for j, level in enumerate(column.levels)}
-    if unseen := [value for value in cells.distinct if _place(places, value) is None]:
+    places = find_levels(cells.distinct, column.levels)
+    if unseen := [value for value, j in zip(cells.distinct, places, strict=True) if j is None]:
         warn(
             f"Column {column.name!r} holds {show(unseen)}, which the fit did not see. Those cells "
             "stay as they are, and count as unknown."
         )
-    return cells.spread([_place(places, value) for value in cells.distinct])
-
-
-def _place(places: dict[Any, int], value: Any) -> int | None:
-    return None if isinstance(value, list) else places.get(value)
+    return cells.spread(places)
 
 
 def _numbers(column: Column, cells: Cells) -> np.ndarray:
@@ -169,7 +168,7 @@ def _numbers(column: Column, cells: Cells) -> np.ndarray:
             f"Column {column.name!r} holds an infinite value, {numbers[row]}, at position {row}. "
             "Values must be finite: clip it, or make it a gap (NaN, or list it in missing_values)."
         )
-    if not cells.is_numeric and len(words := cells.distinct[np.isnan(cells.distinct_numbers)]):
+    if len(words := cells.words):
         warn(
             f"Column {column.name!r} holds numbers, but also {show(words)}. Those cells stay as "
             f"they are, and count as unknown. To fill them, pass missing_values=[{words[0]!r}]."

@@ -1,30 +1,10 @@
 """What each column of a table was taken for."""
 
 from dataclasses import astuple, dataclass
-from math import inf
 from typing import Any
 
+from jaxmc.data.columns import Column
 from jaxmc.data.ids import id_from_json, id_to_json
-
-NUMERIC = ("number", "integer")
-KINDS = (*NUMERIC, "ordinal", "category", "boolean", "skip")
-UNBOUNDED = (-inf, inf)
-
-
-@dataclass(frozen=True)
-class Column:
-    """One column of a table."""
-
-    name: Any
-    """Its name, or its position in an array."""
-    kind: str
-    """One of "number", "integer", "ordinal", "category", "boolean" and "skip"."""
-    levels: tuple[Any, ...] = ()
-    """The values of an ordinal, a category or a boolean, in order."""
-    bounds: tuple[float, float] = UNBOUNDED
-    """The limits of a number or an integer, in its own units."""
-    reason: str | None = None
-    """Why it is skipped: "id", "text", "date", "empty" or "asked"."""
 
 
 @dataclass(frozen=True)

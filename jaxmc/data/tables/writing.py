@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc.data.cells import AMOUNT, Cells, bare
+from jaxmc.data.columns import NUMERIC, Column
 from jaxmc.data.ids import object_array
-from jaxmc.data.tables.cells import AMOUNT, Cells, bare
-from jaxmc.data.tables.schema import NUMERIC, Column, TableSchema
+from jaxmc.data.tables.schema import TableSchema
 from jaxmc.data.tables.source import Source
 
 Change = tuple[int, np.ndarray, np.ndarray]
