@@ -21,7 +21,7 @@ from jaxmc.loading import load
 if TYPE_CHECKING:
     from jaxmc.sampling import Posterior, complete, sample
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceWarning",

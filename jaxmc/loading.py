@@ -11,7 +11,7 @@ from jaxmc.answers.model import Model
 from jaxmc.core.archive import read_archive
 from jaxmc.core.compiling import own_mesh
 from jaxmc.core.observed import float_type
-from jaxmc.data.atomic import StrPath
+from jaxmc.data.types import StrPath
 
 
 @own_mesh()
@@ -29,8 +29,9 @@ def load(path: StrPath) -> Any:
         )
     try:
         if not is_model:
-            return parts.unpack(Posterior, header, arrays)
-        model = model_file.unpack(Model, header, arrays)
+            parts.check_shapes(posterior := parts.unpack(Posterior, header, arrays))
+            return posterior
+        model_file.check_shapes(model := model_file.unpack(Model, header, arrays))
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{os.fspath(path)} is damaged: {error!r}.") from None
     return jax.device_put(model)

@@ -1,12 +1,12 @@
 """Plots of a fit, with the `plot` extra. Each draws on `ax`, or on new axes, and returns them."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxmc.answers.model import Model, check_model
 from jaxmc.answers.placing import id_column
-from jaxmc.core.observed import checked_triplets
+from jaxmc.core.observed import Input, checked_triplets
 from jaxmc.data.extras import require
 from jaxmc.data.labels import Labels
 from jaxmc.data.triplets import Triplets
@@ -46,7 +46,7 @@ def convergence(model: Model, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def tuning_path(result: Any, *, ax: "Axes | None" = None) -> "Axes":
+def tuning_path(result: object, *, ax: "Axes | None" = None) -> "Axes":
     """The held-out loss of each trial, for a model with automatic settings or a `tune` result."""
     path = getattr(result.validation if isinstance(result, Model) else result, "path", None)
     if not path or isinstance(path, str):
@@ -69,7 +69,7 @@ def tuning_path(result: Any, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def calibration(posterior: Posterior, held_out: Any, *, ax: "Axes | None" = None) -> "Axes":
+def calibration(posterior: Posterior, held_out: Input, *, ax: "Axes | None" = None) -> "Axes":
     """The share of held-out entries that the intervals of each level hold."""
     if not isinstance(posterior, Posterior):
         raise TypeError(
@@ -91,7 +91,7 @@ def calibration(posterior: Posterior, held_out: Any, *, ax: "Axes | None" = None
     return ax
 
 
-def held_out(model: Model | Posterior, held_out: Any, *, ax: "Axes | None" = None) -> "Axes":
+def held_out(model: Model | Posterior, held_out: Input, *, ax: "Axes | None" = None) -> "Axes":
     """Predictions against entries that the fit did not see, in any form that `observe` takes."""
     if not isinstance(model, Posterior):
         check_model(model)
@@ -110,7 +110,7 @@ def held_out(model: Model | Posterior, held_out: Any, *, ax: "Axes | None" = Non
     return ax
 
 
-def _held(result: Model | Posterior, held_out: Any) -> tuple[Triplets, np.ndarray, np.ndarray]:
+def _held(result: Model | Posterior, held_out: Input) -> tuple[Triplets, np.ndarray, np.ndarray]:
     """The entries, and their rows and columns in the result."""
     about = result.description
     if isinstance(result, Posterior):

@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 from jaxmc.sampling import cells, chain, lines, noise, prior
-from jaxmc.sampling.variates import Gamma, with_noise
+from jaxmc.sampling.variates import Gamma, with_rng
 from property_tests.precision import limit
 from property_tests.sampler_model import M, N, draw_side, fitted, unknowns
 
@@ -76,7 +76,7 @@ def largest_drift(replicates, monkeypatch):
 
         def step(count, state):
             own = jax.random.fold_in(key, count)
-            return with_noise(lambda x: chain.sweep(target, state, count, x)[0], own, dtype)
+            return with_rng(lambda x: chain.sweep(target, state, count, x)[0], own, dtype)
 
         return lax.fori_loop(0, SWEEPS, step, state)
 

@@ -168,7 +168,7 @@ def test_gradient_matches_differences_in_float32(variant, kind, seed, name):
     check(kind, seed, name, variant, 1e-6, 2e-2)
 
 
-# Directions that serve only Y can need the tighter `tol` of the test above (docs/gradients.md).
+# Directions that serve only Y can need the tighter `tol` of the test above (docs/guide.md).
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "generous rank"])
 @fewer
 @given(**cases)

@@ -1,7 +1,7 @@
 """The answers that every result gives, written against the little that they need from it."""
 
-import os
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -14,14 +14,16 @@ from jaxmc.answers.parts import Axes
 from jaxmc.answers.placing import id_column, place_columns, place_rows, read_entries
 from jaxmc.answers.products import interaction_vectors, product_block, product_cells
 from jaxmc.answers.ranking import Scorer, TopN, entry_mask, product_tables, rank
-from jaxmc.core.archive import write_archive
+from jaxmc.core.archive import Arrays, write_archive
+from jaxmc.core.axes import Either, PyTree
 from jaxmc.core.compiling import is_traced, own_mesh
-from jaxmc.core.observed import Observed
+from jaxmc.core.observed import Input, Observed
 from jaxmc.core.settings import check_choice, check_count
 from jaxmc.data.labels import Labels
 from jaxmc.data.output import check_dense, fill_gaps, fill_sparse, labelled
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.triplets import Triplets
+from jaxmc.data.types import Among, Ids, Json, Matrix, StrPath
 
 
 class Answers(ABC):
@@ -31,22 +33,22 @@ class Answers(ABC):
     _FORMAT: ClassVar[tuple[str, int]]  # the kind of its file, and the version
 
     @abstractmethod
-    def _product(self) -> tuple[Any, Any]:
+    def _product(self) -> tuple[Either, Either]:
         """left and right with scores left · rightᵀ. A last row in each stands for an unknown id."""
 
     @abstractmethod
-    def _for_rows(self, given: Triplets, Y: Any) -> Self:
+    def _for_rows(self, given: Triplets, Y: Matrix | None) -> Self:
         """The same result for other rows, which are known by these entries and their Y."""
 
     @abstractmethod
-    def _contents(self) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _contents(self) -> tuple[Json, Arrays]:
         """The header and the arrays of its file."""
 
-    def _cells(self, rows: Any, cols: Any, fall_back: bool) -> Any:
+    def _cells(self, rows: Either, cols: Either, fall_back: bool) -> Either:
         """Predictions by position. Out of range they are NaN, or those for an unknown id."""
         return product_cells(*self._product(), rows, cols, fall_back)
 
-    def _block(self, rows: Any) -> Any:
+    def _block(self, rows: np.ndarray) -> Either:
         """Predictions for these rows and every column."""
         return product_block(*self._product(), rows)
 
@@ -73,7 +75,7 @@ class Answers(ABC):
         return self.description.col_labels.ids
 
     @own_mesh()
-    def predict(self, rows: Any, cols: Any, *, unknown: str = "error") -> Array:
+    def predict(self, rows: Ids, cols: Ids, *, unknown: str = "error") -> Array:
         """Entries by label; `rows` and `cols` broadcast. Data without labels has its positions.
 
         An unknown id is an error, or with `unknown="offsets"` has only the offsets to go on.
@@ -90,7 +92,7 @@ class Answers(ABC):
         return jax.device_put(self._cells(*_broadcast(rows, cols), fall_back=True))
 
     @own_mesh()
-    def predict_at(self, rows: Any, cols: Any) -> Array:
+    def predict_at(self, rows: Ids, cols: Ids) -> Array:
         """Entries by position. An index out of range is an error, or NaN if it is traced."""
         rows, cols = (
             index if is_traced(index) else Labels.range(size).positions(index, axis)
@@ -107,7 +109,7 @@ class Answers(ABC):
         return labelled(np.array(dense), about.row_labels, about.col_labels, about.backend)
 
     @own_mesh()
-    def complete(self, A: Any) -> Any:
+    def complete(self, A: Input) -> Any:
         """A with its gaps filled and its observed cells untouched, in the type it came in."""
         known = self.description.row_labels
         given = read_entries(A, known)
@@ -117,7 +119,7 @@ class Answers(ABC):
         return self._fill(A, given, dense)
 
     @own_mesh()
-    def transform(self, A_new: Any, Y_new: Any = None) -> Any:
+    def transform(self, A_new: Input, Y_new: Matrix | None = None) -> Any:
         """`complete` for rows not seen in the fit. A row may have no entries, or no Y."""
         given = read_entries(A_new, self.description.row_labels)
         dense = self._for_rows(given, Y_new)._dense(np.arange(given.shape[0]))
@@ -126,13 +128,13 @@ class Answers(ABC):
     @own_mesh()
     def top_n(
         self,
-        rows: Any = None,
-        cols: Any = None,
+        rows: Ids = None,
+        cols: Ids = None,
         n: int = 10,
-        exclude: Any = None,
+        exclude: Input | None = None,
         *,
         unknown: str = "error",
-        among: Any = None,
+        among: Among = None,
     ) -> TopN:
         """The n best columns for each of `rows`, or the n best rows for each of `cols`.
 
@@ -151,7 +153,7 @@ class Answers(ABC):
 
     @own_mesh()
     def similar(
-        self, rows: Any = None, cols: Any = None, n: int = 10, *, among: Any = None
+        self, rows: Ids = None, cols: Ids = None, n: int = 10, *, among: Among = None
     ) -> TopN:
         """The n other rows most like each of `rows`, or the same for `cols`, with their cosines.
 
@@ -172,7 +174,7 @@ class Answers(ABC):
         return rank(scorer, rows if by_row else cols, count, itself, among, "error")
 
     @own_mesh()
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: StrPath) -> None:
         """Write one file, atomically, that `jaxmc.load` reads. It holds no pickle."""
         write_archive(path, *self._FORMAT, *self._contents())
 
@@ -180,7 +182,7 @@ class Answers(ABC):
         """A result may warn here of gaps that it cannot fill well."""
 
     def _scorer(self, by_row: bool) -> Scorer:
-        def pairs(queries: np.ndarray, candidates: np.ndarray) -> Any:
+        def pairs(queries: np.ndarray, candidates: np.ndarray) -> Either:
             cells = (queries, candidates) if by_row else (candidates, queries)
             return self._cells(*cells, fall_back=True)
 
@@ -190,19 +192,24 @@ class Answers(ABC):
                 return np.asarray(self._block(queries)).T[candidates]
             return np.array(pairs(*np.broadcast_arrays(queries, candidates[:, None])))
 
-        about, turn = self.description, slice(None, None, 1 if by_row else -1)
-        tables: Any = partial(partial, table)
-        if self._linear:
-            tables = partial(product_tables, *map(np.asarray, self._product()[turn]))
-        labels: Any = (about.row_labels, about.col_labels)[turn]
-        axes: Any = ("row", "column")[turn]
-        return Scorer(labels[0], labels[1], axes, pairs, tables)
+        rows, cols = self.description.row_labels, self.description.col_labels
 
-    def _dense(self, rows: np.ndarray) -> Any:
+        def tables(candidates: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+            if not self._linear:
+                return partial(table, candidates)
+            left, right = map(np.asarray, self._product())
+            own, other = (left, right) if by_row else (right, left)
+            return product_tables(own, other, candidates)
+
+        if by_row:
+            return Scorer(rows, cols, ("row", "column"), pairs, tables)
+        return Scorer(cols, rows, ("column", "row"), pairs, tables)
+
+    def _dense(self, rows: np.ndarray) -> Either:
         check_dense((len(rows), self.shape[1]), "The dense matrix")
         return self._block(rows)
 
-    def _fill(self, A: Any, given: Triplets, dense: Any) -> Any:
+    def _fill(self, A: Input, given: Triplets, dense: Either) -> Any:
         """Fill the gaps of A, whose entries are `given`, from a matrix for its rows."""
         about, dense = self.description, np.array(dense)
         cols = place_columns(given.col_labels, about.col_labels)
@@ -215,7 +222,7 @@ class Answers(ABC):
         return labelled(dense, given.row_labels, about.col_labels, given.backend)
 
 
-def _broadcast(rows: Any, cols: Any) -> tuple[Any, Any]:
+def _broadcast(rows: PyTree, cols: PyTree) -> tuple[Either, Either]:
     try:
         np.broadcast_shapes(np.shape(rows), np.shape(cols))
     except ValueError:

@@ -1,16 +1,15 @@
 """`evaluate`: errors and ranking figures on held-out entries."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxmc.answers.base import Answers
 from jaxmc.answers.placing import locate, read_entries
 from jaxmc.answers.ranking import entry_mask, in_label_order, rank_all
 from jaxmc.core.compiling import is_eager, own_mesh
+from jaxmc.core.observed import Input
 from jaxmc.core.settings import check_choice, check_count
 from jaxmc.data.messages import warn
-from jaxmc.data.triplets import Triplets, select
+from jaxmc.data.triplets import Triplets, select, with_weight
 
 
 class Evaluation(dict[str, float]):
@@ -24,7 +23,7 @@ class Evaluation(dict[str, float]):
 
 @own_mesh()
 def evaluate(
-    model: Answers, held_out: Any, *, n: int = 10, by: str = "rows", exclude: Any = None
+    model: Answers, held_out: Input, *, n: int = 10, by: str = "rows", exclude: Input | None = None
 ) -> Evaluation:
     """Score a `Model` or a `Posterior` on entries that it has not seen.
 
@@ -45,7 +44,7 @@ def evaluate(
     check_choice("by", str(by), ("rows", "cols", "columns"))
     about, n = model.description, check_count("n", n)
     held = read_entries(held_out, about.row_labels)
-    held = held if held.weights is None else select(held, held.weights > 0)
+    held = with_weight(held)
     if not len(held.values):
         raise ValueError("held_out has no entries. observe(A).split(0.2) sets some aside.")
     rows = locate(held.row_labels, about.row_labels, "row", "held_out")[held.rows]
@@ -57,7 +56,7 @@ def evaluate(
             "miss. To keep every id in the fit, split with Observed.split."
         )
     errors = np.asarray(model._cells(rows, cols, fall_back=True), np.float64) - held.values
-    figures: dict[str, Any] = {
+    figures: dict[str, float] = {
         "rmse": np.average(errors**2, weights=held.weights) ** 0.5,
         "mae": np.average(np.abs(errors), weights=held.weights),
     }
@@ -66,19 +65,16 @@ def evaluate(
     if hasattr(model, "interval") and known.any():
         ids, values = (model.row_labels[rows[known]], model.col_labels[cols[known]]), held.values
         low, high = map(np.asarray, model.interval(*ids, 0.9))
-        inside = (low <= values[known].astype(low.dtype)) & (
-            values[known].astype(low.dtype) <= high
-        )
+        values = values[known].astype(low.dtype)
+        inside = (low <= values) & (values <= high)
         figures["coverage"] = np.average(inside, weights=select(held, known).weights)
     return Evaluation({name: float(value) for name, value in figures.items()})
 
 
 def ranking_scores(hits: np.ndarray, relevant: np.ndarray, n: int) -> dict[str, float]:
     """From which places of each query's list are hits, and its number of relevant entries."""
-    discounts, found = (
-        1 / np.log2(np.arange(min(n, max(hits.shape[1], relevant.max()))) + 2),
-        hits.sum(1),
-    )
+    places = np.arange(min(n, max(hits.shape[1], relevant.max())))
+    discounts, found = 1 / np.log2(places + 2), hits.sum(axis=1)
     ideal = np.cumsum(discounts)[np.minimum(relevant, n) - 1]
     return {
         "precision": found.mean() / n,
@@ -88,16 +84,19 @@ def ranking_scores(hits: np.ndarray, relevant: np.ndarray, n: int) -> dict[str, 
 
 
 def _ranking(
-    model: Answers, held: Triplets, cells: Any, by_row: bool, n: int, exclude: Triplets | None
+    model: Answers,
+    held: Triplets,
+    cells: tuple[np.ndarray, np.ndarray],
+    by_row: bool,
+    n: int,
+    exclude: Triplets | None,
 ) -> dict[str, float]:
     relevant = held.values > 0
     if not relevant.any():
         warn("No held-out entry is above zero, so precision, recall and ndcg are NaN.")
         return dict.fromkeys(("precision", "recall", "ndcg"), np.nan)
     queries, wanted = (x[relevant] for x in (cells if by_row else cells[::-1]))
-    _, first, owner, counts = np.unique(
-        (held.rows if by_row else held.cols)[relevant], True, True, True
-    )
+    _, first, owner, counts = np.unique_all((held.rows if by_row else held.cols)[relevant])
     scorer, banned = model._scorer(by_row), entry_mask(exclude, model.description, by_row)
     if banned is not None and (both := np.count_nonzero(banned[queries, wanted])):
         warn(

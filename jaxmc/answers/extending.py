@@ -1,27 +1,33 @@
 """A model with more rows and columns. Each new line solves the fit's own problem for it."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 
+from jaxmc.answers.fields import ModelFields
 from jaxmc.answers.folding import fold
 from jaxmc.answers.new_rows import fixed_side, new_lines, read_side, scaled, solve_rows
 from jaxmc.answers.placing import grow, id_column, read_entries
 from jaxmc.answers.products import on_host
-from jaxmc.core.observed import check_magnitude
+from jaxmc.core.axes import leaf
+from jaxmc.core.observed import Input, check_magnitude
 from jaxmc.core.scaling import Units
 from jaxmc.core.side_term import Side
 from jaxmc.data.frames import has_index, is_frame, split_ids
 from jaxmc.data.labels import Labels
 from jaxmc.data.messages import warn
 from jaxmc.data.triplets import Triplets
+from jaxmc.data.types import Matrix
 
 _ROUNDS = 4  # between the new rows and the new columns, if they share entries
 
+Result = TypeVar("Result", bound=ModelFields)
 
-def extended(model: Any, A_new: Any, Y_new: Any) -> Any:
+
+def extended(model: Result, A_new: Input, Y_new: Matrix | None) -> Result:
     about, (n, m) = model.description, model.shape
     entries, side = _read(model, A_new, Y_new)
     if entries.shape == model.shape:
@@ -33,13 +39,9 @@ def extended(model: Any, A_new: Any, Y_new: Any) -> Any:
     units = _units(model, entries)
     grown = replace(model, units=units)
     values = scaled(units, entries.values, entries.cols)
-    (U, V, row_offsets, col_offsets), rows, cols = (
-        on_host(model.factors),
-        entries.rows,
-        entries.cols,
-    )
-    left = _with_room(U, row_offsets, entries.shape[0])
-    right = _with_room(V, col_offsets, entries.shape[1])
+    rows, cols = entries.rows, entries.cols
+    left = _with_room(model.U, model.row_offsets, entries.shape[0])
+    right = _with_room(model.V, model.col_offsets, entries.shape[1])
     in_new_row, in_new_col, varies = rows >= n, cols >= m, units.scale[cols] != 0
     # The first round has only the old columns to place the new rows by.
     for round_ in range(_ROUNDS if (in_new_row & in_new_col).any() else 1):
@@ -57,13 +59,13 @@ def extended(model: Any, A_new: Any, Y_new: Any) -> Any:
     return replace(model, **jax.device_put(arrays), state=None, description=about)
 
 
-def _with_room(factor: np.ndarray, offsets: np.ndarray, size: int) -> np.ndarray:
+def _with_room(factor: Array, offsets: Array, size: int) -> np.ndarray:
     lines = np.zeros((size, factor.shape[1] + 1), factor.dtype)
     lines[: len(factor), :-1], lines[: len(factor), -1] = factor, offsets
     return lines
 
 
-def _read(model: Any, A_new: Any, Y_new: Any) -> tuple[Triplets, Side | None]:
+def _read(model: ModelFields, A_new: Input, Y_new: Matrix | None) -> tuple[Triplets, Side | None]:
     """The entries at their places in the larger model, in any order, and Y for its new rows."""
     about, named = model.description, _side_ids(Y_new, model.description.row_labels)
     if A_new is None and named is not None:
@@ -78,23 +80,23 @@ def _read(model: Any, A_new: Any, Y_new: Any) -> tuple[Triplets, Side | None]:
     row_labels, rows = grow(about.row_labels, own, "row")
     col_labels, cols = grow(about.col_labels, given.col_labels, "column")
     side, new = read_side(model, Y_new, own), rows >= model.shape[0]
-    labels: dict[str, Any] = {"row_labels": row_labels, "col_labels": col_labels}
-    entries = replace(given, rows=rows[given.rows], cols=cols[given.cols], **labels)
+    entries = replace(given, row_labels=row_labels, col_labels=col_labels)
+    entries = replace(entries, rows=rows[given.rows], cols=cols[given.cols])
     return entries, jax.tree.map(lambda x: x[new], side)
 
 
-def _side_ids(Y: Any, known: Labels) -> Labels | None:
+def _side_ids(Y: Matrix | None, known: Labels) -> Labels | None:
     column = id_column(Y, known)
     named = is_frame(Y) and (column is not None or has_index(Y))
     return split_ids(Y, column, "Y_new")[1] if named else None
 
 
-def _units(model: Any, entries: Triplets) -> Units:
+def _units(model: ModelFields, entries: Triplets) -> Units:
     """The old columns' units, and for the new ones those that `fit` would choose."""
     about, old, m = model.description, on_host(model.units), model.shape[1]
     size, new = entries.shape[1] - m, entries.cols >= m
-    centre: Any = np.full(size, old.centre.mean(dtype=np.float64))
-    scale: Any = np.full(size, old.scale.mean(dtype=np.float64))
+    centre = np.full(size, old.centre.mean(dtype=np.float64))
+    scale = np.full(size, old.scale.mean(dtype=np.float64))
     own_scale = about.standardize == "both"
     if own_scale or (about.offsets == "columns" and model.unobserved is None):
         cols, values = entries.cols[new] - m, entries.values[new]
@@ -103,11 +105,11 @@ def _units(model: Any, entries: Triplets) -> Units:
         share, seen = weights / np.where(totals > 0, totals, 1)[cols], totals > 0
         mean = np.bincount(cols, share * values, size)
         spread = np.bincount(cols, share * (values - mean[cols]) ** 2, size) ** 0.5
-        varies, centred = (
-            spread > 2 * np.finfo(old.scale.dtype).eps * abs(mean),
-            about.offsets != "none",
-        )
+        varies = spread > 2 * np.finfo(old.scale.dtype).eps * abs(mean)
+        centred = about.offsets != "none"
         centre = np.where(seen & centred, mean, centre)
         if own_scale:
             scale = np.where(varies, spread, 0 if centred else abs(mean))
-    return jax.tree.map(lambda a, b: np.append(a, b.astype(a.dtype)), old, Units(centre, scale))
+    return jax.tree.map(
+        lambda a, b: np.append(a, b.astype(a.dtype)), old, Units(leaf(centre), leaf(scale))
+    )

@@ -5,26 +5,29 @@ code runs in `jax.numpy` when the model is traced.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmc.answers.products import module_for
+from jaxmc.core.axes import Either, leaf
 from jaxmc.core.linalg import precise, solve_each
 
 _BLOCK = 1 << 19  # numbers gathered at once
+# Lines share a group if padding them to its longest wastes little beside a call's fixed cost.
+_SIMILAR, _FREE_PADDING = 0.7, 4
 
 
 class Fixed(NamedTuple):
     """The other side of the matrix, and the penalties."""
 
-    factor: Any  # others k
-    offsets: Any  # others
-    gamma: Any
-    shrinkage: Any
+    factor: Either  # others k
+    offsets: Either  # others
+    gamma: Either
+    shrinkage: Either
     has_offset: bool  # whether the new lines have one
-    unobserved: Any
+    unobserved: Either | None
 
 
 class NewLines(NamedTuple):
@@ -33,7 +36,7 @@ class NewLines(NamedTuple):
     size: int
     line: np.ndarray
     other: np.ndarray
-    values: Any
+    values: Either
     weights: np.ndarray | None
 
     @property
@@ -44,13 +47,15 @@ class NewLines(NamedTuple):
 class SideTerm(NamedTuple):
     """‖present · (values − u · loadings)‖² for each line, with √λ already taken in."""
 
-    loadings: Any  # k d
-    values: Any  # lines d
-    present: Any  # lines d, or None
+    loadings: Either  # k d
+    values: Either  # lines d
+    present: Either | None  # lines d, or None
 
 
 @precise
-def fold(fixed: Fixed, lines: NewLines, side: SideTerm | None = None, centre: Any = None) -> Any:
+def fold(
+    fixed: Fixed, lines: NewLines, side: SideTerm | None = None, centre: Either | None = None
+) -> Either:
     """Each line's factor with its offset last, [lines, k + 1], shrunk towards `centre` or zero."""
     xp = module_for(fixed, lines.values, side)
     k, dtype = fixed.factor.shape[1], fixed.factor.dtype
@@ -59,7 +64,7 @@ def fold(fixed: Fixed, lines: NewLines, side: SideTerm | None = None, centre: An
     ridge = xp.asarray([fixed.gamma / 2] * k + [fixed.shrinkage], wide)
     shared, pull, gap = xp.diag(ridge), xp.zeros_like(ridge), xp.zeros((), wide)
 
-    def regressors(index: Any) -> Any:
+    def regressors(index: np.ndarray | slice) -> Either:
         rows = factor[index]
         return xp.concatenate([rows, xp.full((*rows.shape[:-1], 1), fixed.has_offset, wide)], -1)
 
@@ -69,7 +74,7 @@ def fold(fixed: Fixed, lines: NewLines, side: SideTerm | None = None, centre: An
     if side is not None:
         loadings = xp.concatenate([side.loadings, 0 * side.loadings[:1]]).astype(wide)
 
-    def solve(members: np.ndarray, entry: np.ndarray, real: np.ndarray) -> Any:
+    def solve(members: np.ndarray, entry: np.ndarray, real: np.ndarray) -> Either:
         index = lines.other[entry]
         X, shift = regressors(index), offsets[index].astype(wide)
         weights = real if lines.weights is None else real * lines.weights[entry]
@@ -77,7 +82,7 @@ def fold(fixed: Fixed, lines: NewLines, side: SideTerm | None = None, centre: An
         hessian = shared + (X * excess[..., None]).mT @ X
         start = xp.zeros((len(members), k + 1), wide) if centre is None else centre[members]
         if side is not None:
-            present: Any = 1 if side.present is None else side.present[members]
+            present = 1 if side.present is None else side.present[members]
             masked = loadings if side.present is None else loadings * side.present[members, None]
             hessian = hessian + masked @ loadings.T
         x = start
@@ -105,15 +110,17 @@ def _groups(lines: NewLines, k: int, width: int) -> Iterator[tuple[np.ndarray, .
     while start < lines.size:
         longest = int(lengths[start])
         similar = lengths[start : start + max(_BLOCK // (k * (longest + width)), 1)]
-        members = order[start : start + np.count_nonzero(similar >= 0.7 * longest - 4)]
+        members = order[
+            start : start + np.count_nonzero(similar >= _SIMILAR * longest - _FREE_PADDING)
+        ]
         real = np.arange(longest) < counts[members, None]
         yield members, real * (first[members, None] + np.arange(longest)), real
         start += len(members)
 
 
-def _solve(hessians: Any, rhs: Any) -> Any:
+def _solve(hessians: Either, rhs: Either) -> Either:
     """A little damping keeps a system with a negligible ridge from being singular."""
     damping = 1 + 8 * np.finfo(hessians.dtype).eps * np.eye(rhs.shape[1], dtype=hessians.dtype)
     if isinstance(hessians, jax.Array):
-        return solve_each((hessians * damping).transpose(1, 2, 0), rhs.T[:, None])[:, 0].T
+        return solve_each((hessians * damping).transpose(1, 2, 0), leaf(rhs.T[:, None]))[:, 0].T
     return np.linalg.solve(hessians * damping, rhs[..., None])[..., 0]

@@ -1,6 +1,6 @@
 """`Model`: the result of a fit."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -10,22 +10,22 @@ import numpy as np
 from jax import Array
 
 from jaxmc.answers import model_file
-from jaxmc.answers.base import Answers
 from jaxmc.answers.extending import extended
+from jaxmc.answers.fields import ModelFields
 from jaxmc.answers.new_rows import fold_in
 from jaxmc.answers.parts import (
-    Description,
     RankingValidation,
-    RowPrior,
     SideModel,
     SideR2,
     Validation,
 )
 from jaxmc.answers.placing import place_columns, read_entries
 from jaxmc.answers.products import module_for, on_host
-from jaxmc.core.axes import M, MxK, N, NxK
+from jaxmc.core.archive import Arrays
+from jaxmc.core.axes import Either, leaf
 from jaxmc.core.compiling import is_traced, own_mesh
 from jaxmc.core.linalg import dot, epsilon, precise, ratio
+from jaxmc.core.observed import Input
 from jaxmc.core.problem import Factors
 from jaxmc.core.scaling import Units
 from jaxmc.core.settings import Settings
@@ -33,45 +33,21 @@ from jaxmc.data.labels import Labels
 from jaxmc.data.output import labelled
 from jaxmc.data.tables.doubts import warn_of_empty
 from jaxmc.data.triplets import Triplets
-from jaxmc.solvers import METHODS, ADMMState, History
+from jaxmc.data.types import Json, Matrix
+from jaxmc.solvers import METHODS
+
+_NO_FACTOR = 1e-4  # of the largest factor: what is left of one that has been shrunk to zero
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class Model(Answers):
+class Model(ModelFields):
     """A fitted matrix: centre + scale · (UVᵀ + row_offsets + col_offsets), column by column.
 
     It is a pytree. `U`, `V`, the offsets, `lam`, `gamma` and `objective` are in the scaled units.
     """
 
     _FORMAT: ClassVar = "model", model_file.VERSION
-
-    U: NxK
-    V: MxK
-    row_offsets: N
-    col_offsets: M
-    units: Units
-    side: SideModel | None
-    lam: Array
-    gamma: Array
-    shrinkage: Array
-    tol: Array
-    objective: Array
-    converged: Array
-    iterations: Array
-    history: History
-    state: ADMMState | None
-    description: Description = field(metadata={"static": True})
-    unobserved: Array | None = None
-    prior: RowPrior | None = None
-
-    @property
-    def rank(self) -> int:
-        return self.U.shape[-1]
-
-    @property
-    def factors(self) -> Factors:
-        return Factors(self.U, self.V, self.row_offsets, self.col_offsets)
 
     @property
     def validation(self) -> Validation | RankingValidation | None:
@@ -100,7 +76,7 @@ class Model(Answers):
         } | in_use
 
     @own_mesh()
-    def extend(self, A_new: Any, Y_new: Any = None) -> "Model":
+    def extend(self, A_new: Input, Y_new: Matrix | None = None) -> "Model":
         """A model that also knows the new rows and columns of `A_new`, by label, with no refit.
 
         Known rows and columns stay as they are, so entries between two of them play no part. Rows
@@ -112,7 +88,7 @@ class Model(Answers):
         return extended(self, A_new, Y_new)
 
     @own_mesh()
-    def predict_side(self, A_new: Any = None) -> Any:
+    def predict_side(self, A_new: Input | None = None) -> Any:
         """Y as the matrix predicts it, for the rows of the fit or for new rows."""
         side, about, model = self._side(), self.description, self
         if A_new is not None:
@@ -136,24 +112,20 @@ class Model(Answers):
         overall = _r2(jnp.sum(squares * side.unexplained), jnp.sum(squares * side.variation))
         return SideR2(overall, _r2(side.unexplained, side.variation))
 
-    @property
-    def side_names(self) -> tuple[str, ...]:
-        """The columns of Y as they were encoded, such as "age" or "genres=Drama"."""
-        return () if self.description.schema is None else self.description.schema.names
-
-    def _product(self) -> tuple[Any, Any]:
+    def _product(self) -> tuple[Either, Either]:
         return (
             _padded_product(self._single(), self.units) if is_traced(self) else self._kept_product
         )
 
     @cached_property
-    def _kept_product(self) -> tuple[np.ndarray, np.ndarray]:
+    def _kept_product(self) -> tuple[Either, Either]:
         return _padded_product(self._single(), self.units)
 
-    def _block(self, rows: Any) -> Any:
+    def _block(self, rows: np.ndarray) -> Either:
         """Straight from the factors: for a few new rows, padding V would cost more than this."""
-        factors, units = on_host((self._single(), self.units))
-        U, V, row_offsets, col_offsets = factors
+        self._single()
+        U, V, units = on_host((self.U, self.V, self.units))
+        row_offsets, col_offsets = on_host((self.row_offsets, self.col_offsets))
         return _restore(U[rows], V, units, row_offsets[rows, None], col_offsets)
 
     def _vectors(self, by_row: bool) -> np.ndarray:
@@ -167,16 +139,16 @@ class Model(Answers):
         ):
             if len(empty := np.flatnonzero(np.bincount(used, minlength=len(at)) == 0)):
                 sizes = np.linalg.norm(factor, axis=1)  # Y, or entries of the fit, give a factor
-                unknown = labels.ids[empty[sizes[at[empty]] <= 1e-4 * sizes.max()]]
+                unknown = labels.ids[empty[sizes[at[empty]] <= _NO_FACTOR * sizes.max()]]
                 warn_of_empty(axis, unknown, "filled from the offsets alone, or with zero")
 
-    def _for_rows(self, given: Triplets, Y: Any) -> "Model":
+    def _for_rows(self, given: Triplets, Y: Matrix | None) -> "Model":
         self._single()
-        lines = fold_in(self, given, Y)
+        lines = leaf(fold_in(self, given, Y))
         about = replace(self.description, row_labels=given.row_labels)
         return replace(self, U=lines[:, :-1], row_offsets=lines[:, -1], description=about)
 
-    def _contents(self) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _contents(self) -> tuple[Json, Arrays]:
         self._single()
         return model_file.pack(self)
 
@@ -193,7 +165,7 @@ class Model(Answers):
             raise ValueError("This model was fitted without Y, so it cannot predict it.")
         return self.side
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {member.name: getattr(self, member.name) for member in fields(self)}
 
     def __repr__(self) -> str:
@@ -215,7 +187,7 @@ class Model(Answers):
         return f"Model({', '.join(parts)})"
 
 
-def _number(value: Array) -> Any:
+def _number(value: Array) -> Array | float:
     """A concrete scalar as the shortest float that rounds to it, so that 0.2 stays 0.2."""
     return value if is_traced(value) or np.ndim(value) else float(str(np.asarray(value)[()]))
 
@@ -226,7 +198,7 @@ def _r2(unexplained: Array, variation: Array) -> Array:
 
 
 @precise
-def _restore(left: Any, right: Any, units: Units, *offsets: Any) -> Any:
+def _restore(left: Array, right: Array, units: Units, *offsets: Array) -> Array:
     """left · rightᵀ plus offsets, in the user's units."""
     values = dot(left, right.T) if is_traced(left, right) else left @ right.T
     for offset in offsets:
@@ -236,9 +208,10 @@ def _restore(left: Any, right: Any, units: Units, *offsets: Any) -> Any:
     return values
 
 
-def _padded_product(factors: Factors, units: Units) -> tuple[Any, Any]:
+def _padded_product(factors: Factors, units: Units) -> tuple[Either, Either]:
     xp = module_for(factors, units)
     (U, V, rows, cols), (centre, scale) = on_host((factors, units))
+    assert cols is not None
     left = xp.column_stack([U, rows, xp.ones_like(rows)])
     right = xp.column_stack([V * scale[:, None], scale, cols * scale + centre])
     blank = [0] * U.shape[1]
@@ -247,7 +220,7 @@ def _padded_product(factors: Factors, units: Units) -> tuple[Any, Any]:
     return xp.vstack([left, unknown_row]), xp.vstack([right, unknown_col])
 
 
-def with_rows(model: Model, rows: Any, lines: Any) -> Model:
+def with_rows(model: Model, rows: Either, lines: Either) -> Model:
     """The model with other factors and offsets, [rows, k + 1], for these rows."""
     U, offsets, rows, lines = map(np.array, (model.U, model.row_offsets, rows, lines))
     U[rows], offsets[rows] = lines[:, :-1], lines[:, -1]
@@ -265,7 +238,7 @@ def settings_of(model: Model) -> Settings:
     return Settings(*(model.settings.get(setting.name) for setting in fields(Settings)))
 
 
-def check_model(model: Any, name: str = "model") -> None:
+def check_model(model: object, name: str = "model") -> None:
     if not isinstance(model, Model):
         raise TypeError(f"{name} must be a Model from jaxmc.fit, but is a {type(model).__name__}.")
     if model.U.ndim != 2:

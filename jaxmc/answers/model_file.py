@@ -1,10 +1,12 @@
-"""A model as a header and arrays. docs/saving.md has the format; every version stays readable."""
+"""A model as a header and arrays. docs/formats.md has the format; every version stays readable."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from jaxmc.answers.fields import ModelFields
 from jaxmc.answers.parts import (
     Axes,
     Description,
@@ -15,8 +17,11 @@ from jaxmc.answers.parts import (
     Trial,
     Validation,
 )
+from jaxmc.core.archive import Arrays
+from jaxmc.core.axes import Either, PyTree, Tree
 from jaxmc.core.scaling import Units
 from jaxmc.data.messages import warn
+from jaxmc.data.types import Json
 from jaxmc.solvers import METHODS, ADMMState, History, Solver
 
 VERSION = 2
@@ -27,7 +32,7 @@ _ARRAYS = (
 )
 
 
-def pack(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def pack(model: ModelFields) -> tuple[Json, Arrays]:
     about = model.description
     header = about.to_json() | {
         "solver": _solver_to_json(about.solver),
@@ -38,7 +43,7 @@ def pack(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         "validation": about.validation,
     }
     arrays = {name: getattr(model, name) for name in _ARRAYS}
-    groups: dict[str, Any] = {"units": model.units, "history": model.history, "state": model.state}
+    groups: Arrays = {"units": model.units, "history": model.history, "state": model.state}
     groups["prior"] = model.prior
     if model.side is not None:
         groups |= {"side": model.side, "side_units": model.side.units}
@@ -52,10 +57,10 @@ def pack(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     return header | {"version": 1 if plain else VERSION}, arrays
 
 
-def unpack(make: Any, header: dict[str, Any], arrays: dict[str, Any]) -> Any:
+def unpack(make: Callable[..., Tree], header: Json, arrays: Arrays) -> Tree:
     """The inverse of `pack`; `make` is the class."""
 
-    def group(name: str, kind: Any, **given: Any) -> Any:
+    def group(name: str, kind: PyTree, **given: Units) -> PyTree:
         return kind(**{f: arrays[f"{name}.{f}"] for f in kind._fields if f not in given}, **given)
 
     about = Description(
@@ -67,7 +72,7 @@ def unpack(make: Any, header: dict[str, Any], arrays: dict[str, Any]) -> Any:
     side = (
         None if about.schema is None else group("side", SideModel, units=group("side_units", Units))
     )
-    model = make(
+    return make(
         **{name: arrays[name] for name in _ARRAYS},
         units=group("units", Units),
         side=side,
@@ -77,20 +82,22 @@ def unpack(make: Any, header: dict[str, Any], arrays: dict[str, Any]) -> Any:
         unobserved=arrays.get("unobserved"),
         prior=group("prior", RowPrior) if "prior.mean" in arrays else None,
     )
-    _check_shapes(model)
-    return model
 
 
-def _validation_from_json(fields: Any) -> Validation | RankingValidation | None:
+def _validation_from_json(fields: list[Any] | None) -> Validation | RankingValidation | None:
     if fields is None:
         return None
-    kinds: Any = (Validation, Trial) if len(fields) == 5 else (RankingValidation, RankingTrial)
-    return kinds[0](*fields)._replace(path=tuple(map(kinds[1]._make, fields[4])))
+    if len(fields) == len(Validation._fields):
+        found = Validation(*fields)
+        return found._replace(path=tuple(map(Trial._make, found.path)))
+    ranked = RankingValidation(*fields)
+    return ranked._replace(path=tuple(map(RankingTrial._make, ranked.path)))
 
 
-def _check_shapes(model: Any) -> None:
+def check_shapes(model: ModelFields) -> None:
     """An array that is too short would give wrong answers rather than an error."""
     (n, m), k, d = model.shape, model.V.shape[-1], len(model.side_names)
+    expected: list[tuple[Either, tuple[int, ...]]]
     expected = [(model.U, (n, k)), (model.V, (m, k)), (model.row_offsets, (n,))]
     expected += [(x, (m,)) for x in (model.col_offsets, *model.units)]
     if (side := model.side) is not None:
@@ -101,7 +108,7 @@ def _check_shapes(model: Any) -> None:
         raise ValueError("the arrays do not match the labels")
 
 
-def _solver_to_json(solver: Solver) -> dict[str, Any]:
+def _solver_to_json(solver: Solver) -> Json:
     if solver.name not in METHODS:
         raise TypeError(f"Only models of jaxmc's own methods can be saved, not of {solver.name!r}.")
     settings = {}

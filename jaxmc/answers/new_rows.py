@@ -1,13 +1,13 @@
 """Factors for new rows: each solves the fit's own row problem, with V and B fixed."""
 
-from typing import Any
-
 import numpy as np
 
+from jaxmc.answers.fields import ModelFields
 from jaxmc.answers.folding import Fixed, NewLines, SideTerm, fold
 from jaxmc.answers.parts import RowPrior
 from jaxmc.answers.placing import place_columns
 from jaxmc.answers.products import module_for, on_host
+from jaxmc.core.axes import Either
 from jaxmc.core.compiling import is_traced
 from jaxmc.core.inputs import match_side
 from jaxmc.core.observed import check_magnitude
@@ -16,22 +16,30 @@ from jaxmc.core.side_term import Side
 from jaxmc.data.labels import Labels
 from jaxmc.data.messages import warn
 from jaxmc.data.triplets import Triplets
+from jaxmc.data.types import Matrix
 
 
-def scaled(units: Units, values: Any, cols: Any = slice(None)) -> Any:
+def scaled(units: Units, values: Either, cols: np.ndarray | slice = slice(None)) -> Either:
     """`Units.scaled`, in NumPy unless something is traced."""
     centre, scale = (x[cols] for x in on_host(units))
     return (values - centre) * (scale != 0) / (scale + (scale == 0))
 
 
-def fixed_side(model: Any, factor: Any, offsets: Any, has_offset: bool) -> Fixed:
+def fixed_side(model: ModelFields, factor: Either, offsets: Either, has_offset: bool) -> Fixed:
     factor, offsets, gamma, shrinkage, unobserved = on_host(
         (factor, offsets, model.gamma, model.shrinkage, model.unobserved)
     )
     return Fixed(factor, offsets, gamma, shrinkage, has_offset, unobserved)
 
 
-def new_lines(size: int, line: Any, other: Any, values: Any, weights: Any, kept: Any) -> NewLines:
+def new_lines(
+    size: int,
+    line: np.ndarray,
+    other: np.ndarray,
+    values: Either,
+    weights: np.ndarray | None,
+    kept: np.ndarray,
+) -> NewLines:
     """The entries that are `kept` and have weight, sorted by line."""
     which = np.flatnonzero(kept if weights is None else kept & (weights > 0))
     which = which[np.argsort(line[which], kind="stable")]
@@ -39,16 +47,16 @@ def new_lines(size: int, line: Any, other: Any, values: Any, weights: Any, kept:
     return NewLines(size, line[which], other[which], values[which], weights)
 
 
-def read_side(model: Any, Y: Any, labels: Labels) -> Side | None:
+def read_side(model: ModelFields, Y: Matrix | None, labels: Labels) -> Side | None:
     """Y for these rows, encoded as in the fit and in its own units."""
     if Y is None:
         return None
     if model.side is None:
         raise ValueError("Y_new was given, but the model was fitted without Y. Leave it out.")
-    return match_side(Y, labels, model.V.dtype, schema=model.description.schema, extend=False)[0]
+    return match_side(Y, labels, model.V.dtype, model.description.schema)[0]
 
 
-def fold_in(model: Any, given: Triplets, Y: Any) -> Any:
+def fold_in(model: ModelFields, given: Triplets, Y: Matrix | None) -> Either:
     """U for the given rows, with their offsets as a last column."""
     check_magnitude(given.values, model.V.dtype, "A")
     cols = place_columns(given.col_labels, model.description.col_labels)[given.cols]
@@ -58,7 +66,9 @@ def fold_in(model: Any, given: Triplets, Y: Any) -> Any:
     )
 
 
-def row_entries(model: Any, size: int, rows: Any, cols: Any, given: Triplets) -> NewLines:
+def row_entries(
+    model: ModelFields, size: int, rows: np.ndarray, cols: np.ndarray, given: Triplets
+) -> NewLines:
     """The given values and weights, at these rows and at these columns of the model."""
     values, scale = scaled(model.units, given.values, cols), model.units.scale
     # A column that was constant in the fit has no scale, and says nothing about a row.
@@ -66,15 +76,16 @@ def row_entries(model: Any, size: int, rows: Any, cols: Any, given: Triplets) ->
     return new_lines(size, rows, cols, values, given.weights, kept)
 
 
-def solve_rows(model: Any, V: Any, col_offsets: Any, lines: NewLines, side: Side | None) -> Any:
+def solve_rows(
+    model: ModelFields, V: Either, col_offsets: Either, lines: NewLines, side: Side | None
+) -> Either:
     fixed = fixed_side(model, V, col_offsets, model.description.offsets == "both")
     if side is None:
         return fold(fixed, lines)
+    assert model.side is not None
     B, lam = on_host((model.side.B, model.lam))
-    root, values = (
-        lam**0.5 * model.description.solver.uses_side,
-        scaled(model.side.units, side.values),
-    )
+    root = lam**0.5 * model.description.solver.uses_side
+    values = scaled(model.side.units, side.values)
     if model.prior is None:
         if not is_traced(root, side) and root == 0 and (has_side(side) & (lines.counts == 0)).any():
             warn(
@@ -91,11 +102,11 @@ def solve_rows(model: Any, V: Any, col_offsets: Any, lines: NewLines, side: Side
     return xp.where(thin & (lines.counts == 0)[:, None], centre, solved)
 
 
-def has_side(side: Side) -> Any:
+def has_side(side: Side) -> Either:
     return np.ones(len(side.values), bool) if side.present is None else side.present.any(axis=1)
 
 
-def expected_lines(prior: RowPrior, side: Side) -> Any:
+def expected_lines(prior: RowPrior, side: Side) -> Either:
     """A gap in Y counts as its column's mean."""
     present = 1 if side.present is None else side.present
     return ((side.values - prior.mean) * present) @ prior.slopes + prior.intercept

@@ -1,14 +1,15 @@
 """The small records that a result is made of."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
-from jaxmc.core.axes import D, KxD
+from jaxmc.core.axes import D, Either, KxD, PyTree
 from jaxmc.core.scaling import Units
 from jaxmc.data.labels import Labels
 from jaxmc.data.side import SideSchema
+from jaxmc.data.types import Json
 from jaxmc.solvers import Solver
 
 
@@ -92,12 +93,12 @@ class RowPrior(NamedTuple):
     A row with Y and at most `few` entries is shrunk towards that, in place of zero.
     """
 
-    mean: Any  # d
-    slopes: Any  # d k+1
-    intercept: Any  # k+1
-    few: Any = None
-    rows: Any = None  # those of the fit that it applied to,
-    solved: Any = None  # and their factors and offsets at the optimum
+    mean: Either  # d
+    slopes: Either  # d k+1
+    intercept: Either  # k+1
+    few: PyTree = None
+    rows: PyTree = None  # those of the fit that it applied to,
+    solved: PyTree = None  # and their factors and offsets at the optimum
 
 
 class SideR2(NamedTuple):
@@ -114,12 +115,12 @@ class Axes:
     backend: str | None
     schema: SideSchema | None
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> Json:
         labels = {"rows": self.row_labels.to_json(), "cols": self.col_labels.to_json()}
         return labels | {"backend": self.backend, "schema": self.schema and self.schema.to_json()}
 
     @staticmethod
-    def from_json(header: dict[str, Any]) -> tuple[Labels, Labels, str | None, SideSchema | None]:
+    def from_json(header: Json) -> tuple[Labels, Labels, str | None, SideSchema | None]:
         rows, cols = Labels.from_json(header["rows"]), Labels.from_json(header["cols"])
         schema = None if header["schema"] is None else SideSchema.from_json(header["schema"])
         return rows, cols, header["backend"], schema

@@ -1,17 +1,16 @@
 """Where the rows and columns of some data stand in a result."""
 
-from typing import Any
-
 import numpy as np
 
-from jaxmc.core.observed import checked_triplets
+from jaxmc.core.observed import Input, checked_triplets
 from jaxmc.data.frames import is_frame
 from jaxmc.data.ids import as_ids, object_array
 from jaxmc.data.labels import Labels
 from jaxmc.data.triplets import Triplets
+from jaxmc.data.types import Id
 
 
-def id_column(A: Any, row_labels: Labels) -> Any:
+def id_column(A: Input, row_labels: Labels) -> Id:
     """The column of a frame that has the name of the model's row ids, if there is one."""
     name = row_labels.name
     return name if name is not None and is_frame(A) and name in list(A.columns) else None
@@ -29,7 +28,7 @@ def place_columns(given: Labels, known: Labels) -> np.ndarray:
     return np.arange(len(known), dtype=np.int32)
 
 
-def read_entries(A: Any, row_labels: Labels) -> Triplets:
+def read_entries(A: Input, row_labels: Labels) -> Triplets:
     """The entries of data that is shown to a result with these rows. There may be none."""
     return checked_triplets(A, index=id_column(A, row_labels), allow_empty=True)
 

@@ -3,12 +3,15 @@
 Requests come in any size, so they are answered in NumPy, which compiles nothing, unless traced.
 """
 
-from typing import Any
+from collections.abc import Callable
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxmc.core.axes import Either, PyTree, Tree
 from jaxmc.core.compiling import compiled, is_traced
 from jaxmc.core.entries import product_at
 from jaxmc.core.linalg import precise
@@ -16,23 +19,25 @@ from jaxmc.core.linalg import precise
 _CHUNK = 1 << 17  # numbers gathered at once
 
 
-def on_host(tree: Any) -> Any:
+def on_host(tree: Tree) -> Tree:
     """NumPy's views of the arrays that are not traced."""
     return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), tree)
 
 
-def module_for(*trees: Any) -> Any:
+def module_for(*trees: PyTree) -> ModuleType:
     """NumPy, or `jax.numpy` if something is traced."""
     return jnp if is_traced(*trees) else np
 
 
 @precise
-def product_block(left: Any, right: Any, rows: Any) -> Any:
+def product_block(left: Either, right: Either, rows: Either) -> Either:
     left, right = map(module_for(left, right, rows).asarray, (left, right))
     return left[rows] @ right[:-1].T
 
 
-def product_cells(left: Any, right: Any, rows: Any, cols: Any, fall_back: bool) -> Any:
+def product_cells(
+    left: Either, right: Either, rows: Either, cols: Either, fall_back: bool
+) -> Either:
     """Out of range, a cell is that of an unknown id with `fall_back`, and otherwise NaN."""
     xp = module_for(left, right, rows, cols)
     rows, cols = xp.broadcast_arrays(xp.asarray(rows), xp.asarray(cols))
@@ -40,7 +45,7 @@ def product_cells(left: Any, right: Any, rows: Any, cols: Any, fall_back: bool) 
         raise TypeError(f"Positions must be integers, but are {rows.dtype} and {cols.dtype}.")
     n, m = len(left) - 1, len(right) - 1
     has_row, has_col = (rows >= 0) & (rows < n), (cols >= 0) & (cols < m)
-    dots: Any = _dots if xp is np else _traced_dots
+    dots: Callable[..., Array | np.ndarray] = _dots if xp is np else _traced_dots
     values = dots(left, right, xp.where(has_row, rows, n), xp.where(has_col, cols, m))
     return values if fall_back else xp.where(has_row & has_col, values, np.float32(np.nan))
 
@@ -48,7 +53,7 @@ def product_cells(left: Any, right: Any, rows: Any, cols: Any, fall_back: bool) 
 _traced_dots = compiled(hot=True)(product_at)
 
 
-def _dots(left: Any, right: Any, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+def _dots(left: Either, right: Either, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     left, right, shape = np.asarray(left), np.asarray(right), rows.shape
     rows, cols, step = rows.ravel(), cols.ravel(), max(_CHUNK // left.shape[1], 1)
     values = np.empty(len(rows), left.dtype)

@@ -1,7 +1,7 @@
 """The best columns for given rows, or the reverse, a block of queries at a time."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import scipy.sparse
@@ -9,10 +9,12 @@ import scipy.sparse
 from jaxmc.answers.parts import Axes
 from jaxmc.answers.placing import locate
 from jaxmc.answers.selection import best_of
+from jaxmc.core.axes import Either
 from jaxmc.data.ids import as_ids, object_array, show
 from jaxmc.data.labels import Labels
 from jaxmc.data.output import long_frame
 from jaxmc.data.triplets import Triplets
+from jaxmc.data.types import Among, DataFrame, Ids, Sparse
 
 _BLOCK = 1 << 21  # scores held at once
 _FEWEST = 32  # queries in a block, as far as 16 blocks' worth of scores allow
@@ -29,7 +31,9 @@ class TopN(NamedTuple):
     ids: Any
     scores: Any
 
-    def to_frame(self, names: tuple[str, str] = ("query", "id"), backend: str = "pandas") -> Any:
+    def to_frame(
+        self, names: tuple[str, str] = ("query", "id"), backend: str = "pandas"
+    ) -> DataFrame:
         """One line for each result: the query, the id, its rank from 1, and its score."""
         single = isinstance(self.ids, np.ndarray)
         ids, scores = ([self.ids], [self.scores]) if single else (self.ids, self.scores)
@@ -49,19 +53,21 @@ class Scorer(NamedTuple):
     queries: Labels
     candidates: Labels
     axes: tuple[str, str]  # what each is: "row" or "column"
-    pairs: Callable[[np.ndarray, np.ndarray], Any]  # of queries and candidates
+    pairs: Callable[[np.ndarray, np.ndarray], Either]  # of queries and candidates
     # Given candidates, a function from queries to a new table [candidates, queries].
     tables: Callable[[np.ndarray], Callable[[np.ndarray], np.ndarray]]
 
 
-def product_tables(own: np.ndarray, other: np.ndarray, candidates: np.ndarray) -> Any:
+def product_tables(
+    own: np.ndarray, other: np.ndarray, candidates: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
     """`Scorer.tables` for the scores own · otherᵀ."""
     in_order = np.array_equal(candidates, np.arange(len(candidates)))
     chosen = other[: len(candidates)] if in_order else other[candidates]
     return lambda queries: chosen @ own[queries].T
 
 
-def entry_mask(entries: Triplets | None, about: Axes, by_row: bool) -> Any:
+def entry_mask(entries: Triplets | None, about: Axes, by_row: bool) -> Sparse | None:
     """The pairs to exclude as a sparse [queries, candidates] mask, with one more of each, empty."""
     if entries is None:
         return None
@@ -74,7 +80,9 @@ def entry_mask(entries: Triplets | None, about: Axes, by_row: bool) -> Any:
     return (mask if by_row else mask.T).tocsr()
 
 
-def rank(scorer: Scorer, queries: Any, n: int, banned: Any, among: Any, unknown: str) -> TopN:
+def rank(
+    scorer: Scorer, queries: Ids, n: int, banned: Sparse | None, among: Among, unknown: str
+) -> TopN:
     missing, own = "error" if unknown == "error" else "mark", scorer.queries
     queries = own.ids if queries is None else queries
     positions = own.positions(queries, scorer.axes[0], missing)
@@ -94,16 +102,14 @@ def rank(scorer: Scorer, queries: Any, n: int, banned: Any, among: Any, unknown:
 
 
 def rank_all(
-    scorer: Scorer, queries: np.ndarray, candidates: np.ndarray, n: int, banned: Any
+    scorer: Scorer, queries: np.ndarray, candidates: np.ndarray, n: int, banned: Sparse | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each query, its best places in `candidates` and their scores; −∞ if they run out."""
     size, parts = len(candidates), []
     if not size or not len(queries):
         return np.zeros((len(queries), 0), int), np.zeros((len(queries), 0))
-    score, step = (
-        scorer.tables(candidates),
-        max(_BLOCK // size, min(_FEWEST, 16 * _BLOCK // size), 1),
-    )
+    score = scorer.tables(candidates)
+    step = max(_BLOCK // size, min(_FEWEST, 16 * _BLOCK // size), 1)
     if banned is not None:
         banned = banned[queries][:, candidates]
         owner = np.repeat(np.arange(len(queries)), np.diff(banned.indptr))
@@ -124,7 +130,7 @@ def in_label_order(labels: Labels) -> np.ndarray:
     return order
 
 
-def _candidates(scorer: Scorer, among: Any, missing: str) -> tuple[np.ndarray, ...]:
+def _candidates(scorer: Scorer, among: Among, missing: str) -> tuple[np.ndarray, ...]:
     """The distinct candidates' positions and ids, unknown ones last; and where each id went."""
     labels, order = scorer.candidates, in_label_order(scorer.candidates)
     if among is None:
@@ -140,7 +146,7 @@ def _candidates(scorer: Scorer, among: Any, missing: str) -> tuple[np.ndarray, .
     return np.append(known, np.full(len(others), -1)), ids, which
 
 
-def _lists(among: Any, queries: np.ndarray, candidates: Labels) -> list[Any] | None:
+def _lists(among: Among, queries: np.ndarray, candidates: Labels) -> list[Ids] | None:
     """Each query's own candidates, or None if they all share one list."""
     if isinstance(among, Mapping):
         keys = Labels(list(among))
@@ -161,17 +167,22 @@ def _lists(among: Any, queries: np.ndarray, candidates: Labels) -> list[Any] | N
     return list(among)
 
 
-def _is_list(value: Any, tuples_are_ids: bool) -> bool:
+def _is_list(value: object, tuples_are_ids: bool) -> TypeGuard[Sequence[Ids]]:
     if isinstance(value, str | bytes) or (tuples_are_ids and isinstance(value, tuple)):
         return False
     return hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
 
 
 def _rank_lists(
-    scorer: Scorer, queries: np.ndarray, lists: list[Any], n: int, banned: Any, missing: str
+    scorer: Scorer,
+    queries: np.ndarray,
+    given: list[Any],
+    n: int,
+    banned: Sparse | None,
+    missing: str,
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Scores only the pairs that are listed, so the cost is in their number."""
-    lists = [x.tolist() if hasattr(x, "tolist") else x for x in lists]
+    lists = [x.tolist() if hasattr(x, "tolist") else x for x in given]
     if not all(_is_list(x, False) for x in lists):
         raise TypeError("among must be a list of ids, or a list of ids for each query.")
     candidates, names, which = _candidates(scorer, [i for x in lists for i in x], missing)

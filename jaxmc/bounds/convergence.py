@@ -1,6 +1,6 @@
 """The paper's convergence theorem, checked after the fact."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,8 +8,10 @@ from numpy.typing import NDArray
 from jaxmc.answers.model import Model, as_solved, check_model, settings_of
 from jaxmc.bounds.host import HostProblem, double, refuse_tracing, triangle_of
 from jaxmc.core.inputs import gather
+from jaxmc.core.observed import Input
 from jaxmc.core.problem import Problem
 from jaxmc.core.settings import check_number
+from jaxmc.data.types import Matrix, Sparse
 from jaxmc.fitting.run import solver_problem
 
 # Eigenvalues count as equal within these shares of γ ‖Z‖², which is the scale of ΦZᵀ, and of the
@@ -34,7 +36,9 @@ class Convergence(NamedTuple):
     eigenvector_condition: bool  # whether `dual_residual` is within `tol` · √k
 
 
-def check_convergence(model: Model, A: Any, Y: Any = None, *, tol: float = 1e-3) -> Convergence:
+def check_convergence(
+    model: Model, A: Input, Y: Matrix | None = None, *, tol: float = 1e-3
+) -> Convergence:
     """Measure how well an ADMM result meets the first-order conditions.
 
     P₁ projects on the range of Z, and P₂ on the k leading eigenvectors of λYYᵀ + ½(ΦZᵀ + ZΦᵀ). The
@@ -75,7 +79,7 @@ def check_convergence(model: Model, A: Any, Y: Any = None, *, tol: float = 1e-3)
     return Convergence._make([*primal, dual, *gradients, feasibility, stationarity, *verdicts])
 
 
-def _rebuild(model: Model, A: Any, Y: Any) -> Problem:
+def _rebuild(model: Model, A: Input, Y: Matrix | None) -> Problem:
     """The problem that the model solved."""
     check_model(model)
     about = model.description
@@ -123,7 +127,7 @@ def _gain(host: HostProblem, gradient: NDArray, other: NDArray, B: NDArray) -> f
 
 
 def _offset_gradient(
-    problem: Problem, model: Model, host: HostProblem, weighted: Any
+    problem: Problem, model: Model, host: HostProblem, weighted: Sparse
 ) -> tuple[NDArray, float]:
     """The gradient in the row and column offsets, and what a step along it would gain."""
     if problem.offsets is None:

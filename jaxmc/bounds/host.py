@@ -1,18 +1,19 @@
 """The problem as float64 NumPy arrays. A certificate should not share the rounding of a fit."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from jaxmc.core.compiling import is_eager
 from jaxmc.core.problem import Problem
+from jaxmc.data.types import Sparse
 
 EPSILON = float(np.finfo(np.float64).eps)
 
 
-def double(array: Any) -> NDArray:
+def double(array: ArrayLike) -> NDArray:
     return np.asarray(array, np.float64)
 
 
@@ -73,7 +74,7 @@ class HostProblem(NamedTuple):
     def sparse(self, per_entry: NDArray) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array((per_entry, (self.rows, self.cols)), self.shape)
 
-    def descent(self, U: NDArray, V: NDArray) -> Any:
+    def descent(self, U: NDArray, V: NDArray) -> Sparse:
         """Minus the misfit's gradient in X = UVᵀ, as an operator: it is sparse plus low-rank."""
         from scipy.sparse.linalg import aslinearoperator as operator
 

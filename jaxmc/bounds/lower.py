@@ -1,16 +1,19 @@
 """`lower_bound`: a value that no feasible X can beat."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 from numpy.typing import NDArray
 
 from jaxmc.bounds import sdp
 from jaxmc.bounds.dual import dual_bound
 from jaxmc.bounds.host import EPSILON, HostProblem, double, refuse_tracing
 from jaxmc.core.inputs import Data, gather, make_problem
+from jaxmc.core.observed import Input
 from jaxmc.core.settings import Settings, check_choice
+from jaxmc.data.types import Matrix
 from jaxmc.fitting.run import Controls, run_fit
 from jaxmc.solvers import ALS
 
@@ -24,14 +27,14 @@ class LowerBound(NamedTuple):
     side_term: float  # λ Σ σᵢ(Y)² over i > k: the part that Y alone accounts for
     failure_probability: float  # zero, unless a spectral norm had to be found at random
 
-    def gap(self, objective: Any) -> float:
+    def gap(self, objective: float | Array) -> float:
         """The largest share of `objective` that a better X could save."""
         return 1 - self.value / float(objective) if objective else 0.0
 
 
 def lower_bound(
-    A: Any,
-    Y: Any = None,
+    A: Input,
+    Y: Matrix | None = None,
     *,
     rank: int,
     lam: float | None = None,

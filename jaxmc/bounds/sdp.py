@@ -8,7 +8,6 @@ function at the solver's multipliers, which holds however inexact they are.
 """
 
 import warnings
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +18,7 @@ MAX_SIZE = 100  # of n + m
 ACCURACY = 1e-3  # how far the proven value may lie below the solver's, relative to it
 # An interior-point solver is the more reliable, but its work grows as (n + m)⁶.
 _INTERIOR_UP_TO = 40
-_ATTEMPTS: list[dict[str, Any]] = [
+_ATTEMPTS: list[dict[str, object]] = [
     {"solver": "CLARABEL"},
     {"solver": "SCS", "eps": 1e-6, "max_iters": 10_000},
     {"solver": "SCS", "eps": 1e-7, "max_iters": 10_000},
@@ -61,7 +60,7 @@ def sdp_bound(host: HostProblem, U: NDArray, V: NDArray) -> float:
     raise RuntimeError(f"The SDP solver {failure}. {_ADVICE}") from failure
 
 
-def _proven(host: HostProblem, radius: float, options: dict[str, Any]) -> float:
+def _proven(host: HostProblem, radius: float, options: dict[str, object]) -> float:
     claimed, *multipliers = _solve(host, radius, options)
     proven = _dual_function(host, radius, *multipliers)
     if not claimed - proven <= ACCURACY * max(claimed, ACCURACY):
@@ -71,7 +70,7 @@ def _proven(host: HostProblem, radius: float, options: dict[str, Any]) -> float:
 
 
 def _solve(
-    host: HostProblem, radius: float, options: dict[str, Any]
+    host: HostProblem, radius: float, options: dict[str, object]
 ) -> tuple[float, NDArray, NDArray]:
     """The optimal value, and the multipliers of the two block constraints."""
     import cvxpy as cp

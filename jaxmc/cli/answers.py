@@ -8,10 +8,12 @@ import numpy as np
 
 import jaxmc
 from jaxmc.cli import files, options
-from jaxmc.cli.files import fitted_columns, headings, load_model, table_path
+from jaxmc.cli.files import Result, fitted_columns, headings, load_model, table_path
 from jaxmc.cli.help import Command
 from jaxmc.cli.messages import as_flag, note
 from jaxmc.cli.options import Flags, reader_arguments
+from jaxmc.core.observed import Input
+from jaxmc.data.types import Among, DataFrame, Ids, Index
 from jaxmc.files import check_writable, match_ids, write
 from jaxmc.files.options import as_columns
 from jaxmc.files.spelling import clean_label
@@ -77,7 +79,7 @@ def predict(model: str, pairs: str, **flags: Any) -> None:
     ids = files.with_known_ids(fitted, table)
     cells = ids.iloc[:, 0], ids.iloc[:, 1]
     answers = {"prediction": np.asarray(fitted.predict(*cells, unknown=flags["unknown"]))}
-    if flags["interval"]:
+    if flags["interval"] and not isinstance(fitted, jaxmc.Model):
         ends = fitted.interval(*cells, flags["interval"], unknown=flags["unknown"])
         answers["low"], answers["high"] = map(np.asarray, ends)
     if table.shape[1] == 3 and answers["prediction"].dtype.kind in "fiu":
@@ -190,21 +192,21 @@ def _check_queries(flags: Flags) -> None:
         raise click.UsageError("Give only one of --rows, --cols and --all-cols.")
 
 
-def _queries(model: Any, flags: Flags) -> tuple[Any, Any]:
+def _queries(model: Result, flags: Flags) -> tuple[Ids, Ids]:
     cols = model.col_labels if flags["all_cols"] else _ids(flags["cols"], model.col_labels)
     return _ids(flags["rows"], model.row_labels), cols
 
 
-def _headings(model: Any) -> list[str]:
+def _headings(model: Result) -> list[str]:
     return headings((model.description.row_labels.name, model.description.col_labels.name))
 
 
-def _read_pairs(path: str, model: Any, given: Flags) -> Any:
+def _read_pairs(path: str, model: Result, given: Flags) -> DataFrame:
     with files.naming_ids("long" not in given):
         return files.read_file(path, **{"long": fitted_columns(model) or ("1", "2")} | given)[0]
 
 
-def _exclusions(model: Any, flags: Flags) -> Any:
+def _exclusions(model: Result, flags: Flags) -> Input | None:
     """Only the pairs matter in a long file, so it may have repeats, and lines with no value."""
     if flags["exclude"] is None:
         return None
@@ -212,7 +214,7 @@ def _exclusions(model: Any, flags: Flags) -> Any:
     return files.read_entries(flags["exclude"], model, flags, guess_value=False).A
 
 
-def _candidates(model: Any, flags: Flags, of_rows: bool) -> Any:
+def _candidates(model: Result, flags: Flags, of_rows: bool) -> Among:
     """What --among gives: None, a list of ids or, from a file of pairs, a list for each query."""
     known, given = model.row_labels if of_rows else model.col_labels, flags["among"]
     if len(given) != 1 or not os.path.isfile(os.path.expanduser(given[0])):
@@ -228,7 +230,7 @@ def _candidates(model: Any, flags: Flags, of_rows: bool) -> Any:
     return pairs.groupby(query, sort=False)[candidate].agg(list).to_dict()
 
 
-def _ids(given: tuple[str, ...], known: np.ndarray) -> Any:
+def _ids(given: tuple[str, ...], known: np.ndarray) -> Index | None:
     """Ids from lists such as 1,2. An id that holds a comma is taken whole if the model has it."""
     if not given:
         return None

@@ -3,7 +3,7 @@
 import os
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 from scipy.sparse import issparse
@@ -19,8 +19,12 @@ from jaxmc.data.frames import is_frame
 from jaxmc.data.ids import show
 from jaxmc.data.output import check_dense
 from jaxmc.data.tables import TableSchema
+from jaxmc.data.types import DataFrame, Id
 from jaxmc.files import check_writable, write
 from jaxmc.files.writer import suffix_of
+
+if TYPE_CHECKING:
+    from jaxmc.sampling.completing import Completion
 
 _TABLE_FLAGS = ("kinds", "bounds", "draws", "imputations", "intervals")
 _HEADINGS = {
@@ -124,7 +128,7 @@ def _imputation_paths(flags: Flags, output: str | None) -> list[str]:
     return [f"{output[:stem]}-{i + 1}{output[stem:]}" for i in range(flags["imputations"])]
 
 
-def _check_extra_files(flags: Flags, output: str | None, inputs: tuple[Any, ...]) -> None:
+def _check_extra_files(flags: Flags, output: str | None, inputs: tuple[str | None, ...]) -> None:
     paths, intervals = _imputation_paths(flags, output), flags["intervals"]
     if intervals is None and flags["level"] is not None:
         raise click.UsageError("--level describes --intervals FILE, but there is none.")
@@ -160,7 +164,7 @@ def _complete_table(source: Source, flags: Flags, output: str | None) -> None:
     _report(completion, source)
 
 
-def _numbered(source: Source) -> Any:
+def _numbered(source: Source) -> DataFrame:
     """A, with the columns of a file that has no header called by their positions in it."""
     if source.layout is None or source.layout.grid.names is not None:
         return source.A
@@ -168,14 +172,14 @@ def _numbered(source: Source) -> Any:
     return source.A.set_axis([grid.positions[j] for j in kept], axis=1)
 
 
-def _interval_lines(completion: Any, table: Any, level: float) -> Any:
+def _interval_lines(completion: "Completion", table: DataFrame, level: float) -> DataFrame:
     """A line for each filled number, with the id of its row."""
     lines = completion.intervals(level)
     return lines.assign(row=table.index.to_flat_index()[lines["row"]]) if is_frame(table) else lines
 
 
-def _report(completion: Any, source: Source) -> None:
-    groups = defaultdict(list)
+def _report(completion: "Completion", source: Source) -> None:
+    groups: dict[str, list[Id]] = defaultdict(list)
     if source.layout is not None and (ids := source.layout.ids):
         grid = source.layout.grid
         groups["Row ids"] = [grid.name(j) or f"column {grid.positions[j]}" for j in ids]

@@ -15,6 +15,7 @@ from jaxmc.cli.options import Flags, given
 from jaxmc.data.atomic import atomic_write
 from jaxmc.data.extras import require
 from jaxmc.data.messages import warn
+from jaxmc.data.types import DataFrame
 from jaxmc.experiments.metrics import METRICS
 from jaxmc.experiments.sweeps import BASE, SWEEPS
 
@@ -22,7 +23,7 @@ _DESIGN = ("lam", "gamma", "missing", "noise", "seed")
 _SIZES = {"n": "rows", "m": "columns", "d": "side columns", "k": "true and fitted rank"}
 
 
-def _integers(_: click.Context, __: Any, text: str | None) -> list[int] | None:
+def _integers(_: click.Context, __: object, text: str | None) -> list[int] | None:
     """A list such as 3,5,8-10."""
     if text is None:
         return None
@@ -33,7 +34,7 @@ def _integers(_: click.Context, __: Any, text: str | None) -> list[int] | None:
     return [value for ends in bounds for value in range(min(ends), max(ends) + 1)]
 
 
-def _names(_: click.Context, __: Any, text: str | None) -> list[str] | None:
+def _names(_: click.Context, __: object, text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",")]
 
 
@@ -141,7 +142,7 @@ def _begin(flags: Flags) -> bool:
     return True
 
 
-def _sweep(size: str, flags: Flags, draws: bool) -> Any:
+def _sweep(size: str, flags: Flags, draws: bool) -> DataFrame:
     names = "methods", "values", "trials", "quick", "published", "progress", *BASE, *_DESIGN
     path = flags["output"] / f"{size}.csv"
     table = experiments.sweep(size, path, **given(flags, *names))
@@ -151,7 +152,7 @@ def _sweep(size: str, flags: Flags, draws: bool) -> Any:
     return table
 
 
-def _residuals(table: Any, flags: Flags, draws: bool) -> None:
+def _residuals(table: DataFrame, flags: Flags, draws: bool) -> None:
     """Curves for the ADMM methods of a sweep, at its size that is nearest to the paper's."""
     methods = [name for name in ("admm_paper", "admm") if name in set(table["method"])]
     if not methods:
@@ -166,7 +167,7 @@ def _residuals(table: Any, flags: Flags, draws: bool) -> None:
         _save({"": experiments.residual_figure(curves)}, lambda _: path.with_suffix(".png"))
 
 
-def _summarise(table: Any, size: str, metrics: list[str], path: Path) -> None:
+def _summarise(table: DataFrame, size: str, metrics: list[str], path: Path) -> None:
     groups = table.groupby([size, "method"], sort=False)
     means = groups[metrics].mean().assign(trials=groups["seconds"].count())
     click.echo(means.reset_index().to_string(index=False, float_format="{:.5g}".format))

@@ -4,29 +4,38 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import click
 import jax
+import numpy as np
 
 import jaxmc
 from jaxmc.cli.messages import as_flag, reader_flags
 from jaxmc.cli.options import Flags, reader_arguments, use_float64
+from jaxmc.core.observed import Input
 from jaxmc.data.frames import is_frame
 from jaxmc.data.messages import warn
+from jaxmc.data.types import DataFrame, Id, Index, Matrix
 from jaxmc.files import check_writable, match_ids, unify_ids
 from jaxmc.files.options import Options, as_columns
 from jaxmc.files.reader import naming, read_table
 from jaxmc.files.writer import has_labels, suffix_of
 
+if TYPE_CHECKING:
+    from jaxmc.files.grid import Grid
+    from jaxmc.files.tables import Layout
+
+Result: TypeAlias = "jaxmc.Model | jaxmc.Posterior"
+
 
 class Source(NamedTuple):
     """The main file as it was read, and A and Y with ids that are spelled alike."""
 
-    table: Any
-    A: Any
-    Y: Any
-    layout: Any
+    table: DataFrame
+    A: DataFrame  # or an array, a sparse matrix or an `Observed`
+    Y: DataFrame  # or an array, or None
+    layout: "Layout | None"
     """Where a wide table's columns stand in the file."""
     own_side: list[int]
     """Those of the file's columns that Y was read from."""
@@ -44,12 +53,14 @@ def with_flags(prefix: str = "") -> Iterator[None]:
         warn(reader_flags(str(warning.message), prefix), warning.category)
 
 
-def long_columns(table: Any) -> tuple[Any, ...]:
+def long_columns(table: DataFrame) -> tuple[Id, ...]:
     """The names of a long table's columns; none for a wide one."""
     return tuple(table.attrs.get("long", ())) if is_frame(table) else ()
 
 
-def read_file(path: str, prefix: str = "", /, **arguments: Any) -> tuple[Any, Any]:
+def read_file(
+    path: str, prefix: str = "", /, **arguments: Any
+) -> tuple[DataFrame, "Layout | None"]:
     """What `jaxmc.read` gives and, for a wide table, its layout in the file."""
     with with_flags(prefix):
         options = Options(**arguments)
@@ -57,7 +68,7 @@ def read_file(path: str, prefix: str = "", /, **arguments: Any) -> tuple[Any, An
             return read_table(path, options)
 
 
-def read_side(flags: Flags, prefix: str = "side-") -> Any:
+def read_side(flags: Flags, prefix: str = "side-") -> DataFrame:
     path = flags[prefix[:-1].replace("-", "_")]
     Y, layout = read_file(path, prefix, side=True, **reader_arguments(flags, prefix))
     if layout is not None and prefix == "side-":
@@ -65,7 +76,7 @@ def read_side(flags: Flags, prefix: str = "side-") -> Any:
     return Y
 
 
-def read_column_side(source: Source, flags: Flags) -> Any:
+def read_column_side(source: Source, flags: Flags) -> DataFrame:
     """Side information about the columns, with ids that are spelled as theirs are."""
     side = read_side(flags, "col-side-")
     if not is_frame(side) or not is_frame(source.table):
@@ -74,7 +85,7 @@ def read_column_side(source: Source, flags: Flags) -> Any:
     return side.set_axis(_spelled(side.index, known))
 
 
-def _note_positions(grid: Any, columns: list[int]) -> None:
+def _note_positions(grid: "Grid", columns: list[int]) -> None:
     if grid.names is None:
         click.get_current_context().meta["side positions"] = [grid.positions[j] for j in columns]
 
@@ -92,6 +103,7 @@ def read_source(path: str, flags: Flags, **how: Any) -> Source:
     if side and Y is None:
         from jaxmc.files.tables import wide_frame
 
+        assert layout is not None  # only a wide table can drop columns
         with with_flags("side-"), naming(path):
             own_side = layout.grid.select(as_columns(side["columns"]), "columns")
             own_side = [j for j in own_side if j not in layout.ids]
@@ -100,7 +112,7 @@ def read_source(path: str, flags: Flags, **how: Any) -> Source:
     return _with_same_ids(path, table, Y)._replace(layout=layout, own_side=own_side)
 
 
-def _with_same_ids(path: str, table: Any, Y: Any) -> Source:
+def _with_same_ids(path: str, table: DataFrame, Y: Matrix | None) -> Source:
     A, names = table, long_columns(table)
     if len(names) == 2:
         raise ValueError(
@@ -117,7 +129,7 @@ def _with_same_ids(path: str, table: Any, Y: Any) -> Source:
     return Source(table, as_observed(A, names) if names else A, Y, None, [])
 
 
-def as_observed(table: Any, names: Any) -> jaxmc.Observed:
+def as_observed(table: DataFrame, names: tuple[Id, ...]) -> jaxmc.Observed:
     return jaxmc.Observed.from_long(table, row=names[0], col=names[1], value=names[2])
 
 
@@ -130,7 +142,7 @@ def _check_own_side(options: Flags, side: Flags) -> None:
         raise click.UsageError("With --long, the side information needs its own file: --side.")
 
 
-def column_settings(source: Source, flags: Flags, labels: Any = None) -> Flags:
+def column_settings(source: Source, flags: Flags, labels: list[Id] | None = None) -> Flags:
     """--kinds and --bounds as the library takes them, for columns that have these labels."""
     settings: Flags = {}
     for name in ("kinds", "bounds"):
@@ -146,7 +158,7 @@ def column_settings(source: Source, flags: Flags, labels: Any = None) -> Flags:
     return settings
 
 
-def _labels_of(source: Source, columns: list[str], flag: str, labels: Any) -> list[Any]:
+def _labels_of(source: Source, columns: list[str], flag: str, labels: list[Id] | None) -> list[Id]:
     if source.layout is not None:
         grid, _, kept = source.layout
         with with_flags():
@@ -159,10 +171,10 @@ def _labels_of(source: Source, columns: list[str], flag: str, labels: Any) -> li
     from jaxmc.files.grid import Grid
 
     numbered = Grid([None] * source.A.shape[1], str)
-    return numbered.select(columns or ["1-"], f"--{flag}")
+    return [*numbered.select(columns or ["1-"], f"--{flag}")]
 
 
-def load_model(path: str) -> Any:
+def load_model(path: str) -> Result:
     """A saved model in its own precision, which then holds for the rest of the command."""
     with jax.enable_x64(True):
         model = jaxmc.load(path)
@@ -171,7 +183,7 @@ def load_model(path: str) -> Any:
     return model
 
 
-def with_columns_of(model: Any, source: Source) -> Any:
+def with_columns_of(model: Result, source: Source) -> Input:
     """A, with its column ids spelled as the model spells them."""
     table, names = source.table, long_columns(source.table)
     if names:
@@ -184,13 +196,13 @@ def with_columns_of(model: Any, source: Source) -> Any:
     return source.A
 
 
-def fitted_columns(model: Any) -> tuple[Any, ...]:
+def fitted_columns(model: Result) -> tuple[Id, ...]:
     """The id columns of the long file that the model was fitted to, if it was."""
     names = model.description.row_labels.name, model.description.col_labels.name
     return () if None in names else names
 
 
-def read_entries(path: str, model: Any, flags: Flags, **how: Any) -> Source:
+def read_entries(path: str, model: Result, flags: Flags, **how: Any) -> Source:
     """More entries for a model, with its spelling of ids. By default, laid out as in its fit."""
     is_told = reader_arguments(flags).keys() & {"long", "index", "columns", "drop"}
     has_own_side = flags.get("side_columns") and not flags["side"]
@@ -209,11 +221,11 @@ def read_entries(path: str, model: Any, flags: Flags, **how: Any) -> Source:
     return source._replace(A=table, Y=Y)
 
 
-def _spelled(axis: Any, known: Any) -> Any:
+def _spelled(axis: Index, known: np.ndarray) -> Index:
     return match_ids(axis, known) if has_labels(axis) and axis.nlevels == 1 else axis
 
 
-def with_known_ids(model: Any, table: Any) -> Any:
+def with_known_ids(model: Result, table: DataFrame) -> DataFrame:
     """A long table with its ids as the model spells them."""
     table = table.copy(deep=False)
     for name, known in zip(list(table), (model.row_labels, model.col_labels), strict=False):
@@ -264,7 +276,7 @@ def _is_same(first: str, second: str) -> bool:
     return os.path.isfile(first) and os.path.isfile(second) and os.path.samefile(first, second)
 
 
-def headings(names: Iterable[Any]) -> list[str]:
+def headings(names: Iterable[Id]) -> list[str]:
     """Column names for a long result. Positions would make a header that looks like data."""
     return [
         default if name is None or str(name).isdecimal() else str(name)

@@ -9,7 +9,7 @@ import click
 
 import jaxmc
 from jaxmc.cli import files, options
-from jaxmc.cli.files import Source
+from jaxmc.cli.files import Result, Source
 from jaxmc.cli.help import Command
 from jaxmc.cli.messages import as_flag, note
 from jaxmc.cli.options import SETTINGS, Flags
@@ -113,7 +113,7 @@ def _model_path(flags: Flags, *inputs: str | None) -> str | None:
     return output
 
 
-def _save(model: Any, output: str | None) -> None:
+def _save(model: Result, output: str | None) -> None:
     if output is not None:
         model.save(output)
         return

@@ -2,7 +2,6 @@
 
 import re
 import sys
-from typing import Any
 
 import click
 from tqdm import tqdm
@@ -88,7 +87,7 @@ def describe_error(error: Exception) -> str:
     return _one_line(error)
 
 
-def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def show_warning(message: Warning | str, *_: object, **__: object) -> None:
     tqdm.write(f"Warning: {_one_line(message)}", file=sys.stderr)
 
 

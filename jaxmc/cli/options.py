@@ -8,9 +8,11 @@ from typing import Any
 import click
 import jax
 
+from jaxmc.core.axes import Tree
 from jaxmc.core.scaling import OFFSETS, STANDARDIZE
 from jaxmc.data.columns import KINDS
 from jaxmc.data.repeats import DUPLICATES
+from jaxmc.data.types import Limits
 from jaxmc.files.cells import is_number
 from jaxmc.files.options import as_columns
 from jaxmc.solvers import METHODS
@@ -39,7 +41,7 @@ _READER = {
 
 
 def together(*decorators: Decorator) -> Decorator:
-    def decorate(command: Any) -> Any:
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
         for decorator in reversed(decorators):
             command = decorator(command)
         return command
@@ -65,8 +67,10 @@ def reader_options(prefix: str = "", *, without: tuple[str, ...] = ()) -> Decora
     return together(*options, *option("na", f"--{prefix}na", text, **how))
 
 
-def _codes(_: click.Context, __: Any, given: tuple[str, ...]) -> dict[Any, list[str]] | None:
-    codes: dict[Any, list[str]] = {}
+def _codes(
+    _: click.Context, __: object, given: tuple[str, ...]
+) -> dict[str | None, list[str]] | None:
+    codes: dict[str | None, list[str]] = {}
     for text in given:
         match = re.fullmatch(r"(.*[^<>=])=(.*)", text)
         columns, words = match.groups() if match else (None, text)
@@ -74,7 +78,7 @@ def _codes(_: click.Context, __: Any, given: tuple[str, ...]) -> dict[Any, list[
     return codes or None
 
 
-def _by_column(given: Iterable[str], parse: Callable[[str], Any]) -> list[tuple[list[str], Any]]:
+def _by_column(given: Iterable[str], parse: Callable[[str], Tree]) -> list[tuple[list[str], Tree]]:
     """Lists such as a,b=1,c=2, as pairs of columns and a value. A bare value has no columns."""
     pairs = []
     columns: list[str] = []
@@ -90,7 +94,7 @@ def _by_column(given: Iterable[str], parse: Callable[[str], Any]) -> list[tuple[
     return pairs
 
 
-def _kind(text: str) -> Any:
+def _kind(text: str) -> str | list[str] | list[float]:
     """A kind, or the levels of an ordinal such as low<medium<high."""
     if "<" in text:
         levels = [level.strip() for level in text.split("<")]
@@ -108,12 +112,12 @@ def _limits(text: str) -> tuple[float | None, float | None]:
     return low, high
 
 
-def _bounds(_: click.Context, __: Any, given: tuple[str, ...]) -> list[tuple[list[str], Any]]:
+def _bounds(_: click.Context, __: object, given: tuple[str, ...]) -> list[tuple[list[str], Limits]]:
     with_colons = (text if ":" in text else ":".join(text.rsplit(",", 1)) for text in given)
     return _by_column(with_colons, _limits)
 
 
-def reader_arguments(flags: Flags, prefix: str = "") -> dict[str, Any]:
+def reader_arguments(flags: Flags, prefix: str = "") -> Flags:
     """The arguments of `jaxmc.read` that were given as flags."""
     own = prefix.replace("-", "_")
     given = {name: flags.get(own + name) for name in ("long", "header", "categories", *_READER)}
@@ -140,7 +144,7 @@ def use_float64() -> None:
     click.get_current_context().with_resource(jax.enable_x64(True))
 
 
-def _set_quiet(context: click.Context, _: Any, quiet: bool) -> None:
+def _set_quiet(context: click.Context, _: object, quiet: bool) -> None:
     context.meta["quiet"] = quiet
 
 

@@ -1,18 +1,22 @@
 """A completed matrix, laid out as its file was."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 
 from jaxmc.cli.files import Source, headings, holds_matrix, long_columns
 from jaxmc.data.frames import is_frame
+from jaxmc.data.types import DataFrame, Id
 from jaxmc.files import match_ids, write
 from jaxmc.files.writer import suffix_of
 
 
 def write_completed(
-    filled: Any, source: Source, output: Any, wide: bool = False, bounds: Any = None
+    filled: DataFrame,
+    source: Source,
+    output: str | None,
+    wide: bool = False,
+    bounds: dict[Id, tuple[float, float]] | None = None,
 ) -> None:
     """With `bounds`, a pair for each column's name, fills also take their column's style."""
     names = long_columns(source.table)
@@ -30,7 +34,7 @@ def write_completed(
         _write_wide(filled, source, output, bounds)
 
 
-def _with_exact_values(filled: Any, table: Any, names: tuple[Any, ...]) -> Any:
+def _with_exact_values(filled: DataFrame, table: DataFrame, names: tuple[Id, ...]) -> DataFrame:
     """The fit holds entries in its own precision, so they are copied again from the file's."""
     import pandas as pd
 
@@ -44,7 +48,7 @@ def _with_exact_values(filled: Any, table: Any, names: tuple[Any, ...]) -> Any:
     return pd.DataFrame(values, filled.index, filled.columns, copy=False)
 
 
-def _as_long(filled: Any, names: tuple[Any, ...]) -> Any:
+def _as_long(filled: DataFrame, names: tuple[Id, ...]) -> DataFrame:
     import pandas as pd
 
     n, m = filled.shape
@@ -53,17 +57,23 @@ def _as_long(filled: Any, names: tuple[Any, ...]) -> Any:
     return pd.DataFrame(dict(zip(headings(names), columns, strict=True)), copy=False)
 
 
-def _write_wide(filled: Any, source: Source, output: str | None, bounds: Any) -> None:
+def _write_wide(
+    filled: DataFrame,
+    source: Source,
+    output: str | None,
+    bounds: dict[Id, tuple[float, float]] | None,
+) -> None:
     """Put the ids and the file's own side columns back where they stood."""
     import pandas as pd
 
     from jaxmc.files import style
 
+    assert source.layout is not None
     (grid, ids, kept), index = source.layout, source.table.index
-    limits = [bounds and bounds.get(name, (-np.inf, np.inf)) for name in filled]
+    limits = [bounds.get(name, (-np.inf, np.inf)) if bounds else None for name in filled]
     parts = {j: (source.table.iloc[:, i], filled.iloc[:, i], limits[i]) for i, j in enumerate(kept)}
     parts |= {j: (source.Y.iloc[:, i],) * 2 + (None,) for i, j in enumerate(source.own_side)}
-    columns: dict[int, Any] = {}
+    columns: dict[int, ArrayLike] = {}
     for j, (before, after, ends) in parts.items():
         if suffix_of(output) in (".parquet", ".xlsx"):
             keeps_type = bounds and suffix_of(output) == ".parquet"

@@ -4,19 +4,20 @@ import json
 import os
 import zipfile
 import zlib
-from typing import Any
 
 import numpy as np
 
-from jaxmc.data.atomic import StrPath, atomic_write
+from jaxmc.core.axes import PyTree
+from jaxmc.data.atomic import atomic_write
 from jaxmc.data.npy import read_arrays
+from jaxmc.data.types import Json, StrPath
+
+Arrays = dict[str, PyTree]  # by their names in the file
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError, SyntaxError)
 
 
-def write_archive(
-    path: StrPath, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any]
-) -> None:
+def write_archive(path: StrPath, kind: str, version: int, header: Json, arrays: Arrays) -> None:
     text = json.dumps({"format": f"jaxmc {kind}", "version": version} | header)
     arrays = {name: np.asarray(array) for name, array in arrays.items()}
     if any(array.dtype.hasobject for array in arrays.values()):
@@ -25,9 +26,7 @@ def write_archive(
         np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
-def read_archive(
-    path: StrPath, newest: dict[str, int]
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_archive(path: StrPath, newest: dict[str, int]) -> tuple[Json, dict[str, np.ndarray]]:
     """The header and the arrays, or a ValueError if the file is damaged, foreign or too new.
 
     `newest` has the kinds of file that will do, and the last version of each.

@@ -15,7 +15,6 @@ from functools import cache
 from hashlib import sha256
 from pathlib import Path
 from types import FunctionType
-from typing import Any
 
 import jax
 import jaxlib
@@ -43,7 +42,7 @@ def folder() -> Path | None:
         return None
 
 
-def path_for(*facts: Any) -> Path | None:
+def path_for(*facts: object) -> Path | None:
     """The file for the program that these facts determine, or None if it cannot be kept."""
     if _SOURCE is None or (home := folder()) is None:
         return None
@@ -134,7 +133,7 @@ def _link_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), np.float32))
 
 
-def _spelled(value: Any) -> Any:
+def _spelled(value: object) -> object:
     """Plain data that identifies a value in any process. Others' code has none: a TypeError."""
     if value is None or type(value) in (bool, int, float, str) or isinstance(value, np.generic):
         return value

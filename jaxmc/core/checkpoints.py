@@ -10,10 +10,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxmc.core.archive import read_archive, write_archive
+from jaxmc.core.archive import Arrays, read_archive, write_archive
+from jaxmc.core.axes import PyTree
 from jaxmc.core.sharding import fingerprint, from_everyone
-from jaxmc.data.atomic import StrPath, check_target
+from jaxmc.data.atomic import check_target
 from jaxmc.data.messages import warn
+from jaxmc.data.types import Json, StrPath
 
 # The leaves of the state are saved in order, so changing a state needs a new version.
 VERSION = 1
@@ -21,14 +23,14 @@ VERSION = 1
 
 class Checkpoint(NamedTuple):
     path: StrPath
-    identity: dict[str, Any]  # what a call must share with the saved one to resume it
-    earlier: Callable[[], dict[str, Any]] | None = None  # the same, as an earlier release wrote it
+    identity: Json  # what a call must share with the saved one to resume it
+    earlier: Callable[[], Json] | None = None  # the same, as an earlier release wrote it
 
-    def write(self, state: Any, **arrays: Any) -> None:
+    def write(self, state: PyTree, **arrays: PyTree) -> None:
         arrays |= {f"state.{i}": leaf for i, leaf in enumerate(jax.tree.leaves(state))}
         write_archive(self.path, "checkpoint", VERSION, {"identity": self.identity}, arrays)
 
-    def read(self, like: Any) -> dict[str, Any] | None:
+    def read(self, like: PyTree) -> Arrays | None:
         """What `write` was given, with a state shaped as `like`; None if there is no file yet."""
         if not check_target(self.path).exists():
             return None
@@ -50,11 +52,11 @@ class Checkpoint(NamedTuple):
         return arrays | {"state": jax.tree.unflatten(tree, leaves)}
 
 
-def _differences(saved: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+def _differences(saved: Json, wanted: Json) -> list[str]:
     return [key for key, value in wanted.items() if not _agrees(saved.get(key), value)]
 
 
-def _agrees(saved: Any, wanted: Any) -> bool:
+def _agrees(saved: object, wanted: object) -> bool:
     """jaxmc 0.1 wrote "custom" for any setting of a method that was not a plain value."""
     if isinstance(saved, list) and isinstance(wanted, list) and len(saved) == len(wanted):
         return all(map(_agrees, saved, wanted))
@@ -63,7 +65,7 @@ def _agrees(saved: Any, wanted: Any) -> bool:
     return saved == wanted
 
 
-def digest(mesh: Mesh | None, *trees: Any) -> list[int]:
+def digest(mesh: Mesh | None, *trees: PyTree) -> list[int]:
     """A hash of the arrays, from each process that holds a part of them."""
     shards = (shard for leaf in jax.tree.leaves(trees) for shard in leaf.addressable_shards)
     parts = (np.ascontiguousarray(shard.data).data for shard in shards)

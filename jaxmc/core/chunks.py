@@ -3,13 +3,14 @@
 import os
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxmc.core.axes import PyTree
 from jaxmc.core.checkpoints import Checkpoint
 from jaxmc.core.progress import progress_bar
 from jaxmc.core.sharding import from_everyone
@@ -21,7 +22,7 @@ _WORK_PER_SAVE = 10  # iterate at least this many times longer than the last sav
 class Run(NamedTuple):
     """All that is needed to go on, so where the chunks end has no effect on the result."""
 
-    state: Any
+    state: PyTree
     iterations: Array
     error: Array  # the loop stops when this is below the tolerance, or NaN
     history: Array  # a line for each iteration, and room for more

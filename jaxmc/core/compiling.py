@@ -7,7 +7,7 @@ disk, and only then traced. Under a transformation or on a mesh, `jax.jit` does 
 import ctypes
 import inspect
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache, lru_cache, update_wrapper, wraps
 from math import prod
@@ -22,6 +22,7 @@ from jax.sharding import AbstractMesh, get_abstract_mesh, use_abstract_mesh
 from jax.stages import Compiled, Lowered
 
 from jaxmc.core import cache as disk
+from jaxmc.core.axes import PyTree
 from jaxmc.core.devices import for_thread, platform
 from jaxmc.core.forks import refuse_forked
 from jaxmc.core.linalg import F, older_emitter, own_rules, precise
@@ -54,7 +55,7 @@ _SHAPING = (
 _DIVERTING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_default_device")
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
@@ -102,7 +103,7 @@ def _options(size: int, hot: bool) -> Options:
     return known_options(QUICKEST if size <= _SMALL else _QUICK if size <= 4 * _SMALL else _LEAN)
 
 
-def _is_on_cpu(leaf: Any) -> bool:
+def _is_on_cpu(leaf: PyTree) -> bool:
     return not isinstance(leaf, jax.Array) or next(iter(leaf.devices())).platform == "cpu"
 
 
@@ -112,11 +113,11 @@ def _return_free_memory() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def _is_split(node: Any) -> bool:
+def _is_split(node: PyTree) -> bool:
     return isinstance(node, SplitRows)
 
 
-def _type(leaf: Any) -> tuple[tuple[int, ...], Any, bool]:
+def _type(leaf: PyTree) -> tuple[tuple[int, ...], np.dtype, bool]:
     """The shape, dtype and weakness. For arrays this is several times faster than `jax.typeof`."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
@@ -127,10 +128,10 @@ def _type(leaf: Any) -> tuple[tuple[int, ...], Any, bool]:
 class _Call(NamedTuple):
     """All that determines a program, given its function."""
 
-    static: tuple[tuple[str, Any], ...]
-    tree: Any  # of the other arguments
-    types: tuple[Any, ...]  # of its leaves
-    config: tuple[Any, ...]
+    static: tuple[tuple[str, Hashable], ...]
+    tree: PyTree  # of the other arguments
+    types: tuple[tuple[tuple[int, ...], np.dtype, bool], ...]  # of its leaves
+    config: tuple[Hashable, ...]
 
 
 class _Program:
@@ -161,7 +162,7 @@ class _Program:
     def _lower(self) -> Lowered:
         static, tree, types, _ = self._call
 
-        def flat(*leaves: Any) -> Any:
+        def flat(*leaves: PyTree) -> PyTree:
             return self._owner.traced(**tree.unflatten(leaves), **dict(static))
 
         flat.__name__ = getattr(self._owner.function, "__name__", "compiled")
@@ -193,9 +194,9 @@ register_backend_cache(_program, "jaxmc's programs")  # so that `jax.clear_cache
 
 
 class _Compiled:
-    def __init__(self, function: Callable[..., Any], static: tuple[str, ...], hot: bool) -> None:
+    def __init__(self, function: Callable[..., PyTree], static: tuple[str, ...], hot: bool) -> None:
         @wraps(function)
-        def traced(*args: Any, **kwargs: Any) -> Any:
+        def traced(*args: PyTree, **kwargs: PyTree) -> PyTree:
             args, kwargs = jax.tree.map(
                 lambda x: x.unpadded() if _is_split(x) else x, (args, kwargs), is_leaf=_is_split
             )
@@ -210,7 +211,7 @@ class _Compiled:
         return jax.jit(self.traced, static_argnames=self._static, compiler_options=dict(options))
 
     @own_mesh()
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: PyTree, **kwargs: PyTree) -> PyTree:
         program, leaves = self._find(args, kwargs)
         if program is not None:
             return program.finished()(*leaves)
@@ -219,7 +220,7 @@ class _Compiled:
         return self._jitted(_options(size, self.hot) if tuned else ())(*args, **kwargs)
 
     @own_mesh()
-    def ahead(self, *args: Any, **kwargs: Any) -> Any:
+    def ahead(self, *args: PyTree, **kwargs: PyTree) -> PyTree:
         program = self._find(args, kwargs)[0]
         if program is None:
             return self._jitted(()).eval_shape(*args, **kwargs)
@@ -262,7 +263,7 @@ def compiled(static: tuple[str, ...] = (), hot: bool = False) -> Callable[[F], F
     return decorate
 
 
-def ahead(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+def ahead(function: Callable[..., PyTree], *args: PyTree, **kwargs: PyTree) -> PyTree:
     """Start compiling a `compiled` function in the background, and return its result's shapes.
 
     Shapes can stand for the arguments. Several programs then compile side by side.

@@ -2,7 +2,6 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from numpy.typing import DTypeLike, NDArray
 
+from jaxmc.core.axes import PyTree, leaf
 from jaxmc.core.pieces import Pieces, cut_lines
 from jaxmc.core.plan import Plan, make_plan, round_up
 from jaxmc.data.triplets import Triplets
@@ -79,13 +79,13 @@ class Entries:
 
     def with_data(self, order: Array | None, **data: Array) -> "Entries":
         """New `values` or `weights`, given in row order; `order` takes that to column order."""
-        by_row: dict[str, Any] = {
+        by_row: dict[str, PyTree] = {
             name: jnp.pad(new, (0, len(self.rows) - len(new))) for name, new in data.items()
         }
         entries = replace(self, by_row=replace(self.by_row, **by_row))
         if self.by_col is None or order is None:
             return entries
-        by_col: dict[str, Any] = {name: lookup(new, order) for name, new in by_row.items()}
+        by_col: dict[str, PyTree] = {name: lookup(new, order) for name, new in by_row.items()}
         return replace(entries, by_col=replace(self.by_col, **by_col))
 
 
@@ -155,10 +155,15 @@ def build_entries(
         exact = plan_lines(np.diff(starts).astype(np.int64), others, count, accelerated)
         return exact.padded(exact.room(large))
 
-    def in_row_order() -> tuple[Any, Lines]:
-        data: Any = (x if x is None else padded(x, size, 0, dtype) for x in (values, weights))
-        index: Any = padded(cols, size, m, np.int32)
-        return padded(rows, size, n, np.int32), Lines(index, next(data), next(data), None)
+    def in_row_order() -> tuple[Array, Lines]:
+        index, numbers = padded(cols, size, m, np.int32), padded(values, size, 0, dtype)
+        own_weights = None if weights is None else leaf(padded(weights, size, 0, dtype))
+        return leaf(padded(rows, size, n, np.int32)), Lines(
+            leaf(index), leaf(numbers), own_weights, None
+        )
+
+    def reordered(numbers: Array | None, order: NDArray) -> PyTree:
+        return None if numbers is None else padded(np.asarray(numbers), size, 0, dtype, order)
 
     if count >= _DENSE_FROM["accelerator" if accelerated else "cpu"] * n * m:
         return jax.device_put(Entries(*in_row_order(), None, shape, large)), None
@@ -170,13 +175,11 @@ def build_entries(
         flipped = scipy.sparse.csr_array((positions, cols, starts), shape).tocsc()
         del positions
         owners, by_row = pending.result()
-        data: Any = beside.map(
-            lambda x: x if x is None else padded(x, size, 0, dtype, flipped.data),
-            (by_row.values, by_row.weights),
-        )
-        index: Any = padded(flipped.indices, size, n, np.int32)
+        col_values = beside.submit(reordered, by_row.values, flipped.data)
+        col_weights = beside.submit(reordered, by_row.weights, flipped.data)
+        index = leaf(padded(flipped.indices, size, n, np.int32))
         order = padded(flipped.data, size, size, np.int32)
         by_row = replace(by_row, plan=plan(starts, m))
         col_plan = plan(flipped.indptr, n)
-        by_col = Lines(index, next(data), next(data), col_plan)
+        by_col = Lines(index, col_values.result(), col_weights.result(), col_plan)
     return jax.device_put((Entries(owners, by_row, by_col, shape, large), order))

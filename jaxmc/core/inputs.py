@@ -1,19 +1,22 @@
 """From the user's A, Y and settings to a `Problem`."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 from numpy.typing import DTypeLike
 
+from jaxmc.core.axes import leaf
 from jaxmc.core.compiling import compiled, is_traced
 from jaxmc.core.devices import platform
 from jaxmc.core.entries import Entries
 from jaxmc.core.observed import (
+    Input,
     Observed,
     check_magnitude,
     checked_triplets,
@@ -30,6 +33,8 @@ from jaxmc.data.matching import check_row_count
 from jaxmc.data.matrix import shared_index
 from jaxmc.data.repeats import check_duplicates
 from jaxmc.data.side import SideSchema, encode_side
+from jaxmc.data.triplets import Triplets
+from jaxmc.data.types import Matrix
 
 
 class Data(NamedTuple):
@@ -38,6 +43,10 @@ class Data(NamedTuple):
     observed: Observed
     side: Side | None
     schema: SideSchema | None
+    source: Triplets | None = None  # A as it was read, so that it need not come back from a device
+
+    def triplets(self) -> Triplets:
+        return self.observed.triplets() if self.source is None else self.source
 
     @property
     def dtype(self) -> np.dtype:
@@ -45,8 +54,8 @@ class Data(NamedTuple):
 
 
 def gather(
-    A: Any,
-    Y: Any,
+    A: Input,
+    Y: Matrix | None,
     dtype: DTypeLike | None = None,
     mesh: Mesh | None = None,
     duplicates: str = "error",
@@ -54,25 +63,31 @@ def gather(
     check_duplicates(duplicates)
     dtype = float_type(dtype)
     mesh = None if mesh is None else flat_mesh(mesh)
-    options = {
-        "index": shared_index(A, Y),
-        "allow_empty": mesh is not None,
-        "duplicates": duplicates,
-    }
     is_ready = isinstance(A, Observed) and (is_traced(A) or A.entries.suits(platform()))
-    source = A if is_ready and mesh is None else checked_triplets(A, **options)
+    source: Observed | Triplets
+    if isinstance(A, Observed) and is_ready and mesh is None:
+        source = A
+    else:
+        index, allow_empty = shared_index(A, Y), mesh is not None
+        source = checked_triplets(A, index=index, allow_empty=allow_empty, duplicates=duplicates)
     side, schema, labels = None, None, source.row_labels
     if Y is not None:
         side, labels, schema = match_side(Y, labels, dtype)
     if len(labels) > len(source.row_labels):  # rows that only Y has
-        source = replace(checked_triplets(source) if source is A else source, row_labels=labels)
+        source = replace(
+            source.triplets() if isinstance(source, Observed) else source, row_labels=labels
+        )
     if isinstance(source, Observed):
         if source.entries.values.dtype != dtype:
             source = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, source)
         return Data(source, side, schema)
     if mesh is None:
         # Nobody can call `replace` on these entries, which is all that their order is kept for.
-        return Data(replace(from_checked(source, dtype), column_order=None), side, schema)
+        observed = replace(from_checked(source, dtype), column_order=None)
+        # A CPU's arrays are the host's own, so there a second copy would only take memory.
+        return Data(
+            observed, side, schema, None if platform() == "cpu" else _as_type(source, dtype)
+        )
     check_magnitude(source.values, dtype, "A")
     with jax.ensure_compile_time_eval():
         entries, count, weighted = split_entries(source, mesh, dtype, platform(mesh) != "cpu")
@@ -80,25 +95,33 @@ def gather(
     return Data(observed, split_rows(side, mesh), schema)
 
 
+def _as_type(entries: Triplets, dtype: np.dtype) -> Triplets:
+    weights = None if entries.weights is None else entries.weights.astype(dtype, copy=False)
+    return replace(entries, values=entries.values.astype(dtype, copy=False), weights=weights)
+
+
 def match_side(
-    Y: Any, labels: Labels, dtype: np.dtype, **options: Any
+    Y: Matrix | None, labels: Labels, dtype: np.dtype, schema: SideSchema | None = None
 ) -> tuple[Side, Labels, SideSchema]:
-    """Y as numbers in the order of `labels`. A traced Y may have gaps, for all we know."""
+    """Y as numbers in the order of `labels`. A traced Y may have gaps, for all we know.
+
+    With the `schema` of a fit, rows that only Y has are left out.
+    """
     if isinstance(Y, jax.core.Tracer):
         if Y.ndim in (1, 2):
             check_row_count(len(Y), labels)
-        schema = encode_side(np.broadcast_to(np.float32(0), Y.shape), labels, **options).schema
+        schema = encode_side(np.broadcast_to(np.float32(0), Y.shape), labels, schema=schema).schema
         traced = jnp.asarray(Y, dtype).reshape(len(labels), -1)
         present = ~jnp.isnan(traced)
         return Side(jnp.where(present, traced, 0), present), labels, schema
-    values, labels, schema = encode_side(Y, labels, **options)
+    values, labels, schema = encode_side(Y, labels, schema=schema, extend=schema is None)
     check_magnitude(values, dtype, "Y")
     values = values.astype(dtype)
     gaps = np.isnan(values)
     if not gaps.any():
-        return Side(values, None), labels, schema
+        return Side(leaf(values), None), labels, schema
     values[gaps] = 0
-    return Side(values, ~gaps), labels, schema
+    return Side(leaf(values), leaf(~gaps)), labels, schema
 
 
 def check_rank(rank: int, shape: tuple[int, int]) -> None:
@@ -135,7 +158,7 @@ def make_problem(data: Data, settings: Settings) -> tuple[Problem, Units | None]
     return problem, side_units
 
 
-def scalar(value: Any, dtype: DTypeLike) -> Array:
+def scalar(value: ArrayLike, dtype: DTypeLike) -> Array:
     """A number of a fixed type, so that 1, 1.0 and their arrays share compiled code."""
     if is_traced(value):
         return jax.lax.convert_element_type(value, np.dtype(dtype))

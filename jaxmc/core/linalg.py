@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from numpy.typing import NDArray
 
+from jaxmc.core.axes import PyTree, Tree
 from jaxmc.core.devices import platform
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -83,7 +84,7 @@ def project_out(Q: Array, X: Array) -> Array:
     return X - dot(Q, dot(Q.T, X))
 
 
-def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
+def choose(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
@@ -222,7 +223,7 @@ def eliminate(matrices: Array, rhs: Array, noise: Array | None = None) -> Solved
     """
     k, infinity = len(matrices), np.float32(np.inf)
 
-    def step(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def step(i: Array, carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
         systems, pivots, scattered = carry  # pivots not yet used hold the least that they may be
         at = partial(lax.dynamic_index_in_dim, index=i, allow_negative_indices=False)
         root = jnp.sqrt(jnp.maximum(at(at(systems), axis=1), at(pivots)))
@@ -259,7 +260,7 @@ def solve_line(matrix: Array, rhs: Array, noise: Array | None = None) -> Solved:
 
 @solve_line.def_vmap
 @precise
-def _solve_line_batch(size: int, batched: list[Any], *arrays: Any) -> tuple[Solved, Solved]:
+def _solve_line_batch(size: int, batched: list[bool], *arrays: PyTree) -> tuple[Solved, Solved]:
     def last(x: Array) -> Array:
         return jnp.broadcast_to(x, (size, *x.shape[-2:])).transpose(1, 2, 0)
 
@@ -286,7 +287,7 @@ class Spectrum(NamedTuple):
     rotation: Array  # k k, with U = left · rotationᵀ · triangle
 
 
-def factored_svd(U: Array, V: Array, in_loop: bool = False, active: Any = 1) -> Spectrum:
+def factored_svd(U: Array, V: Array, in_loop: bool = False, active: Array | int = 1) -> Spectrum:
     """`active` is zero for trailing columns that are zero, which `qr_in_loop` cannot take."""
 
     def decomposed(X: Array) -> tuple[Array, Array]:

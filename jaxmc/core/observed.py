@@ -3,13 +3,13 @@
 import dataclasses
 from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import Any
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from jaxmc.core.compiling import is_traced, own_mesh
 from jaxmc.core.devices import platform
@@ -20,6 +20,7 @@ from jaxmc.data.labels import Labels
 from jaxmc.data.matrix import entry_weights, long_to_triplets, to_triplets
 from jaxmc.data.repeats import check_duplicates
 from jaxmc.data.triplets import Triplets, check_triplets, select
+from jaxmc.data.types import Frame, Id, Matrix
 
 
 def float_type(dtype: DTypeLike | None = None) -> np.dtype:
@@ -71,11 +72,11 @@ class Observed:
     @classmethod
     def from_triplets(
         cls,
-        rows: Any,
-        cols: Any,
-        values: Any,
+        rows: ArrayLike,
+        cols: ArrayLike,
+        values: ArrayLike,
         shape: tuple[int, int] | None = None,
-        weights: Any = None,
+        weights: Matrix | None = None,
         *,
         duplicates: str = "error",
     ) -> "Observed":
@@ -89,12 +90,12 @@ class Observed:
     @classmethod
     def from_long(
         cls,
-        frame: Any,
+        frame: Frame,
         *,
-        row: Any,
-        col: Any,
-        value: Any,
-        weight: Any = None,
+        row: Id,
+        col: Id,
+        value: Id,
+        weight: Id = None,
         duplicates: str = "error",
     ) -> "Observed":
         """A pandas or Polars frame with one line per entry. The ids are put in natural order.
@@ -125,7 +126,9 @@ class Observed:
         return self.entries.weights[..., : self.count]
 
     @own_mesh()
-    def replace(self, *, values: Any = None, weights: Any = None) -> "Observed":
+    def replace(
+        self, *, values: ArrayLike | None = None, weights: Matrix | None = None
+    ) -> "Observed":
         """The same pattern with other values or weights, which may be traced."""
         given = {"values": values, "weights": weights}
         data = {name: self._check(name, new) for name, new in given.items() if new is not None}
@@ -168,7 +171,7 @@ class Observed:
 
     sheets = blocks  # its name in 0.1
 
-    def _check(self, name: str, new: Any) -> Array:
+    def _check(self, name: str, new: Matrix) -> Array:
         if np.shape(new) != (self.count,):
             raise ValueError(
                 f"{name} has shape {np.shape(new)} but there are {self.count} entries. Give one "
@@ -194,9 +197,12 @@ class Observed:
         return f"Observed({n:,} × {m:,}, {self.count:,} {'weighted ' * self.weighted}entries)"
 
 
+Input: TypeAlias = Matrix | Observed  # any A
+
+
 @own_mesh()
 def observe(
-    A: Any, weights: Any = None, *, index: Any = None, duplicates: str = "error"
+    A: Input, weights: Matrix | None = None, *, index: Id = None, duplicates: str = "error"
 ) -> Observed:
     """Check and lay out the observed entries of A once, for many fits or for `jit` and `grad`.
 
@@ -214,21 +220,28 @@ def observe(
         if weights is None:
             return A
         if is_traced(weights) and np.ndim(weights) == 2:
-            weights = jnp.broadcast_to(weights, A.shape)[A.rows, A.cols]
+            weights = jnp.broadcast_to(cast(Array, weights), A.shape)[A.rows, A.cols]
         elif not is_traced(A, weights):
             weights = entry_weights(weights, A.triplets())
         return A.replace(weights=weights)
     return from_checked(checked_triplets(A, weights, index=index, duplicates=duplicates))
 
 
-def checked_triplets(A: Any, weights: Any = None, **options: Any) -> Triplets:
+def checked_triplets(
+    A: Input,
+    weights: Matrix | None = None,
+    *,
+    index: Id = None,
+    allow_empty: bool = False,
+    duplicates: str = "error",
+) -> Triplets:
     """The entries of anything that `observe` takes. The options are those of `to_triplets`."""
-    check_duplicates(options.get("duplicates", "error"))
+    check_duplicates(duplicates)
     if isinstance(A, Observed):
         return A.triplets()
     if not isinstance(A, list | tuple):
         _refuse_tracers(A, weights)
-    return to_triplets(A, weights, **options)
+    return to_triplets(A, weights, index=index, allow_empty=allow_empty, duplicates=duplicates)
 
 
 @own_mesh()
@@ -252,7 +265,7 @@ def shuffled_places(triplets: Triplets, seed: int) -> NDArray:
     return places
 
 
-def _refuse_tracers(*data: Any) -> None:
+def _refuse_tracers(*data: object) -> None:
     if is_traced(*(x for x in data if not isinstance(x, list | tuple))):
         raise TypeError(
             "A is traced, but which entries are observed must be known before tracing. Call "

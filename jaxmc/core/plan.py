@@ -5,9 +5,10 @@ similar length share a block, and a long line is dealt over several lanes of one
 data pads little, and one compiled loop serves every block.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 from numpy.typing import NDArray
 
 PACE_BITS = 10
@@ -21,15 +22,15 @@ _FETCH_COST = 6
 class Plan(NamedTuple):
     """Which entries each lane reads. The first six fields are [blocks, lanes]."""
 
-    line: Any  # the lane's line, or the number of lines if it is idle
-    head: Any  # the first lane of that line
-    first: Any  # the position of the lane's first entry
-    stride: Any  # the distance to its next one
-    count: Any  # how many it reads
-    pace: Any  # entries per slot, in units of 2**-PACE_BITS
-    steps: Any  # [blocks, 2]: the block's range of steps
-    block: Any  # [steps]: the block of each step
-    used: Any  # [1]: blocks in use; the rest round the shape up
+    line: Array  # the lane's line, or the number of lines if it is idle
+    head: Array  # the first lane of that line
+    first: Array  # the position of the lane's first entry
+    stride: Array  # the distance to its next one
+    count: Array  # type: ignore[assignment]  # how many it reads
+    pace: Array  # entries per slot, in units of 2**-PACE_BITS
+    steps: Array  # [blocks, 2]: the block's range of steps
+    block: Array  # [steps]: the block of each step
+    used: Array  # [1]: blocks in use; the rest round the shape up
 
     def room(self, large: bool) -> tuple[int, ...]:
         """The rounded numbers of blocks and steps to make room for."""
@@ -42,7 +43,7 @@ class Plan(NamedTuple):
         blocks, steps = room
         sizes = [blocks] * 7 + [steps, 1]
         pads = ((x, size - len(x)) for x, size in zip(self, sizes, strict=True))
-        return Plan(*(np.pad(x, [(0, more)] + [(0, 0)] * (x.ndim - 1)) for x, more in pads))
+        return Plan._make(np.pad(x, [(0, more)] + [(0, 0)] * (x.ndim - 1)) for x, more in pads)
 
 
 def round_up(size: int, small: int, vast: int = 1 << 24) -> int:

@@ -8,13 +8,15 @@ Solving for the move rather than the point keeps large penalties from cancelling
 makes the damping that guards a singular system free of bias.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc.core.axes import PyTree
 from jaxmc.core.kernels import Blocks
 from jaxmc.core.kernels.terms import Sums, Terms, in_vectors, with_zero_row
 from jaxmc.core.linalg import dot, eigh, epsilon, outer_products, ratio, solve_line, unpack
@@ -24,6 +26,7 @@ from jaxmc.core.linalg import dot, eigh, epsilon, outer_products, ratio, solve_l
 _DIRECT_RANK = 21
 _SMALL_WORK = 2e8
 _CG_STEPS = 2
+_INVERSE_DAMPING = 100  # in units of epsilon; these inverses only precondition, so it is ample
 
 
 class Penalty(NamedTuple):
@@ -55,8 +58,9 @@ def solve_lines(
     k = other.shape[1]
     work = blocks.values.size * k**2 / 2 + (blocks.size + len(other)) * k**3
     method = _direct if exact or k <= _DIRECT_RANK or work < _SMALL_WORK else _iterative
-    step, neg_gradient, gain, misfit = method(blocks, points, other, shift, penalty, linear)
-    return Move(step, neg_gradient, gain.sum(), misfit.sum())
+    block, shared = method(other, shift, penalty, blocks)
+    found = blocks.map(block, 2 * k + 2, shared, points, linear, penalty.present)
+    return Move(found[:, :k], found[:, k : 2 * k], found[:, -2].sum(), found[:, -1].sum())
 
 
 def inverse_hessians(blocks: Blocks, other: Array, penalty: Penalty) -> Array:
@@ -64,10 +68,10 @@ def inverse_hessians(blocks: Blocks, other: Array, penalty: Penalty) -> Array:
     k = other.shape[1]
     table = with_zero_row(outer_products(other))
 
-    def block(sums: Sums, shared: Any, present: Array | None) -> Array:
+    def block(sums: Sums, shared: PyTree, present: Array | None) -> Array:
         table, penalty = shared
         gram = unpack(sums(Terms(table, plain=table.shape[1]))[0], k)
-        hessian = _hessians(gram, penalty._replace(present=present), 100)
+        hessian = _hessians(gram, penalty._replace(present=present), _INVERSE_DAMPING)
         identity = jnp.eye(k, dtype=gram.dtype)
         return jax.vmap(solve_line, (2, None))(hessian, identity).solution.reshape(-1, k * k)
 
@@ -122,26 +126,17 @@ def _hessians(gram: Array, penalty: Penalty, damping: float) -> Array:
     return 2 * gram * (1 + damping * diagonal) + rest * (1 + 8 * diagonal)
 
 
+Method = tuple[Callable[..., Array], PyTree]  # a function for `Blocks.map`, and what it shares
+
+
 def _pack(step: Array, neg_gradient: Array, gain: Array, misfit: Array) -> Array:
     return jnp.concatenate([step, neg_gradient, gain[:, None], misfit[:, None]], axis=1)
 
 
-def _split(packed: Array) -> tuple[Array, Array, Array, Array]:
-    k = packed.shape[1] // 2 - 1
-    return packed[:, :k], packed[:, k : 2 * k], packed[:, -2], packed[:, -1]
-
-
-def _direct(
-    blocks: Blocks,
-    points: Array,
-    other: Array,
-    shift: Array | None,
-    penalty: Penalty,
-    linear: Array,
-) -> tuple[Array, Array, Array, Array]:
+def _direct(other: Array, shift: Array | None, penalty: Penalty, blocks: Blocks) -> Method:
     """Each line's system, formed and solved."""
 
-    def block(sums: Sums, shared: Any, x: Array, linear: Array, present: Array | None) -> Array:
+    def block(sums: Sums, shared: PyTree, x: Array, linear: Array, present: Array | None) -> Array:
         terms, penalty = shared
         gram, moment, misfit = normal_equations(sums, terms, x, blocks.large)
         neg_gradient = 2 * moment + linear
@@ -150,19 +145,10 @@ def _direct(
         return _pack(step, neg_gradient, jnp.einsum("lk,lk->l", step, neg_gradient) / 2, misfit)
 
     shared = regressors(other, shift), penalty._replace(present=None)
-    return _split(
-        blocks.map(block, 2 * other.shape[1] + 2, shared, points, linear, penalty.present)
-    )
+    return block, shared
 
 
-def _iterative(
-    blocks: Blocks,
-    points: Array,
-    other: Array,
-    shift: Array | None,
-    penalty: Penalty,
-    linear: Array,
-) -> tuple[Array, Array, Array, Array]:
+def _iterative(other: Array, shift: Array | None, penalty: Penalty, blocks: Blocks) -> Method:
     """Conjugate gradients from the current point, at O(k) an entry.
 
     The preconditioner takes a line's Gram matrix as its weight times the mean of otherⱼotherⱼᵀ.
@@ -172,10 +158,15 @@ def _iterative(
     if penalty.loadings is not None and penalty.present is not None:
         full += penalty.loadings @ penalty.loadings.T
     basis, curvature = _joint_diagonal(2 * dot(other.T, other) / len(other), full)
-    shared: Any = in_vectors(other), shift, jnp.ones_like(other[:, 0])
-    shared = *jax.tree.map(with_zero_row, shared), penalty._replace(present=None), basis, curvature
+    per_other = in_vectors(other), shift, jnp.ones_like(other[:, 0])
+    shared = (
+        *jax.tree.map(with_zero_row, per_other),
+        penalty._replace(present=None),
+        basis,
+        curvature,
+    )
 
-    def block(sums: Sums, shared: Any, x: Array, linear: Array, present: Array | None) -> Array:
+    def block(sums: Sums, shared: PyTree, x: Array, linear: Array, present: Array | None) -> Array:
         other, shift, ones, penalty, basis, curvature = shared
         weight = sums(Terms(other[:, :0], shift=ones, values=False))[1]
         scale = jnp.maximum(weight[:, None] * curvature + (1 - curvature), epsilon(x))
@@ -187,7 +178,9 @@ def _iterative(
                 image += (present * (p @ penalty.loadings)) @ penalty.loadings.T
             return image, *sums(Terms(table, point=in_vectors(p), other=other, values=False))
 
-        def aimed(step: Array, gain: Array, residual: Array, last: Array, before: Array) -> Any:
+        def aimed(
+            step: Array, gain: Array, residual: Array, last: Array, before: Array
+        ) -> tuple[Array, ...]:
             smooth = (residual @ basis / scale) @ basis.T
             size = inner(residual, smooth)
             return step, gain, residual, smooth + ratio(size, before)[:, None] * last, size
@@ -211,7 +204,7 @@ def _iterative(
             step + length[:, None] * direction, neg_gradient, gain + length * size / 2, misfit
         )
 
-    return _split(blocks.map(block, 2 * k + 2, shared, points, linear, penalty.present))
+    return block, shared
 
 
 def _joint_diagonal(first: Array, second: Array) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """The settings of one fit, and their checks."""
 
 import operator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -89,7 +90,7 @@ def check_number(name: str, value: Any, zero: bool = False) -> None:
         raise ValueError(f"{name} must be finite and {wanted}, but is {float(value):g}.")
 
 
-def check_choice(name: str, value: Any, choices: Any) -> None:
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
     if value is not None and not (isinstance(value, str) and value in choices):
         raise ValueError(
             f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r}."

@@ -6,7 +6,6 @@ entries. Y is split by rows. The factors, which are small beside the entries, ar
 
 import hashlib
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +13,12 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from jaxmc.core import entries as single
+from jaxmc.core.axes import Either, PyTree
 from jaxmc.core.entries import Entries, Lines, capacity, padded, plan_lines
+from jaxmc.data.labels import Labels
 from jaxmc.data.triplets import Triplets, sort_entries
 
 _AXIS = "jaxmc"
@@ -35,7 +36,7 @@ def flat_mesh(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices.ravel(), (_AXIS,))
 
 
-def from_everyone(values: Any, mesh: Mesh | None) -> NDArray:
+def from_everyone(values: ArrayLike, mesh: Mesh | None) -> NDArray:
     """Small integers from each process of the mesh, stacked."""
     values = np.asarray(values, np.int64)
     if mesh is None or not mesh.is_multi_process:
@@ -51,7 +52,7 @@ def fingerprint(*parts: bytes | memoryview) -> int:
     return int.from_bytes(digest.digest()[:7])
 
 
-def replicated(tree: Any, mesh: Mesh | None) -> Any:
+def replicated(tree: PyTree, mesh: Mesh | None) -> PyTree:
     """Under `jit`: have the whole of each array on every device."""
     if mesh is None:
         return tree
@@ -72,7 +73,7 @@ class SplitRows:
     mesh: Mesh = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, array: Any, mesh: Mesh) -> "SplitRows":
+    def of(cls, array: Either, mesh: Mesh) -> "SplitRows":
         rows, padding = len(array), ((0, -len(array) % mesh.size), (0, 0))
         if isinstance(array, np.ndarray):
             whole = np.pad(array, padding)
@@ -84,7 +85,7 @@ class SplitRows:
         return lax.with_sharding_constraint(self.array[: self.rows], _split(self.mesh))
 
 
-def split_rows(tree: Any, mesh: Mesh | None) -> Any:
+def split_rows(tree: PyTree, mesh: Mesh | None) -> PyTree:
     return tree if mesh is None else jax.tree.map(lambda x: SplitRows.of(x, mesh), tree)
 
 
@@ -114,7 +115,7 @@ def split_entries(
 
 
 def _lines(
-    arrays: list[NDArray], labels: Any, mesh: Mesh, count: int, accelerated: bool
+    arrays: list[NDArray], labels: tuple[Labels, Labels], mesh: Mesh, count: int, accelerated: bool
 ) -> tuple[Array, Lines]:
     """Each entry's line, and the `Lines`, from [line, index, values] and perhaps weights."""
     shape, parts, plans, trouble = (len(labels[0]), len(labels[1])), [], [], None
@@ -133,7 +134,7 @@ def _lines(
     if failed:  # every process stops, so that none waits for the others
         raise ValueError(trouble or "Another process found an entry that was passed twice.")
 
-    def stacked(name: str, fill: int) -> Any:
+    def stacked(name: str, fill: int) -> PyTree:
         pieces = [getattr(part, name) for part in parts]
         if pieces[0] is None:
             return None
@@ -145,7 +146,7 @@ def _lines(
     return stacked("rows", shape[0]), lines
 
 
-def _local_devices(mesh: Mesh) -> dict[int, Any]:
+def _local_devices(mesh: Mesh) -> dict[int, jax.Device]:
     return {i: d for i, d in enumerate(mesh.devices) if d.process_index == jax.process_index()}
 
 

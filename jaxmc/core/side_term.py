@@ -1,6 +1,6 @@
 """The side term: the least-squares fit of Y on the range of U."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,8 +11,8 @@ from jaxmc.core.linalg import dot, epsilon, outer_products, solve_each, solve_po
 class Side(NamedTuple):
     """The arrays stay NumPy's until a problem is made of them."""
 
-    values: Any  # n d, zero in the gaps
-    present: Any  # n d, boolean; None when Y is known to have no gaps
+    values: Array  # n d, zero in the gaps
+    present: Array | None  # n d, boolean; None when Y is known to have no gaps
 
     def has_gaps(self) -> Array | bool:
         return self.present is not None and ~self.present.all()

@@ -11,7 +11,7 @@ import numpy as np
 from jaxmc.data.ids import plain
 
 
-def as_array(data: Any, name: str) -> np.ndarray:
+def as_array(data: object, name: str) -> np.ndarray:
     """`np.asarray`, with errors that name the argument."""
     try:
         return np.asarray(data)
@@ -24,13 +24,13 @@ def as_array(data: Any, name: str) -> np.ndarray:
         raise ValueError(f"{name} is not a rectangular array: {error}") from None
 
 
-def as_floats(data: Any, name: str) -> np.ndarray:
+def as_floats(data: object, name: str) -> np.ndarray:
     """Real numbers as float32 if they are that already, else float64. None, pd.NA and masked
     cells become NaN. The result may share memory with `data`."""
     array = as_array(data, name)
     if np.ma.is_masked(data):
         gap: Any = np.nan if array.dtype.kind in "biufc" else None
-        return as_floats(np.where(np.ma.getmaskarray(data), gap, array), name)
+        return as_floats(np.where(np.ma.getmaskarray(np.ma.asarray(data)), gap, array), name)
     if array.dtype.kind == "c":
         raise complex_error(name)
     if array.dtype == object:
@@ -46,7 +46,7 @@ def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, Real | Decimal | np.bool_) and not isinstance(value, np.timedelta64)
 
 
-def _as_float(value: Any, name: str) -> float:
+def _as_float(value: object, name: str) -> float:
     if is_number(value):
         return float(value)
     if value is None or value is getattr(sys.modules.get("pandas"), "NA", None):
@@ -61,7 +61,7 @@ def complex_error(name: str) -> TypeError:
     )
 
 
-def _not_numeric(name: str, example: Any) -> TypeError:
+def _not_numeric(name: str, example: object) -> TypeError:
     return TypeError(
         f"{name} must hold numbers, with NaN for a gap, but holds {plain(example)!r:.60}. "
         "Convert it to numbers or leave it out."

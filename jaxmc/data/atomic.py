@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-StrPath = str | os.PathLike[str]
+from jaxmc.data.types import StrPath
 
 
 @contextmanager

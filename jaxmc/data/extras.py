@@ -1,10 +1,10 @@
 """Libraries that only an extra installs."""
 
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
 
-def require(module: str, package: str) -> Any:
+def require(module: str, package: str) -> ModuleType:
     """Import a module, or say which package provides it."""
     try:
         return import_module(module)

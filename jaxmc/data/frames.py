@@ -3,7 +3,7 @@
 Polars frames are read through pandas, so that each rule is written once.
 """
 
-from typing import Any, TypeGuard
+from typing import TypeGuard
 
 import numpy as np
 
@@ -13,12 +13,12 @@ from jaxmc.data.ids import as_ids, library_of, natural_order, plain, show
 from jaxmc.data.labels import Labels
 from jaxmc.data.messages import warn
 from jaxmc.data.names import is_id_name, may_name_ids
-from jaxmc.data.types import DataFrame, Series
+from jaxmc.data.types import DataFrame, Frame, Id, Ids, Index, Series
 
 _SAMPLE = 1000  # rows that a guess at the ids looks at
 
 
-def backend_of(data: Any) -> str | None:
+def backend_of(data: object) -> str | None:
     """Which library a frame or a Series is from: "pandas", "polars", or None for other data."""
     library = library_of(data)
     if library == "polars" and hasattr(data, "collect"):
@@ -31,12 +31,17 @@ def is_pandas(data: object) -> TypeGuard[DataFrame]:
     return backend_of(data) == "pandas"
 
 
-def is_frame(data: Any) -> bool:
+def is_polars(data: object) -> TypeGuard[DataFrame]:
+    """The same for Polars."""
+    return backend_of(data) == "polars"
+
+
+def is_frame(data: object) -> TypeGuard[DataFrame]:
     """Whether `data` is a pandas or Polars data frame."""
     return backend_of(data) is not None and hasattr(data, "columns")
 
 
-def to_pandas(frame: Any) -> Any:
+def to_pandas(frame: Frame) -> DataFrame:
     """A frame or a Series of either library as pandas."""
     if backend_of(frame) != "polars":
         return frame
@@ -45,35 +50,35 @@ def to_pandas(frame: Any) -> Any:
     return frame.to_pandas()
 
 
-def has_index(frame: Any) -> bool:
+def has_index(frame: object) -> TypeGuard[DataFrame]:
     """Whether a frame has an index other than pandas' default, an unnamed 0, 1, 2, …"""
-    if backend_of(frame) != "pandas":
+    if not is_pandas(frame):
         return False
     index = frame.index
     is_count = index.dtype.kind == "i" and np.array_equal(index, np.arange(len(index)))
     return index.name is not None or not (is_count or index.empty)
 
 
-def column_of(frame: Any, name: Any, argument: str) -> Any:
+def column_of(frame: DataFrame, name: Id, argument: str) -> Series:
     """The column, or level of a pandas index, that an argument names."""
     names = list(frame.columns)
     if names.count(name) > 1:
         raise ValueError(f"{argument}={name!r} names several columns. Rename all but one.")
     if name in names:
         return frame[name]
-    if name is not None and backend_of(frame) == "pandas" and name in frame.index.names:
+    if name is not None and is_pandas(frame) and name in frame.index.names:
         return frame.index.get_level_values(name).to_series()
     raise ValueError(f"{argument}={name!r} is not a column. The columns are {show(names, 10)}.")
 
 
-def holds_numbers(column: Any) -> bool:
+def holds_numbers(column: Series) -> bool:
     """Whether every value present in a pandas Series is a real number."""
     if column.dtype.kind != "O":
         return column.dtype.kind in "biuf"
     return all(map(is_number, column.dropna()))
 
 
-def guess_id_column(frame: Any) -> Any:
+def guess_id_column(frame: Frame) -> Id:
     """The name of the first column, if it looks like ids and the index does not.
 
     Unnamed integers are what filtering or shuffling leaves of a default index.
@@ -83,7 +88,7 @@ def guess_id_column(frame: Any) -> Any:
     if has_index(frame) and (frame.index.name is not None or frame.index.dtype.kind != "i"):
         return None
     name = frame.columns[0]
-    first = frame.iloc[:, 0] if backend_of(frame) == "pandas" else to_pandas(frame[name])
+    first = frame.iloc[:, 0] if is_pandas(frame) else to_pandas(frame[name])
     if holds_numbers(first):
         is_named = is_id_name(name) or (
             may_name_ids(name) and first.is_unique and not first.hasnans
@@ -102,7 +107,7 @@ def spells_amounts(column: Series) -> bool:
     return cells.with_gap_words().spells_numbers
 
 
-def split_ids(frame: Any, id_column: Any, name: str) -> tuple[Any, Labels]:
+def split_ids(frame: Frame, id_column: Id, name: str) -> tuple[DataFrame, Labels]:
     """Take the ids out of a frame: from `id_column`, or else from its index if it has one."""
     body = to_pandas(frame)
     if id_column is not None:
@@ -113,12 +118,12 @@ def split_ids(frame: Any, id_column: Any, name: str) -> tuple[Any, Labels]:
     return body, index_labels(body.index, f"rows of {name}")
 
 
-def index_labels(index: Any, what: str) -> Labels:
+def index_labels(index: Index, what: str) -> Labels:
     """The labels of a pandas index. A MultiIndex gives tuples, named by its levels' names."""
     return labels_of(index, tuple(index.names) if index.nlevels > 1 else index.name, what)
 
 
-def labels_of(ids: Any, name: Any, what: str) -> Labels:
+def labels_of(ids: Ids, name: Id, what: str) -> Labels:
     """`Labels`, with errors that say whose ids are at fault."""
     try:
         return Labels(ids, name)
@@ -126,7 +131,7 @@ def labels_of(ids: Any, name: Any, what: str) -> Labels:
         raise ValueError(f"Cannot label the {what}. {error}") from None
 
 
-def _wide_id_column(frame: Any, name: str) -> Any:
+def _wide_id_column(frame: Frame, name: str) -> Id:
     guess = guess_id_column(frame)
     if guess is None:
         return None
@@ -140,7 +145,7 @@ def _wide_id_column(frame: Any, name: str) -> Any:
     return guess
 
 
-def read_wide(frame: Any, index: Any, name: str) -> tuple[np.ndarray, Labels, Any]:
+def read_wide(frame: Frame, index: Id, name: str) -> tuple[np.ndarray, Labels, Index]:
     """The values of a wide frame, with NaN for gaps, its row labels and its column names."""
     body, labels = split_ids(frame, _wide_id_column(frame, name) if index is None else index, name)
     dtypes = set(body.dtypes)
@@ -153,7 +158,7 @@ def read_wide(frame: Any, index: Any, name: str) -> tuple[np.ndarray, Labels, An
     return values, labels, body.columns
 
 
-def column_numbers(column: Any, name: str) -> np.ndarray:
+def column_numbers(column: Series, name: str) -> np.ndarray:
     """Numbers, or text that spells them, as floats with NaN for every kind of gap."""
     if column.dtype.kind in "biuf":
         dtype = np.float32 if is_float32(column.dtype) else np.float64
@@ -169,7 +174,7 @@ def column_numbers(column: Any, name: str) -> np.ndarray:
     return as_floats(column.astype(object).where(column.notna(), None).to_numpy(), name)
 
 
-def factorize(column: Any, name: Any) -> tuple[np.ndarray, Labels]:
+def factorize(column: Series, name: Id) -> tuple[np.ndarray, Labels]:
     """A column's distinct ids in natural order, and each line's position among them."""
     codes, distinct = to_pandas(column).factorize()
     ids = as_ids(distinct)

@@ -4,6 +4,7 @@ import datetime as dt
 import re
 import sys
 import uuid
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 _DIGITS = re.compile(r"[0-9]+")
 
 
-def library_of(value: Any) -> str:
+def library_of(value: object) -> str:
     """The top-level package that a value's type, or the first known base of it, comes from."""
     packages = [base.__module__.partition(".")[0] for base in type(value).__mro__]
     return next((name for name in packages if name in ("pandas", "polars")), packages[0])
@@ -37,7 +38,7 @@ def as_ids(ids: Any) -> np.ndarray:
     return _narrow(array) if kind == "O" else array
 
 
-def object_array(items: Any) -> np.ndarray:
+def object_array(items: Iterable[object]) -> np.ndarray:
     """A 1-D array with one element per item, even when the items are tuples."""
     return np.fromiter(items, dtype=object)
 
@@ -76,7 +77,7 @@ def _narrow(array: np.ndarray) -> np.ndarray:
     return object_array(map(plain, array.flat)).reshape(array.shape)
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """A NumPy scalar as the Python value that it stands for."""
     if isinstance(value, tuple):
         return tuple(map(plain, value))
@@ -85,7 +86,7 @@ def plain(value: Any) -> Any:
     return value
 
 
-def show(ids: Any, limit: int = 5) -> str:
+def show(ids: Sequence[object] | np.ndarray, limit: int = 5) -> str:
     """The first few ids, for a message."""
     shown = [
         str(item) if isinstance(item, np.datetime64 | dt.date) else repr(plain(item))
@@ -94,7 +95,7 @@ def show(ids: Any, limit: int = 5) -> str:
     return ", ".join(shown) + (f" and {len(ids) - limit:,} more" if len(ids) > limit else "")
 
 
-def natural_key(value: Any) -> tuple[Any, ...]:
+def natural_key(value: object) -> tuple[object, ...]:
     """A key that orders any ids: numbers, then text with "r2" before "r10", then the rest."""
     if isinstance(value, str):
         return 1, _DIGITS.sub(_by_magnitude, value), value
@@ -120,7 +121,7 @@ def natural_order(ids: np.ndarray) -> np.ndarray:
     return np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
 
 
-def id_to_json(value: Any) -> Any:
+def id_to_json(value: object) -> Any:
     """One id as strict JSON: itself if JSON has its type, else a list of a tag and its parts."""
     value = plain(value)
     if value is None or isinstance(value, str | int):
@@ -145,7 +146,7 @@ def id_to_json(value: Any) -> Any:
     )
 
 
-def _pandas_to_json(value: Any) -> list[Any]:
+def _pandas_to_json(value: object) -> list[object]:
     pd = sys.modules["pandas"]
     if isinstance(value, pd.Timestamp):
         zone = getattr(value.tzinfo, "key", None) or getattr(value.tzinfo, "zone", None)
@@ -159,7 +160,7 @@ def _pandas_to_json(value: Any) -> list[Any]:
     return []
 
 
-def id_from_json(value: Any) -> Any:
+def id_from_json(value: object) -> Any:
     """The inverse of `id_to_json`."""
     if not isinstance(value, list):
         return value
@@ -167,7 +168,7 @@ def id_from_json(value: Any) -> Any:
 
     import pandas as pd
 
-    def in_zone(time: Any, zone: str | None) -> Any:
+    def in_zone(time: dt.datetime, zone: str | None) -> Any:
         return time.astimezone(ZoneInfo(zone)) if zone else time
 
     readers: dict[str, Any] = {

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import TypeGuard
 
 import jax
 import numpy as np
@@ -18,18 +18,19 @@ from jaxmc.data.ids import (
     plain,
     show,
 )
+from jaxmc.data.types import Id, Ids, Index, Json, Series
 
 
 class Labels:
     """Distinct ids in a fixed order. Immutable, and equal when ids, types and name are equal."""
 
     _size: int
-    name: Any
+    name: Id
     """What the ids are called, such as "movieId", or None."""
     positional: bool
     """True for data without labels, whose positions are its labels."""
 
-    def __init__(self, ids: Any, name: Any = None) -> None:
+    def __init__(self, ids: Ids, name: Id = None) -> None:
         array = np.array(as_ids(ids))
         if array.ndim != 1:
             raise ValueError(f"ids must be one-dimensional, but have shape {array.shape}.")
@@ -48,7 +49,7 @@ class Labels:
         """The ids, read-only."""
         return _frozen(np.arange(self._size))
 
-    def positions(self, ids: Any, axis: str, missing: str = "error") -> np.ndarray:
+    def positions(self, ids: Ids, axis: str, missing: str = "error") -> np.ndarray:
         """Where each id stands, as int32 in the shape of `ids`.
 
         `axis` is "row" or "column", for messages. An unknown id is an error, or −1 with
@@ -84,7 +85,7 @@ class Labels:
                     )
         return ""
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> Json:
         """The labels as a value that `json.dumps` takes."""
         if self.positional:
             return {"range": self._size}
@@ -96,7 +97,7 @@ class Labels:
         return {"name": id_to_json(self.name), "dtype": self.ids.dtype.name, "ids": ids}
 
     @classmethod
-    def from_json(cls, value: dict[str, Any]) -> "Labels":
+    def from_json(cls, value: Json) -> "Labels":
         """The inverse of `to_json`."""
         if "range" in value:
             return cls.range(value["range"])
@@ -114,10 +115,10 @@ class Labels:
             return NotImplemented
         return self is other or (hash(self) == hash(other) and self._content == other._content)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("Labels are immutable.")
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # The caches stay behind: hashes of text differ between processes.
         return (Labels.range, (self._size,)) if self.positional else (Labels, (self.ids, self.name))
 
@@ -127,7 +128,7 @@ class Labels:
         return f"Labels([{show(self.ids)}], name={self.name!r})"
 
     @cached_property
-    def _content(self) -> tuple[Any, ...]:
+    def _content(self) -> tuple[object, ...]:
         if self.positional:
             return (self._size,)
         ids = tuple(self.ids) if self.ids.dtype == object else self.ids.tobytes()
@@ -145,7 +146,7 @@ class Labels:
         return _frozen(ranks)
 
     @cached_property
-    def _index(self) -> Any:
+    def _index(self) -> Index:
         return _as_index(self.ids)
 
     def _check(self) -> None:
@@ -162,7 +163,7 @@ class Labels:
                 "Merge or rename them."
             )
 
-    def _by_position(self, ids: Any, axis: str, missing: str) -> np.ndarray:
+    def _by_position(self, ids: Ids, axis: str, missing: str) -> np.ndarray:
         is_integers = isinstance(ids, np.ndarray | jax.Array) and ids.dtype.kind in "iu"
         indices = whole_numbers(np.asarray(ids) if is_integers else as_ids(ids), axis)
         if missing == "error":
@@ -171,7 +172,7 @@ class Labels:
         known = (indices >= 0) & (indices < self._size)
         return np.where(known, np.where(known, indices, 0).astype(np.int32), np.int32(-1))
 
-    def _query(self, ids: Any) -> np.ndarray:
+    def _query(self, ids: Ids) -> np.ndarray:
         """The ids asked for. A bare tuple is one id where the labels are tuples."""
         if isinstance(ids, tuple) and self.ids.dtype == object:
             single = object_array([plain(ids)])
@@ -194,7 +195,7 @@ class Labels:
         return ValueError(f"Unknown {axis} id{'s' * (len(ids) > 1)} {show(ids)}.{hint}")
 
 
-def _is_text_series(ids: Any) -> bool:
+def _is_text_series(ids: Series) -> TypeGuard[Series]:
     is_series = library_of(ids) in ("pandas", "polars") and hasattr(ids, "dtype")
     return is_series and str(ids.dtype).lower().startswith(("str", "categor"))
 
@@ -204,14 +205,14 @@ def _frozen(array: np.ndarray) -> np.ndarray:
     return array
 
 
-def _as_index(ids: np.ndarray) -> Any:
+def _as_index(ids: np.ndarray) -> Index:
     """A hash table of ids. Objects stay objects, so that pandas matches them by equality only."""
     import pandas as pd
 
     return pd.Index(ids, dtype=object if ids.dtype == object else None, tupleize_cols=False)
 
 
-def _as_date(value: Any) -> Any:
+def _as_date(value: object) -> object:
     """ISO text as the time that it names; anything else unchanged."""
     if isinstance(value, str) and "-" in value:
         with suppress(ValueError):
@@ -219,7 +220,7 @@ def _as_date(value: Any) -> Any:
     return value
 
 
-def _twins(value: Any) -> list[Any]:
+def _twins(value: object) -> list[Id]:
     """The number that a text spells, or the text that spells a number."""
     if isinstance(value, str):
         for number in (int, float):

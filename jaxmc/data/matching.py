@@ -1,7 +1,6 @@
 """Which row of a frame of side information belongs to which row of A."""
 
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 
@@ -10,8 +9,9 @@ from jaxmc.data.ids import as_ids, natural_order, object_array, show
 from jaxmc.data.labels import Labels
 from jaxmc.data.messages import warn
 from jaxmc.data.names import is_id_name
+from jaxmc.data.types import DataFrame, Frame, Id
 
-Match = tuple[Any, np.ndarray, Labels]
+Match = tuple[DataFrame, np.ndarray, Labels]
 """The kept rows of Y as a pandas frame without ids, where each goes, and the labels of all rows."""
 
 
@@ -24,7 +24,7 @@ def check_row_count(count: int, row_labels: Labels, advice: str = "") -> None:
         )
 
 
-def match_rows(Y: Any, row_labels: Labels, extend: bool, features: Collection[str]) -> Match:
+def match_rows(Y: Frame, row_labels: Labels, extend: bool, features: Collection[str]) -> Match:
     """Match a frame to the rows of A. Columns named in `features` are never taken for ids."""
     id_column = _id_column(Y, row_labels, features)
     if (
@@ -48,7 +48,7 @@ def match_rows(Y: Any, row_labels: Labels, extend: bool, features: Collection[st
     return body, np.arange(len(body)), row_labels
 
 
-def _id_column(Y: Any, row_labels: Labels, features: Collection[str]) -> Any:
+def _id_column(Y: DataFrame, row_labels: Labels, features: Collection[str]) -> Id:
     name = row_labels.name
     if name is not None and name in list(Y.columns):
         return name
@@ -69,9 +69,9 @@ def _id_column(Y: Any, row_labels: Labels, features: Collection[str]) -> Any:
     return guess if names_rows and (row_labels.positional or not frames.has_index(Y)) else None
 
 
-def _shares_index(Y: Any, row_labels: Labels) -> bool:
+def _shares_index(Y: Frame, row_labels: Labels) -> bool:
     """Whether Y's index is A's unnamed one in some order, as when both are cut from one frame."""
-    if frames.backend_of(Y) != "pandas" or row_labels.positional or row_labels.name is not None:
+    if not frames.is_pandas(Y) or row_labels.positional or row_labels.name is not None:
         return False
     if len(Y) != len(row_labels) or (_is_unlabelled(row_labels) and not frames.has_index(Y)):
         return False
@@ -113,7 +113,7 @@ def _by_label(side: Labels, rows: Labels) -> bool:
     return False
 
 
-def _join(body: Any, labels: Labels, row_labels: Labels, extend: bool) -> Match:
+def _join(body: DataFrame, labels: Labels, row_labels: Labels, extend: bool) -> Match:
     positions = row_labels.positions(labels.ids, "row", "mark")
     new = positions < 0
     if new.all() and len(row_labels):

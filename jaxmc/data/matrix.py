@@ -1,7 +1,6 @@
 """A matrix in any form that users have it, as checked triplets."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,13 +10,14 @@ from jaxmc.data.ids import show
 from jaxmc.data.labels import Labels
 from jaxmc.data.sparse import is_sparse, sparse_entries
 from jaxmc.data.triplets import Triplets, check_entries, drop_gaps, flat_positions, sort_entries
+from jaxmc.data.types import DataFrame, Frame, Id, Matrix, Series
 
 
 def to_triplets(
-    A: Any,
-    weights: Any = None,
+    A: Matrix,
+    weights: Matrix | None = None,
     *,
-    index: Any = None,
+    index: Id = None,
     allow_empty: bool = False,
     duplicates: str = "error",
 ) -> Triplets:
@@ -32,7 +32,7 @@ def to_triplets(
     return check_entries(entries, "A", allow_empty)
 
 
-def _read_dense(data: Any, index: Any, name: str) -> tuple[np.ndarray, Labels, Labels]:
+def _read_dense(data: Matrix, index: Id, name: str) -> tuple[np.ndarray, Labels, Labels]:
     if frames.is_frame(data):
         values, labels, names = frames.read_wide(data, index, name)
         return values, labels, frames.index_labels(names, f"columns of {name}")
@@ -50,7 +50,7 @@ def _read_dense(data: Any, index: Any, name: str) -> tuple[np.ndarray, Labels, L
     return values, Labels.range(values.shape[0]), Labels.range(values.shape[1])
 
 
-def _dense_entries(A: Any, index: Any) -> Triplets:
+def _dense_entries(A: Matrix, index: Id) -> Triplets:
     values, row_labels, col_labels = _read_dense(A, index, "A")
     n, m = values.shape
     seen = np.equal(values, values, order="C")
@@ -59,7 +59,9 @@ def _dense_entries(A: Any, index: Any) -> Triplets:
     return Triplets(rows, cols, values[seen], None, row_labels, col_labels, frames.backend_of(A))
 
 
-def entry_weights(weights: Any, entries: Triplets, duplicates: str = "error") -> np.ndarray:
+def entry_weights(
+    weights: Matrix | None, entries: Triplets, duplicates: str = "error"
+) -> np.ndarray:
     """One weight for each entry, in new memory."""
     if is_sparse(weights):
         merging = duplicates.replace("sum", "mean")
@@ -102,7 +104,7 @@ def _sparse_weights(weights: Triplets, entries: Triplets) -> np.ndarray:
     return weights.values[found]
 
 
-def _frame_weights(weights: Any, entries: Triplets) -> np.ndarray:
+def _frame_weights(weights: DataFrame, entries: Triplets) -> np.ndarray:
     name = entries.row_labels.name
     index = name if name in list(weights.columns) else None
     values, row_labels, col_labels = _read_dense(weights, index, "weights")
@@ -122,7 +124,7 @@ def _weight_positions(given: Labels, wanted: Labels, axis: str) -> np.ndarray:
         raise ValueError(f"weights must have every {axis} of A. {error}") from None
 
 
-def _series_weights(weights: Any, entries: Triplets) -> np.ndarray:
+def _series_weights(weights: Series, entries: Triplets) -> np.ndarray:
     """A labelled Series weighs the rows or the columns, whichever its ids name."""
     labels = frames.index_labels(weights.index, "weights")
     rows = labels.positions(entries.row_labels.ids, "row", "mark")
@@ -140,7 +142,7 @@ def _series_weights(weights: Any, entries: Triplets) -> np.ndarray:
 
 
 def long_to_triplets(
-    frame: Any, *, row: Any, col: Any, value: Any, weight: Any = None, duplicates: str = "error"
+    frame: Frame, *, row: Id, col: Id, value: Id, weight: Id = None, duplicates: str = "error"
 ) -> Triplets:
     """The entries of a frame with one line per entry. Its labels are in natural order."""
     if not frames.is_frame(frame):
@@ -165,7 +167,7 @@ def long_to_triplets(
     return check_entries(drop_gaps(sort_entries(entries, duplicates)), f"Column {value!r}")
 
 
-def _long_numbers(frame: Any, name: Any, argument: str) -> np.ndarray:
+def _long_numbers(frame: Frame, name: Id, argument: str) -> np.ndarray:
     return frames.column_numbers(
         frames.to_pandas(frames.column_of(frame, name, argument)), f"Column {name!r}"
     )
@@ -185,9 +187,11 @@ def _refuse_missing_ids(
     )
 
 
-def shared_index(A: Any, Y: Any) -> str | None:
+def shared_index(A: Matrix, Y: object) -> str | None:
     """The first column of two Polars frames, if it has one name and could be ids in both."""
-    if not all(frames.is_frame(frame) and frames.backend_of(frame) == "polars" for frame in (A, Y)):
+    if not (
+        frames.is_polars(A) and frames.is_polars(Y) and frames.is_frame(A) and frames.is_frame(Y)
+    ):
         return None
     if min(A.width, Y.width) < 2 or A.columns[0] != Y.columns[0]:
         return None

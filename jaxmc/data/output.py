@@ -6,13 +6,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxmc.data.arrays import as_floats
-from jaxmc.data.frames import backend_of, is_frame, read_wide
+from jaxmc.data.frames import backend_of, is_frame, is_pandas, read_wide
 from jaxmc.data.labels import Labels
 from jaxmc.data.sparse import is_sparse, sparse_entries, store_all
 from jaxmc.data.triplets import Triplets
-from jaxmc.data.types import Sparse
+from jaxmc.data.types import (
+    DataFrame,
+    Frame,
+    Id,
+    Index,
+    Matrix,
+    PolarsFrame,
+    PolarsSeries,
+    Series,
+    Sparse,
+)
 
 DENSE_LIMIT = 500_000_000
 """The most cells that a dense result may have."""
@@ -29,7 +40,7 @@ def check_dense(shape: tuple[int, ...], what: str) -> None:
         )
 
 
-def fill_gaps(A: Any, predictions: np.ndarray, *, index: Any = None) -> Any:
+def fill_gaps(A: Matrix, predictions: np.ndarray, *, index: Id = None) -> Any:
     """A copy of A, of the same type, with its gaps taken from `predictions`."""
     predictions = np.asarray(predictions)
     if is_frame(A):
@@ -57,17 +68,17 @@ def _fill(values: np.ndarray, predictions: np.ndarray) -> np.ndarray:
     return filled
 
 
-def fill_sparse(A: Sparse, entries: Triplets, predictions: np.ndarray) -> Any:
+def fill_sparse(A: Sparse, entries: Triplets, predictions: np.ndarray) -> Sparse:
     check_dense(A.shape, "The completed matrix")
     filled = np.array(predictions, dtype=entries.values.dtype, order="C").reshape(entries.shape)
     filled[entries.rows, entries.cols] = entries.values
     return store_all(filled, A)
 
 
-def _fill_frame(A: Any, predictions: np.ndarray, index: Any) -> Any:
+def _fill_frame(A: DataFrame, predictions: np.ndarray, index: Id) -> Frame:
     values, _, names = read_wide(A, index, "A")
     filled = _fill(values, predictions)
-    if backend_of(A) == "pandas" and all(dtype == filled.dtype for dtype in A.dtypes):
+    if is_pandas(A) and all(dtype == filled.dtype for dtype in A.dtypes):
         result = A.copy()  # One block of floats: far quicker than column by column.
         result.iloc[:, A.columns.get_indexer(names)] = filled
         return result
@@ -75,7 +86,7 @@ def _fill_frame(A: Any, predictions: np.ndarray, index: Any) -> Any:
     return _with_polars(A, changed) if backend_of(A) == "polars" else _with_pandas(A, changed)
 
 
-def _with_polars(frame: Any, changed: dict[str, np.ndarray]) -> Any:
+def _with_polars(frame: PolarsFrame, changed: dict[str, np.ndarray]) -> PolarsFrame:
     import polars as pl
 
     single = {name for name, dtype in frame.schema.items() if dtype == pl.Float32}
@@ -85,10 +96,10 @@ def _with_polars(frame: Any, changed: dict[str, np.ndarray]) -> Any:
     )
 
 
-def _with_pandas(frame: Any, changed: dict[Any, np.ndarray]) -> Any:
+def _with_pandas(frame: DataFrame, changed: dict[Id, np.ndarray]) -> DataFrame:
     import pandas as pd
 
-    def replaced(name: Any, column: Any) -> Any:
+    def replaced(name: Id, column: Series) -> Series:
         if name not in changed:
             return column.reset_index(drop=True)
         if column.dtype.kind == "f":
@@ -101,7 +112,7 @@ def _with_pandas(frame: Any, changed: dict[Any, np.ndarray]) -> Any:
     return result
 
 
-def labelled(values: Any, row_labels: Labels, col_labels: Labels, backend: str | None) -> Any:
+def labelled(values: ArrayLike, row_labels: Labels, col_labels: Labels, backend: str | None) -> Any:
     """A matrix as a frame with these labels, or unchanged if `backend` is None."""
     if backend is None:
         return values
@@ -122,7 +133,7 @@ def labelled(values: Any, row_labels: Labels, col_labels: Labels, backend: str |
     return frame.insert_column(0, _polars_series(name, row_labels.ids))
 
 
-def long_frame(columns: dict[str, np.ndarray], backend: str | None) -> Any:
+def long_frame(columns: dict[str, np.ndarray], backend: str | None) -> Frame:
     """Columns of equal length as a Polars frame if `backend` says so, else as a pandas one."""
     arrays = {name: np.asarray(column) for name, column in columns.items()}
     if backend == "polars" and find_spec("polars"):
@@ -134,7 +145,7 @@ def long_frame(columns: dict[str, np.ndarray], backend: str | None) -> Any:
     return pd.DataFrame(arrays).infer_objects()
 
 
-def _pandas_index(labels: Labels) -> Any:
+def _pandas_index(labels: Labels) -> Index:
     import pandas as pd
 
     if labels.positional:
@@ -147,7 +158,7 @@ def _pandas_index(labels: Labels) -> Any:
     return pd.Index(list(ids), name=name, tupleize_cols=False)
 
 
-def _polars_series(name: str, array: np.ndarray) -> Any:
+def _polars_series(name: str, array: np.ndarray) -> PolarsSeries:
     import polars as pl
 
     if array.dtype.kind in "mM" and np.datetime_data(array.dtype)[0] == "s":

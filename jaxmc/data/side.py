@@ -1,18 +1,18 @@
 """Side information in any form, as a float matrix with one row for each row of A."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmc.data.arrays import as_floats, is_float32
 from jaxmc.data.features import Feature, encode_feature, infer_feature
-from jaxmc.data.frames import backend_of, is_frame
+from jaxmc.data.frames import backend_of, is_frame, is_pandas, is_polars
 from jaxmc.data.ids import show
 from jaxmc.data.labels import Labels
 from jaxmc.data.matching import check_row_count, match_rows
 from jaxmc.data.sparse import is_sparse
-from jaxmc.data.types import Frame
+from jaxmc.data.types import DataFrame, Frame, Json, Matrix, Series
 
 
 @dataclass(frozen=True)
@@ -28,13 +28,13 @@ class SideSchema:
         """One name for each encoded column, such as "age" or "genres=Drama"."""
         return tuple(name for feature in self.features for name in feature.names)
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> Json:
         """The schema as a value that `json.dumps` takes."""
         features = [[f.column, f.kind, list(f.levels)] for f in self.features]
         return {"backend": self.backend, "features": features}
 
     @classmethod
-    def from_json(cls, value: dict[str, Any]) -> "SideSchema":
+    def from_json(cls, value: Json) -> "SideSchema":
         """The inverse of `to_json`."""
         features = (Feature(name, kind, tuple(levels)) for name, kind, levels in value["features"])
         return cls(tuple(features), value["backend"])
@@ -50,22 +50,22 @@ class EncodedSide(NamedTuple):
 
 
 def encode_side(
-    Y: Any, row_labels: Labels, *, schema: SideSchema | None = None, extend: bool = True
+    Y: Matrix, row_labels: Labels, *, schema: SideSchema | None = None, extend: bool = True
 ) -> EncodedSide:
     """Encode Y and put its rows in the order of `row_labels`.
 
     Arrays go by position and frames by label. Rows that only Y has are appended to the labels if
     `extend`, and ignored otherwise. With a `schema`, the columns are those that it describes.
     """
-    if backend_of(Y) is None:
-        side = _encode_array(Y, row_labels, schema)
-    else:
+    if is_pandas(Y) or is_polars(Y):
         side = _encode_frame(Y if is_frame(Y) else Y.to_frame(), row_labels, schema, extend)
+    else:
+        side = _encode_array(Y, row_labels, schema)
     _refuse_infinities(side)
     return side
 
 
-def _encode_array(Y: Any, row_labels: Labels, schema: SideSchema | None) -> EncodedSide:
+def _encode_array(Y: Matrix, row_labels: Labels, schema: SideSchema | None) -> EncodedSide:
     if is_sparse(Y):  # Sparse features are indicators or counts: what is not stored is zero.
         Y = Y.todense()
     values = as_floats(Y, "Y")
@@ -91,7 +91,7 @@ def _check_width(width: int, schema: SideSchema) -> None:
 
 
 def _encode_frame(
-    Y: Any, row_labels: Labels, schema: SideSchema | None, extend: bool
+    Y: Matrix, row_labels: Labels, schema: SideSchema | None, extend: bool
 ) -> EncodedSide:
     known = set() if schema is None else {feature.column for feature in schema.features}
     body, positions, row_labels = match_rows(Y, row_labels, extend, known)
@@ -116,7 +116,7 @@ def _encode_frame(
     return EncodedSide(values, row_labels, schema)
 
 
-def _named_columns(body: Any, known: set[str]) -> dict[str, Any]:
+def _named_columns(body: DataFrame, known: set[str]) -> dict[str, Series]:
     names = [str(name) for name in body.columns]
     if len(set(names)) < len(names):
         repeated = sorted({name for name in names if names.count(name) > 1})
@@ -125,7 +125,7 @@ def _named_columns(body: Any, known: set[str]) -> dict[str, Any]:
     return {name: column for part in parts for name, column in part.items()}
 
 
-def _parts(name: str, column: Any, known: set[str]) -> dict[str, Any]:
+def _parts(name: str, column: Series, known: set[str]) -> dict[str, Series]:
     """A column of dicts or of lists of numbers as several, as many as the fit had."""
     fitted = [other for other in known if other.startswith((f"{name}[", f"{name}."))]
     if column.dtype.kind not in "OV" or name in known:
@@ -147,7 +147,7 @@ def _parts(name: str, column: Any, known: set[str]) -> dict[str, Any]:
     return {name: column} if name in parts else {key: x.to_pandas() for key, x in parts.items()}
 
 
-def _infer_schema(columns: dict[str, Any], Y: Frame) -> SideSchema:
+def _infer_schema(columns: dict[str, Series], Y: Frame) -> SideSchema:
     first = str(Y.columns[0]) if len(columns) > 1 else None
     features = (infer_feature(name, column, name == first) for name, column in columns.items())
     schema = SideSchema(tuple(f for f in features if f is not None and f.names), backend_of(Y))

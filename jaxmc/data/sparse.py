@@ -1,7 +1,7 @@
 """SciPy and JAX sparse matrices: reading their stored entries, and writing full ones."""
 
 import sys
-from typing import Any
+from typing import TypeGuard
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,18 +10,19 @@ import scipy.sparse
 from jaxmc.data import triplets
 from jaxmc.data.arrays import as_array, as_floats
 from jaxmc.data.messages import warn
+from jaxmc.data.types import Sparse
 
 Stored = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def is_sparse(data: Any) -> bool:
+def is_sparse(data: object) -> TypeGuard[Sparse]:
     """Whether `data` is a SciPy sparse matrix, or a JAX BCOO or BCSR."""
     jax_sparse = sys.modules.get("jax.experimental.sparse")
     is_jax = jax_sparse is not None and isinstance(data, jax_sparse.BCOO | jax_sparse.BCSR)
     return is_jax or scipy.sparse.issparse(data)
 
 
-def sparse_entries(matrix: Any, name: str, duplicates: str = "error") -> triplets.Triplets:
+def sparse_entries(matrix: Sparse, name: str, duplicates: str = "error") -> triplets.Triplets:
     """The stored entries of a sparse matrix, zeros included and NaN left out.
 
     They may share memory with it: a large matrix is not copied twice on its way to the device.
@@ -35,7 +36,7 @@ def sparse_entries(matrix: Any, name: str, duplicates: str = "error") -> triplet
     return triplets.drop_gaps(triplets.sort_entries(entries, duplicates))
 
 
-def _scipy_stored(matrix: Any, name: str) -> Stored:
+def _scipy_stored(matrix: Sparse, name: str) -> Stored:
     if matrix.format == "csr" or (matrix.format == "csc" and matrix.has_canonical_format):
         csr = matrix.tocsr()
         return triplets.expand_rows(csr.indptr), csr.indices[: csr.nnz], csr.data[: csr.nnz]
@@ -48,7 +49,7 @@ def _scipy_stored(matrix: Any, name: str) -> Stored:
     return coo.row, coo.col, coo.data
 
 
-def _jax_stored(matrix: Any, name: str) -> Stored:
+def _jax_stored(matrix: Sparse, name: str) -> Stored:
     if hasattr(matrix, "indptr"):
         rows = triplets.expand_rows(as_array(matrix.indptr, name))
         cols = as_array(matrix.indices, name)[: len(rows)]
@@ -60,7 +61,7 @@ def _jax_stored(matrix: Any, name: str) -> Stored:
     return rows[real], cols[real], as_array(matrix.data, name)[: len(rows)][real]
 
 
-def store_all(values: np.ndarray, like: Any) -> Any:
+def store_all(values: np.ndarray, like: Sparse) -> Sparse:
     """A sparse matrix of the class of `like` that stores every cell of `values`, zeros too."""
     n, m = values.shape
     indptr = np.arange(n + 1, dtype=np.int32) * np.int32(m)

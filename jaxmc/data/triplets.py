@@ -1,16 +1,18 @@
 """Observed entries as checked, sorted (row, column, value) triplets."""
 
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from jaxmc.data.arrays import as_array, as_floats, check_range, whole_numbers
 from jaxmc.data.ids import show
 from jaxmc.data.labels import Labels
 from jaxmc.data.repeats import REMEDY, check_duplicates, first_repeat, merge_repeats
+from jaxmc.data.types import Matrix
 
 _MAX_INDEX = np.iinfo(np.int32).max
 
@@ -43,11 +45,11 @@ def _name(labels: Labels, position: int) -> str:
 
 
 def check_triplets(
-    rows: Any,
-    cols: Any,
-    values: Any,
+    rows: ArrayLike,
+    cols: ArrayLike,
+    values: ArrayLike,
     shape: tuple[int, int] | None = None,
-    weights: Any = None,
+    weights: Matrix | None = None,
     duplicates: str = "error",
 ) -> Triplets:
     """Check entries given by position and sort them. The result may share memory with the input.
@@ -79,7 +81,7 @@ def _check_lengths(arrays: dict[str, np.ndarray]) -> None:
         raise ValueError(f"Triplets must be one-dimensional and of the same length, but {found}.")
 
 
-def check_shape(shape: Any) -> tuple[int, int]:
+def check_shape(shape: Sequence[int]) -> tuple[int, int]:
     """A matrix's shape as two integers that int32 indices can address."""
     try:
         n, m = map(operator.index, shape)
@@ -94,7 +96,11 @@ def check_shape(shape: Any) -> tuple[int, int]:
 
 
 def by_position(
-    rows: np.ndarray, cols: np.ndarray, values: np.ndarray, shape: Any, weights: Any = None
+    rows: np.ndarray,
+    cols: np.ndarray,
+    values: np.ndarray,
+    shape: Sequence[int],
+    weights: np.ndarray | None = None,
 ) -> Triplets:
     """Entries without labels, as yet unsorted, whose indices must lie within the shape."""
     n, m = check_shape(shape)
@@ -161,9 +167,14 @@ def expand_rows(indptr: np.ndarray) -> np.ndarray:
 
 def select(entries: Triplets, which: np.ndarray) -> Triplets:
     """The entries that a mask or an array of positions picks."""
-    arrays = {name: part for name, part in vars(entries).items() if isinstance(part, np.ndarray)}
-    picked: dict[str, Any] = {name: array[which] for name, array in arrays.items()}
-    return replace(entries, **picked)
+    rows, cols, values = entries.rows[which], entries.cols[which], entries.values[which]
+    weights = None if entries.weights is None else entries.weights[which]
+    return replace(entries, rows=rows, cols=cols, values=values, weights=weights)
+
+
+def with_weight(entries: Triplets) -> Triplets:
+    """The entries whose weight is not zero."""
+    return entries if entries.weights is None else select(entries, entries.weights > 0)
 
 
 def drop_gaps(entries: Triplets) -> Triplets:

@@ -26,3 +26,4 @@ Limits: TypeAlias = tuple[float | None, float | None]
 Kinds: TypeAlias = str | Mapping[Any, str | Sequence[Id]] | None
 Bounds: TypeAlias = Limits | Mapping[Any, Limits] | None
 Codes: TypeAlias = Id | Sequence[Id] | Mapping[Any, Id | Sequence[Id]]
+Among: TypeAlias = Ids | Sequence[Ids] | Mapping[Any, Ids]

@@ -101,7 +101,7 @@ def _figure(rows: int, cols: int, title: str, height: float = 4) -> tuple["Figur
     return figure, list(figure.subplots(rows, cols, squeeze=False).flat)
 
 
-def _draw(axes: "Axes", lines: Mapping[Any, "pd.Series"], x: str, y: str, log: bool) -> None:
+def _draw(axes: "Axes", lines: Mapping[str, "pd.Series"], x: str, y: str, log: bool) -> None:
     for i, (label, line) in enumerate(lines.items()):
         # Hollow markers of different shapes keep methods visible where their lines coincide.
         style: Any = {"marker": _MARKERS[i % len(_MARKERS)], "fillstyle": "none", "markersize": 7}

@@ -5,9 +5,10 @@ import io
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
-from jaxmc.data.atomic import StrPath, check_target
+from jaxmc.data.atomic import check_target
+from jaxmc.data.types import StrPath
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,7 +43,7 @@ class Journal:
         self._length += len(data)
         self.rows[self._key(cells)] = cells
 
-    def require(self, expected: Row, **where: Any) -> None:
+    def require(self, expected: Row, **where: object) -> None:
         """Refuse the file if a line that matches `where` has other values than `expected`."""
         for row in self.rows.values():
             if all(row[name] == _cell(value) for name, value in where.items()):
@@ -77,7 +78,7 @@ class Journal:
                 self.rows[self._key(row)] = row
         self.require(self.settings)
 
-    def _drop_torn_line(self, file: Any) -> None:
+    def _drop_torn_line(self, file: BinaryIO) -> None:
         if self.path.read_bytes().rfind(b"\n") + 1 != self._length:
             raise self._refusal("was changed by another program during this run")
         file.truncate(self._length)
@@ -86,7 +87,7 @@ class Journal:
         return ValueError(f"{self.path} {fault}. Write to another place, or delete the file.")
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     return "" if value is None else " ".join(str(value).split())
 
 

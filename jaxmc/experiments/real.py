@@ -4,17 +4,17 @@ import hashlib
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxmc.answers.model import Model
 from jaxmc.core.inputs import check_rank
-from jaxmc.core.observed import Observed, checked_triplets
+from jaxmc.core.observed import Input, Observed, checked_triplets
 from jaxmc.core.settings import Settings, check_count
-from jaxmc.data.atomic import StrPath
 from jaxmc.data.matrix import shared_index
 from jaxmc.data.side import encode_side
+from jaxmc.data.types import Json, Matrix, StrPath
 from jaxmc.experiments.journal import Journal, Row
 from jaxmc.experiments.trials import TRIAL_COLUMNS, Methods, find_solvers, run_all, run_trial
 
@@ -34,7 +34,7 @@ class RealProblem(NamedTuple):
     features: tuple[str, ...]
 
 
-def real_problem(A: Any, Y: Any, *, min_entries: int = 5) -> RealProblem:
+def real_problem(A: Input, Y: Matrix | None, *, min_entries: int = 5) -> RealProblem:
     """Keep the rows that have every feature, then the columns with `min_entries` among them.
 
     A and Y are anything that `jaxmc.fit` takes. Rows that are left with no entry are dropped, and
@@ -128,7 +128,7 @@ def _scores(model: Model, *parts: Observed) -> list[float]:
     return [float(x) for x in (*errors, *rmses, r2.overall, *np.asarray(r2.per_column))]
 
 
-def _identity(problem: RealProblem) -> dict[str, Any]:
+def _identity(problem: RealProblem) -> Json:
     """What tells this problem's results from another's."""
     A, digest = problem.A, hashlib.sha256()
     for array in (A.rows, A.cols, A.values, problem.Y.astype(np.float32)):

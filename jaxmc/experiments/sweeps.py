@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from functools import lru_cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jaxmc
 from jaxmc.core.observed import float_type
 from jaxmc.core.settings import Settings, check_choice, check_count
-from jaxmc.data.atomic import StrPath
+from jaxmc.data.types import StrPath
 from jaxmc.experiments.generator import Synthetic, check_design, synthetic
 from jaxmc.experiments.journal import Journal, Row
 from jaxmc.experiments.metrics import METRICS, evaluate
@@ -139,7 +139,9 @@ def _shape(sizes: dict[str, int], missing: float, noise: float) -> dict[str, int
     return shape
 
 
-def _settings(lam: float, gamma: float, missing: float, noise: float, seed: int) -> dict[str, Any]:
+def _settings(
+    lam: float, gamma: float, missing: float, noise: float, seed: int
+) -> dict[str, object]:
     Settings(1, lam, gamma)
     numbers = {"lam": lam, "gamma": gamma, "missing": missing, "noise": noise}
     fixed = {"seed": check_count("seed", seed, 0), "dtype": float_type().name}

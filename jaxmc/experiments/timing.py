@@ -11,6 +11,9 @@ import jax.numpy as jnp
 
 import jaxmc
 from jaxmc.answers.model import Model
+from jaxmc.core.axes import PyTree, Tree
+from jaxmc.core.observed import Input
+from jaxmc.data.types import Matrix
 from jaxmc.solvers import PaperADMM, update_u, update_v, update_z
 from jaxmc.solvers.updates import leading_eigenvectors
 
@@ -21,7 +24,7 @@ _UPDATES = [jax.jit(f) for f in (update_u, update_v, leading_eigenvectors, updat
 _svd = jax.jit(lambda Y: jnp.linalg.svd(Y, full_matrices=False)[:2])
 
 
-def timed_fit(A: Any, Y: Any = None, **settings: Any) -> tuple[Model, float]:
+def timed_fit(A: Input, Y: Matrix | None = None, **settings: Any) -> tuple[Model, float]:
     """`jaxmc.fit` and its seconds. Give it `rank`, `lam` and `gamma`.
 
     A first call, with a tolerance that one iteration meets, compiles the same code. A fit that
@@ -34,7 +37,9 @@ def timed_fit(A: Any, Y: Any = None, **settings: Any) -> tuple[Model, float]:
         return _timed(lambda: jaxmc.fit(A, Y, **settings))
 
 
-def subproblem_times(model: Model, A: Any, Y: Any, *, repeats: int = 5) -> dict[str, float]:
+def subproblem_times(
+    model: Model, A: Input, Y: Matrix | None, *, repeats: int = 5
+) -> dict[str, float]:
     """The seconds that an `admm_paper` fit spends on U, V, P and Z, over all its iterations.
 
     The fit is one compiled loop, so each update is compiled and timed apart, at the last iterate;
@@ -47,7 +52,7 @@ def subproblem_times(model: Model, A: Any, Y: Any, *, repeats: int = 5) -> dict[
             'Algorithm 1. Fit with method="admm_paper".'
         )
 
-    def seconds(function: Callable[..., Any], *arguments: Any) -> float:
+    def seconds(function: Callable[..., PyTree], *arguments: PyTree) -> float:
         times = [_timed(lambda: function(*arguments))[1] for _ in range(repeats + 1)]
         return median(times[1:])
 
@@ -67,7 +72,7 @@ def subproblem_times(model: Model, A: Any, Y: Any, *, repeats: int = 5) -> dict[
     return times | {"P": times["P"] + seconds(_svd, Y)}
 
 
-def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
+def _timed(work: Callable[[], Tree]) -> tuple[Tree, float]:
     start = time.perf_counter()
     result = jax.block_until_ready(work())
     return result, time.perf_counter() - start

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from jaxmc.answers.model import Model
+from jaxmc.core.observed import Input
 from jaxmc.core.progress import progress_bar
 from jaxmc.data.messages import warn
+from jaxmc.data.types import Matrix
 from jaxmc.experiments.journal import Journal, Row
 from jaxmc.experiments.timing import SUBPROBLEMS, subproblem_times, timed_fit
 from jaxmc.solvers import PaperADMM, Solver, find_solver
@@ -43,7 +45,7 @@ def _solver(method: str | Solver, published: bool) -> Solver:
     return solver.published(side=True) if method == "fast_impute_side" else solver.published()
 
 
-def run_trial(A: Any, Y: Any, score: Callable[[Model], Row], **settings: Any) -> Row:
+def run_trial(A: Input, Y: Matrix | None, score: Callable[[Model], Row], **settings: Any) -> Row:
     """One fit's results. A method that diverges, or cannot take the problem, is a result too."""
     try:
         model, seconds = timed_fit(A, Y, **settings)

@@ -5,7 +5,7 @@ import io
 import math
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
 from jaxmc.data.output import DENSE_LIMIT
 
@@ -31,7 +31,7 @@ def read_bytes(path: Path) -> bytes:
     return _gather(gzip.GzipFile(fileobj=packed), packed)
 
 
-def _gather(file: Any, packed: io.BytesIO | None) -> bytes:
+def _gather(file: BinaryIO | gzip.GzipFile, packed: io.BytesIO | None) -> bytes:
     content, line, is_text = io.BytesIO(), 0, True
     while block := file.read(1 << 20):
         is_text = is_text if content.tell() else not block.startswith(_BINARY)

@@ -7,13 +7,14 @@ from collections.abc import Callable
 from inspect import signature
 from itertools import islice
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 from scipy import sparse
 
 from jaxmc.data import npy
 from jaxmc.data.repeats import REMEDY, first_repeat, merge_repeats
+from jaxmc.data.types import Sparse
 from jaxmc.files import limits
 from jaxmc.files.encodings import line_at
 from jaxmc.files.options import Options
@@ -57,7 +58,7 @@ def _without_codes(values: np.ndarray, options: Options) -> np.ndarray:
     return np.where(np.isin(values, codes), np.nan, values)
 
 
-def read_npz(archive: zipfile.ZipFile, size: int, options: Options) -> Any:
+def read_npz(archive: zipfile.ZipFile, size: int, options: Options) -> np.ndarray | Sparse:
     """Read what `scipy.sparse.save_npz` wrote, or the one array that `numpy.savez` did."""
     if "header.npy" in archive.namelist():
         raise ValueError("this is a model or a checkpoint that jaxmc saved, not a table of data.")
@@ -139,7 +140,7 @@ def read_matrix_market(data: bytes, options: Options) -> np.ndarray | sparse.coo
     return _mirrored(_merged(_lower_triangle(matrix, sign), options, lines, 1), sign)
 
 
-def _lower_triangle(matrix: Any, sign: int) -> sparse.coo_array:
+def _lower_triangle(matrix: Sparse, sign: int) -> sparse.coo_array:
     where = np.maximum(matrix.row, matrix.col), np.minimum(matrix.row, matrix.col)
     values = np.where(matrix.row < matrix.col, sign, 1) * matrix.data
     return sparse.coo_array((values, where), matrix.shape)
@@ -207,7 +208,7 @@ def _check_count(body: bytes, layout: str, symmetry: str, size: list[int]) -> No
 
 
 def _merged(
-    matrix: Any, options: Options, place: Callable[..., str], base: int
+    matrix: Sparse, options: Options, place: Callable[..., str], base: int
 ) -> sparse.coo_array:
     """The matrix with one value for each cell. The file counts rows and columns from `base`."""
     rows, cols, values = matrix.row, matrix.col, _without_codes(matrix.data, options)

@@ -2,11 +2,11 @@
 
 import re
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
 from jaxmc.data.nested import flatten, is_list
 from jaxmc.files.grid import UNREADABLE, Grid
@@ -16,10 +16,8 @@ from jaxmc.files.spelling import clean_label, spell
 
 def read_parquet(data: bytes) -> Grid:
     """Read the columns, with any index that pandas stored in front."""
-    from pyarrow import parquet
-
     try:
-        file = parquet.ParquetFile(pa.BufferReader(data))
+        file = pq.ParquetFile(pa.BufferReader(data))
         _check_size(file.metadata)
         table = file.read()
     except (pa.ArrowException, OSError) as error:
@@ -46,7 +44,7 @@ def read_parquet(data: bytes) -> Grid:
     return replace(grid, padded=False, indexed=len(levels), types=types)
 
 
-def _check_size(about: Any) -> None:
+def _check_size(about: pq.FileMetaData) -> None:
     """A few bytes can stand for any number of equal values."""
     check_columns(about.num_columns)
     check_cells((about.num_rows, about.num_columns))

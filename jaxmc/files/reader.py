@@ -9,11 +9,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from jaxmc.data.atomic import StrPath
+from jaxmc.data.types import Codes, DataFrame, StrPath
 from jaxmc.files.limits import check_zip, read_bytes
 from jaxmc.files.options import Column, Options
+
+if TYPE_CHECKING:
+    from jaxmc.files.tables import Layout
 
 
 def read(
@@ -31,7 +34,7 @@ def read(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
-    missing_values: Any = None,
+    missing_values: Codes = None,
     duplicates: str | None = None,
 ) -> Any:
     """Read a local CSV, TSV, MovieLens, Netflix Prize, Parquet, xlsx, .npy, .npz or .mtx file.
@@ -94,7 +97,7 @@ def naming(path: StrPath) -> Iterator[None]:
         raise ValueError(f"{name}: {error}") from None
 
 
-def read_table(name: str, options: Options) -> tuple[Any, Any]:
+def read_table(name: str, options: Options) -> tuple[DataFrame, "Layout | None"]:
     """What `read` returns and, for a wide table, its `Layout` in the file."""
     from jaxmc.files import delimited, encodings, matrices, netflix, parquet, sheets, tables
 

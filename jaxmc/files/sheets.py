@@ -4,7 +4,7 @@ import io
 import re
 import warnings
 from collections import Counter
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
@@ -21,6 +21,10 @@ _FAR = 100, 20  # The empty rows, and columns, that set a few cells apart from t
 _FEW = 10
 
 _Cells = dict[int, dict[int, str]]  # The text of each filled cell, by row and column from 1.
+
+if TYPE_CHECKING:
+    from openpyxl.cell import Cell
+    from openpyxl.worksheet.worksheet import Worksheet
 
 
 def read_xlsx(data: bytes, source: str, options: Options) -> Grid:
@@ -111,11 +115,11 @@ def _last_line(counts: dict[int, int], far: int) -> int:
     return last
 
 
-def _may_be_formula(cell: Any) -> bool:
+def _may_be_formula(cell: "Cell") -> bool:
     return cell.value is None and cell.data_type == "n" and hasattr(cell, "row")
 
 
-def _refuse_formulas(sheet: Any, empty: set[tuple[int, int]]) -> None:
+def _refuse_formulas(sheet: "Worksheet", empty: set[tuple[int, int]]) -> None:
     sheet.reset_dimensions()
     for cells in sheet.iter_rows():
         for cell in cells:
@@ -126,7 +130,7 @@ def _refuse_formulas(sheet: Any, empty: set[tuple[int, int]]) -> None:
                 )
 
 
-def _choose_sheet(sheets: list[Any], wanted: str | int | None) -> Any:
+def _choose_sheet(sheets: list["Worksheet"], wanted: str | int | None) -> "Worksheet":
     titles = [sheet.title for sheet in sheets]
     if wanted in titles:
         return sheets[titles.index(wanted)]
@@ -141,13 +145,13 @@ def _choose_sheet(sheets: list[Any], wanted: str | int | None) -> Any:
     return (tables or sheets)[0]
 
 
-def _has_table(sheet: Any) -> bool:
+def _has_table(sheet: "Worksheet") -> bool:
     sheet.reset_dimensions()
     rows = sheet.iter_rows(max_row=SAMPLE, values_only=True)
     return sum(sum(value is not None for value in row) > 1 for row in rows) > 1
 
 
-def _cell_text(cell: Any, decimal: str | None) -> str:
+def _cell_text(cell: "Cell", decimal: str | None) -> str:
     value = cell.value
     if isinstance(value, float):
         return repr(value).replace(".", decimal or ".")

@@ -4,9 +4,11 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+from jaxmc.data.types import Id
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,7 +29,7 @@ def clean_label(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
-def spell(value: Any) -> str:
+def spell(value: object) -> str:
     """A stored value as text. Midnight is left off a date."""
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
@@ -49,7 +51,7 @@ def without_point(label: str) -> str:
     return whole if _INTEGER.fullmatch(whole) else label
 
 
-def unify_ids(first: Iterable[Any], second: Iterable[Any]) -> tuple["pd.Index", "pd.Index"]:
+def unify_ids(first: Iterable[Id], second: Iterable[Id]) -> tuple["pd.Index", "pd.Index"]:
     """Give two files' ids one type: if only one of them has integers, those become text."""
     from pandas.api.types import is_integer_dtype
 
@@ -61,7 +63,7 @@ def unify_ids(first: Iterable[Any], second: Iterable[Any]) -> tuple["pd.Index", 
     return left, _as_text(right, left)
 
 
-def match_ids(ids: Iterable[Any], known: Iterable[Any]) -> "pd.Index":
+def match_ids(ids: Iterable[Id], known: Iterable[Id]) -> "pd.Index":
     """Spell `ids` as `known` does, such as a model's labels: 7 and "7" match, "007" does not.
 
     An id that matches none is left as it is.
@@ -84,7 +86,7 @@ def _as_text(integers: "pd.Index", other: "pd.Index") -> "pd.Index":
     return match_ids(distinct.astype(str), other).take(codes).rename(integers.name)
 
 
-def _as_index(ids: Any) -> "pd.Index":
+def _as_index(ids: Iterable[Id]) -> "pd.Index":
     import pandas as pd
 
     if isinstance(ids, pd.Index):

@@ -1,7 +1,6 @@
 """A filled column in the style of its file: observed cells as they were, and fills to match."""
 
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -43,7 +42,7 @@ def as_text(
     return cells
 
 
-def _with_points(cells: np.ndarray, values: np.ndarray) -> Any:
+def _with_points(cells: np.ndarray, values: np.ndarray) -> np.ndarray | list[str]:
     """Numbers with a decimal point and no thousands separator, since commas part the cells."""
     with suppress(pa.ArrowInvalid):
         if np.array_equal(pa.array(cells, pa.string()).cast(pa.float64()), values):
@@ -84,7 +83,7 @@ def _rounded(fills: np.ndarray, observed: np.ndarray, bounds: Bounds) -> list[st
     return list(map(spell, fills.tolist()))
 
 
-def as_stored(grid: Grid, column: int, after: pd.Series) -> Any:
+def as_stored(grid: Grid, column: int, after: pd.Series) -> pd.api.extensions.ExtensionArray:
     """The column in the type that its Parquet file gave it, if it had one that fits."""
     if (stored := grid.types.get(grid.name(column))) is not None:
         with suppress(pa.ArrowException):

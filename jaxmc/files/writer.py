@@ -8,16 +8,19 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, BinaryIO, cast
 
 import numpy as np
 from scipy import sparse
 
-from jaxmc.data.atomic import StrPath, atomic_write, check_target
+from jaxmc.data.atomic import atomic_write, check_target
+from jaxmc.data.sparse import is_sparse
+from jaxmc.data.types import Sparse, StrPath
 from jaxmc.files.spelling import escape
 
 if TYPE_CHECKING:
     import pandas as pd
+    from openpyxl.cell import Cell
 
 _DELIMITERS = {"": ",", ".csv": ",", ".txt": ",", ".tsv": "\t"}
 _FORMATS = (*_DELIMITERS, ".parquet", ".xlsx", ".npy", ".mtx")
@@ -25,7 +28,11 @@ _SHEET_SHAPE = (1_048_575, 16_383)  # Excel's limits, less the header and the id
 
 
 def write(
-    table: Any, path: StrPath | None, *, index: bool | None = None, header: bool | None = None
+    table: "pd.DataFrame | np.ndarray | Sparse",
+    path: StrPath | None,
+    *,
+    index: bool | None = None,
+    header: bool | None = None,
 ) -> None:
     """Write a pandas frame, an array or a sparse array, replacing `path` only on success.
 
@@ -41,7 +48,7 @@ def write(
         _standard_output() if path is None else atomic_write(path) as file,
         gzip.GzipFile("", "wb", 6, file, mtime=0) if zipped else nullcontext(file) as stream,
     ):
-        _save(table, stream, suffix, index, header)
+        _save(table, cast(BinaryIO, stream), suffix, index, header)
 
 
 def check_writable(path: StrPath | None, shape: tuple[int, int] | None = None) -> None:
@@ -68,7 +75,7 @@ def _format(path: StrPath | None) -> tuple[str, bool]:
 
 
 @contextmanager
-def _standard_output() -> Iterator[Any]:
+def _standard_output() -> Iterator[BinaryIO]:
     sys.stdout.flush()
     buffer = io.BytesIO()
     yield getattr(sys.stdout, "buffer", buffer)
@@ -76,7 +83,13 @@ def _standard_output() -> Iterator[Any]:
     sys.stdout.flush()
 
 
-def _save(table: Any, file: Any, suffix: str, index: bool | None, header: bool | None) -> None:
+def _save(
+    table: "pd.DataFrame | np.ndarray | Sparse",
+    file: BinaryIO,
+    suffix: str,
+    index: bool | None,
+    header: bool | None,
+) -> None:
     if suffix in (".npy", ".mtx"):
         return _save_matrix(table, file, suffix)
     frame = _as_frame(table)
@@ -97,10 +110,10 @@ def has_labels(axis: "pd.Index") -> bool:
     return not default or axis.name is not None
 
 
-def _as_frame(table: Any) -> "pd.DataFrame":
+def _as_frame(table: "pd.DataFrame | np.ndarray | Sparse") -> "pd.DataFrame":
     import pandas as pd
 
-    if sparse.issparse(table):
+    if is_sparse(table):
         entries = table.tocoo()
         return pd.DataFrame({"row": entries.row, "col": entries.col, "value": entries.data})
     if not isinstance(table, pd.DataFrame):
@@ -110,7 +123,7 @@ def _as_frame(table: Any) -> "pd.DataFrame":
     return table
 
 
-def _as_matrix(table: Any) -> np.ndarray:
+def _as_matrix(table: "pd.DataFrame | np.ndarray | Sparse") -> np.ndarray:
     try:
         matrix = table if isinstance(table, np.ndarray) else np.asarray(table)
         if np.ma.isMaskedArray(matrix) or matrix.dtype.kind not in "iufc":
@@ -124,7 +137,7 @@ def _as_matrix(table: Any) -> np.ndarray:
     return matrix
 
 
-def _save_matrix(table: Any, file: Any, suffix: str) -> None:
+def _save_matrix(table: "pd.DataFrame | np.ndarray | Sparse", file: BinaryIO, suffix: str) -> None:
     from scipy.io import mmwrite
 
     matrix = table if sparse.issparse(table) else _as_matrix(table)
@@ -138,7 +151,7 @@ def _save_matrix(table: Any, file: Any, suffix: str) -> None:
     file.write(buffer.getbuffer())
 
 
-def _save_parquet(frame: "pd.DataFrame", file: Any, index: bool) -> None:
+def _save_parquet(frame: "pd.DataFrame", file: BinaryIO, index: bool) -> None:
     frame = frame.rename(columns=str)
     for position in np.flatnonzero(frame.dtypes == np.dtype(object)):
         cells = frame.iloc[:, position]
@@ -147,10 +160,12 @@ def _save_parquet(frame: "pd.DataFrame", file: Any, index: bool) -> None:
     frame.to_parquet(file, index=index)
 
 
-def _save_text(frame: "pd.DataFrame", file: Any, delimiter: str, index: bool, header: bool) -> None:
+def _save_text(
+    frame: "pd.DataFrame", file: BinaryIO, delimiter: str, index: bool, header: bool
+) -> None:
     from pandas.api.types import is_numeric_dtype
 
-    def safe(value: Any) -> Any:
+    def safe(value: object) -> object:
         return escape(value) if isinstance(value, str) else value
 
     spelled = set(frame.attrs.get("spelled", ()))  # Columns of numbers as text, such as -1e-3.
@@ -184,7 +199,7 @@ def _check_sheet(shape: tuple[int, int]) -> None:
         )
 
 
-def _save_sheet(frame: "pd.DataFrame", file: Any, index: bool, header: bool) -> None:
+def _save_sheet(frame: "pd.DataFrame", file: BinaryIO, index: bool, header: bool) -> None:
     from openpyxl import Workbook
 
     _check_sheet(frame.shape)
@@ -199,7 +214,7 @@ def _save_sheet(frame: "pd.DataFrame", file: Any, index: bool, header: bool) -> 
     file.write(buffer.getbuffer())
 
 
-def _fill(cell: Any, value: Any, gap: str | None) -> None:
+def _fill(cell: "Cell", value: object, gap: str | None) -> None:
     import pandas as pd
     from openpyxl.utils.exceptions import IllegalCharacterError
 

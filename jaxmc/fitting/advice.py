@@ -1,19 +1,19 @@
 """Warnings for fits that run to the end, and are unlikely to be what was wanted."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxmc.answers.model import Model
 from jaxmc.answers.parts import RankingValidation, Validation
 from jaxmc.core.compiling import is_traced
 from jaxmc.core.inputs import Data
+from jaxmc.core.observed import Input
 from jaxmc.core.settings import Settings
 from jaxmc.data.frames import is_frame
 from jaxmc.data.ids import show
 from jaxmc.data.messages import warn
 from jaxmc.data.names import names_a_rater_or_item
 from jaxmc.data.triplets import Triplets
+from jaxmc.data.types import Id
 from jaxmc.fitting.cold_rows import uninformed_rows
 from jaxmc.solvers import Solver
 
@@ -22,10 +22,10 @@ _OVERWHELMING = 1e10  # times the sum of A's squares, which is then lost in roun
 _NO_GAIN = 0.99  # of the baseline's RMSE: the best of many trials gains this much by chance
 
 
-def advise_on_data(A: Any, data: Data, settings: Settings, solver: Solver) -> None:
+def advise_on_data(A: Input, data: Data, settings: Settings, solver: Solver) -> None:
     if is_traced(data.observed) or data.observed.entries.mesh is not None:
         return
-    entries = data.observed.triplets()
+    entries = data.triplets()
     if settings.unobserved is None and _all_equal(entries):
         warn(
             f"Every entry of A is {entries.values[0]:g}, so the fit has nothing to rank by. For "
@@ -94,7 +94,7 @@ def _all_equal(entries: Triplets) -> bool:
     return bool((values[:1000] == values[0]).all() and (values == values[0]).all())
 
 
-def _log_columns(entries: Triplets) -> list[Any]:
+def _log_columns(entries: Triplets) -> list[Id]:
     """Two columns of ids and one of values, if a narrow table has them."""
 
     def holds_ids(j: int) -> bool:

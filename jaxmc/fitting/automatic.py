@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from functools import cache
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,7 +13,6 @@ from jaxmc.core.inputs import Data, check_rank, make_problem
 from jaxmc.core.observed import from_checked, shuffled_places
 from jaxmc.core.progress import progress_bar
 from jaxmc.core.settings import Settings
-from jaxmc.core.side_term import Side
 from jaxmc.data.labels import Labels
 from jaxmc.data.triplets import Triplets, select, sort_entries
 from jaxmc.fitting.folds import Fold
@@ -31,7 +31,7 @@ _UNLIKE = 30  # columns whose ranges differ this much are taken to have differen
 def choose_settings(
     data: Data, given: Settings, controls: Controls
 ) -> tuple[Settings, Validation | RankingValidation | None]:
-    triplets = data.observed.triplets()
+    triplets = data.triplets()
     if given.rank is not None:
         check_rank(given.rank, triplets.shape)
     zeros = given.unobserved is not None
@@ -131,6 +131,6 @@ def _sample(data: Data, triplets: Triplets, least: int, seed: int) -> tuple[Data
         row_labels=Labels.range(sizes[0]),
         col_labels=Labels.range(sizes[1]),
     )
-    side = data.side and Side(*(None if x is None else np.asarray(x)[chosen[0]] for x in data.side))
+    side = jax.tree.map(lambda x: np.asarray(x)[chosen[0]], data.side)
     sample = sort_entries(sample)
     return Data(from_checked(sample, data.dtype), side, data.schema), sample

@@ -1,21 +1,21 @@
 """`fit`, the main entry point, and `objective`."""
 
-import os
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from jaxmc.answers.model import Model
 from jaxmc.core.compiling import compiled, is_eager, own_mesh
 from jaxmc.core.inputs import gather, make_problem
+from jaxmc.core.observed import Input
 from jaxmc.core.problem import Factors, Problem
 from jaxmc.core.settings import Settings
 from jaxmc.core.sharding import flat_mesh
+from jaxmc.data.types import Matrix, StrPath
 from jaxmc.fitting.advice import advise_on_cold_rows, advise_on_data, advise_on_search
 from jaxmc.fitting.automatic import choose_settings
 from jaxmc.fitting.cold_rows import with_prior
@@ -25,8 +25,8 @@ from jaxmc.solvers import Solver, find_solver
 
 @own_mesh()
 def fit(
-    A: Any,
-    Y: Any = None,
+    A: Input,
+    Y: Matrix | None = None,
     *,
     rank: int | None = None,
     lam: float | Array | None = None,
@@ -44,7 +44,7 @@ def fit(
     seed: int = 0,
     dtype: DTypeLike | None = None,
     mesh: Mesh | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: StrPath | None = None,
     progress: bool | None = None,
 ) -> Model:
     """Complete A with the help of side information Y about its rows.
@@ -119,7 +119,7 @@ def fit(
     return model
 
 
-def _check_cold_rows(cold_rows: Any, solver: Solver) -> None:
+def _check_cold_rows(cold_rows: object, solver: Solver) -> None:
     if not isinstance(cold_rows, bool | np.bool_ | None):
         raise TypeError(f"cold_rows must be True, False or None, but is {cold_rows!r}.")
     if cold_rows and not solver.general:
@@ -128,10 +128,10 @@ def _check_cold_rows(cold_rows: Any, solver: Solver) -> None:
 
 @own_mesh()
 def objective(
-    U: Any,
-    V: Any,
-    A: Any,
-    Y: Any = None,
+    U: ArrayLike,
+    V: ArrayLike,
+    A: Input,
+    Y: Matrix | None = None,
     *,
     lam: float | Array | None = None,
     gamma: float | Array,

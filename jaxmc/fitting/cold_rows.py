@@ -3,6 +3,7 @@
 Held-out entries never fall in an empty row, so the best λ for them can leave such rows at zero.
 """
 
+import math
 from dataclasses import replace
 
 import jax
@@ -14,14 +15,17 @@ from jaxmc.answers.model import Model, with_rows
 from jaxmc.answers.new_rows import expected_lines, has_side, row_entries, solve_rows
 from jaxmc.answers.parts import RowPrior
 from jaxmc.answers.ranking import in_label_order
+from jaxmc.core.axes import Either
 from jaxmc.core.inputs import Data
 from jaxmc.core.side_term import Side
-from jaxmc.data.triplets import Triplets, select
+from jaxmc.data.triplets import Triplets, select, with_weight
 
 _SAMPLE = 10_000  # rows for the regression, or ten for each column of Y if that is more
 _CHECKED = 200_000  # entries
 _LEAST_KEPT = 0.05  # a factor that is shrunk further than this is not scaled back up in full
 _RIDGES = np.logspace(-6, 2, 17)  # in units of the largest eigenvalue
+# A warning is due if Y tells this share of the rows' variation, and the fit misses so much of it.
+_TELLING, _MISSED = 0.1, 0.5
 
 
 def with_prior(model: Model, data: Data) -> Model:
@@ -34,7 +38,7 @@ def with_prior(model: Model, data: Data) -> Model:
     # Rows of a usual length are the ones that the settings were chosen for, so they stay.
     usual = int(np.median(counts[counts > 0]))
     few = min(max(usual // 2, 2), usual - 1, model.rank + 1) if model.unobserved is None else 0
-    thin = has_side(side) & (counts <= few)
+    thin = np.asarray(has_side(side)) & (counts <= few)
     rows, own = np.flatnonzero(thin), select(entries, thin[entries.rows])
     prior = prior._replace(
         few=np.int32(few), rows=rows.astype(np.int32), solved=_lines(model)[rows]
@@ -59,12 +63,11 @@ def uninformed_rows(model: Model, data: Data) -> NDArray:
         np.mean(x**2, axis=0) @ _mean_squares(model, entries)
         for x in (expected - lines[cold], expected - prior.intercept, lines - prior.intercept)
     )
-    return cold if missed > told / 2 and told > total / 10 else cold[:0]
+    return cold if missed > _MISSED * told and told > _TELLING * total else cold[:0]
 
 
 def _weighted(data: Data) -> Triplets:
-    entries = data.observed.triplets()
-    return entries if entries.weights is None else select(entries, entries.weights > 0)
+    return with_weight(data.triplets())
 
 
 def _counts(entries: Triplets) -> NDArray:
@@ -94,7 +97,8 @@ def _regress(model: Model, entries: Triplets, side: Side) -> RowPrior | None:
     rows = rows[(has_side(side) & (totals > 0))[rows]]
     if len(rows) < 3:
         return None
-    rows = rows[:: -(-len(rows) // max(_SAMPLE, 10 * side.values.shape[1]))]
+    wanted = max(_SAMPLE, 10 * side.values.shape[1])
+    rows = rows[:: math.ceil(len(rows) / wanted)]
     some, totals, lines = _at(side, rows), totals[rows], _lines(model)[rows]
     weights = totals / (totals + np.average(totals, weights=totals))
 
@@ -123,7 +127,7 @@ def _misfit(model: Model, prior: RowPrior, entries: Triplets, side: Side) -> flo
     return float(np.average(errors**2, weights=entries.weights))
 
 
-def _without_entries(model: Model, side: Side) -> NDArray | float:
+def _without_entries(model: Model, side: Side) -> Either | float:
     """Where the fit would put these rows from their Y alone."""
     if float(model.lam) == 0:
         return 0.0

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,10 @@ from jax import Array
 from jaxmc.answers.model import Model, as_solved, settings_of
 from jaxmc.core.compiling import compiled, is_eager, own_mesh
 from jaxmc.core.inputs import gather, make_problem
+from jaxmc.core.observed import Input
 from jaxmc.core.problem import Factors, Problem
 from jaxmc.core.scaling import Units
+from jaxmc.data.types import Matrix
 from jaxmc.fitting.run import describe
 from jaxmc.solvers.implicit import NEAR_OPTIMUM, Curvature, Outcome
 
@@ -29,7 +31,7 @@ class DerivativeCheck(NamedTuple):
 
 @own_mesh()
 def check_derivative(
-    model: Model, A: Any, Y: Any = None, loss: Callable[[Model], Array] | None = None
+    model: Model, A: Input, Y: Matrix | None = None, loss: Callable[[Model], Array] | None = None
 ) -> DerivativeCheck:
     """Repeat the solve that `jax.grad` makes through `fit`, and report on it.
 
@@ -68,7 +70,7 @@ def check_derivative(
     )
 
 
-def _check_arguments(model: Model, loss: Any) -> None:
+def _check_arguments(model: Model, loss: object) -> None:
     if not isinstance(model, Model):
         raise TypeError(f"model must be a Model from fit, but is a {type(model).__name__}.")
     if loss is not None and not callable(loss):
@@ -81,7 +83,7 @@ def _untried(reason: str) -> DerivativeCheck:
     return DerivativeCheck(False, reason, float("nan"), 0)
 
 
-def _rebuild(model: Model, A: Any, Y: Any) -> tuple[Problem, Units | None]:
+def _rebuild(model: Model, A: Input, Y: Matrix | None) -> tuple[Problem, Units | None]:
     """The problem that the model solves. Other data would give a report on another problem."""
     data = gather(A, Y, model.U.dtype)
     if data.observed.shape == model.shape and (Y is None) == (model.side is None):

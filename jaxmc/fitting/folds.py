@@ -2,17 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from jaxmc.answers.products import on_host
+from jaxmc.core.axes import PyTree
 from jaxmc.core.compiling import ahead
 from jaxmc.core.inputs import Data, make_probe
 from jaxmc.core.observed import from_checked
-from jaxmc.core.problem import Factors, Offsets, Problem, lay_out
+from jaxmc.core.problem import Factors, Layout, Offsets, Problem, lay_out
 from jaxmc.core.scaling import Units
 from jaxmc.core.settings import Settings
 from jaxmc.data.labels import Labels
@@ -25,12 +26,14 @@ from jaxmc.solvers import ALS, loop
 _TOL = 5e-3
 _STAGES: tuple[int, ...] = (2, 5, 10, 20, 40)  # iterations after which a trial may be given up
 _DENSE = 1 << 18  # cells; up to here the dense kernel compiles and runs sooner at any density
+_POWER_STEPS = 6  # enough to tell a pattern in the residuals from noise
+_SEEDLING = 1e-2  # the size of a new column, in units of what γ takes off a singular value
 
 
 class Fitted(NamedTuple):
     """On the host. The columns of the factors are in order of their singular values."""
 
-    factors: Any  # `Factors` of NumPy arrays
+    factors: PyTree  # `Factors` of NumPy arrays
     units: Units
 
     def terms(self, entries: Triplets) -> NDArray:
@@ -62,7 +65,7 @@ class Fold:
             observed = replace(
                 observed, entries=replace(observed.entries, by_row=rows, by_col=None)
             )
-        self.data = data._replace(observed=observed)
+        self.data = data._replace(observed=observed, source=None)
         self.baseline = column_moments(self.kept)[0][self.held.cols] - self.held.values
         self.density = weights_of(self.kept).sum() / cells
         # `admm` and `als` have the same optimum, and `als` gets near it sooner.
@@ -70,7 +73,7 @@ class Fold:
         self.controls = quick if controls.solver.general else controls
         self._neutral_gaps = 1.0 if zeros else None
         self._problems: dict[tuple[str, str], Problem] = {}
-        self._laid_out: tuple[Any, Any] = None, None
+        self._laid_out: tuple[object, Layout | None] = None, None
 
     def problem(self, structure: tuple[str, str]) -> Problem:
         """The data under these offsets and this scaling; the other settings are left to `fit`."""
@@ -84,8 +87,8 @@ class Fold:
         """A fit at its stages. With `width` columns, several ranks share compiled code."""
         structure, solver = (settings.offsets, settings.standardize), self.controls.solver
         problem = self._posed(settings, width)
-        units = _on_host(problem.units)
-        probe: Any
+        units = on_host(problem.units)
+        probe: PyTree
         if solver.general:
             probe, init, stages = None, self._start(start, units, settings, width), _STAGES
         else:
@@ -101,13 +104,14 @@ class Fold:
         if key != self._laid_out[0]:
             self._laid_out = key, lay_out(plain)
         layout = self._laid_out[1]
+        assert layout is not None
         run = loop.begin(solver, problem, layout, probe, init, room)
         if solver.general and start is None:  # small penalties are reached by continuation
             multiple = natural_scales(self.kept, plain).gamma / (8 * settings.gamma)
             run = run._replace(state=run.state._replace(multiple=tol.dtype.type(max(multiple, 1))))
         for until in np.array(stages, np.int32):
             run = loop.advance(solver, problem, layout, run, until, tol)
-            yield Fitted(_on_host(solver.result(problem, run.state)[0]), units)
+            yield Fitted(on_host(solver.result(problem, run.state)[0]), units)
             if not float(run.error) >= tol:
                 return
 
@@ -118,7 +122,7 @@ class Fold:
         residuals /= np.where(scale > 0, scale, np.inf)[kept.cols]
         R = scipy.sparse.csr_array((residuals, (kept.rows, kept.cols)), kept.shape)
         V = self.draws(kept.col_labels, rank)
-        for _ in range(6):
+        for _ in range(_POWER_STEPS):
             V = np.linalg.qr(R.T @ (R @ V))[0]
         return np.einsum("ek,ek->e", (R @ V)[held.rows], V[held.cols]) * scale[held.cols]
 
@@ -143,7 +147,7 @@ class Fold:
     def _start(self, last: Fitted | None, units: Units, settings: Settings, width: int) -> Factors:
         """The last fit in these units, with small random columns for those that it lacks."""
         n, m = self.kept.shape
-        least = 1e-2 * settings.gamma / (self.density + (settings.unobserved or 0))
+        least = _SEEDLING * settings.gamma / (self.density + (settings.unobserved or 0))
         blank = np.zeros((n, 0)), np.zeros((m, 0)), np.zeros(n), np.zeros(m)
         U, V, rows, cols = blank if last is None else _converted(last, units)
         values = np.linalg.norm(U, axis=0) * np.linalg.norm(V, axis=0)
@@ -159,10 +163,6 @@ class Fold:
         U, V = widened(U, self.kept.row_labels), widened(V, self.kept.col_labels)
         rows, cols = rows * (settings.offsets == "both"), cols * (settings.offsets != "none")
         return Factors._make(x.astype(self.data.dtype) for x in (U, V, rows, cols))
-
-
-def _on_host(arrays: Any) -> Any:
-    return jax.tree.map(np.asarray, arrays)
 
 
 def _converted(last: Fitted, new: Units) -> tuple[NDArray, ...]:

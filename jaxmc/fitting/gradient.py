@@ -13,13 +13,16 @@ from numpy.typing import DTypeLike
 
 from jaxmc.answers.model import Model
 from jaxmc.answers.parts import Trial
+from jaxmc.core.archive import Arrays
+from jaxmc.core.axes import PyTree
 from jaxmc.core.compiling import compiled, own_mesh
 from jaxmc.core.inputs import Data, gather, make_problem
-from jaxmc.core.observed import Observed, observe
+from jaxmc.core.observed import Input, Observed, observe
 from jaxmc.core.problem import Factors, Problem
 from jaxmc.core.progress import progress_bar
 from jaxmc.core.scaling import Units
 from jaxmc.core.settings import Settings, check_count
+from jaxmc.data.types import Matrix
 from jaxmc.fitting.run import Controls, describe, run_fit
 from jaxmc.fitting.scales import natural_scales
 from jaxmc.solvers import Solver, find_solver
@@ -46,12 +49,12 @@ class Tuned(NamedTuple):
 
 @own_mesh()
 def tune(
-    A: Any,
-    Y: Any = None,
+    A: Input,
+    Y: Matrix | None = None,
     *,
     rank: int,
     loss: Loss | None = None,
-    held_out: Any = 0.2,
+    held_out: Input = 0.2,
     lam: float | None = None,
     gamma: float | None = None,
     method: str | Solver = "admm",
@@ -87,7 +90,7 @@ def tune(
     settings = replace(settings.with_defaults(), gamma=1.0)
     controls = Controls.checked(solver, None, _TOL, seed)
     data, held = _hold_out(gather(A, Y, dtype), held_out, seed)
-    scales = np.array(natural_scales(data.observed.triplets(), make_problem(data, settings)[0]))
+    scales = np.array(natural_scales(data.triplets(), make_problem(data, settings)[0]))
     moving = np.array([Y is not None and lam != 0, True])
     point = np.log([lam or scales[0] / 8, gamma or scales[1] / 4])
 
@@ -135,10 +138,10 @@ def sign_descent() -> "optax.GradientTransformation":
     """
     import optax  # slow to import, and needed by few calls
 
-    def init(params: Any) -> Any:
+    def init(params: PyTree) -> PyTree:
         return jnp.full_like(params, 1.0), jnp.zeros_like(params), jnp.full_like(params, 1.5)
 
-    def update(gradient: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+    def update(gradient: PyTree, state: PyTree, params: PyTree = None) -> tuple[PyTree, PyTree]:
         size, before, growth = state
         turn = jnp.sign(gradient) * before
         size = jnp.minimum(size * jnp.where(turn < 0, 0.5, jnp.where(turn > 0, growth, 1)), 2.5)
@@ -148,7 +151,7 @@ def sign_descent() -> "optax.GradientTransformation":
     return optax.GradientTransformation(init, update)
 
 
-def _hold_out(data: Data, held_out: Any, seed: int) -> tuple[Data, Observed | None]:
+def _hold_out(data: Data, held_out: Input, seed: int) -> tuple[Data, Observed | None]:
     if held_out is None:
         return data, None
     if np.isscalar(held_out):
@@ -207,9 +210,9 @@ def _backward(
     side_units: Units | None,
     factors: Factors,
     stationarity: Array,
-    cotangent: Any,
+    cotangent: PyTree,
 ) -> Array:
-    def fields(logs: Array) -> dict[str, Any]:
+    def fields(logs: Array) -> Arrays:
         lam, gamma = problem.lam * jnp.exp(logs[0]), problem.gamma * jnp.exp(logs[1])
         moved = replace(problem, lam=lam, gamma=gamma)
         optimum = at_optimum(moved, factors, stationarity)

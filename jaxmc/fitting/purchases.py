@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -72,7 +72,7 @@ class RankingTrials(Trials):
             kept = self._queries[i][not self.by_row].counts
             ones = np.ones((fold.kept.shape[not self.by_row], 1))
             popular += self._shortfalls(i, ones, kept[:, None].astype(float)).sum()
-        errors: Any = super().validation(best)
+        errors = super().validation(best)
         return RankingValidation._make([*errors, 1 - float(best.total), 1 - float(popular)])
 
     @cached_property

@@ -1,9 +1,7 @@
 """One fit with all its settings known: start, iterate, and package the result."""
 
-import os
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +11,8 @@ from jax import Array, lax
 from jaxmc.answers.model import Model, check_model
 from jaxmc.answers.parts import Description, SideModel
 from jaxmc.answers.placing import match_start
+from jaxmc.core.archive import Arrays
+from jaxmc.core.axes import Tree, leaf
 from jaxmc.core.checkpoints import Checkpoint, digest, identify
 from jaxmc.core.chunks import Run, Watch, run_in_chunks
 from jaxmc.core.compiling import ahead, compiled, is_eager, is_traced
@@ -20,12 +20,13 @@ from jaxmc.core.entries import lookup
 from jaxmc.core.inputs import Data, make_probe, make_problem, scalar
 from jaxmc.core.linalg import choose, ratio
 from jaxmc.core.observed import Observed
-from jaxmc.core.problem import Factors, Problem, lay_out
+from jaxmc.core.problem import Factors, Layout, Problem, lay_out
 from jaxmc.core.scaling import Units
 from jaxmc.core.settings import Settings, check_count, check_number
 from jaxmc.core.sharding import replicated
 from jaxmc.core.side_term import Side
 from jaxmc.data.messages import ConvergenceWarning, warn
+from jaxmc.data.types import StrPath
 from jaxmc.solvers import History, Solver, loop
 from jaxmc.solvers.implicit import at_optimum, without_derivative
 
@@ -36,9 +37,9 @@ class Controls:
 
     solver: Solver
     max_iter: int
-    tol: Any
+    tol: float | Array
     seed: int = 0
-    checkpoint: str | os.PathLike[str] | None = None
+    checkpoint: StrPath | None = None
     progress: bool | None = None
 
     @classmethod
@@ -46,9 +47,9 @@ class Controls:
         cls,
         solver: Solver,
         max_iter: int | None,
-        tol: Any,
+        tol: float | Array | None,
         seed: int,
-        checkpoint: Any = None,
+        checkpoint: StrPath | None = None,
         progress: bool | None = None,
     ) -> "Controls":
         tol = solver.tol if tol is None else tol
@@ -81,7 +82,7 @@ def run_fit(data: Data, settings: Settings, controls: Controls, init: Model | No
     if split is not None and init and init.description.row_labels == observed.row_labels:
         run = run._replace(state=solver.resume(run.state, _frozen(split)))
 
-    def advance(run: Run, until: int, layout: Any = layout) -> Run:
+    def advance(run: Run, until: int, layout: Layout = layout) -> Run:
         return loop.advance(solver, fixed, layout, run, scalar(until, np.int32), tol)
 
     if controls.checkpoint is None and not controls.progress:
@@ -203,7 +204,7 @@ def _nan_if_gaps(side: Side, value: Array) -> Array:
     return jnp.where(side.has_gaps(), np.float32(np.nan), value)
 
 
-def _frozen(tree: Any) -> Any:
+def _frozen(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
@@ -222,11 +223,13 @@ def _starting_factors(init: Model | None, problem: Problem, observed: Observed) 
         )
     rows = match_start(observed.row_labels, init.description.row_labels, "row")
     cols = match_start(observed.col_labels, init.description.col_labels, "column")
-    return _carry_over(init.factors, init.units, problem.units, rows, cols)
+    return _carry_over(init.factors, init.units, problem.units, leaf(rows), leaf(cols))
 
 
 @compiled()
-def _carry_over(factors: Factors, old: Units, new: Units, at_rows: Any, at_cols: Any) -> Factors:
+def _carry_over(
+    factors: Factors, old: Units, new: Units, at_rows: Array, at_cols: Array
+) -> Factors:
     """About the same predictions, in other places, units and precision. New lines start at zero."""
 
     def taken(x: Array, at: Array) -> Array:
@@ -242,7 +245,7 @@ def _carry_over(factors: Factors, old: Units, new: Units, at_rows: Any, at_cols:
 @compiled(static=("solver",))
 def _finish(
     solver: Solver, problem: Problem, side_units: Units | None, run: Run, tol: Array
-) -> dict[str, Any]:
+) -> Arrays:
     factors, state = solver.result(problem, run.state)
     if solver.general:
         factors = at_optimum(
@@ -253,7 +256,7 @@ def _finish(
     return replicated(found | {"converged": converged, "state": state}, problem.entries.mesh)
 
 
-def describe(problem: Problem, side_units: Units | None, factors: Factors) -> dict[str, Any]:
+def describe(problem: Problem, side_units: Units | None, factors: Factors) -> Arrays:
     """The fields of a Model that follow from its factors."""
     side = None
     if problem.side is not None and side_units is not None:

@@ -15,6 +15,9 @@ _SETTLED = 0.8  # a round that leaves this share is the last
 _MOST_ROUNDS = 5
 _SPARSE = 0.05  # with a smaller share of the cells, a higher γ is likely and quicker to fit
 _MANY = 200_000  # entries, from which compiling is a small part of a trial
+_COMPILING = 20  # times _GAIN: what a new width must promise where compiling is most of its cost
+_LEEWAY = 1.05  # of the loss without a refit, which a refit at a lower γ usually wins back
+_DISPLACING = 1.5  # standard errors by which a less likely structure must win
 
 
 class Search:
@@ -98,7 +101,7 @@ class Search:
         if "rank" not in self.free:
             return
         here, totals = self.best.candidate, self.trials.truncated(self.best)
-        for allowance, relief in ((1.05, "gamma" in self.free), (1 + _GAIN, 0)):
+        for allowance, relief in ((_LEEWAY, "gamma" in self.free), (1 + _GAIN, 0)):
             rank = 1 + int(np.argmax(totals <= allowance * totals.min()))
             if rank < here.rank and self._try(here._replace(rank=rank, gamma=here.gamma - relief)):
                 self._slide(("gamma",), -1)
@@ -117,7 +120,7 @@ class Search:
 
     def _wider(self) -> None:
         """A new width must be compiled, so it is tried only if the residuals have a pattern."""
-        needed = _GAIN * (2 if len(self.trials.folds[0].kept.rows) >= _MANY else 20)
+        needed = _GAIN * (2 if len(self.trials.folds[0].kept.rows) >= _MANY else _COMPILING)
         while "rank" in self.free and (here := self.best.candidate).rank < self.trials.most:
             width = self.trials.width(here.rank)
             if here.rank < width or self.trials.promise(self.best) < needed:
@@ -168,7 +171,7 @@ class Search:
             return False
         # The likelier structures come first, and chance alone must not displace them.
         new, old = (self.structures.index(x.candidate.structure) for x in (score, self.best))
-        return new <= old or exceeds(self.best.losses, score.losses, 1.5)
+        return new <= old or exceeds(self.best.losses, score.losses, _DISPLACING)
 
 
 def _vertex(line: dict[float, float], best: float) -> float | None:

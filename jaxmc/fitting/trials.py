@@ -2,16 +2,20 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmc.answers.parts import Trial, Validation
+from jaxmc.answers.parts import RankingValidation, Trial, Validation
+from jaxmc.core.axes import Tree
 from jaxmc.core.devices import core_count, for_thread
 from jaxmc.core.settings import DEFAULT_SHRINKAGE, Settings
 from jaxmc.fitting.folds import Fitted, Fold
 from jaxmc.fitting.scales import Scales, weights_of
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 Structure = tuple[str, str]  # offsets and standardize
 
@@ -48,7 +52,7 @@ class Trials:
         given: Settings,
         scales: Callable[[Structure], Scales],
         importance: NDArray,
-        bar: Any,
+        bar: "tqdm",
     ) -> None:
         self.folds, self.given, self.scales, self.bar = folds, given, scales, bar
         self.weights = [weights_of(f.held) * importance[f.held.cols] for f in folds]
@@ -107,7 +111,7 @@ class Trials:
         self.bar.update()
         return Score(candidate, fits, losses, total)
 
-    def validation(self, best: Score) -> Any:
+    def validation(self, best: Score) -> Validation | RankingValidation:
         weights = np.concatenate([weights_of(fold.held) for fold in self.folds])
         found = [fit.errors(fold.held) for fold, fit in zip(self.folds, best.fits, strict=True)]
         rmse, baseline = (
@@ -152,7 +156,7 @@ def exceeds(losses: NDArray, others: NDArray, errors: float) -> bool:
     return bool(excess.sum() > errors * np.sqrt(len(excess)) * excess.std())
 
 
-def _in_threads(function: Callable[[int], Any], items: range) -> list[Any]:
+def _in_threads(function: Callable[[int], Tree], items: range) -> list[Tree]:
     """A small fit keeps only one core busy."""
     with ThreadPoolExecutor(min(len(items), core_count())) as pool:
         return list(pool.map(for_thread(function), items))

@@ -1,7 +1,6 @@
 """`sample`: read, set up, start, run the chains, and package their draws."""
 
-import os
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,22 +8,23 @@ from jax.sharding import Mesh
 from numpy.typing import DTypeLike
 
 from jaxmc.answers.model import Model
+from jaxmc.core.axes import PyTree
 from jaxmc.core.checkpoints import Checkpoint
 from jaxmc.core.chunks import Watch
 from jaxmc.core.compiling import is_eager, own_mesh
 from jaxmc.core.inputs import check_rank
-from jaxmc.core.observed import check_magnitude, float_type
+from jaxmc.core.observed import Input, check_magnitude, float_type
 from jaxmc.core.settings import check_count
 from jaxmc.core.sharding import fingerprint, flat_mesh
 from jaxmc.data.atomic import check_target
 from jaxmc.data.tables import Table
-from jaxmc.data.types import Codes, Matrix
+from jaxmc.data.types import Bounds, Codes, Json, Kinds, Matrix, StrPath
 from jaxmc.sampling import pilot
 from jaxmc.sampling.chain import Chain, Target
 from jaxmc.sampling.diagnostics import JUDGED, diagnose, warn_if_poor
-from jaxmc.sampling.feature_map import is_wide
+from jaxmc.sampling.feature_map import SideValues, is_wide
 from jaxmc.sampling.inputs import Source, read_sides, read_source, table_source
-from jaxmc.sampling.jobs import Job, compile_ahead, make_job, run_chains
+from jaxmc.sampling.jobs import Job, Watched, compile_ahead, make_job, run_chains
 from jaxmc.sampling.parts import About, HeldOut, Means
 from jaxmc.sampling.posterior import Posterior
 from jaxmc.sampling.sizes import MOST_RANK, Sizes, choose_sizes
@@ -33,23 +33,25 @@ from jaxmc.sampling.targets import Setup, matrix_setup, table_setups
 
 
 class Options(NamedTuple):
-    col_side: Any = None
+    col_side: Matrix | None = None
     rank: int | None = None
     draws: int | None = None
     chains: int | None = None
     init: Model | Posterior | None = None
     seed: int = 0
-    dtype: Any = None
+    dtype: DTypeLike | None = None
     mesh: Mesh | None = None
-    checkpoint: Any = None
+    checkpoint: StrPath | None = None
     progress: bool | None = None
 
     def checked(self) -> "Options":
         if not is_eager():
             raise TypeError("sample runs its chains from the host, so not under jit, vmap or grad.")
-        given = {name: getattr(self, name) for name in ("rank", "draws", "chains")}
-        counts: Any = {name: x if x is None else check_count(name, x) for name, x in given.items()}
-        if (counts["rank"] or 0) > MOST_RANK:
+        rank, draws, chains = (
+            None if getattr(self, name) is None else check_count(name, getattr(self, name))
+            for name in ("rank", "draws", "chains")
+        )
+        if rank is not None and rank > MOST_RANK:
             raise ValueError(f"rank is {self.rank}, but sample takes at most {MOST_RANK}. Use fit.")
         if not isinstance(self.init, Model | Posterior | None):
             raise TypeError(
@@ -61,18 +63,21 @@ class Options(NamedTuple):
         if self.checkpoint is not None:
             check_target(self.checkpoint)
         seed = check_count("seed", self.seed, 0)
-        return self._replace(**counts, seed=seed, dtype=float_type(self.dtype), mesh=mesh)
+        dtype = float_type(self.dtype)
+        return self._replace(
+            rank=rank, draws=draws, chains=chains, seed=seed, dtype=dtype, mesh=mesh
+        )
 
 
 @own_mesh()
 def sample(
-    A: Any,
-    Y: Any = None,
+    A: Input,
+    Y: Matrix | None = None,
     *,
-    col_side: Any = None,
+    col_side: Matrix | None = None,
     rank: int | None = None,
-    kinds: Any = None,
-    bounds: Any = None,
+    kinds: Kinds = None,
+    bounds: Bounds = None,
     missing_values: Codes = None,
     duplicates: str = "error",
     draws: int | None = None,
@@ -81,7 +86,7 @@ def sample(
     seed: int = 0,
     dtype: DTypeLike | None = None,
     mesh: Mesh | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: StrPath | None = None,
     progress: bool | None = None,
 ) -> Posterior:
     """Sample a Bayesian low-rank model of A: the most accurate answer, with its uncertainty.
@@ -117,8 +122,8 @@ def sample_table(table: Table, Y: Matrix | None, options: Options) -> Posterior:
     return _sample(table_source(table), Y, options, extend=False)
 
 
-def _sample(source: Source, Y: Any, options: Options, extend: bool) -> Posterior:
-    dtype, mesh, seed = options.dtype, options.mesh, options.seed
+def _sample(source: Source, Y: Matrix | None, options: Options, extend: bool) -> Posterior:
+    dtype, mesh, seed = float_type(options.dtype), options.mesh, options.seed
     check_magnitude(source.entries.values, dtype, "A")
     is_table = source.is_table
     source, sides = read_sides(source, Y, options.col_side, dtype, extend)
@@ -139,15 +144,14 @@ def _sample(source: Source, Y: Any, options: Options, extend: bool) -> Posterior
     setup, watched = with_telling_traits(setup, start), _some_cells(setup, seed)
     jobs = [_job(setup, start, sizes, watched, [seed, i]) for i in range(sizes.chains)]
 
-    def earlier_identity() -> dict[str, Any]:
+    def earlier_identity() -> Json:
         target = matrix_setup(source, sides, dtype, mesh, seed, earlier=True).target
         return _identity(target, sizes, seed)
 
-    checkpoint = options.checkpoint and Checkpoint(
-        options.checkpoint,
-        _identity(setup.target, sizes, seed),
-        None if is_table else earlier_identity,
-    )
+    checkpoint = None
+    if options.checkpoint is not None:
+        earlier = None if is_table else earlier_identity
+        checkpoint = Checkpoint(options.checkpoint, _identity(setup.target, sizes, seed), earlier)
     watch = Watch("sampling", options.progress, checkpoint, mesh)
     chains = jax.device_get(run_chains(jobs, sizes.warm_up + sizes.draws, watch))
     return _package(source, sides[0], setup, chains, sizes, validation)
@@ -161,7 +165,7 @@ def _choose(
     def start_of(setup: Setup) -> Start:
         if options.init is not None:
             return result_start(options.init, source.entries, setup, sizes.rank)
-        return admm_start(setup.entries(), sizes.rank, options.dtype, options.seed)
+        return admm_start(setup.entries(), sizes.rank, float_type(options.dtype), options.seed)
 
     links = [setup.links for setup in setups]
     trial = pilot.hold_out(source.entries, links[0], options.seed) if sizes.pilot else None
@@ -178,25 +182,29 @@ def _choose(
     return setups[best], starts[best], pilot.report(trial, source, links[0], found[best], narrowing)
 
 
-def _job(setup: Setup, start: Start, sizes: Sizes, watched: Any, seed: list[int]) -> Job:
+def _job(setup: Setup, start: Start, sizes: Sizes, watched: Watched, seed: list[int]) -> Job:
     state = first_state(setup, start, sizes.clusters, seed)
     return make_job(setup.target, state, sizes, watched, seed)
 
 
-def _some_cells(setup: Setup, seed: int) -> Any:
+def _some_cells(setup: Setup, seed: int) -> Watched:
     """Cells to judge the chains on: in a table, gaps among the numbers if there are any."""
     rng, cells = np.random.default_rng(seed), setup.target.cells
     if cells is None:
-        return tuple(rng.integers(size, size=JUDGED, dtype=np.int32) for size in setup.shape)
+        n, m = setup.shape
+        return rng.integers(n, size=JUDGED, dtype=np.int32), rng.integers(
+            m, size=JUDGED, dtype=np.int32
+        )
     rows = rng.permutation(len(cells.weights))[: pilot.WATCHED]
     varies = setup.links.scale[setup.links.variable] != 0
-    worth = (cells.weights[rows] == 0) + 2 * ~cells.is_level + 4 * varies
+    # Above all a column that varies, then one of numbers, then a gap.
+    worth = 4 * varies + 2 * ~cells.is_level + (cells.weights[rows] == 0)
     i, j = np.divmod(rng.choice(np.flatnonzero(worth == worth.max()), pilot.WATCHED), len(varies))
     return rows[i].astype(np.int32), j.astype(np.int32)
 
 
-def _identity(target: Target, sizes: Sizes, seed: int) -> dict[str, Any]:
-    def hashed(tree: Any) -> int:
+def _identity(target: Target, sizes: Sizes, seed: int) -> Json:
+    def hashed(tree: PyTree) -> int:
         return fingerprint(*(np.ascontiguousarray(x).tobytes() for x in jax.tree.leaves(tree)))
 
     data = {"A": hashed((target.entries, target.cells)), "Y": hashed(target.features[0])}
@@ -206,11 +214,15 @@ def _identity(target: Target, sizes: Sizes, seed: int) -> dict[str, Any]:
 
 
 def _package(
-    source: Source, side: Any, setup: Setup, chains: list[Chain], sizes: Sizes, validation: Any
+    source: Source,
+    side: SideValues | None,
+    setup: Setup,
+    chains: list[Chain],
+    sizes: Sizes,
+    validation: HeldOut | None,
 ) -> Posterior:
-    stack, sums = (
-        jax.tree.map(lambda *x: np.concatenate(x), *(c[i] for c in chains)) for i in (1, 2)
-    )
+    kept = [(chain.stack, chain.sums) for chain in chains]
+    stack, sums = jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
     if not all(np.isfinite(x).all() for x in stack[:4]):
         raise FloatingPointError("The sampler overflowed. Try a lower rank, or float64.")
     means = None
@@ -218,12 +230,18 @@ def _package(
         slots = np.arange(sizes.draws) * (len(sums[0]) // sizes.chains) // sizes.draws
         counts = np.tile(np.bincount(slots), sizes.chains).astype(stack.rows.dtype)
         means = Means(*(x / counts[:, None, None] for x in sums))
-    diagnostics = diagnose(
-        np.stack([c.trace[sizes.warm_up :, :JUDGED] for c in chains]), sizes.rank
-    )
+    traces = np.stack([chain.trace[sizes.warm_up :, :JUDGED] for chain in chains])
+    diagnostics = diagnose(traces, sizes.rank)
     warn_if_poor(diagnostics)
-    given, pooling = source.entries, float(np.mean([c.state.rows.noise.pooling for c in chains]))
-    axes = given.row_labels, given.col_labels, given.backend, side and side.schema
-    width = side.values.shape[1] if side else 0
-    about = About(*axes, source.schema, width, pooling, diagnostics, validation)
+    about = About(
+        source.entries.row_labels,
+        source.entries.col_labels,
+        source.entries.backend,
+        schema=side.schema if side else None,
+        table=source.schema,
+        side_width=side.values.shape[1] if side else 0,
+        row_pooling=float(np.mean([chain.state.rows.noise.pooling for chain in chains])),
+        diagnostics=diagnostics,
+        validation=validation,
+    )
     return Posterior(stack, means, setup.links, setup.features, about)

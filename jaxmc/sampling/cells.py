@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.sampling.variates import Noise, truncated_normal
+from jaxmc.sampling.variates import Rng, truncated_normal
 
 # A wild value has nothing to do with its row. Its chance, and its Cauchy density's scale:
 WILD_CHANCE, WILD_SCALE = 1e-3, 2.0
 CATEGORY_PRECISION = 4.0  # an argmax has no scale, so its noise is fixed
+_MOST_EXPONENT = 70  # float32 overflows at 88
 
 
 class Cells(NamedTuple):
@@ -53,16 +54,16 @@ def limits(cells: Cells, values: Array, odd: Array) -> tuple[Array, Array]:
 def wild_odds(values: Array, fitted: Array, precision: Array) -> Array:
     """The odds that an exactly known value is wild."""
     wild = WILD_CHANCE / (1 - WILD_CHANCE) * WILD_SCALE / math.pi / (WILD_SCALE**2 + values**2)
-    exponent = jnp.minimum(precision * (values - fitted) ** 2 / 2, 70)
+    exponent = jnp.minimum(precision * (values - fitted) ** 2 / 2, _MOST_EXPONENT)
     return wild * jnp.exp(exponent) * jnp.sqrt(2 * math.pi / precision)
 
 
 def draw_latent(
-    cells: Cells, old: Latent, fitted: Array, precision: Array, odd: Array, noise: Noise
+    cells: Cells, old: Latent, fitted: Array, precision: Array, odd: Array, rng: Rng
 ) -> Latent:
     """Given the fit and each cell's precision without its weight."""
     precision *= jnp.where(cells.weights > 0, cells.weights, 1)
-    uniform = noise.for_lines(noise.uniform, *fitted.shape)
+    uniform = rng.for_lines(rng.uniform, *fitted.shape)
     low, high = limits(cells, old.values, odd)
     values = truncated_normal(fitted, precision**-0.5, low, high, uniform)
     exact = (cells.low == cells.high) & ~cells.is_level

@@ -1,7 +1,8 @@
 """One sweep over the conditionals, and the compiled loop that keeps a thinned stack of draws."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +17,11 @@ from jaxmc.sampling.features import Features
 from jaxmc.sampling.lines import Lines, draw_choices, draw_lines, product
 from jaxmc.sampling.noise import draw_precisions, values_given
 from jaxmc.sampling.prior import Prior, draw_prior
-from jaxmc.sampling.variates import Noise, with_noise
+from jaxmc.sampling.variates import Rng, with_rng
 
 CANDIDATES = 4  # clusters that a row weighs in a sweep
 _LINES = 64  # in a block of a table, so that its systems stay in the cache
+_NEW_WARM_UP = 10  # sweeps; with the columns fixed, a new row forgets its start in a few
 
 
 class Seen(NamedTuple):
@@ -45,14 +47,16 @@ class Target:
         assert self.cells is not None and latent is not None
         weights = jnp.where(latent.wild, 0, self.cells.weights)
         values, weights = (x.T if axis else x for x in (latent.values, weights))
-        padded: Any = (jnp.pad(x, ((0, 0), (0, 1))) for x in (values, weights))
-        blocks = DenseBlocks(next(padded), next(padded), mesh=self.mesh, most_lines=_LINES)
+        room = (0, 0), (0, 1)  # for the row of zeros that ends the other side's arrays
+        blocks = DenseBlocks(
+            jnp.pad(values, room), jnp.pad(weights, room), mesh=self.mesh, most_lines=_LINES
+        )
         return Seen(blocks, jnp.sum(weights > 0, axis=1, dtype=values.dtype))
 
 
 class State(NamedTuple):
     rows: Lines
-    cols: Any  # Lines; None while new rows are drawn
+    cols: Lines
     latent: Latent | None
 
 
@@ -66,39 +70,37 @@ class Draw(NamedTuple):
     prior: Prior  # of the rows
 
 
-def sweep(target: Target, state: State, count: Array, noise: Noise) -> tuple[State, Array]:
+def sweep(target: Target, state: State, count: Array, rng: Rng) -> tuple[State, Array]:
     """The next state, and the means of the rows' conditionals."""
     rows, cols, latent = state
-    cols = _draw_side(target, latent, 1, cols, rows, noise)[0]
-    rows, means = _draw_side(target, latent, 0, rows, cols, noise)
-    latent = _draw_cells(target, State(rows, cols, latent), count, noise)
+    cols = _draw_side(target, latent, 1, cols, rows, rng)[0]
+    rows, means = _draw_side(target, latent, 0, rows, cols, rng)
+    latent = _draw_cells(target, State(rows, cols, latent), count, rng)
     return State(rows, cols, latent), means
 
 
 def _draw_side(
-    target: Target, latent: Latent | None, axis: int, own: Lines, other: Lines, noise: Noise
+    target: Target, latent: Latent | None, axis: int, own: Lines, other: Lines, rng: Rng
 ) -> tuple[Lines, Array]:
     features, (blocks, counts) = target.features[axis], target.seen(latent, axis)
-    own = own._replace(prior=draw_prior(own.prior, features, own.vectors, own.clusters, noise))
-    base, choices = (
-        features.times(own.prior.beta),
-        draw_choices(own, features.traits, CANDIDATES, noise),
-    )
+    own = own._replace(prior=draw_prior(own.prior, features, own.vectors, own.clusters, rng))
+    base = features.times(own.prior.beta)
+    choices = draw_choices(own, features.traits, CANDIDATES, rng)
     drawn = draw_lines(blocks, own, base, other.vectors, other.noise.values, choices)
     fixed = target.cells.is_level if axis and target.cells is not None else False
     counts, squares = (jnp.where(fixed, 0, x) for x in (counts, drawn.squares))
-    precisions = draw_precisions(own.noise, counts, squares, noise, free_variance=axis == 1)
+    precisions = draw_precisions(own.noise, counts, squares, rng, free_variance=axis == 1)
     precisions = precisions._replace(values=jnp.where(fixed, CATEGORY_PRECISION, precisions.values))
     return Lines(drawn.vectors, drawn.clusters, precisions, own.prior), drawn.means
 
 
-def _draw_cells(target: Target, state: State, count: Array, noise: Noise) -> Latent | None:
+def _draw_cells(target: Target, state: State, count: Array, rng: Rng) -> Latent | None:
     rows, cols, latent = state
     if target.cells is None or latent is None:
         return None
     left, right = product(rows.vectors, cols.vectors)
     precision = rows.noise.values[:, None] * cols.noise.values
-    return draw_latent(target.cells, latent, left @ right.T, precision, count % 2 == 1, noise)
+    return draw_latent(target.cells, latent, left @ right.T, precision, count % 2 == 1, rng)
 
 
 class Schedule(NamedTuple):
@@ -119,14 +121,14 @@ class Chain(NamedTuple):
 
 @compiled(static=("one_thread",), hot=True)
 def advance(
-    target: Target, schedule: Schedule, chain: Chain, start: Any, until: Any, one_thread: bool
+    target: Target, schedule: Schedule, chain: Chain, start: Array, until: Array, one_thread: bool
 ) -> Chain:
     """The sweeps from `start` up to `until`. Each one's random numbers follow from its number."""
 
     def step(count: Array, chain: Chain) -> Chain:
         kept, key = count - schedule.warm_up, _key(schedule.key, count)
-        state, means = with_noise(
-            lambda noise: sweep(target, chain.state, count, noise), key, chain.trace.dtype
+        state, means = with_rng(
+            lambda rng: sweep(target, chain.state, count, rng), key, chain.trace.dtype
         )
         rows, cols, _ = state
         draw = Draw(rows.vectors, cols.vectors, rows.noise.values, cols.noise.values, rows.prior)
@@ -147,39 +149,40 @@ def advance(
     return replicated(lax.fori_loop(start, until, step, chain), target.mesh)
 
 
+NewRows = tuple[Lines, Latent | None]
+Visit = tuple[Array, Array, Array]
+
+
 @compiled(static=("common",), hot=True)
 def draw_new_rows(
     target: Target, stack: Draw, rows: Lines, latent: Latent | None, key: Array, common: bool
-) -> tuple[Array, Array, Array]:
+) -> Visit:
     """Vectors, their conditional means and noise for new rows, under each draw of the stack.
 
     One short chain follows the draws, after a warm-up on the first.
     """
-    features, warm_up = target.features[0], 10
+    features = target.features[0]
 
-    def visit(state: State, count: Array, noise: Noise) -> tuple[State, Any]:
-        draw = jax.tree.map(lambda x: x[jnp.maximum(count - warm_up, 0)], stack)
-        (blocks, counts), own = target.seen(state.latent, 0), state.rows._replace(prior=draw.prior)
-        choices, base = (
-            draw_choices(own, features.traits, 2 * CANDIDATES, noise),
-            features.times(draw.prior.beta),
-        )
+    def visit(state: NewRows, count: Array, rng: Rng) -> tuple[NewRows, Visit]:
+        draw = jax.tree.map(lambda x: x[jnp.maximum(count - _NEW_WARM_UP, 0)], stack)
+        own, latent = state
+        own = own._replace(prior=draw.prior)
+        blocks, counts = target.seen(latent, 0)
+        choices = draw_choices(own, features.traits, 2 * CANDIDATES, rng)
+        base = features.times(draw.prior.beta)
         drawn = draw_lines(blocks, own, base, draw.cols, draw.col_noise, choices)
-        scales = values_given(own.noise, counts, drawn.squares).draw(noise)
+        scales = values_given(own.noise, counts, drawn.squares).draw(rng)
         own = Lines(drawn.vectors, drawn.clusters, own.noise._replace(values=scales), own.prior)
         cols = own._replace(vectors=draw.cols, noise=own.noise._replace(values=draw.col_noise))
-        latent = _draw_cells(target, State(own, cols, state.latent), count, noise)
-        return State(own, state.cols, latent), (drawn.vectors, drawn.means, scales)
+        latent = _draw_cells(target, State(own, cols, latent), count, rng)
+        return (own, latent), (drawn.vectors, drawn.means, scales)
 
-    def step(state: State, count: Array) -> tuple[State, Any]:
-        own_key = _key(key, count)
-        return with_noise(
-            lambda noise: visit(state, count, noise), own_key, stack.cols.dtype, common
-        )
+    def step(state: NewRows, count: Array) -> tuple[NewRows, Visit]:
+        return with_rng(partial(visit, state, count), _key(key, count), stack.cols.dtype, common)
 
-    counts = jnp.arange(warm_up + len(stack.cols), dtype=jnp.int32)
-    found = lax.scan(step, State(rows, None, latent), counts)[1]
-    return jax.tree.map(lambda x: x[warm_up:], found)
+    counts = jnp.arange(_NEW_WARM_UP + len(stack.cols), dtype=jnp.int32)
+    found = lax.scan(step, (rows, latent), counts)[1]
+    return jax.tree.map(lambda x: x[_NEW_WARM_UP:], found)
 
 
 def _key(seed: Array, count: Array) -> Array:

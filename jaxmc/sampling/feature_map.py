@@ -1,11 +1,12 @@
 """The features of a sampler's prior: side information, and the pattern of the entries."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import DTypeLike, NDArray
 
+from jaxmc.core.axes import leaf
 from jaxmc.core.entries import capacity, padded
 from jaxmc.core.observed import check_magnitude
 from jaxmc.data.labels import Labels
@@ -13,24 +14,35 @@ from jaxmc.data.matching import check_row_count
 from jaxmc.data.side import SideSchema, encode_side
 from jaxmc.data.sparse import is_sparse, sparse_entries
 from jaxmc.data.triplets import check_entries
+from jaxmc.data.types import Matrix, Sparse
 from jaxmc.sampling.features import Features, Stored
 
 MOST_DENSE = 256  # columns of side information; wider ones are solved for by conjugate gradients
 MOST_GROUPS = 64  # more columns than this share their shrinkage
 SINGULAR_VECTORS = 24
 ROUNDING = 1e-4  # a singular value of the mask, some hundred times its error in float32
+_GROUP_WIDTH = 1.5  # doublings of the count over which sparse columns share a shrinkage
+
+SideArray: TypeAlias = NDArray | Sparse  # an array has NaN for gaps
 
 
 class SideValues(NamedTuple):
-    values: Any  # an array with NaN for gaps, or a sparse matrix
+    values: SideArray
     labels: Labels
     schema: SideSchema | None  # None for a sparse matrix
 
 
-def read_side(Y: Any, labels: Labels, dtype: np.dtype, **options: Any) -> SideValues:
+def read_side(
+    Y: Matrix | None,
+    labels: Labels,
+    dtype: np.dtype,
+    *,
+    extend: bool,
+    schema: SideSchema | None = None,
+) -> SideValues:
     """As `encode_side`, but a sparse Y stays sparse."""
-    if not is_sparse(Y) or options.get("schema"):
-        side = SideValues(*encode_side(Y, labels, **options))
+    if not is_sparse(Y) or schema:
+        side = SideValues(*encode_side(Y, labels, schema=schema, extend=extend))
         check_magnitude(side.values, dtype, "Y")
         return side
     stored = check_entries(sparse_entries(Y, "Y"), "Y", allow_empty=True)
@@ -40,7 +52,7 @@ def read_side(Y: Any, labels: Labels, dtype: np.dtype, **options: Any) -> SideVa
     return SideValues(values.astype(np.float64), labels, None)
 
 
-def is_wide(side: Any) -> bool:
+def is_wide(side: SideArray) -> bool:
     return side.shape[1] > (MOST_GROUPS if scipy.sparse.issparse(side) else MOST_DENSE)
 
 
@@ -48,24 +60,26 @@ class Raw(NamedTuple):
     """What is known of one side's lines, besides their values."""
 
     narrow: NDArray  # lines d, with NaN for gaps
-    wide: Any  # likewise, or a sparse matrix, or None
-    pattern: Any  # the mask of the entries; None where it is not used
+    wide: SideArray | None
+    pattern: Sparse | None  # the mask of the entries; None where it is not used
 
     @classmethod
-    def of(cls, side: Any, lines: int, dates: NDArray | None, pattern: Any) -> "Raw":
-        sparse, narrow, wide = scipy.sparse.issparse(side), np.zeros((lines, 0)), None
+    def of(
+        cls, side: SideArray | None, lines: int, dates: NDArray | None, pattern: Sparse | None
+    ) -> "Raw":
+        narrow, wide = np.zeros((lines, 0)), None
         if side is not None and is_wide(side):
             wide = side
         elif side is not None:
-            narrow = side.toarray() if sparse else side.astype(np.float64)
+            narrow = side.toarray() if hasattr(side, "toarray") else side.astype(np.float64)
         if dates is not None:
             more = (0, lines - len(dates)), (0, 0)
             narrow = np.hstack([narrow, np.pad(dates, more, constant_values=np.nan)])
         return cls(narrow, wide, pattern)
 
-    def dense(self, flagged: NDArray, basis: NDArray, least: Any) -> NDArray:
+    def dense(self, flagged: NDArray, basis: NDArray, least: NDArray) -> NDArray:
         parts = [np.ones((len(self.narrow), 1)), self.narrow, np.isnan(self.narrow[:, flagged])]
-        if basis.shape[1]:
+        if self.pattern is not None and basis.shape[1]:
             counts = np.maximum(self.pattern.sum(axis=1), least)[:, None]
             parts += [self.pattern @ basis / np.sqrt(counts), np.log(counts)]
         return np.hstack(parts)
@@ -86,21 +100,37 @@ class FeatureMap(NamedTuple):
     inverse_spread: NDArray  # of each dense feature but the constant, once it is scaled
     group: NDArray
 
-    def features(self, raw: Raw, dtype: DTypeLike) -> Any:
-        d, sparse, squares = len(self.inverse_spread) + 1, None, np.zeros(0, dtype)
+    def features(self, raw: Raw, dtype: DTypeLike) -> Features:
+        d = len(self.inverse_spread) + 1
         dense = (raw.dense(self.flagged, self.basis, self.least) - self.centre[:d]) / self.scale[:d]
         dense = np.nan_to_num(dense).astype(dtype)
+        sparse, squares = None, np.zeros(0)
         if raw.wide is not None:
-            stored = scipy.sparse.issparse(raw.wide)
-            wide = raw.wide if stored else np.nan_to_num(raw.wide - self.centre[d:])
-            wide = scipy.sparse.coo_array(wide)
-            values, size = wide.data / self.scale[d:][wide.col], capacity(wide.nnz)
-            squares = np.bincount(wide.col, values**2, wide.shape[1]).astype(dtype)
-            parts = (wide.row, np.int32), (wide.col, np.int32), (values, dtype)
-            sparse = Stored._make(padded(x, size, 0, kind) for x, kind in parts)
-        gram = dense.T.astype(np.float64) @ dense
-        numbers = (x.astype(dtype) for x in (dense, gram, self.inverse_spread))
-        return Features._make([*numbers, sparse, squares, self.group])
+            sparse, squares = _stored(raw.wide, self.centre[d:], self.scale[d:], dtype)
+        return Features(
+            dense=leaf(dense),
+            gram=leaf((dense.T.astype(np.float64) @ dense).astype(dtype)),
+            inverse_spread=leaf(self.inverse_spread.astype(dtype)),
+            sparse=sparse,
+            squares=leaf(squares.astype(dtype)),
+            group=leaf(self.group),
+        )
+
+
+def _stored(
+    wide: SideArray, centre: NDArray, scale: NDArray, dtype: DTypeLike
+) -> tuple[Stored, NDArray]:
+    """Wide features in their units, and each one's sum of squares."""
+    cells = scipy.sparse.coo_array(
+        wide if scipy.sparse.issparse(wide) else np.nan_to_num(wide - centre)
+    )
+    values, size = cells.data / scale[cells.col], capacity(cells.nnz)
+    stored = Stored(
+        rows=leaf(padded(cells.row, size, 0, np.int32)),
+        cols=leaf(padded(cells.col, size, 0, np.int32)),
+        values=leaf(padded(values, size, 0, dtype)),
+    )
+    return stored, np.bincount(cells.col, values**2, cells.shape[1])
 
 
 def make_map(raw: Raw, schema: SideSchema | None, basis: NDArray) -> FeatureMap:
@@ -114,13 +144,17 @@ def make_map(raw: Raw, schema: SideSchema | None, basis: NDArray) -> FeatureMap:
     if schema is not None and raw.wide is None:
         sizes = [len(feature.names) for feature in schema.features]
         source[: sum(sizes)] = np.repeat(np.arange(len(sizes)), sizes)
-    groups: list[Any] = [source * (len(set(source)) <= MOST_GROUPS), np.full(flagged.sum(), -1)]
+    if len(set(source)) > MOST_GROUPS:
+        source[:] = 0
+    # Negative keys keep the other kinds of feature apart from the columns of Y.
+    flags, vectors, log_count, wide_ones = -1, -2, -3, -4
+    groups = [source, np.full(flagged.sum(), flags)]
     if basis.shape[1]:
-        groups += [np.full(basis.shape[1], -2), [-3]]
+        groups += [np.full(basis.shape[1], vectors), np.array([log_count])]
     if raw.wide is not None:
-        *more, commonness = _wide_units(raw.wide)
-        centre, scale = np.append(centre, more[0]), np.append(scale, more[1])
-        groups.append(-4 - commonness)
+        wide_centre, wide_scale, commonness = _wide_units(raw.wide)
+        centre, scale = np.append(centre, wide_centre), np.append(scale, wide_scale)
+        groups.append(wide_ones - commonness)
     group = np.append(0, 1 + np.unique(np.concatenate(groups), return_inverse=True)[1])
     return FeatureMap(flagged, basis, least, centre, scale, inverse_spread, group.astype(np.int32))
 
@@ -134,17 +168,17 @@ def _units(X: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     return centre, np.where(is_indicator, 1, np.where(spread > 0, spread, np.inf)), spread
 
 
-def _wide_units(wide: Any) -> tuple[NDArray, NDArray, NDArray]:
+def _wide_units(wide: Sparse) -> tuple[NDArray, NDArray, NDArray]:
     if not scipy.sparse.issparse(wide):
         return *_units(wide)[:2], np.zeros(wide.shape[1])
     counts, squares = (
         np.bincount(wide.indices, x, wide.shape[1]) for x in (wide.data != 0, wide.data**2)
     )
     scale = np.sqrt(np.where(counts > 0, squares / np.maximum(counts, 1), 1))
-    return 0 * scale, scale, np.log2(np.maximum(counts, 1)) // 1.5
+    return 0 * scale, scale, np.log2(np.maximum(counts, 1)) // _GROUP_WIDTH
 
 
-def pattern_bases(pattern: Any, seed: int, least: float = ROUNDING) -> tuple[NDArray, NDArray]:
+def pattern_bases(pattern: Sparse, seed: int, least: float = ROUNDING) -> tuple[NDArray, NDArray]:
     """For the rows' features and the columns': the mask's singular vectors, scaled by counts.
 
     Gaps in blocks or batches give it a low rank. A vector whose singular value is below `least` is

@@ -10,7 +10,7 @@ has the identity in its place.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jax.scipy.linalg import cho_solve
 
 from jaxmc.core.entries import lookup
 from jaxmc.core.linalg import eigh, epsilon, ratio, solve_positive
-from jaxmc.sampling.variates import Gamma, Noise
+from jaxmc.sampling.variates import Gamma, Rng
 
 SHRINKAGE = Gamma(0.2, 1e-4)
 MEAN_SHRINKAGE = 1.0
@@ -84,14 +84,14 @@ def draw_scales(
     shrinkage: Array,
     residuals: Array,
     weigh: Callable[[Array], Array],
-    noise: Noise,
+    rng: Rng,
 ) -> tuple[Array, Array]:
     """Multiply each sparse group's β by some s, and divide its λ by s².
 
     A large group's λ hardly moves given its β. This move leaves their joint prior nearly as it is,
     so the lines' `residuals` decide it. A Metropolis test makes it exact (Liu and Sabatti 2000).
     """
-    normal, uniform = noise.normal(len(shrinkage)), noise.uniform(len(shrinkage))
+    normal, uniform = rng.normal(len(shrinkage)), rng.uniform(len(shrinkage))
 
     def move(group: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         beta, shrinkage, residuals = state
@@ -153,7 +153,7 @@ def solve_coefficients(
 def _conjugate_gradients(
     times: Callable[[Array], Array], precondition: Callable[[Array], Array], rhs: Array, x: Array
 ) -> Array:
-    def iterate(state: Any) -> Any:
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, residual, direction, before, first, steps = state
         smooth = precondition(residual)
         size = jnp.vdot(residual, smooth)
@@ -168,4 +168,5 @@ def _conjugate_gradients(
         return (size >= _CG_TOL**2 * first) & (steps < _CG_STEPS)
 
     zero = jnp.zeros((), x.dtype)
-    return lax.while_loop(unfinished, iterate, (x, rhs - times(x), 0 * x, zero, zero, zero))[0]
+    start: tuple[Array, ...] = x, rhs - times(x), 0 * x, zero, zero, zero
+    return lax.while_loop(unfinished, iterate, start)[0]

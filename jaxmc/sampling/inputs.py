@@ -128,7 +128,7 @@ def _by_column(given: Any, labels: Labels, default: Any) -> list[Any]:
     return values
 
 
-def _bounds(given: Any, entries: Triplets) -> NDArray:
+def _bounds(given: Bounds, entries: Triplets) -> NDArray:
     try:
         pairs = [(low, high) for low, high in _by_column(given, entries.col_labels, (None, None))]
         bounds = np.array(pairs, float).T
@@ -149,27 +149,27 @@ def _bounds(given: Any, entries: Triplets) -> NDArray:
 
 
 def read_sides(
-    source: Source, Y: Any, col_side: Any, dtype: np.dtype, extend: bool
+    source: Source, Y: Matrix | None, col_side: Matrix | None, dtype: np.dtype, extend: bool
 ) -> tuple[Source, list[SideValues | None]]:
     """With `extend`, a row that only Y has is a row with no entries; likewise for columns, unless
     the columns have kinds."""
     entries = source.entries
-    sides: list[Any] = [None, None]
+    rows = cols = None
     if Y is not None:
-        sides[0] = read_side(Y, entries.row_labels, dtype, extend=extend)
-        entries = replace(entries, row_labels=sides[0].labels)
+        rows = read_side(Y, entries.row_labels, dtype, extend=extend)
+        entries = replace(entries, row_labels=rows.labels)
     if col_side is not None:
         try:
-            sides[1] = read_side(col_side, entries.col_labels, dtype, extend=source.schema is None)
+            cols = read_side(col_side, entries.col_labels, dtype, extend=source.schema is None)
         except (TypeError, ValueError) as error:
             raise type(error)(_about_columns(str(error))) from None
-        entries = replace(entries, col_labels=sides[1].labels)
+        entries = replace(entries, col_labels=cols.labels)
     more = entries.shape[1] - len(source.whole)
     bounds = np.hstack(
         [source.bounds, np.tile([[source.bounds.min()], [source.bounds.max()]], more)]
     )
     whole, levels = (np.pad(x, (0, more)) for x in (source.whole, source.levels))
-    return source._replace(entries=entries, bounds=bounds, whole=whole, levels=levels), sides
+    return source._replace(entries=entries, bounds=bounds, whole=whole, levels=levels), [rows, cols]
 
 
 def _about_columns(message: str) -> str:

@@ -1,23 +1,28 @@
 """The conditional of each row's or column's vector: a ridge solve, and noise through its factor."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.core.axes import PyTree
 from jaxmc.core.kernels import Blocks
 from jaxmc.core.kernels.terms import Sums
 from jaxmc.core.linalg import choose, epsilon, solve_line
 from jaxmc.core.ridge import gram_rounding, normal_equations, regressors
 from jaxmc.sampling.noise import Precisions
 from jaxmc.sampling.prior import Prior
-from jaxmc.sampling.variates import Noise, Precision, categorical
+from jaxmc.sampling.variates import Precision, Rng, categorical
 
 # A draw leans to the other side of its mean from the last one (Adler 1981). The conditional is
 # unchanged, and nearly noiseless data mixes several times faster.
 OVERRELAXATION = 0.6
+
+Side = TypeVar("Side", Array, np.ndarray)
 
 
 class Lines(NamedTuple):
@@ -44,15 +49,15 @@ class Choices(NamedTuple):
     gumbel: Array  # lines g
 
 
-def draw_choices(own: Lines, traits: Array, candidates: int, noise: Noise) -> Choices:
+def draw_choices(own: Lines, traits: Array, candidates: int, rng: Rng) -> Choices:
     (count, k), mixture = own.vectors.shape, own.prior.mixture
-    normal, current = noise.for_lines(noise.normal, count, k), own.clusters[:, None]
+    normal, current = rng.for_lines(rng.normal, count, k), own.clusters[:, None]
     if mixture is None:
         return Choices(normal, current, jnp.zeros_like(normal[:, :1]))
     others = categorical(
-        mixture.log_weights(traits)[:, None], noise.for_lines(noise.uniform, count, candidates - 1)
+        mixture.log_weights(traits)[:, None], rng.for_lines(rng.uniform, count, candidates - 1)
     )
-    gumbel = -jnp.log(-jnp.log(noise.for_lines(noise.uniform, count, candidates)))
+    gumbel = -jnp.log(-jnp.log(rng.for_lines(rng.uniform, count, candidates)))
     return Choices(normal, jnp.concatenate([current, others], axis=1), gumbel)
 
 
@@ -68,7 +73,9 @@ def draw_lines(
     k, mixture = base.shape[1], own.prior.mixture
     damping = 1 + gram_rounding(blocks) * epsilon(base) * jnp.eye(k, dtype=base.dtype)[..., None]
 
-    def block(sums: Sums, shared: Any, x: Array, base: Array, scale: Array, its: Choices) -> Array:
+    def block(
+        sums: Sums, shared: PyTree, x: Array, base: Array, scale: Array, its: Choices
+    ) -> Array:
         on, centres, matrices, log_dets, damping = shared
         gram, moment, misfit = normal_equations(sums, on, x, blocks.large)
         data = gram * damping * scale, moment * scale[:, None]
@@ -114,8 +121,10 @@ def _conditional(
     return mean, mean + found.scattered[..., 0], (log_det - found.log_det + quadratic) / 2
 
 
-def _resample(attempt: Any, choices: Choices) -> tuple[Array, Array, Array]:
-    def consider(best: tuple[Array, ...], candidate: tuple[Array, Array]) -> tuple[Any, None]:
+def _resample(
+    attempt: Callable[[Array], tuple[Array, ...]], choices: Choices
+) -> tuple[Array, Array, Array]:
+    def consider(best: tuple[Array, ...], candidate: tuple[Array, Array]) -> tuple[PyTree, None]:
         cluster, gumbel = candidate
         mean, step, evidence = attempt(cluster)
         new = mean, step, cluster[:, None], (evidence + gumbel)[:, None]
@@ -127,8 +136,9 @@ def _resample(attempt: Any, choices: Choices) -> tuple[Array, Array, Array]:
     return mean, step, cluster[:, 0]
 
 
-def product(rows: Any, cols: Any) -> tuple[Any, Any]:
+def product(rows: Side, cols: Side) -> tuple[Side, Side]:
     """Two matrices whose product is u · v + a + b. Leading axes are kept."""
-    xp = np if isinstance(rows, np.ndarray) else jnp
+    xp: ModuleType = np if isinstance(rows, np.ndarray) else jnp
     left = xp.concatenate([rows, xp.ones_like(rows[..., :1])], axis=-1)
-    return left, xp.concatenate([cols[..., :-1], xp.ones_like(cols[..., :1]), cols[..., -1:]], -1)
+    right = xp.concatenate([cols[..., :-1], xp.ones_like(cols[..., :1]), cols[..., -1:]], axis=-1)
+    return left, right

@@ -1,11 +1,12 @@
 """The monotone maps between a column's values and the sampler's latent ones."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy.special import ndtr, ndtri
 
+from jaxmc.core.axes import leaf
 from jaxmc.data.triplets import Triplets
 from jaxmc.sampling.cells import Cells, Latent
 
@@ -16,7 +17,10 @@ NODES = ndtri((np.arange(48) + 0.5) / 48)  # equally likely values of a standard
 NODES /= NODES.std()
 WILD = 8.0  # robust standard deviations from the centre
 FEW = 20  # a column with no more values than this, each repeated, is discrete
-FEW_CODES = 8
+FEW_CODES = 8  # whole numbers that may be codes, as on a scale from 1 to 7
+_ENOUGH = 10  # values from which to judge a column's shape
+_STRAYS = 50  # at most one value in this many is left out at either end
+_CLEARLY_LIKELIER = 3.0  # log-likelihood that a curve must gain, for its two parameters
 
 
 class Links(NamedTuple):
@@ -56,9 +60,15 @@ class Links(NamedTuple):
 
     def with_typical_column(self) -> "Links":
         """One more column, which stands for an unknown one."""
-        typical = self.centre.mean(), self.scale.mean(), self.low.min(), self.high.max(), False, 0
-        curves = None if self.curves is None else np.vstack([self.curves, GRID])
-        return Links._make([*map(np.append, self[:6], typical), curves])
+        return Links(
+            centre=np.append(self.centre, self.centre.mean()),
+            scale=np.append(self.scale, self.scale.mean()),
+            low=np.append(self.low, self.low.min()),
+            high=np.append(self.high, self.high.max()),
+            whole=np.append(self.whole, False),
+            levels=np.append(self.levels, 0),
+            curves=None if self.curves is None else np.vstack([self.curves, GRID]),
+        )
 
     def standard(self, values: NDArray, cols: NDArray) -> NDArray:
         inverse = np.divide(1, self.scale, np.zeros_like(self.scale), where=self.scale != 0)
@@ -79,7 +89,9 @@ class Links(NamedTuple):
     def smoothed(self, spread: NDArray) -> NDArray:
         """Each column's mean on GRID, in standard units, under latent noise of this size."""
         cols = np.arange(len(spread))[:, None]
-        total: Any = sum(self.values(GRID + node * spread[:, None], cols) for node in NODES)
+        total = np.zeros((len(spread), len(GRID)))
+        for node in NODES:
+            total += self.values(GRID + node * spread[:, None], cols)
         return self.standard(total / len(NODES), cols)
 
     def with_levels(self, values: NDArray, scores: NDArray) -> NDArray:
@@ -127,9 +139,9 @@ class Links(NamedTuple):
             edges = np.concatenate([[-np.inf], GRID[1:] - STEP / 2, [np.inf]])
             point, tied = np.interp(x, curve, GRID), last - first > 1
             low, high = np.where(tied, edges[first], point), np.where(tied, edges[last], point)
-        return np.where(values <= self.low[j], -np.inf, low), np.where(
-            values >= self.high[j], np.inf, high
-        )
+        low = np.where(values <= self.low[j], -np.inf, low)
+        high = np.where(values >= self.high[j], np.inf, high)
+        return low, high
 
 
 def robust_units(values: NDArray) -> tuple[float, float]:
@@ -144,12 +156,18 @@ def robust_units(values: NDArray) -> tuple[float, float]:
 
 def _without_strays(values: NDArray) -> NDArray:
     """Sorted values, less the few at either end that a wide gap parts from all the others."""
-    for _ in range(2 if len(values) >= 10 else 0):
-        few = 1 + len(values) // 50
-        spans, gaps = values[-few - 1 : -1] - values[few], np.diff(values[-few - 1 :])
-        apart = np.flatnonzero((gaps > WILD / 2 * spans) & (spans > 0))
-        values = -values[: len(values) - few + apart[0] if len(apart) else None][::-1]
-    return values
+    if len(values) < _ENOUGH:
+        return values
+    mirrored = -_trim_upper(values)[::-1]
+    return -_trim_upper(mirrored)[::-1]
+
+
+def _trim_upper(values: NDArray) -> NDArray:
+    few = 1 + len(values) // _STRAYS
+    top = values[-few - 1 :]
+    gaps, spans_below = np.diff(top), top[:-1] - values[few]
+    apart = np.flatnonzero((gaps > WILD / 2 * spans_below) & (spans_below > 0))
+    return values[: len(values) - few + apart[0]] if len(apart) else values
 
 
 def table_links(
@@ -166,11 +184,11 @@ def table_links(
         distinct, values = np.count_nonzero(np.diff(values)) + 1, (values - centre) / scale
         if distinct <= min(FEW, len(values) / 4) or (whole[j] and distinct == 2):
             curves[j] = np.quantile(values, ndtr(GRID), method="inverted_cdf")
-        elif curved and len(values) >= 10:
+        elif curved and len(values) >= _ENOUGH:
             curves[j] = _normalising_curve(values)
     if (empty := ~known.any(axis=0)).any():  # all that is known is what other columns are like
         units[:, empty] = np.array(robust_units(table[known]))[:, None]
-    return Links._make([*units, *bounds, whole, levels, curves])
+    return Links(units[0], units[1], bounds[0], bounds[1], whole, levels, curves)
 
 
 def _normalising_curve(values: NDArray) -> NDArray:
@@ -179,7 +197,7 @@ def _normalising_curve(values: NDArray) -> NDArray:
     It is exponential far from the origin, and stays within the range of these sorted values.
     """
     some = values[:: 1 + len(values) // 2000]
-    best, curve = 3.0, GRID
+    best, curve = _CLEARLY_LIKELIER, GRID
     for origin in values[0], np.median(values), values[-1]:
         apart = some[some != origin] - origin  # repeats at the origin would favour a width of zero
         if len(np.unique(apart)) < 5:
@@ -214,7 +232,12 @@ def to_cells(given: Triplets, links: Links, dtype: DTypeLike) -> tuple[Cells, La
         weights[own, rows] = 1 if given.weights is None else given.weights[part]
     middle = np.clip(ndtri((ndtr(low) + ndtr(high)) / 2), -REACH, REACH)
     values, is_level = np.clip(middle, low, high).T, links.levels[variable] > 0
-    cells = Cells._make(
-        [low.T, high.T, weights.T, chosen.T if is_level.any() else None, variable, is_level]
+    cells = Cells(
+        low=leaf(low.T),
+        high=leaf(high.T),
+        weights=leaf(weights.T),
+        chosen=leaf(chosen.T) if is_level.any() else None,
+        variable=leaf(variable),
+        is_level=leaf(is_level),
     )
     return cells, Latent(values, np.abs(values) > WILD)

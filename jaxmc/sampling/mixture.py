@@ -16,7 +16,7 @@ from jax.scipy.special import gammaln
 
 from jaxmc.core.entries import lookup
 from jaxmc.core.linalg import dot, solve_line
-from jaxmc.sampling.variates import Gamma, Noise, Precision, Wishart, categorical
+from jaxmc.sampling.variates import Gamma, Precision, Rng, Wishart, categorical
 
 CONCENTRATION = 1.0  # of the Dirichlet prior on the shares
 DOF_EXCESS = (2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0)  # the values that ν − k can take
@@ -101,20 +101,20 @@ def profiles_given(traits: Array, clusters: Array, counts: Array) -> tuple[Array
 
 
 def draw_mixture(
-    old: Mixture, X: Array, traits: Array, clusters: Array, between: Array, noise: Noise
+    old: Mixture, X: Array, traits: Array, clusters: Array, between: Array, rng: Rng
 ) -> Mixture:
     """Given the rows less βᵀf, their clusters, and the precision Λ of the centres."""
     rows = members(old, X, clusters)
     values, log_weights = dof_given(old, rows)
-    new = old._replace(dof=values[categorical(log_weights, noise.uniform())])
-    new = new._replace(precisions=precisions_given(new, rows).draw(noise))
+    new = old._replace(dof=values[categorical(log_weights, rng.uniform())])
+    new = new._replace(precisions=precisions_given(new, rows).draw(rng))
     precision, gradient = centres_given(new, rows, between)
-    step = jax.vmap(solve_line)(precision, gradient[..., None], noise.normal(*gradient.shape, 1))
-    shares = Gamma(CONCENTRATION + rows.size, jnp.ones_like(rows.size)).draw(noise)
+    step = jax.vmap(solve_line)(precision, gradient[..., None], rng.normal(*gradient.shape, 1))
+    shares = Gamma(CONCENTRATION + rows.size, jnp.ones_like(rows.size)).draw(rng)
     mean, sureness = profiles_given(traits, clusters, rows.size)
     return new._replace(
-        profiles=mean + noise.normal(*mean.shape) * lax.rsqrt(sureness),
+        profiles=mean + rng.normal(*mean.shape) * lax.rsqrt(sureness),
         log_shares=jnp.log(shares / shares.sum()),
         centres=old.centres + (step.solution + step.scattered)[..., 0],
-        typical=typical_given(new).draw(noise).matrix,
+        typical=typical_given(new).draw(rng).matrix,
     )

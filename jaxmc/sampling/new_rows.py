@@ -1,7 +1,7 @@
 """Draws for rows that the chains did not see, with the columns and the priors held as drawn."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -9,22 +9,27 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from jaxmc.answers.placing import place_columns
+from jaxmc.core.axes import leaf
 from jaxmc.core.compiling import compiled
 from jaxmc.core.kernels import Blocks, DenseBlocks, make_blocks
 from jaxmc.core.observed import check_magnitude, from_checked
 from jaxmc.core.plan import round_up
 from jaxmc.data.labels import Labels
-from jaxmc.data.triplets import Triplets, select, sort_entries
-from jaxmc.sampling.chain import Draw, Seen, Target, draw_new_rows
-from jaxmc.sampling.feature_map import Raw, read_side
+from jaxmc.data.triplets import Triplets, sort_entries, with_weight
+from jaxmc.data.types import Matrix, Sparse
+from jaxmc.sampling.cells import Latent
+from jaxmc.sampling.chain import Seen, Target, draw_new_rows
+from jaxmc.sampling.feature_map import Raw, SideArray, read_side
 from jaxmc.sampling.lines import Lines
 from jaxmc.sampling.links import Links, to_cells
 from jaxmc.sampling.noise import Precisions
-from jaxmc.sampling.parts import Means
+from jaxmc.sampling.parts import Means, PosteriorFields
 
 _BATCHES = 16, 64, 256, 1024  # rows; each size compiles
 _DENSE = 1 << 22  # cells; up to here the number of entries does not shape the code
 blocks_of = compiled()(make_blocks)
+
+Result = TypeVar("Result", bound=PosteriorFields)
 
 
 def standard_entries(given: Triplets, links: Links) -> Triplets:
@@ -36,47 +41,60 @@ def standard_entries(given: Triplets, links: Links) -> Triplets:
     return replace(given, weights=weights * (links.scale[given.cols] != 0))
 
 
-def mask_of(given: Triplets) -> Any:
-    given = given if given.weights is None else select(given, given.weights > 0)
+def mask_of(given: Triplets) -> Sparse:
+    given = with_weight(given)
     starts = np.searchsorted(given.rows, np.arange(given.shape[0] + 1)).astype(np.int32)
     ones = np.ones(len(given.rows), np.float32)
     return scipy.sparse.csr_array((ones, given.cols, starts), given.shape)
 
 
 def with_new_rows(
-    posterior: Any, given: Triplets, Y: Any, dates: NDArray | None, seed: int | None
-) -> Any:
+    posterior: Result, given: Triplets, Y: Matrix | None, dates: NDArray | None, seed: int | None
+) -> Result:
     """The posterior for other rows. Without a seed all rows share their random numbers, so that a
     row's answer does not depend on the others."""
-    about, stack, dtype, n = posterior.description, posterior.stack, posterior.dtype, given.shape[0]
-    side, labels = _side(posterior, Y, given.row_labels), given.row_labels
-    size, cols = next((x for x in _BATCHES if x >= n), round_up(n, 1 << 12)), about.col_labels
-    placed = place_columns(given.col_labels, cols)[given.cols]
-    given = replace(given, cols=placed, row_labels=Labels.range(size), col_labels=cols)
-    given, entries, cells, latent = sort_entries(given), None, None, None
-    if posterior.links.curves is None:
-        given = standard_entries(given, posterior.links)
-    else:
-        cells, latent = to_cells(given, posterior.links, dtype)
-    mask = mask_of(given)
-    if cells is None:
-        seen = Seen(_row_blocks(given, dtype), mask.sum(axis=1).astype(dtype))
-        entries = seen, seen
-    features = posterior.features.features(Raw.of(_padded(side, size), size, dates, mask), dtype)
-    ones = np.ones(size, dtype)
-    noise: Any = Precisions._make([ones, dtype.type(about.row_pooling), dtype.type(1)])
-    first = jax.tree.map(lambda x: x[0], stack.prior)
-    vectors = np.tile(stack.rows[0].mean(axis=0), (size, 1))
-    start = Lines._make([vectors, np.zeros(size, np.int32), noise, first])
-    key: Any = np.random.SeedSequence([seed or 0, 1]).generate_state(2)
-    target = Target(entries, cells, (features, features))
-    found = draw_new_rows(target, stack, start, latent, key, common=seed is None)
-    vectors, means, scales = (np.asarray(x)[:, :n] for x in found)
+    about, stack, n = posterior.description, posterior.stack, given.shape[0]
+    size = next((batch for batch in _BATCHES if batch >= n), round_up(n, 1 << 12))
+    side = _padded(_side(posterior, Y, given.row_labels), size)
+    cols = place_columns(given.col_labels, about.col_labels)[given.cols]
+    placed = replace(given, cols=cols, row_labels=Labels.range(size), col_labels=about.col_labels)
+    target, latent = _target(posterior, sort_entries(placed), side, dates)
+    key = leaf(np.random.SeedSequence([seed or 0, 1]).generate_state(2))
+    found = draw_new_rows(target, stack, _start(posterior, size), latent, key, common=seed is None)
+    vectors, means, noise = (leaf(np.asarray(x)[:, :n]) for x in found)
     return replace(
         posterior,
-        stack=Draw._make([vectors, stack.cols, scales, stack.col_noise, stack.prior]),
+        stack=stack._replace(rows=vectors, row_noise=noise),
         means=posterior.means and Means(means, stack.cols),
-        description=replace(about, row_labels=labels),
+        description=replace(about, row_labels=given.row_labels),
+    )
+
+
+def _target(
+    posterior: PosteriorFields, given: Triplets, side: SideArray | None, dates: NDArray | None
+) -> tuple[Target, Latent | None]:
+    dtype, entries, cells, latent = posterior.dtype, None, None, None
+    if posterior.links.curves is None:
+        given = standard_entries(given, posterior.links)
+        seen = Seen(_row_blocks(given, dtype), mask_of(given).sum(axis=1).astype(dtype))
+        entries = seen, seen
+    else:
+        cells, latent = to_cells(given, posterior.links, dtype)
+    features = posterior.features.features(
+        Raw.of(side, given.shape[0], dates, mask_of(given)), dtype
+    )
+    return Target(entries, cells, (features, features)), latent
+
+
+def _start(posterior: PosteriorFields, size: int) -> Lines:
+    """Every new row starts as the mean row of the first draw."""
+    stack, number = posterior.stack, posterior.dtype.type
+    pooling = number(posterior.description.row_pooling)
+    return Lines(
+        vectors=leaf(np.tile(stack.rows[0].mean(axis=0), (size, 1))),
+        clusters=leaf(np.zeros(size, np.int32)),
+        noise=Precisions(leaf(np.ones(size, number)), leaf(pooling), variance=leaf(number(1))),
+        prior=jax.tree.map(lambda x: x[0], stack.prior),
     )
 
 
@@ -91,7 +109,7 @@ def _row_blocks(given: Triplets, dtype: np.dtype) -> Blocks:
     return DenseBlocks(values, weights)
 
 
-def _side(posterior: Any, Y: Any, labels: Labels) -> Any:
+def _side(posterior: PosteriorFields, Y: Matrix | None, labels: Labels) -> SideArray | None:
     about, dtype = posterior.description, posterior.dtype
     shape, stored = (len(labels), about.side_width), about.schema is None
     if not about.side_width:
@@ -110,8 +128,10 @@ def _side(posterior: Any, Y: Any, labels: Labels) -> Any:
     return scipy.sparse.csr_array(np.nan_to_num(values)) if stored and is_dense else values
 
 
-def _padded(side: Any, size: int) -> Any:
+def _padded(side: Sparse | None, size: int) -> SideArray | None:
+    if side is None:
+        return None
     if not scipy.sparse.issparse(side):
-        return side if side is None else np.pad(side, ((0, size - len(side)), (0, 0)))
+        return np.pad(side, ((0, size - len(side)), (0, 0)))
     side.resize(size, side.shape[1])
     return side

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.linalg import epsilon
-from jaxmc.sampling.variates import Gamma, Noise, categorical
+from jaxmc.sampling.variates import Gamma, Rng, categorical
 
 POOLING = (1.0, 1.5, 2.2, 3.3, 5.0, 7.5, 11.0, 17.0, 25.0, 40.0, 60.0, 100.0)  # the values of a
 VARIANCE = Gamma(1.0, 1.0)
@@ -47,10 +47,10 @@ def pooling_given(old: Precisions) -> Array:
 
 
 def draw_precisions(
-    old: Precisions, counts: Array, squares: Array, noise: Noise, free_variance: bool
+    old: Precisions, counts: Array, squares: Array, rng: Rng, free_variance: bool
 ) -> Precisions:
-    new = old._replace(values=values_given(old, counts, squares).draw(noise))
+    new = old._replace(values=values_given(old, counts, squares).draw(rng))
     if free_variance:
-        new = new._replace(variance=variance_given(new).draw(noise))
-    choice = categorical(pooling_given(new), noise.uniform())
+        new = new._replace(variance=variance_given(new).draw(rng))
+    choice = categorical(pooling_given(new), rng.uniform())
     return new._replace(pooling=jnp.array(POOLING, squares.dtype)[choice])

@@ -1,12 +1,17 @@
 """The records of a `Posterior`, and its file."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmc.answers.base import Answers
 from jaxmc.answers.parts import Axes
+from jaxmc.core.archive import Arrays
+from jaxmc.core.axes import Either, PyTree, Tree
 from jaxmc.data.tables import TableSchema
+from jaxmc.data.types import Json
 from jaxmc.sampling.chain import Draw
 from jaxmc.sampling.feature_map import FeatureMap
 from jaxmc.sampling.links import Links
@@ -66,8 +71,23 @@ class About(Axes):
 class Means(NamedTuple):
     """The rows' conditional means and the columns, averaged over runs of sweeps."""
 
-    rows: Any
-    cols: Any
+    rows: Either
+    cols: Either
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PosteriorFields(Answers):
+    """What a `Posterior` holds, for the modules that it is built on."""
+
+    stack: Draw
+    means: Means | None  # None for a table, whose means are not a product
+    links: Links
+    features: FeatureMap  # of the rows
+    description: About
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.stack.rows.dtype
 
 
 _FIELDS = {"stack": Draw, "means": Means, "links": Links, "features": FeatureMap}
@@ -75,10 +95,10 @@ _RECORDS: dict[str, Any] = _FIELDS | {"prior": Prior, "mixture": Mixture}
 _RECORDS |= {"precision": Precision, "precisions": Precision}
 
 
-def pack(posterior: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def pack(posterior: PosteriorFields) -> tuple[Json, Arrays]:
     about, arrays = posterior.description, {}
 
-    def visit(name: str, value: Any) -> None:
+    def visit(name: str, value: PyTree) -> None:
         if hasattr(value, "_asdict"):
             for field, part in value._asdict().items():
                 visit(f"{name}.{field}", part)
@@ -92,10 +112,10 @@ def pack(posterior: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     return about.to_json() | header | {"table": about.table and about.table.to_json()}, arrays
 
 
-def unpack(make: Any, header: dict[str, Any], arrays: dict[str, Any]) -> Any:
+def unpack(make: Callable[..., Tree], header: Json, arrays: Arrays) -> Tree:
     """The inverse of `pack`; `make` is the class."""
 
-    def visit(name: str) -> Any:
+    def visit(name: str) -> PyTree:
         record = _RECORDS.get(name.rpartition(".")[2])
         if record is None:
             return arrays.get(name) if name == "links.curves" else arrays[name]
@@ -111,12 +131,10 @@ def unpack(make: Any, header: dict[str, Any], arrays: dict[str, Any]) -> Any:
         Diagnostics(*header["diagnostics"]),
         header["validation"] and HeldOut(*header["validation"]),
     )
-    posterior = make(*map(visit, _FIELDS), about)
-    _check_shapes(posterior)
-    return posterior
+    return make(*map(visit, _FIELDS), about)
 
 
-def _check_shapes(posterior: Any) -> None:
+def check_shapes(posterior: PosteriorFields) -> None:
     """An array that is too short would give wrong answers rather than an error."""
     (n, m), stack, links = posterior.shape, posterior.stack, posterior.links
     (count, _, k), wide = stack.rows.shape, len(links.variable)

@@ -2,12 +2,13 @@
 maps, measures the error, and checks the width of the intervals."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
+from jaxmc.core.axes import leaf
 from jaxmc.data.triplets import Triplets, select
 from jaxmc.sampling.chain import Chain
 from jaxmc.sampling.inputs import Source
@@ -17,6 +18,10 @@ from jaxmc.sampling.targets import Setup
 
 WATCHED = 2048  # latent cells
 _LEAST = 20  # held-out cells; fewer would say nothing
+_HELD_OUT = 10  # one cell in this many
+_MOST_SCORE = 2.5  # where a curved value is cut off, so that no single cell decides
+# Errors in standard deviations are what users measure, so they count thrice beside curved ones.
+_STRAIGHT_POWER = 3
 
 
 class Trial(NamedTuple):
@@ -30,7 +35,9 @@ def hold_out(given: Triplets, links: Links, seed: int) -> Trial | None:
     standard = links.standard(given.values, given.cols)
     usable = (links.scale[given.cols] != 0) & (np.abs(standard) < 4 * WILD)
     usable &= True if given.weights is None else given.weights > 0
-    order = np.random.default_rng(seed).permutation(np.flatnonzero(usable))[: usable.sum() // 10]
+    order = np.random.default_rng(seed).permutation(np.flatnonzero(usable))[
+        : usable.sum() // _HELD_OUT
+    ]
     widths = np.maximum(links.levels, 1)[given.cols[order]]
     fits = np.cumsum(widths) <= WATCHED
     if fits.sum() < _LEAST:
@@ -44,9 +51,9 @@ def hold_out(given: Triplets, links: Links, seed: int) -> Trial | None:
 
 def hiding(setup: Setup, trial: Trial) -> Setup:
     assert setup.target.cells is not None
-    weights: Any = np.array(setup.target.cells.weights)
+    weights = np.array(setup.target.cells.weights)
     weights[trial.watched] = 0
-    target = replace(setup.target, cells=setup.target.cells._replace(weights=weights))
+    target = replace(setup.target, cells=setup.target.cells._replace(weights=leaf(weights)))
     return setup._replace(target=target)
 
 
@@ -73,8 +80,8 @@ def prefers_curves(trial: Trial, straight: Links, curved: Links, found: list[NDA
     scores = np.empty_like(table)
     for j in np.unique(cols):
         limits = curved.limits(table[:, cols == j], j) if curved.scale[j] else (0, 0)
-        scores[:, cols == j] = np.mean(np.clip(limits, -2.5, 2.5), axis=0)
-    for (truth, *guessed), power in (straight.standard(table, cols), 3), (scores, 1):
+        scores[:, cols == j] = np.mean(np.clip(limits, -_MOST_SCORE, _MOST_SCORE), axis=0)
+    for (truth, *guessed), power in (straight.standard(table, cols), _STRAIGHT_POWER), (scores, 1):
         first, second = np.sum((guessed - truth) ** 2, axis=1) + 1e-12
         ratio *= (second / first) ** power
     return bool(ratio < 1)
@@ -113,11 +120,20 @@ def report(
     baseline = links.centre.copy()
     for j in np.flatnonzero(named):
         baseline[j] = np.bincount(given.values[given.cols == j].astype(int), minlength=1).argmax()
-    is_named, figures = named[held.cols], []
-    for values in guessed, baseline[held.cols]:
-        errors = ((values - held.values) / links.scale[held.cols])[~is_named]
-        wrong = (np.round(values) != held.values)[is_named]
-        figures.append([np.mean(x) if len(x) else np.nan for x in (errors**2, wrong)])
-    (squares, missed), (baseline_squares, baseline_missed) = np.array(figures).tolist()
-    rmses = squares**0.5, baseline_squares**0.5
-    return HeldOut(*rmses, missed, baseline_missed, len(held.rows), narrowing)
+    is_named = named[held.cols]
+
+    def rmse(values: NDArray) -> float:
+        errors = (values - held.values) / links.scale[held.cols]
+        return _mean(errors[~is_named] ** 2) ** 0.5
+
+    def missed(values: NDArray) -> float:
+        return _mean((np.round(values) != held.values)[is_named])
+
+    plain = baseline[held.cols]
+    return HeldOut(
+        rmse(guessed), rmse(plain), missed(guessed), missed(plain), len(held.rows), narrowing
+    )
+
+
+def _mean(values: NDArray) -> float:
+    return float(np.mean(values)) if len(values) else np.nan

@@ -1,5 +1,6 @@
 """`Posterior`: a stack of small models, and the answers that only a stack can give."""
 
+import math
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, ClassVar
@@ -9,11 +10,13 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxmc.answers.base import Answers, _broadcast
+from jaxmc.answers.base import _broadcast
 from jaxmc.answers.placing import place_columns, place_rows, read_entries
 from jaxmc.answers.products import module_for
+from jaxmc.core.archive import Arrays
+from jaxmc.core.axes import Either
 from jaxmc.core.compiling import is_traced, own_mesh
-from jaxmc.core.observed import Observed
+from jaxmc.core.observed import Input, Observed
 from jaxmc.core.settings import check_choice, check_count
 from jaxmc.data.columns import Column
 from jaxmc.data.ids import object_array, plain, show
@@ -24,28 +27,22 @@ from jaxmc.data.tables import TableSchema, read_table, write_table
 from jaxmc.data.tables.gaps import without_codes
 from jaxmc.data.tables.writing import find_gaps
 from jaxmc.data.triplets import Triplets
-from jaxmc.data.types import DataFrame, Matrix
+from jaxmc.data.types import DataFrame, Id, Ids, Json, Matrix
 from jaxmc.sampling import parts, predictive
-from jaxmc.sampling.chain import Draw
-from jaxmc.sampling.feature_map import FeatureMap
 from jaxmc.sampling.intervals import check_level, interval_frame
 from jaxmc.sampling.lines import product
 from jaxmc.sampling.links import Links
 from jaxmc.sampling.new_rows import with_new_rows
-from jaxmc.sampling.parts import About, Diagnostics, HeldOut, Means
+from jaxmc.sampling.parts import Diagnostics, HeldOut, Means, PosteriorFields
+
+_PRODUCT_DRAWS = 16  # of a table, side by side in `_product`; each adds a rank's worth of columns
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior(Answers):
+class Posterior(PosteriorFields):
     """Draws from the posterior, from `jaxmc.sample`. Its predictions are posterior means."""
 
     _FORMAT: ClassVar = "posterior", parts.VERSION
-
-    stack: Draw
-    means: Means | None  # None for a table, whose means are not a product
-    links: Links
-    features: FeatureMap  # of the rows
-    description: About
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -59,10 +56,6 @@ class Posterior(Answers):
     @property
     def rank(self) -> int:
         return self.diagnostics.rank
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.stack.rows.dtype
 
     @property
     def is_table(self) -> bool:
@@ -101,7 +94,7 @@ class Posterior(Answers):
         modelled = [column for column in self.columns if column.kind != "skip"]
         return interval_frame(self, modelled, rows, self.gaps(A), level)
 
-    def predict(self, rows: Any, cols: Any, *, unknown: str = "error") -> Any:
+    def predict(self, rows: Ids, cols: Ids, *, unknown: str = "error") -> Any:
         """Posterior means by label. A category gives its likeliest level, among objects."""
         values = super().predict(rows, cols, unknown=unknown)
         if is_traced(values) or not any(map(len, self._levels)):
@@ -122,24 +115,24 @@ class Posterior(Answers):
 
         return polars.from_pandas(frame, include_index=not about.row_labels.positional)
 
-    def complete(self, A: Any) -> Any:
+    def complete(self, A: Input) -> Any:
         """A with valid values in its gaps and its observed cells untouched, in its own type."""
         given = self._read(A)[0]
         rows = place_rows(given.row_labels, self.description.row_labels)
         return self._write(A, given, self._fills(rows))
 
-    def transform(self, A_new: Any, Y_new: Any = None) -> Any:
+    def transform(self, A_new: Input, Y_new: Matrix | None = None) -> Any:
         """`complete` for rows that the chains did not see. A row may have no entries, or no Y."""
         given, dates = self._read(A_new)
         return self._write(A_new, given, self._for_rows(given, Y_new, dates)._fills())
 
-    def impute(self, A: Any, n: int = 5, seed: int = 0) -> list[Any]:
+    def impute(self, A: Input, n: int = 5, seed: int = 0) -> list[Any]:
         """n completed copies of A, each from one draw with its noise, for Rubin's rules."""
         given = self._read(A)[0]
         rows = place_rows(given.row_labels, self.description.row_labels)
         return [self._write(A, given, values[rows]) for values in self._imputations(n, seed)]
 
-    def std(self, rows: Any, cols: Any, *, unknown: str = "error") -> Array:
+    def std(self, rows: Ids, cols: Ids, *, unknown: str = "error") -> Array:
         """The standard deviation of a new observation of each cell, of weight one."""
         rows, cols = self._positions(rows, cols, unknown)
         cells, flat = self._predictive(rows, cols)
@@ -147,7 +140,7 @@ class Posterior(Answers):
         return self._on_device(found.reshape(rows.shape))
 
     def interval(
-        self, rows: Any, cols: Any, level: float = 0.9, *, unknown: str = "error"
+        self, rows: Ids, cols: Ids, level: float = 0.9, *, unknown: str = "error"
     ) -> tuple[Any, Any]:
         """(low, high) that hold a new observation of each cell with probability `level`."""
         rows, cols = self._positions(rows, cols, unknown)
@@ -157,7 +150,7 @@ class Posterior(Answers):
         )
         return low, high
 
-    def probabilities(self, column: Any) -> Any:
+    def probabilities(self, column: Id) -> Any:
         """For a category, an ordinal or a boolean: a row for each row, a column for each level.
 
         They are the model's, so for a cell that was observed they need not be zero and one.
@@ -185,7 +178,7 @@ class Posterior(Answers):
     def _product(self) -> tuple[NDArray, NDArray]:
         return self._side_by_side
 
-    def _cells(self, rows: Any, cols: Any, fall_back: bool) -> Any:
+    def _cells(self, rows: Either, cols: Either, fall_back: bool) -> Either:
         (n, m), links, xp = self.shape, self._with_unknown, module_for(rows, cols)
         if self._linear:
             return super()._cells(rows, cols, fall_back)
@@ -196,7 +189,7 @@ class Posterior(Answers):
         found = xp.asarray(self._padded_table)[i, j]
         return found if fall_back else xp.where((i < n) & (j < m), found, np.float32(np.nan))
 
-    def _block(self, rows: Any) -> Any:
+    def _block(self, rows: NDArray) -> Either:
         if self.links.curves is not None:
             return self._padded_table[rows, :-1]
         low, high = (x.astype(self.dtype) for x in (self.links.low, self.links.high))
@@ -204,19 +197,23 @@ class Posterior(Answers):
 
     @own_mesh()
     def _for_rows(
-        self, given: Triplets, Y: Any, dates: Any = None, seed: Any = None
+        self,
+        given: Triplets,
+        Y: Matrix | None,
+        dates: NDArray | None = None,
+        seed: int | None = None,
     ) -> "Posterior":
         return with_new_rows(self, given, Y, dates, seed)
 
-    def _contents(self) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _contents(self) -> tuple[Json, Arrays]:
         return parts.pack(self)
 
     # By position, for `jaxmc.complete` and the imputer too.
 
-    def _fills(self, rows: Any = slice(None)) -> NDArray:
+    def _fills(self, rows: NDArray | slice = slice(None)) -> NDArray:
         return self.links.nearest_codes(self._expected(rows))
 
-    def _expected(self, rows: Any = slice(None)) -> NDArray:
+    def _expected(self, rows: NDArray | slice = slice(None)) -> NDArray:
         """Each cell's mean, or the position of its likeliest level, in float64."""
         links, cols = self.links, np.arange(self.shape[1])
         if links.curves is None:
@@ -230,17 +227,17 @@ class Posterior(Answers):
         numbers = ((np.arange(n) + rng.random()) / n * len(self.stack.rows)).astype(int)
         return [predictive.imputation(self.stack, self.links, i, rng) for i in numbers]
 
-    def _impute_new(self, A: Any, Y: Any, seed: int) -> Any:
+    def _impute_new(self, A: Input, Y: Matrix | None, seed: int) -> Matrix:
         given, dates = self._read(A)
         return self._write(A, given, self._for_rows(given, Y, dates, seed)._imputations(1, seed)[0])
 
-    def _interval_at(self, rows: Any, cols: Any, level: float) -> tuple[NDArray, NDArray]:
+    def _interval_at(self, rows: NDArray, cols: NDArray, level: float) -> tuple[NDArray, NDArray]:
         level = check_level(level)
         cells, flat = self._predictive(rows, cols)
         low, high = predictive.central_interval(cells, self._with_unknown, flat, level)
         return low.reshape(np.shape(rows)), high.reshape(np.shape(rows))
 
-    def _positions(self, rows: Any, cols: Any, unknown: str) -> list[NDArray]:
+    def _positions(self, rows: Ids, cols: Ids, unknown: str) -> list[NDArray]:
         check_choice("unknown", unknown, ("error", "offsets"))
         about, missing = self.description, "error" if unknown == "error" else "mark"
         rows = about.row_labels.positions(rows, "row", missing)
@@ -248,7 +245,7 @@ class Posterior(Answers):
         return list(np.broadcast_arrays(*_broadcast(rows, cols)))
 
     @own_mesh()
-    def _predictive(self, rows: Any, cols: Any) -> tuple[predictive.Predictive, NDArray]:
+    def _predictive(self, rows: NDArray, cols: NDArray) -> tuple[predictive.Predictive, NDArray]:
         rows, cols = np.ravel(rows), np.ravel(cols)
         if (unordered := self._with_unknown.levels[cols] > 0).any():
             raise ValueError(
@@ -270,7 +267,7 @@ class Posterior(Answers):
         below = [cells.below(np.full(n, x)) for x in np.where(np.isinf(edges[0]), *edges)]
         return np.diff(np.array([np.zeros(n), *below, np.ones(n)]), axis=0).T
 
-    def _read(self, A: Any) -> tuple[Triplets, NDArray | None]:
+    def _read(self, A: Input) -> tuple[Triplets, NDArray | None]:
         if (schema := self._schema_for(A)) is not None:
             table = read_table(A, schema=schema)
             return table.entries, table.dates
@@ -281,20 +278,20 @@ class Posterior(Answers):
         places = np.take(about.table.positions, place_columns(given.col_labels, about.col_labels))
         return without_codes(given, [about.table.missing_values[j] for j in places]), None
 
-    def _write(self, A: Any, given: Triplets, values: NDArray) -> Any:
+    def _write(self, A: Input, given: Triplets, values: NDArray) -> Any:
         if (schema := self._schema_for(A)) is not None:
             return write_table(A, schema, values)
         values = np.where(self.links.whole, np.round(values), values)
         return self._fill(A, given, values.astype(self.dtype))
 
-    def _on_device(self, values: NDArray) -> Any:
+    def _on_device(self, values: NDArray) -> Array:
         return jax.device_put(np.asarray(values, self.dtype))
 
     def _schema_for(self, A: Matrix | Observed) -> TableSchema | None:
         """None for what stores only its entries, and is read as `fit` reads it."""
         return None if isinstance(A, Observed) or is_sparse(A) else self.description.table
 
-    def _as_levels(self, values: NDArray, cols: NDArray) -> Any:
+    def _as_levels(self, values: NDArray, cols: NDArray) -> Either:
         cols = np.broadcast_to(cols, values.shape)
         named = [j for j in np.unique(cols) if j >= 0 and self._levels[j]]
         result = values.astype(object) if named else self._on_device(values)
@@ -303,7 +300,7 @@ class Posterior(Answers):
         return result
 
     @cached_property
-    def _levels(self) -> list[tuple[Any, ...]]:
+    def _levels(self) -> list[tuple[Id, ...]]:
         table = self.description.table
         return [()] * self.shape[1] if table is None else [c.levels or () for c in table.modelled]
 
@@ -322,17 +319,21 @@ class Posterior(Answers):
     @cached_property
     def _side_by_side(self) -> tuple[NDArray, NDArray]:
         """The means as one product. A last, typical line on each side stands for an unknown id."""
-        rows, cols = self.means or (x[:: -(-len(x) // 16)] for x in self.stack[:2])
-        rows, cols = (
-            np.pad(x, ((0, 0), (0, 1), (0, 0)), "mean") for x in (rows, cols[:, self.links.first])
-        )
+        if self.means is not None:
+            means = self.means
+        else:
+            step = math.ceil(len(self.stack.rows) / _PRODUCT_DRAWS)
+            means = Means(self.stack.rows[::step], self.stack.cols[::step])
+        one_more = (0, 0), (0, 1), (0, 0)
+        rows = np.pad(means.rows, one_more, "mean")
+        cols = np.pad(means.cols[:, self.links.first], one_more, "mean")
         left, right = (np.hstack(list(x)) for x in product(rows, cols))
         links = self._with_unknown
         right = right * (links.scale / len(rows))[:, None]
         right[:, -1] += links.centre
         return left.astype(self.dtype), right.astype(self.dtype)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {member.name: getattr(self, member.name) for member in fields(self)}
 
     def __repr__(self) -> str:

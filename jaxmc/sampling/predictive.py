@@ -1,6 +1,7 @@
 """The distribution of a new observation, from a stack of draws."""
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax.scipy.special import ndtr
 from numpy.typing import NDArray
 from scipy import special
 
+from jaxmc.core.axes import leaf
 from jaxmc.core.compiling import compiled
 from jaxmc.sampling.cells import CATEGORY_PRECISION
 from jaxmc.sampling.chain import Draw
@@ -20,6 +22,7 @@ PLACES = np.linspace(-3.5, 3.5, 15)  # where the distribution is evaluated, in s
 _BLOCK = 1 << 12  # cells at a time
 _ROWS = 256  # of a table at a time
 _FEW_DRAWS = 20  # up to this many draws say nothing of the shape, which is then taken as normal
+_GOLDEN = 0.618034  # its multiples spread most evenly over the unit interval
 _GUMBEL = np.pi / 6**0.5  # the softmax of this slope matches an argmax under unit normal noise
 
 
@@ -50,8 +53,9 @@ def _interpolate(x: NDArray, known: NDArray, values: NDArray) -> NDArray:
 def predictive(stack: Draw, rows: NDArray, cols: NDArray) -> Predictive:
     """For cells by row and latent column. A position of −1 is a line drawn from all of them."""
     arrays = jax.device_put(stack[:4])
-    pairs = np.pad([rows, cols], ((0, 0), (0, -len(rows) % _BLOCK or _BLOCK * (not len(rows)))))
-    blocks = np.split(pairs.astype(np.int32), pairs.shape[1] // _BLOCK, axis=1)
+    count = max(math.ceil(len(rows) / _BLOCK), 1)
+    pairs = np.pad([rows, cols], ((0, 0), (0, count * _BLOCK - len(rows))))
+    blocks = np.split(pairs.astype(np.int32), count, axis=1)
     found = np.concatenate([_summarise(arrays, *block) for block in blocks], axis=1, dtype=float)
     mean, spread, *chances = found[:, : len(rows)]
     scores = special.ndtri(np.clip(np.transpose(chances), 1e-6, 1 - 1e-6))
@@ -62,12 +66,11 @@ def predictive(stack: Draw, rows: NDArray, cols: NDArray) -> Predictive:
 def _summarise(stack: tuple[Array, ...], rows: Array, cols: Array) -> Array:
     count, dtype = len(stack[0]), stack[0].dtype
 
-    def one(draw: Any) -> tuple[Array, Array]:
+    def one(draw: tuple[Array, tuple[Array, ...]]) -> tuple[Array, Array]:
         number, (U, V, row_noise, col_noise) = draw
-        i, j = (
-            jnp.where(x < 0, ((number * 0.618034) % 1 * len(known)).astype(x.dtype), x)
-            for x, known in ((rows, U), (cols, V))
-        )
+        share = (number * _GOLDEN) % 1  # of the way through the known lines, for an unknown one
+        i = jnp.where(rows < 0, (share * len(U)).astype(rows.dtype), rows)
+        j = jnp.where(cols < 0, (share * len(V)).astype(cols.dtype), cols)
         return jnp.einsum("ek,ek->e", *product(U[i], V[j])), 1 / (row_noise[i] * col_noise[j])
 
     fitted, noise = lax.map(one, (jnp.arange(count, dtype=dtype), stack))
@@ -120,11 +123,16 @@ def table_means(stack: Draw, links: Links) -> NDArray:
     spread = np.sqrt(np.mean(1 / stack.col_noise, axis=0) * np.median(1 / stack.row_noise))
     curves = links.smoothed(spread[links.first])[links.variable].astype(stack.rows.dtype)
     is_level = links.levels[links.variable] > 0
-    shared: Any = stack.cols, curves, links.variable, is_level if is_level.any() else None
+    shared = (
+        stack.cols,
+        leaf(curves),
+        leaf(links.variable),
+        leaf(is_level) if is_level.any() else None,
+    )
     n, blocks = stack.rows.shape[1], []
     for start in range(0, max(n, 1), _ROWS):
-        rows: Any = stack.rows[:, start : start + _ROWS]
-        rows = np.pad(rows, ((0, 0), (0, _ROWS - rows.shape[1]), (0, 0)))
+        rows = stack.rows[:, start : start + _ROWS]
+        rows = leaf(np.pad(rows, ((0, 0), (0, _ROWS - rows.shape[1]), (0, 0))))
         blocks.append(np.asarray(_table_means(rows, *shared)))
     return np.concatenate(blocks, dtype=np.float64)[:n]
 

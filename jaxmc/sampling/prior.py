@@ -14,7 +14,7 @@ from jaxmc.sampling.features import (
     solve_coefficients,
 )
 from jaxmc.sampling.mixture import Mixture, by_cluster, draw_mixture
-from jaxmc.sampling.variates import Noise, Precision, Wishart
+from jaxmc.sampling.variates import Precision, Rng, Wishart
 
 
 class Prior(NamedTuple):
@@ -61,25 +61,25 @@ def coefficients_given(
     return solve_coefficients(features, shrinkage, matrix, weigh, typical, rhs, prior.beta)
 
 
-def draw_prior(prior: Prior, features: Features, X: Array, clusters: Array, noise: Noise) -> Prior:
-    prior = prior._replace(precision=precision_given(prior, features, X).draw(noise))
+def draw_prior(prior: Prior, features: Features, X: Array, clusters: Array, rng: Rng) -> Prior:
+    prior = prior._replace(precision=precision_given(prior, features, X).draw(rng))
     if prior.mixture is not None:
         apart, between = X - features.times(prior.beta), prior.precision.matrix
         prior = prior._replace(
-            mixture=draw_mixture(prior.mixture, apart, features.traits, clusters, between, noise)
+            mixture=draw_mixture(prior.mixture, apart, features.traits, clusters, between, rng)
         )
         if len(prior.beta) == 1:  # the centres serve for the constant
             return prior
-    perturbations = noise.normal(*X.shape), noise.normal(*prior.beta.shape)
+    perturbations = rng.normal(*X.shape), rng.normal(*prior.beta.shape)
     prior = prior._replace(beta=coefficients_given(prior, features, X, clusters, *perturbations))
     if (groups := len(prior.shrinkage)) == 1:
         return prior
-    shrinkage = shrinkage_given(features, prior.beta, prior.precision.root, groups).draw(noise)
+    shrinkage = shrinkage_given(features, prior.beta, prior.precision.root, groups).draw(rng)
     prior = prior._replace(shrinkage=shrinkage.at[0].set(MEAN_SHRINKAGE))
-    return prior if features.sparse is None else _rescaled(prior, features, X, clusters, noise)
+    return prior if features.sparse is None else _rescaled(prior, features, X, clusters, rng)
 
 
-def _rescaled(prior: Prior, features: Features, X: Array, clusters: Array, noise: Noise) -> Prior:
+def _rescaled(prior: Prior, features: Features, X: Array, clusters: Array, rng: Rng) -> Prior:
     apart, mixture = X - features.times(prior.beta), prior.mixture
 
     def weigh(X: Array) -> Array:
@@ -88,5 +88,5 @@ def _rescaled(prior: Prior, features: Features, X: Array, clusters: Array, noise
         return by_cluster(X, mixture.precisions.matrix, clusters)
 
     residuals = apart if mixture is None else apart - mixture.centres[clusters]
-    beta, shrinkage = draw_scales(features, prior.beta, prior.shrinkage, residuals, weigh, noise)
+    beta, shrinkage = draw_scales(features, prior.beta, prior.shrinkage, residuals, weigh, rng)
     return prior._replace(beta=beta, shrinkage=shrinkage)

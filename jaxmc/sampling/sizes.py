@@ -7,6 +7,14 @@ import numpy as np
 RANK, MOST_RANK = 20, 100  # unless one is given, and if one is
 CLUSTERS = 40  # at most
 
+# A sweep's work is counted in entries for a matrix, and in multiplications for a table.
+_LINE_COST = 20  # solving for a matrix's line costs about as much as this many of its entries
+_TABLE_SPARSE_COST = 200  # for each stored cell of a sparse Y, over its conjugate gradients
+_MATRIX_BUDGET, _TABLE_BUDGET = 2e7, 3e9  # the work of a chain's draws: some seconds on one core
+_LARGE_TABLE = 2e8  # work from which two chains do in place of four
+_LEAST_DRAWS, _LEAST_WARM_UP = 50, 10  # however large the data
+_ENOUGH_PILOT = 60  # sweeps that a first run may always take, if the warm-up is as long
+
 
 class Sizes(NamedTuple):
     rank: int
@@ -33,16 +41,23 @@ def choose_sizes(
     n, m = shape
     rank = rank or max(min(RANK, n, m - 1), 1)
     if not is_table:
-        work = entries + 20 * (n + m) + sparse
-        draws = draws or int(np.clip(2e7 / work, 50, 300)) // 10 * 10
-        return Sizes(rank, 0, chains or 2, warm_up(draws), draws, 0)
-    work = n * (rank + 10) ** 3 + 200 * sparse
-    draws = draws or int(np.clip(3e9 / work, 50, 200)) // 10 * 10
-    clusters, half = int(np.clip(n**0.5, 1, CLUSTERS)), max(draws // 2, 10)
-    pilot = min(half + draws, max(int(1.5e9 / work), min(half, 60)))
-    return Sizes(rank, clusters, chains or (4 if work < 2e8 else 2), half, draws, pilot)
+        work = entries + _LINE_COST * (n + m) + sparse
+        draws = draws or _affordable(_MATRIX_BUDGET / work, most=300)
+        # A matrix starts nearer its posterior than a table's mixture does.
+        return Sizes(rank, 0, chains or 2, max(draws // 3, _LEAST_WARM_UP), draws, pilot=0)
+    work = n * (rank + 10) ** 3 + _TABLE_SPARSE_COST * sparse
+    draws = draws or _affordable(_TABLE_BUDGET / work, most=200)
+    warm_up = max(draws // 2, _LEAST_WARM_UP)
+    pilot = max(int(_TABLE_BUDGET / 2 / work), min(warm_up, _ENOUGH_PILOT))
+    return Sizes(
+        rank,
+        clusters=int(np.clip(n**0.5, 1, CLUSTERS)),
+        chains=chains or (4 if work < _LARGE_TABLE else 2),
+        warm_up=warm_up,
+        draws=draws,
+        pilot=min(pilot, warm_up + draws),
+    )
 
 
-def warm_up(draws: int) -> int:
-    """For a matrix, which starts nearer its posterior than a table's mixture does."""
-    return max(draws // 3, 10)
+def _affordable(draws: float, most: int) -> int:
+    return int(np.clip(draws, _LEAST_DRAWS, most)) // 10 * 10

@@ -1,7 +1,7 @@
 """Where the chains start: at a short ADMM fit, or at an earlier result."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,15 +9,16 @@ from numpy.typing import NDArray
 
 from jaxmc.answers.model import Model
 from jaxmc.answers.placing import match_start
+from jaxmc.core.axes import leaf
 from jaxmc.core.inputs import Data
 from jaxmc.core.observed import from_checked
-from jaxmc.core.settings import Settings
+from jaxmc.core.settings import DEFAULT_SHRINKAGE, Settings
 from jaxmc.data.matrix import to_triplets
-from jaxmc.data.triplets import Triplets, select
+from jaxmc.data.triplets import Triplets, select, with_weight
 from jaxmc.fitting.run import Controls, run_fit
 from jaxmc.sampling.cells import CATEGORY_PRECISION
 from jaxmc.sampling.chain import State
-from jaxmc.sampling.features import MEAN_SHRINKAGE
+from jaxmc.sampling.features import MEAN_SHRINKAGE, Features
 from jaxmc.sampling.lines import Lines, product
 from jaxmc.sampling.links import WILD, to_cells
 from jaxmc.sampling.mixture import Mixture
@@ -31,6 +32,16 @@ from jaxmc.solvers import ADMM
 ITERATIONS = 60
 PENALTY = 0.2  # of the γ that would shrink pure noise to zero
 MOST_HELD_OUT = 3000
+_FEWEST_ENTRIES = 20  # to fit to; with fewer the chains start at zero
+_MANY_ENTRIES, _FEW_ITERATIONS = 5e4, 8  # so many entries settle in so few iterations
+_SHARES = 8.0 ** -np.arange(5)  # of PENALTY, in turn: from noisy data down to float32's rounding
+_MEAN_TO_SPREAD = 1.25  # a normal's spread over its mean absolute value, which outliers move less
+_WORSE = 1.05  # an error this much above the last is no chance, so the last fit is kept
+_NOISY = 0.5  # standard deviations of error, at which the chains mix well from any fit
+_PROGRESS = 0.8  # of the last error, which a fit must beat for a lower γ to be worth trying
+_LEAST_VARIANCE = 1e-5  # of the noise; a start that is surer than that cannot move
+_FIRST_SHRINKAGE = 100.0  # features start with about a hundredth of a line's variance
+_FIRST_POOLING, _FIRST_DOF = 11.0, 8  # from the middle of the values that they can take
 
 
 class Start(NamedTuple):
@@ -47,27 +58,28 @@ def admm_start(given: Triplets, rank: int, dtype: np.dtype, seed: int) -> Start:
     """
     (n, m), rng = given.shape, np.random.default_rng(seed)
     best = Start(np.zeros((n, rank + 1)), np.zeros((m, rank + 1)), 1.0)
-    given = given if given.weights is None else select(given, given.weights > 0)
-    if (count := len(given.rows)) < 20:
+    given = with_weight(given)
+    if (count := len(given.rows)) < _FEWEST_ENTRIES:
         return best
     is_held = np.zeros(count, bool)
     is_held[rng.choice(count, min(count // 16, MOST_HELD_OUT), replace=False)] = True
     held, kept = select(given, is_held), from_checked(select(given, ~is_held), dtype)
     weights = np.ones(1) if given.weights is None else given.weights.astype(np.float64)
     gamma = PENALTY * 2 * (count * np.mean(weights**2)) ** 0.5 * (n**-0.5 + m**-0.5)
-    controls, least = Controls(ADMM(), ITERATIONS if count < 5e4 else 8, 1e-3, seed), np.inf
-    for share in 8.0 ** -np.arange(5):
-        shrinkage = 5 * share**2 * weights.mean()
+    iterations = ITERATIONS if count < _MANY_ENTRIES else _FEW_ITERATIONS
+    controls, least = Controls(ADMM(), iterations, tol=1e-3, seed=seed), np.inf
+    for share in _SHARES:
+        shrinkage = DEFAULT_SHRINKAGE * share**2 * weights.mean()
         settings = Settings(rank, 0.0, gamma * share, "both", "none", shrinkage)
         model = run_fit(Data(kept, None, None), settings, controls, None)
         U, V, rows, cols, centre = map(np.asarray, (*model.factors, model.units.centre))
         rows, cols = np.column_stack([U, rows]), np.column_stack([V, cols + centre])
         fitted = np.einsum("ek,ek->e", *product(rows[held.rows], cols[held.cols]))
-        error = 1.25 * float(np.mean(np.abs(fitted - held.values)))
-        if not error < 1.05 * least:
+        error = _MEAN_TO_SPREAD * float(np.mean(np.abs(fitted - held.values)))
+        if not error < _WORSE * least:
             break
         best = Start(rows, cols, min(error**2 / 2, share**2) * weights.mean())
-        if error > 0.5 or error > 0.8 * least:
+        if error > _NOISY or error > _PROGRESS * least:
             break
         least = error
     return best
@@ -116,6 +128,7 @@ def with_telling_traits(setup: Setup, start: Start) -> Setup:
     traits = np.asarray(features.dense)[:, 1:] * setup.features.inverse_spread
     X, k = start.rows - start.rows.mean(axis=0), start.rows.shape[1]
     explained = np.sum((X @ np.linalg.lstsq(X, traits)[0]) ** 2, axis=0)  # χ²ₖ by chance
+    # Four standard deviations above chance or, with few rows, most of the feature's variance.
     telling = explained > min(k + 4 * (2 * k) ** 0.5, 0.8 * len(X))
     kept = setup.features.inverse_spread * telling
     features = features._replace(inverse_spread=jax.device_put(kept.astype(features.dense.dtype)))
@@ -128,45 +141,65 @@ def first_state(setup: Setup, start: Start, clusters: int, seed: list[int]) -> S
     features, cells = jax.device_get(setup.target.features), setup.target.cells
     # The priors expect both sides' factors to be of about the same size.
     gauge = np.append(np.full(rows.shape[1] - 1, (len(rows) / len(cols)) ** 0.25), 1)
-    variance = max(variance, 1e-5)
+    variance = max(variance, _LEAST_VARIANCE)
     scatter = min(variance / setup.weight, 1.0)
-    sides = [
-        _lines(rows * gauge, features[0], 1.0, scatter, clusters, rng),
-        _lines(cols / gauge, features[1], variance, scatter, 0, rng),
-    ]
+    row_lines = _lines(rows * gauge, features[0], 1.0, scatter, clusters, rng)
+    col_lines = _lines(cols / gauge, features[1], variance, scatter, 0, rng)
     if cells is not None:
-        sides[1].noise.values[cells.is_level] = CATEGORY_PRECISION
-    return State(sides[0], sides[1], setup.latent)
+        col_lines.noise.values[cells.is_level] = CATEGORY_PRECISION
+    return State(row_lines, col_lines, setup.latent)
 
 
 def _lines(
-    X: NDArray, features: Any, variance: float, scatter: float, clusters: int, rng: Any
-) -> Any:
+    X: NDArray,
+    features: Features,
+    variance: float,
+    scatter: float,
+    clusters: int,
+    rng: np.random.Generator,
+) -> Lines:
     """The precisions are placeholders, since a sweep draws them first."""
     (count, k), dense, group = X.shape, features.dense, features.group
-    shrinkage = np.append(MEAN_SHRINKAGE, np.full(group.max(), 100.0))
+    shrinkage = np.append(MEAN_SHRINKAGE, np.full(group.max(), _FIRST_SHRINKAGE))
     beta, d = np.zeros((len(group), k)), dense.shape[1]
     # Sparse groups start with a small part in a line's variance, and with a β that agrees.
-    shrinkage += 100 * np.bincount(group[d:], features.squares, len(shrinkage)) / count
+    shrinkage += _FIRST_SHRINKAGE * np.bincount(group[d:], features.squares, len(shrinkage)) / count
     beta[d:] = rng.standard_normal(beta[d:].shape) / np.sqrt(shrinkage[group[d:], None])
     if not (clusters and len(group) == 1):
         gram = features.gram * (1 + 1e-5 * np.eye(d)) + np.diag(shrinkage[group[:d]]) / 10
         beta[:d] = np.linalg.solve(gram, dense.T @ X.astype(dense.dtype))
     mixture, members = None, np.zeros(count, np.int32)
     if clusters:
-        mixture, members = _mixture(X - dense @ beta[:d], features.traits, clusters, rng)
-    precision = Precision._make([np.eye(k), np.float64(0)])
-    prior = Prior._make([beta, shrinkage, precision, np.float64(scatter), mixture])
-    noise = Precisions._make([np.full(count, 1 / variance), np.float64(11), np.float64(variance)])
-    return Lines._make([X, members, noise, prior])
+        apart = X - np.asarray(dense) @ beta[:d]
+        mixture, members = _mixture(apart, np.asarray(features.traits), clusters, rng)
+    prior = Prior(
+        beta=leaf(beta),
+        shrinkage=leaf(shrinkage),
+        precision=Precision(root=leaf(np.eye(k)), log_det=leaf(np.float64(0))),
+        scatter=leaf(np.float64(scatter)),
+        mixture=mixture,
+    )
+    noise = Precisions(
+        values=leaf(np.full(count, 1 / variance)),
+        pooling=leaf(np.float64(_FIRST_POOLING)),
+        variance=leaf(np.float64(variance)),
+    )
+    return Lines(leaf(X), leaf(members), noise, prior)
 
 
-def _mixture(X: NDArray, traits: NDArray, count: int, rng: Any) -> tuple[Mixture, NDArray]:
+def _mixture(
+    X: NDArray, traits: NDArray, count: int, rng: np.random.Generator
+) -> tuple[Mixture, NDArray]:
     """Each row joins the nearest of some random rows."""
     both, picked, k = np.hstack([X, traits]), rng.choice(len(X), count), X.shape[1]
     members = np.argmax(both @ both[picked].T - np.sum(both[picked] ** 2, axis=1) / 2, axis=1)
     within = X - X[picked][members]
-    typical = within.T @ within / len(X) + 1e-2 * np.eye(k)
-    precisions = Precision._make([np.tile(np.eye(k), (count, 1, 1)), np.zeros(count)])
-    parts = np.full(count, -np.log(count)), X[picked], precisions, typical, np.float64(k + 8)
-    return Mixture._make([*parts, traits[picked]]), members.astype(np.int32)
+    mixture = Mixture(
+        log_shares=leaf(np.full(count, -np.log(count))),
+        centres=leaf(X[picked]),
+        precisions=Precision(leaf(np.tile(np.eye(k), (count, 1, 1))), leaf(np.zeros(count))),
+        typical=leaf(within.T @ within / len(X) + 1e-2 * np.eye(k)),
+        dof=leaf(np.float64(k + _FIRST_DOF)),
+        profiles=leaf(traits[picked]),
+    )
+    return mixture, members.astype(np.int32)

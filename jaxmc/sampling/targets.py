@@ -1,17 +1,19 @@
 """The posterior to sample, in standard units: for a matrix of numbers, or for a table."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from numpy.typing import NDArray
 
 from jaxmc.core.devices import platform
 from jaxmc.core.entries import build_entries
 from jaxmc.core.sharding import split_entries
 from jaxmc.data.matrix import to_triplets
-from jaxmc.data.triplets import Triplets, select
+from jaxmc.data.triplets import Triplets, with_weight
+from jaxmc.data.types import Sparse
 from jaxmc.sampling.cells import Latent
 from jaxmc.sampling.chain import Seen, Target
 from jaxmc.sampling.feature_map import (
@@ -22,12 +24,14 @@ from jaxmc.sampling.feature_map import (
     make_map,
     pattern_bases,
 )
+from jaxmc.sampling.features import Features
 from jaxmc.sampling.inputs import Source
 from jaxmc.sampling.links import Links, table_links, to_cells
 from jaxmc.sampling.new_rows import blocks_of, mask_of, standard_entries
 
 Sides = list[SideValues | None]
 _UNLIKE = 10  # columns whose spreads differ this much are taken to have different units
+_ENOUGH = 20  # entries from which a column's spread is trusted
 
 
 class Setup(NamedTuple):
@@ -44,7 +48,7 @@ class Setup(NamedTuple):
     @property
     def weight(self) -> float:
         """That of a typical entry."""
-        weights: Any = self.target.cells.weights if self.target.cells else self.entries().weights
+        weights = self.target.cells.weights if self.target.cells else self.entries().weights
         return 1.0 if weights is None or not weights.any() else float(weights[weights > 0].mean())
 
     def entries(self) -> Triplets:
@@ -67,13 +71,13 @@ def matrix_setup(
 ) -> Setup:
     """`earlier` gives the arrays by which an earlier release's checkpoint knows this data: the
     CPU's sparse form on any device, and every singular vector of the pattern."""
-    links = Links._make(
-        [*_units(source.entries), *source.bounds, source.whole, source.levels, None]
-    )
+    (centre, scale), (low, high) = _units(source.entries), source.bounds
+    links = Links(centre, scale, low, high, source.whole, source.levels, curves=None)
     given = standard_entries(source.entries, links)
     given, mask = replace(given, values=given.values.astype(dtype)), mask_of(given)
     bases = pattern_bases(mask, seed, 0 if earlier else ROUNDING)
-    maps, features = _features(source, sides, (mask, mask.T), bases, dtype)
+    row_map, rows = _features(sides[0], given.shape[0], source.dates, mask, bases[0], dtype)
+    cols = _features(sides[1], given.shape[1], None, mask.T, bases[1], dtype)[1]
     accelerated = platform(mesh) != "cpu"
     if mesh is not None:
         entries = split_entries(given, mesh, dtype, accelerated and not earlier)[0]
@@ -81,28 +85,28 @@ def matrix_setup(
         entries = build_entries(given, dtype, accelerated)[0]
         if earlier and not entries.suits("cpu"):
             entries = build_entries(given, dtype, accelerated=False)[0]
-    counts = (mask.sum(axis=axis).astype(dtype) for axis in (1, 0))
-    seen: Any = tuple(map(Seen, blocks_of(entries), counts))
-    return Setup(Target(seen, None, features, mesh), None, links, maps[0], given)
-
-
-def _units(given: Triplets) -> Any:
-    """One centre and scale for all, unless the columns evidently have units of their own."""
-    given = (
-        given
-        if given.weights is None or not given.weights.any()
-        else select(given, given.weights > 0)
+    by_row, by_col = blocks_of(entries)
+    seen = (
+        Seen(by_row, mask.sum(axis=1).astype(dtype)),
+        Seen(by_col, mask.sum(axis=0).astype(dtype)),
     )
+    return Setup(Target(seen, None, (rows, cols), mesh), None, links, row_map, given)
+
+
+def _units(given: Triplets) -> tuple[NDArray, NDArray]:
+    """One centre and scale for all, unless the columns evidently have units of their own."""
+    if given.weights is not None and given.weights.any():
+        given = with_weight(given)
     cols, values, m = given.cols, given.values.astype(np.float64), given.shape[1]
     counts = np.bincount(cols, minlength=m)
-    overall = np.array([[values.mean()], [values.std() * (np.ptp(values) > 0)]])
+    overall = values.std() * (np.ptp(values) > 0)
     means = np.bincount(cols, values, m) / np.maximum(counts, 1)
     spreads = np.sqrt(np.bincount(cols, (values - means[cols]) ** 2, m) / np.maximum(counts, 1))
     varies = (counts > 1) & (spreads > 1e-12 * np.abs(means))
-    sure = spreads[varies & (counts >= 20)]
-    if not len(sure) or max(sure.max(), overall[1, 0]) < _UNLIKE * np.quantile(sure, 0.1):
-        return np.tile(overall, m)
-    spreads = np.where(varies, spreads, np.where(counts >= 20, 0, np.median(sure)))
+    sure = spreads[varies & (counts >= _ENOUGH)]
+    if not len(sure) or max(sure.max(), overall) < _UNLIKE * np.quantile(sure, 0.1):
+        return np.full(m, values.mean()), np.full(m, overall)
+    spreads = np.where(varies, spreads, np.where(counts >= _ENOUGH, 0, np.median(sure)))
     return np.where(counts > 0, means, np.median(means[counts > 0])), spreads
 
 
@@ -115,28 +119,28 @@ def table_setups(source: Source, sides: Sides, dtype: np.dtype, mesh: Mesh | Non
         table_links(table, source.bounds, source.whole, source.levels, curved)
         for curved in (False, True)
     ]
-    if sides[1] is not None:
-        sides = [sides[0], sides[1]._replace(values=sides[1].values[options[0].variable])]
-    sizes, none = (n, len(options[0].variable)), np.zeros((0, 0))
-    maps, features = _features(source, sides, (None, None), (none, none), dtype, sizes)
-    same = bool(np.all(options[0].curves == options[1].curves))
+    if np.all(options[0].curves == options[1].curves):
+        del options[1]
+    variable, no_basis = options[0].variable, np.zeros((0, 0))
+    col_side = sides[1] and sides[1]._replace(values=sides[1].values[variable])
+    row_map, rows = _features(sides[0], n, source.dates, None, no_basis, dtype)
+    cols = _features(col_side, len(variable), None, None, no_basis, dtype)[1]
     setups = []
-    for links in options[: 2 - same]:
+    for links in options:
         cells, latent = to_cells(given, links, dtype)
-        target = Target(None, cells, features, mesh)
-        setups.append(Setup(target, latent, links, maps[0], None))
+        target = Target(None, cells, (rows, cols), mesh)
+        setups.append(Setup(target, latent, links, row_map, None))
     return setups
 
 
 def _features(
-    source: Source, sides: Sides, masks: Any, bases: Any, dtype: np.dtype, sizes: Any = None
-) -> tuple[list[FeatureMap], Any]:
-    maps, features = [], []
-    parts = zip(
-        sides, sizes or source.entries.shape, (source.dates, None), masks, bases, strict=True
-    )
-    for side, size, dates, mask, basis in parts:
-        raw = Raw.of(side and side.values, size, dates, mask)
-        maps.append(make_map(raw, side.schema if side else None, basis))
-        features.append(maps[-1].features(raw, dtype))
-    return maps, tuple(jax.device_put(features))
+    side: SideValues | None,
+    lines: int,
+    dates: NDArray | None,
+    mask: Sparse | None,
+    basis: NDArray,
+    dtype: np.dtype,
+) -> tuple[FeatureMap, Features]:
+    raw = Raw.of(side.values if side else None, lines, dates, mask)
+    feature_map = make_map(raw, side.schema if side else None, basis)
+    return feature_map, jax.device_put(feature_map.features(raw, dtype))

@@ -2,25 +2,27 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erf, erfinv
 
+from jaxmc.core.axes import Tree
 from jaxmc.core.linalg import epsilon, solve_line
 
 _TRIES = 3  # of Marsaglia and Tsang's method, which accepts 95% of them or more
 
 
-class Noise:
-    """Hands out the random numbers of one step, which are drawn together by `with_noise`.
+class Rng:
+    """Hands out the random numbers of one step, which are drawn together by `with_rng`.
 
     Each call to the generator would add a tenth of a second of compiling.
     """
 
-    def __init__(self, dtype: Any, pools: tuple[Array, Array] | None, common: bool) -> None:
+    def __init__(self, dtype: np.dtype, pools: tuple[Array, Array] | None, common: bool) -> None:
         self.dtype, self.pools, self.common, self.used = dtype, pools, common, [0, 0]
 
     def normal(self, *shape: int) -> Array:
@@ -40,24 +42,26 @@ class Noise:
         return self.pools[pool][start : self.used[pool]].reshape(shape)
 
 
-def with_noise(step: Callable[[Noise], Any], key: Array, dtype: Any, common: bool = False) -> Any:
-    """step(noise), after a dry run that counts the numbers it takes."""
-    counter = Noise(dtype, None, common)
+def with_rng(
+    step: Callable[[Rng], Tree], key: Array, dtype: np.dtype, common: bool = False
+) -> Tree:
+    """step(rng), after a dry run that counts the numbers it takes."""
+    counter = Rng(dtype, None, common)
     jax.eval_shape(lambda: step(counter))
     eps = float(jnp.finfo(dtype).eps)
     numbers = jax.random.uniform(key, (sum(counter.used),), dtype, eps / 2, 1 - eps / 2)
     normals = math.sqrt(2) * erfinv(2 * numbers[: counter.used[0]] - 1)
     pools = normals, numbers[counter.used[0] :]
-    return step(Noise(dtype, pools, common))
+    return step(Rng(dtype, pools, common))
 
 
 class Gamma(NamedTuple):
-    shape: Any  # at least one
-    rate: Any
+    shape: Array | float  # at least one
+    rate: Array | float
 
-    def draw(self, noise: Noise) -> Array:
+    def draw(self, rng: Rng) -> Array:
         count = jnp.size(self.rate)
-        normal, uniform = (noise.for_lines(f, count, _TRIES) for f in (noise.normal, noise.uniform))
+        normal, uniform = (rng.for_lines(f, count, _TRIES) for f in (rng.normal, rng.uniform))
         shape = jnp.broadcast_to(self.shape, jnp.shape(self.rate)).astype(normal.dtype)
         return _gamma(shape.ravel(), normal.T, uniform.T).reshape(shape.shape) / self.rate
 
@@ -91,13 +95,13 @@ class Wishart(NamedTuple):
     dof: Array
     scatter: Array
 
-    def draw(self, noise: Noise) -> Precision:
+    def draw(self, rng: Rng) -> Precision:
         """By Bartlett's decomposition."""
         k, shape = self.scatter.shape[-1], self.scatter.shape
         scatter = self.scatter.reshape(-1, k, k)
         dof = jnp.reshape(self.dof, (-1, 1)) - jnp.arange(k, dtype=scatter.dtype)
-        squares = Gamma(dof / 2, jnp.full(scatter.shape[:2], 0.5, scatter.dtype)).draw(noise)
-        root, log_det = _bartlett(scatter, squares, noise.normal(*scatter.shape))
+        squares = Gamma(dof / 2, jnp.full(scatter.shape[:2], 0.5, scatter.dtype)).draw(rng)
+        root, log_det = _bartlett(scatter, squares, rng.normal(*scatter.shape))
         return Precision(root.reshape(shape), log_det.reshape(shape[:-2]))
 
 

@@ -1,7 +1,8 @@
 """What the imputers share: codes for gaps, indicators of gaps, names and seeds."""
 
+from collections.abc import Iterable, Sequence
 from numbers import Integral
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
@@ -12,38 +13,42 @@ from jaxmc.data.cells import Cells
 from jaxmc.data.frames import backend_of
 from jaxmc.data.tables.options import column_codes
 from jaxmc.data.tables.source import Source
+from jaxmc.data.types import Codes, DataFrame, Id, Matrix
+
+Table: TypeAlias = DataFrame  # or an array; scikit-learn has checked it
+Seed = int | np.random.RandomState | None
 
 
 class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """The base of `LowRankImputer` and `TableImputer`."""
 
     # Imputers that were pickled before these existed find them here.
-    missing_values: Any = np.nan
+    missing_values: Codes = np.nan
     add_indicator: bool = False
-    _codes: tuple[tuple[Any, ...], ...] = ()
+    _codes: tuple[tuple[Id, ...], ...] = ()
     _indicated: tuple[int, ...] = ()
 
-    random_state: Any
+    random_state: Seed
 
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+    def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> np.ndarray:
         """The names of the input's columns, then those of the indicators."""
         names = super().get_feature_names_out(input_features)
         return np.array(
             [*names, *(f"missingindicator_{names[j]}" for j in self._indicated)], object
         )
 
-    def _input_names(self) -> list[Any]:
+    def _input_names(self) -> list[Id]:
         return list(getattr(self, "feature_names_in_", range(self.n_features_in_)))
 
-    def _given_codes(self) -> tuple[tuple[Any, ...], ...]:
+    def _given_codes(self) -> tuple[tuple[Id, ...], ...]:
         return tuple(column_codes(self.missing_values, self._input_names()))
 
-    def _gaps(self, X: Any, positions: Any) -> np.ndarray:
+    def _gaps(self, X: Matrix, positions: Iterable[int]) -> np.ndarray:
         """Which cells of these columns are gaps or hold a code for one."""
         source = Source(X)
         return np.column_stack([Cells(source.series(j), self._codes[j]).gaps for j in positions])
 
-    def _fit_indicator(self, X: Any) -> None:
+    def _fit_indicator(self, X: Matrix) -> None:
         if not isinstance(self.add_indicator, bool | np.bool_):
             raise TypeError(f"add_indicator must be True or False, but is {self.add_indicator!r}.")
         self._indicated = ()
@@ -51,7 +56,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             gaps = self._gaps(X, range(self.n_features_in_))
             self._indicated = tuple(np.flatnonzero(gaps.any(axis=0)).tolist())
 
-    def _with_indicator(self, filled: Any, X: Any) -> Any:
+    def _with_indicator(self, filled: Table, X: Table) -> Table:
         """`filled`, and after it a column of 0 and 1 for each column that had gaps in `fit`."""
         if not self._indicated:
             return filled
@@ -62,9 +67,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         columns = dict(zip(names, gaps.T, strict=True))
         if backend_of(filled) == "polars":
             return filled.with_columns(**columns)
-        return filled.set_axis(self.get_feature_names_out()[: filled.shape[1]], axis=1).assign(
-            **columns
-        )
+        named = filled.set_axis(self.get_feature_names_out()[: filled.shape[1]], axis=1)
+        return named.assign(**columns)
 
     def _seed(self) -> int:
         if isinstance(self.random_state, Integral):

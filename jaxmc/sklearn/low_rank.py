@@ -14,10 +14,12 @@ import jaxmc
 from jaxmc.core.settings import check_count
 from jaxmc.data.frames import is_frame, to_pandas
 from jaxmc.data.tables.doubts import warn_of_empty
-from jaxmc.sklearn.base import Imputer
+from jaxmc.data.types import Codes, Matrix
+from jaxmc.sklearn.base import Imputer, Seed, Table
 from jaxmc.solvers import Solver
 
 _NUMBERS: dict[str, Any] = {"dtype": [np.float64, np.float32], "ensure_all_finite": "allow-nan"}
+_OWN_SETTINGS = "side_columns", "side_from_y", "random_state", "missing_values", "add_indicator"
 _FROM_OFFSETS = "filled from the offsets alone, or with zero if there are none"
 
 
@@ -61,8 +63,8 @@ class LowRankImputer(Imputer):
         dtype: DTypeLike | None = None,
         side_columns: Sequence[str | int] | str | int | None = None,
         side_from_y: bool = False,
-        random_state: Any = 0,
-        missing_values: Any = np.nan,
+        random_state: Seed = 0,
+        missing_values: Codes = np.nan,
         add_indicator: bool = False,
     ) -> None:
         self.rank = rank
@@ -81,7 +83,7 @@ class LowRankImputer(Imputer):
         self.missing_values = missing_values
         self.add_indicator = add_indicator
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Matrix, y: Matrix | None = None) -> Self:
         """Learn the model. `y` is ignored unless `side_from_y` is set."""
         X = self._checked(X, reset=True)
         self._codes = self._given_codes()
@@ -97,13 +99,7 @@ class LowRankImputer(Imputer):
         if self._targets is not None:
             self._targets = self._targets.iloc[:0].copy()  # Only its columns are needed later.
         settings = self.get_params(deep=False)
-        for name in (
-            "side_columns",
-            "side_from_y",
-            "random_state",
-            "missing_values",
-            "add_indicator",
-        ):
+        for name in _OWN_SETTINGS:
             del settings[name]
         if self.rank is not None:
             settings["rank"] = min(check_count("rank", self.rank), *A.shape)
@@ -113,7 +109,7 @@ class LowRankImputer(Imputer):
         self.n_iter_ = int(self.model_.iterations)
         return self
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: Matrix) -> Any:
         """X with its gaps filled: an array or, if side columns hold categories, a pandas frame."""
         check_is_fitted(self, "model_")
         X = self._checked(X, reset=False)
@@ -134,13 +130,13 @@ class LowRankImputer(Imputer):
             filled = filled if self._side else filled.astype(A.dtype, copy=False)
         return self._with_indicator(filled, X)
 
-    def _without_codes(self, X: Any) -> Any:
+    def _without_codes(self, X: Table) -> Table:
         if not any(self._codes):
             return X
         gaps = self._gaps(X, range(self.n_features_in_))
         return X.mask(gaps) if is_frame(X) else np.where(gaps, np.nan, X)
 
-    def _checked(self, X: Any, reset: bool) -> Any:
+    def _checked(self, X: Matrix, reset: bool) -> Table:
         """An array, or a pandas frame if it may have side columns that are not numbers."""
         if self.side_columns is not None and is_frame(X):
             frame = to_pandas(X)
@@ -151,13 +147,11 @@ class LowRankImputer(Imputer):
             return validate_data(self, X, reset=reset, **_NUMBERS)
         # A code can be a word or an infinity, so the numbers are checked once the codes are gone.
         X = validate_data(self, X, reset=reset, dtype=None, ensure_all_finite=False)
-        return (
-            X
-            if X.dtype == np.float32
-            else X.astype(np.float64 if X.dtype.kind in "biuf" else object)
-        )
+        if X.dtype == np.float32:
+            return X
+        return X.astype(np.float64 if X.dtype.kind in "biuf" else object)
 
-    def _matrix(self, X: Any) -> np.ndarray:
+    def _matrix(self, X: Table) -> np.ndarray:
         main = X.iloc[:, self._main] if is_frame(X) else X[:, self._main]
         return check_array(main, input_name="X", estimator=self, **_NUMBERS)
 
@@ -169,7 +163,7 @@ class LowRankImputer(Imputer):
             raise ValueError("side_columns names every column of X, which leaves none to fill.")
         return positions
 
-    def _position(self, column: Any) -> int:
+    def _position(self, column: str | int) -> int:
         names, count = list(getattr(self, "feature_names_in_", ())), self.n_features_in_
         if isinstance(column, str) and column in names:
             return names.index(column)
@@ -182,7 +176,7 @@ class LowRankImputer(Imputer):
             f"with {known}; give names, or positions from 0."
         )
 
-    def _side_table(self, X: Any, targets: pd.DataFrame | None) -> pd.DataFrame | None:
+    def _side_table(self, X: Matrix, targets: pd.DataFrame | None) -> pd.DataFrame | None:
         parts = [] if targets is None else [targets]
         if self._side:
             columns = pd.DataFrame(X, copy=False).iloc[:, self._side].reset_index(drop=True)
@@ -198,7 +192,7 @@ class LowRankImputer(Imputer):
         return tags
 
 
-def _targets(y: Any, count: int) -> pd.DataFrame:
+def _targets(y: Matrix | None, count: int) -> pd.DataFrame:
     """y as columns of side information: numbers stay numbers, and labels become categories."""
     if y is None:
         raise ValueError(

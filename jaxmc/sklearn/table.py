@@ -11,9 +11,10 @@ from jaxmc.data.tables import read_table, warn_about, write_table
 from jaxmc.data.tables.doubts import warn_of_empty
 from jaxmc.data.tables.gaps import empty_columns, empty_names
 from jaxmc.data.tables.writing import find_gaps
+from jaxmc.data.types import Bounds, Codes, Kinds, Matrix
 from jaxmc.sampling.calls import Options, sample_table
 from jaxmc.sampling.completing import warn_if_no_better
-from jaxmc.sklearn.base import Imputer
+from jaxmc.sklearn.base import Imputer, Seed, Table
 
 
 class TableImputer(Imputer):
@@ -38,12 +39,12 @@ class TableImputer(Imputer):
     def __init__(
         self,
         *,
-        kinds: Any = None,
-        bounds: Any = None,
-        missing_values: Any = np.nan,
+        kinds: Kinds = None,
+        bounds: Bounds = None,
+        missing_values: Codes = np.nan,
         sample_posterior: bool = False,
         add_indicator: bool = False,
-        random_state: Any = 0,
+        random_state: Seed = 0,
     ) -> None:
         self.kinds = kinds
         self.bounds = bounds
@@ -52,7 +53,7 @@ class TableImputer(Imputer):
         self.add_indicator = add_indicator
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Matrix, y: Matrix | None = None) -> Self:
         """Learn the model. `y` is ignored."""
         X, seed = self._checked(X, reset=True), self._seed()
         table = read_table(
@@ -70,7 +71,7 @@ class TableImputer(Imputer):
         warn_if_no_better(self.posterior_.validation)
         return self
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: Matrix) -> Any:
         """X with its gaps filled. Ids, free text and dates pass through."""
         check_is_fitted(self, "posterior_")
         X = self._checked(X, reset=False)
@@ -81,12 +82,12 @@ class TableImputer(Imputer):
             filled = self._fill(filled)
         return self._with_indicator(filled, X)
 
-    def _fill(self, X: Any) -> Any:
+    def _fill(self, X: Matrix) -> Table:
         if not self.sample_posterior:
             return self.posterior_.transform(X)
         return self.posterior_._impute_new(X, None, int(self._seeds.integers(2**31 - 1)))
 
-    def _checked(self, X: Any, reset: bool) -> Any:
+    def _checked(self, X: Matrix, reset: bool) -> Table:
         """A frame as it is, and anything else as an array."""
         if is_frame(X):
             return validate_data(self, X, reset=reset, skip_check_array=True)

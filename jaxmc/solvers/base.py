@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.axes import NxK
+from jaxmc.core.axes import NxK, PyTree
 from jaxmc.core.problem import Factors, Layout, Problem
 
 
@@ -63,25 +63,25 @@ class Solver(ABC):
         """Raise if the method cannot take this problem. Only shapes are known here."""
 
     @abstractmethod
-    def start(self, problem: Problem, layout: Layout, probe: Array, init: Factors | None) -> Any:
+    def start(self, problem: Problem, layout: Layout, probe: Array, init: Factors | None) -> PyTree:
         """The first state. `probe` is the only randomness: n × min(k + 5, n, m) normal draws."""
 
     @abstractmethod
-    def step(self, problem: Problem, layout: Layout, state: Any) -> tuple[Any, History]:
+    def step(self, problem: Problem, layout: Layout, state: PyTree) -> tuple[PyTree, History]:
         """One iteration and its measures."""
 
     @abstractmethod
-    def result(self, problem: Problem, state: Any) -> tuple[Factors, ADMMState | None]:
+    def result(self, problem: Problem, state: PyTree) -> tuple[Factors, ADMMState | None]:
         """The answer that a state stands for."""
 
-    def resume(self, state: Any, split: ADMMState) -> Any:
+    def resume(self, state: PyTree, split: ADMMState) -> PyTree:
         """The first state, given also the `state` of an `init` that this method fitted."""
         return state
 
-    def error(self, state: Any, measures: History) -> Array:
+    def error(self, state: PyTree, measures: History) -> Array:
         """The loop stops when this is below `tol`."""
         return measures.stationarity
 
-    def starting(self, state: Any) -> Array | bool:
+    def starting(self, state: PyTree) -> Array | bool:
         """True while steps still belong to the start, and so are neither counted nor recorded."""
         return False

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc.core.axes import PyTree
 from jaxmc.core.linalg import choose, divide_right, epsilon, ratio
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.solvers.base import History
@@ -30,20 +31,20 @@ _HALVINGS = 30
 class Point(NamedTuple):
     """An iterate and what is known there. `gradient` and `metric` have the tree of `params`."""
 
-    params: Any
+    params: PyTree
     value: Array
-    gradient: Any
-    metric: Any  # for each factor, the k × k matrix that its gradient is divided by
-    extra: Any = None
+    gradient: PyTree
+    metric: PyTree  # for each factor, the k × k matrix that its gradient is divided by
+    extra: PyTree = None
 
 
 class Descent(NamedTuple):
     point: Point
-    memory: Any  # the optimiser's state
+    memory: PyTree  # the optimiser's state
     length: Array  # the line search's first try
 
 
-def check_optimizer(optimizer: Any) -> None:
+def check_optimizer(optimizer: Optimizer) -> None:
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(
             f"optimizer must be an optax optimiser such as optax.adam(0.1), but is {optimizer!r}."
@@ -53,7 +54,9 @@ def check_optimizer(optimizer: Any) -> None:
 def scale_by_metric() -> Optimizer:
     """G ↦ G · metric⁻¹ for each factor; with the metrics VᵀV and UᵀU, ScaledGD's preconditioner."""
 
-    def update(updates: Any, state: Any, params: Any = None, *, metric: Any, **_: Any) -> Any:
+    def update(
+        updates: PyTree, state: PyTree, params: PyTree = None, *, metric: PyTree, **_: object
+    ) -> PyTree:
         return jax.tree.map(divide_right, updates, metric), state
 
     return optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)
@@ -68,7 +71,9 @@ def begin(optimizer: Optimizer, point: Point) -> Descent:
     return Descent(point, optimizer.init(point.params), jnp.ones_like(point.value))
 
 
-def propose(optimizer: Any, state: Descent, loss: Callable[[Any], Array]) -> tuple[Any, Any]:
+def propose(
+    optimizer: Optimizer, state: Descent, loss: Callable[[PyTree], Array]
+) -> tuple[PyTree, PyTree]:
     """The optimiser's update and next state. L-BFGS and its like need the extra arguments."""
     params, value, gradient, metric, _ = state.point
     # optax's line searches insist that the function takes every argument they do not know.
@@ -77,7 +82,7 @@ def propose(optimizer: Any, state: Descent, loss: Callable[[Any], Array]) -> tup
     return optax.tree.cast_like(update, params), optax.tree.cast_like(memory, state.memory)
 
 
-def search(optimizer: Optimizer, state: Descent, visit: Callable[[Any], Point]) -> Descent:
+def search(optimizer: Optimizer, state: Descent, visit: Callable[[PyTree], Point]) -> Descent:
     """Halve the optimiser's update until the value falls. An uphill update restarts it."""
     old = state.point
     update, memory = propose(optimizer, state, lambda params: visit(params).value)
@@ -122,9 +127,9 @@ def spectral_start(
     return U * problem.active, V * problem.active
 
 
-def _scaled_gradient(point: Point) -> Any:
+def _scaled_gradient(point: Point) -> PyTree:
     return jax.tree.map(divide_right, point.gradient, point.metric)
 
 
-def _dot(first: Any, second: Any) -> Array:
+def _dot(first: PyTree, second: PyTree) -> Array:
     return jax.tree.reduce(jnp.add, jax.tree.map(jnp.vdot, first, second))

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc.core.axes import PyTree
 from jaxmc.core.linalg import balance, epsilon, ratio, squared_norm, whitening
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.solvers import descent
@@ -201,10 +202,10 @@ def _turn(S: Array, update: Array, angle: float) -> Array:
 def _growing_momentum() -> Optimizer:
     """D ← G + t / (t + 3) · D, and the update is −D."""
 
-    def init(params: Any) -> Any:
+    def init(params: PyTree) -> PyTree:
         return jnp.zeros((), params.dtype), jnp.zeros_like(params)
 
-    def update(updates: Any, state: Any, params: Any = None) -> Any:
+    def update(updates: PyTree, state: PyTree, params: PyTree = None) -> PyTree:
         t, D = state
         D = updates + t / (t + 3) * D
         return -D, (t + 1, D)

@@ -6,7 +6,7 @@ solve this from products with H, and `custom_linear_solve` gives both modes.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxmc.core.axes import PyTree
 from jaxmc.core.kernels import residual_product
 from jaxmc.core.linalg import dot, eigh, epsilon, precise, project_out, ratio, squared_norm
 from jaxmc.core.problem import Factors, Problem, lay_out
@@ -126,7 +127,7 @@ class Curvature:
             after = jnp.vdot(residual, smooth)
             return x, residual, smooth + after / left * direction, after, steps + 1, curvature > 0
 
-        start: Any = (self.origin, rhs, smooth, first, jnp.int32(0), jnp.bool_(True))
+        start: PyTree = (self.origin, rhs, smooth, first, jnp.int32(0), jnp.bool_(True))
         x, _, _, left, steps, convex = lax.while_loop(unfinished, iterate, start)
         residual = jnp.sqrt(jnp.abs(ratio(left, first)))
         solved = residual <= jnp.maximum(10 * target, acceptable)
@@ -183,15 +184,15 @@ class Curvature:
         return Factors(rows[:, :k], cols[:, :k], rows[:, k], cols[:, k + 1])
 
 
-def without_derivative(tree: Any, message: str) -> Any:
+def without_derivative(tree: PyTree, message: str) -> PyTree:
     """The same values; differentiating through them raises NotImplementedError(message)."""
 
     @jax.custom_jvp
-    def identity(tree: Any) -> Any:
+    def identity(tree: PyTree) -> PyTree:
         return tree
 
     @identity.defjvp
-    def refuse(*_: Any) -> Any:
+    def refuse(*_: object) -> PyTree:
         raise NotImplementedError(message)
 
     return identity(tree)
@@ -205,12 +206,12 @@ def at_optimum(problem: Problem, optimum: Factors, stationarity: Array) -> Facto
 
 @partial(at_optimum.defjvp, symbolic_zeros=True)
 @precise
-def _follow(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Factors, Factors]:
+def _follow(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[Factors, Factors]:
     problem, optimum, stationarity = without_derivative(
         primals, "jaxmc.fit has first derivatives only. Take differences of jax.grad for more."
     )
     leaves = jax.tree.leaves(problem)
-    tree: Any = jax.tree.structure(problem)
+    tree: PyTree = jax.tree.structure(problem)
     changes = {
         i: tangent
         for i, tangent in enumerate(tree.flatten_up_to(tangents[0]))
@@ -224,7 +225,7 @@ def _follow(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Factor
         return curvature.gradient(curvature.origin, moved, jax.grad(moved.misfit))
 
     @precise
-    def solve(_: Any, rhs: Array) -> Array:
+    def solve(_: object, rhs: Array) -> Array:
         x, outcome = curvature.solve(rhs)
         return jnp.where(outcome.solved, x, np.float32(np.nan))
 

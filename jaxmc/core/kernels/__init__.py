@@ -5,12 +5,11 @@ of lines together with `sums`, the only way to the entries. So the solvers and t
 know which of the three forms they have: `sparse` for a CPU, `batched` for an accelerator, `dense`.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc.core.axes import PyTree
 from jaxmc.core.entries import Entries, Lines, block_shape
 from jaxmc.core.kernels import batched, sparse
 from jaxmc.core.kernels.batched import BatchedBlocks
@@ -28,9 +27,8 @@ _PARTS = 8  # in which many entries are laid out, so that their positions take l
 def make_blocks(entries: Entries, units: Units | None = None) -> tuple[Blocks, Blocks]:
     """The blocks of the rows and of the columns, with the values scaled to `units`."""
     if entries.by_col is not None:
-        return _listed(entries, entries.by_row, units, 0), _listed(
-            entries, entries.by_col, units, 1
-        )
+        rows = _listed(entries, entries.by_row, units, axis=0)
+        return rows, _listed(entries, entries.by_col, units, axis=1)
     n, m = entries.shape
     scaled = entries.values if units is None else units.scaled(entries.values, entries.cols)
     values, weights = (
@@ -89,7 +87,7 @@ def product(
 ) -> Array:
     """S @ table for the sparse matrix Sᵢⱼ = wᵢⱼ (aᵢⱼ − shiftⱼ − levelᵢ)."""
 
-    def block(sums: Sums, shared: Any, level: Array | None) -> Array:
+    def block(sums: Sums, shared: PyTree, level: Array | None) -> Array:
         return sums(Terms(shared[0], shift=shared[1], level=level))[0]
 
     return blocks.map(block, table.shape[1], jax.tree.map(with_zero_row, (table, shift)), level)
@@ -98,7 +96,7 @@ def product(
 def residual_product(blocks: Blocks, points: Array, other: Array, table: Array) -> Array:
     """S @ table for the sparse matrix Sᵢⱼ = wᵢⱼ (aᵢⱼ − pointsᵢ · otherⱼ)."""
 
-    def block(sums: Sums, shared: Any, point: Array) -> Array:
+    def block(sums: Sums, shared: PyTree, point: Array) -> Array:
         return sums(Terms(shared[0], point=point, other=shared[1]))[0]
 
     return blocks.map(block, table.shape[1], jax.tree.map(with_zero_row, (table, other)), points)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxmc.core.axes import PyTree
 from jaxmc.core.kernels.terms import Terms, on_each_device, take, visit_blocks, weigh
 from jaxmc.core.pieces import TILE, Pieces
 
@@ -27,10 +27,12 @@ class BatchedBlocks:
     large: bool = field(metadata={"static": True})
     mesh: Mesh | None = field(metadata={"static": True})
 
-    def map(self, function: Callable[..., Array], width: int, shared: Any, *per_line: Any) -> Array:
+    def map(
+        self, function: Callable[..., Array], width: int, shared: PyTree, *per_line: PyTree
+    ) -> Array:
         """As `SparseBlocks.map`."""
 
-        def local(blocks: BatchedBlocks, arrays: Any) -> Array:
+        def local(blocks: BatchedBlocks, arrays: PyTree) -> Array:
             lines = jnp.asarray(blocks.plan.line)
             blank = jnp.zeros((self.size, width), self.values.dtype)
             return visit_blocks(function, blocks._sums, lines, np.int32(len(lines)), arrays, blank)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxmc.core.axes import PyTree
 from jaxmc.core.devices import platform
 from jaxmc.core.kernels.terms import Terms, on_each_device
 from jaxmc.core.pieces import BLOCK_LINES
@@ -29,7 +29,9 @@ class DenseBlocks:
     def size(self) -> int:
         return len(self.values)
 
-    def map(self, function: Callable[..., Array], width: int, shared: Any, *per_line: Any) -> Array:
+    def map(
+        self, function: Callable[..., Array], width: int, shared: PyTree, *per_line: PyTree
+    ) -> Array:
         """As `SparseBlocks.map`."""
         if self.mesh is None:
             return self._map(function, width, shared, per_line)
@@ -38,12 +40,14 @@ class DenseBlocks:
             lambda x: jnp.pad(x, [(0, more)] + [(0, 0)] * (x.ndim - 1), "edge"), (self, per_line)
         )
 
-        def local(part: Any, shared: Any) -> Array:
+        def local(part: PyTree, shared: PyTree) -> Array:
             return part[0]._map(function, width, shared, part[1])
 
         return on_each_device(local, split, shared, self.mesh, add=False)[: self.size]
 
-    def _map(self, function: Callable[..., Array], width: int, shared: Any, per_line: Any) -> Array:
+    def _map(
+        self, function: Callable[..., Array], width: int, shared: PyTree, per_line: PyTree
+    ) -> Array:
         cells, most = _CPU_CELLS, self.most_lines
         if platform(self.mesh) != "cpu":
             cells, most = _ACCELERATOR_CELLS, BLOCK_LINES

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxmc.core.axes import PyTree
 from jaxmc.core.kernels.terms import Terms, on_each_device, take, visit_blocks, weigh
 from jaxmc.core.linalg import VECTOR, for_update
 from jaxmc.core.plan import PACE_BITS, Plan
@@ -25,13 +25,15 @@ class SparseBlocks:
     large: bool = field(metadata={"static": True})
     mesh: Mesh | None = field(metadata={"static": True})
 
-    def map(self, function: Callable[..., Array], width: int, shared: Any, *per_line: Any) -> Array:
+    def map(
+        self, function: Callable[..., Array], width: int, shared: PyTree, *per_line: PyTree
+    ) -> Array:
         """Stack `function(sums, shared, *rows of per_line)`, of `width` columns, over all lines.
 
         The function must get its arrays this way: those it closes over would not reach a device.
         """
 
-        def local(blocks: SparseBlocks, arrays: Any) -> Array:
+        def local(blocks: SparseBlocks, arrays: PyTree) -> Array:
             plan, blank = blocks.plan, jnp.zeros((self.size, width), self.values.dtype)
             return visit_blocks(function, blocks._sums, plan.line, plan.used[0], arrays, blank)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxmc.core.axes import PyTree
 from jaxmc.core.entries import lookup
 from jaxmc.core.linalg import VECTOR
 
@@ -73,7 +74,7 @@ def visit_blocks(
     sums: Callable[[Array, Terms], tuple[Array, Array]],
     lines: Array,
     count: Array | np.int32,
-    arrays: tuple[Any, Any],
+    arrays: tuple[PyTree, PyTree],
     blank: Array,
 ) -> Array:
     """Fill `blank` from the first `count` blocks, given their [blocks, places] lines.
@@ -92,16 +93,23 @@ def visit_blocks(
 
 
 def on_each_device(
-    function: Callable[[Any, Any], Any], split: Any, shared: Any, mesh: Mesh | None, add: bool
-) -> Any:
+    function: Callable[[PyTree, PyTree], PyTree],
+    split: PyTree,
+    shared: PyTree,
+    mesh: Mesh | None,
+    add: bool,
+) -> PyTree:
     """function(a device's part of `split`, shared). The results are added up, or stay split."""
     if mesh is None:
         return function(split, shared)
     parts, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
 
-    def local(split: Any, shared: Any) -> Any:
+    def local(split: PyTree, shared: PyTree) -> PyTree:
         result = function(split, shared)
         return lax.psum(result, mesh.axis_names) if add else result
 
-    specs: Any = {"in_specs": (parts, whole), "out_specs": whole if add else parts}
-    return jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(split, shared)
+    result = whole if add else parts
+    mapped = jax.shard_map(
+        local, mesh=mesh, in_specs=(parts, whole), out_specs=result, check_vma=False
+    )
+    return mapped(split, shared)

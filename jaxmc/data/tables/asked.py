@@ -20,10 +20,12 @@ from jaxmc.data.ids import show
 from jaxmc.data.messages import warn
 from jaxmc.data.types import Id
 
+Kind = str | tuple[Id, ...]  # a name, or the levels of an ordinal
+
 ROOM = Room(guessed=64, declared=256)  # Each level costs the sampler a column.
 
 
-def asked_column(name: Id, cells: Cells, kind: str | tuple[Id, ...]) -> Column:
+def asked_column(name: Id, cells: Cells, kind: Kind) -> Column:
     """A column of the kind that the user gave, or an ordinal with the levels that they gave."""
     if kind == "skip":
         return skipped(name, "asked")

@@ -1,8 +1,7 @@
 """Warnings about a table that can be read, but may not mean what it is taken for."""
 
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse
@@ -14,6 +13,7 @@ from jaxmc.data.ids import show
 from jaxmc.data.messages import warn
 from jaxmc.data.names import names_a_rater_or_item
 from jaxmc.data.tables.reading import Table
+from jaxmc.data.types import Id
 
 _CODE = re.compile(r"-(1|7|8|9)|-?(9{2,}[6789]?|9[678]|7{3,}|8{3,}|9{2,}\.9+)|-(77|88|1000+)")
 _GAP_LEVELS = GAP_WORDS - {"none", "-", "--"}  # As levels, these three usually mean what they say.
@@ -25,7 +25,9 @@ def warn_about(table: Table) -> None:
         warn(message)
 
 
-def warn_of_empty(axis: str, names: Any, outcome: str, advice: str = "") -> None:
+def warn_of_empty(
+    axis: str, names: Sequence[Id] | np.ndarray, outcome: str, advice: str = ""
+) -> None:
     """Name the rows or the columns that hold no value, and say what becomes of them."""
     if len(names) == 1:
         subject = f"{axis.capitalize()} {show(names)} has no values, and is"
@@ -39,7 +41,7 @@ def _likely_codes(table: Table) -> Iterator[str]:
     entries, columns = table.entries, table.schema.modelled
     order = np.argsort(entries.cols.astype(np.min_scalar_type(len(columns))), kind="stable")
     ends = np.cumsum(np.bincount(entries.cols, minlength=len(columns)))
-    found: dict[Any, list[Any]] = {}
+    found: dict[Id, list[Id]] = {}
     for column, values in zip(columns, np.split(entries.values[order], ends[:-1]), strict=True):
         for code in _codes_in(column, values):
             found.setdefault(code, []).append(column.name)
@@ -51,16 +53,16 @@ def _likely_codes(table: Table) -> Iterator[str]:
         )
 
 
-def _codes_in(column: Column, values: np.ndarray) -> list[Any]:
+def _codes_in(column: Column, values: np.ndarray) -> list[Id]:
     if not column.levels:
         distinct = np.unique(values)
-        return _far_codes(distinct) + [-code for code in _far_codes(-distinct[::-1], sign=-1)]
+        return [*_far_codes(distinct), *(-code for code in _far_codes(-distinct[::-1], sign=-1))]
     words = [x for x in column.levels if isinstance(x, str) and x.strip().lower() in _GAP_LEVELS]
     long_codes = [x for x in column.levels if re.fullmatch(r"-9{2,}|9{3,}", str(x))]
     return words + long_codes
 
 
-def _far_codes(distinct: np.ndarray, sign: int = 1) -> list[Any]:
+def _far_codes(distinct: np.ndarray, sign: int = 1) -> list[float]:
     """The lowest of the sorted values, if they are spelled like codes and lie far from the rest.
 
     Codes come in runs, such as 97, 98 and 99, so several are set aside before measuring.
@@ -91,7 +93,7 @@ def _unlinked_groups(table: Table) -> Iterator[str]:
     links = scipy.sparse.coo_array((np.ones(len(pairs[0]), bool), pairs), (len(columns),) * 2)
     group_of = connected_components(links, directed=False)[1]
     observed = np.flatnonzero(np.bincount(entries.cols, minlength=len(columns)))
-    groups: dict[int, list[Any]] = {}
+    groups: dict[int, list[Id]] = {}
     for j in observed:
         groups.setdefault(group_of[j], []).append(columns[j].name)
     if len(groups) > 1:

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -14,12 +13,12 @@ from jaxmc.data.tables.doubts import warn_of_empty
 from jaxmc.data.tables.reading import Table
 from jaxmc.data.tables.writing import find_gaps
 from jaxmc.data.triplets import Triplets, select
-from jaxmc.data.types import Id
+from jaxmc.data.types import Id, Matrix
 
 _GIVE_Y = " Side information Y that describes a row lets it be filled."
 
 
-def gaps_to_fill(table: Any, read: Table, Y: Any) -> np.ndarray:
+def gaps_to_fill(table: Matrix, read: Table, Y: Matrix | None) -> np.ndarray:
     """The gaps, as a mask of shape [rows, modelled columns], less those of empty lines."""
     gaps = find_gaps(table, read.schema)
     rows, columns = empty_rows(read, Y), empty_columns(read)
@@ -35,7 +34,7 @@ def gaps_to_fill(table: Any, read: Table, Y: Any) -> np.ndarray:
     return gaps
 
 
-def empty_rows(table: Table, Y: Any = None) -> np.ndarray:
+def empty_rows(table: Table, Y: Matrix | None = None) -> np.ndarray:
     """Which rows have no entry, no date and nothing in Y."""
     entries = table.entries
     empty = np.bincount(entries.rows, minlength=entries.shape[0]) == 0
@@ -55,7 +54,7 @@ def empty_columns(table: Table) -> np.ndarray:
     return np.bincount(table.entries.cols, minlength=table.entries.shape[1]) == 0
 
 
-def empty_names(table: Table) -> list[Any]:
+def empty_names(table: Table) -> list[Id]:
     """The names of the columns with no value, modelled or not."""
     schema = table.schema
     modelled = {schema.positions[j] for j in np.flatnonzero(empty_columns(table))}

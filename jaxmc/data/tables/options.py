@@ -1,21 +1,25 @@
 """The arguments `kinds`, `bounds` and `missing_values`, checked and given to their columns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from difflib import get_close_matches
 from math import inf
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxmc.data.arrays import is_number
 from jaxmc.data.columns import KINDS
 from jaxmc.data.ids import plain, show
+from jaxmc.data.tables.asked import Kind
+from jaxmc.data.types import Bounds, Codes, Id, Kinds
+
+T = TypeVar("T")
 
 _LISTS = (list, tuple, set, frozenset, range, np.ndarray)
 
 
-def column_kinds(kinds: Any, names: list[Any]) -> list[Any]:
+def column_kinds(kinds: Kinds, names: list[Id]) -> list[Kind | None]:
     """For each column None, a kind, or the levels of an ordinal as a tuple."""
     if isinstance(kinds, _LISTS):
         raise TypeError(
@@ -25,30 +29,32 @@ def column_kinds(kinds: Any, names: list[Any]) -> list[Any]:
     return _by_column("kinds", kinds, names, _kind)
 
 
-def column_bounds(bounds: Any, names: list[Any]) -> list[tuple[float, float] | None]:
+def column_bounds(bounds: Bounds, names: list[Id]) -> list[tuple[float, float] | None]:
     """For each column None, or its limits with ±inf for none."""
     return _by_column("bounds", bounds, names, _bounds)
 
 
-def column_codes(missing_values: Any, names: list[Any]) -> list[tuple[Any, ...]]:
+def column_codes(missing_values: Codes, names: list[Id]) -> list[tuple[Id, ...]]:
     """For each column, the codes that mean a gap."""
     return [codes or () for codes in _by_column("missing_values", missing_values, names, _codes)]
 
 
-def _by_column(argument: str, given: Any, names: list[Any], check: Any) -> list[Any]:
+def _by_column(
+    argument: str, given: object, names: list[Id], check: Callable[[object, str], T]
+) -> list[T | None]:
     if not isinstance(given, Mapping):
         return [None if given is None else check(given, argument)] * len(names)
-    places: dict[Any, list[int]] = {}
+    places: dict[Id, list[int]] = {}
     for j, name in enumerate(names):
         places.setdefault(name, []).append(j)
-    result: list[Any] = [None] * len(names)
+    result: list[T | None] = [None] * len(names)
     for key, value in given.items():
         for j in places.get(key) or [_position(argument, key, names)]:
             result[j] = None if value is None else check(value, f"{argument}[{key!r}]")
     return result
 
 
-def _position(argument: str, key: Any, names: list[Any]) -> int:
+def _position(argument: str, key: Id, names: list[Id]) -> int:
     """An integer that is no column's name is a position, unless it could be taken for a name."""
     unambiguous = names == list(range(len(names))) or not any(map(is_number, names))
     if isinstance(key, Integral) and unambiguous and -len(names) <= int(key) < len(names):
@@ -59,7 +65,7 @@ def _position(argument: str, key: Any, names: list[Any]) -> int:
     raise ValueError(f"{argument} names {key!r}, which is not one of the columns. {hint}")
 
 
-def _kind(kind: Any, where: str) -> Any:
+def _kind(kind: object, where: str) -> Kind:
     if isinstance(kind, str) and kind in KINDS:
         return kind
     if isinstance(kind, list | tuple | range):
@@ -86,7 +92,7 @@ def _bounds(pair: Any, where: str) -> tuple[float, float]:
     return low, high
 
 
-def _codes(codes: Any, where: str) -> tuple[Any, ...]:
+def _codes(codes: object, where: str) -> tuple[Id, ...]:
     import pandas as pd
 
     codes = list(codes) if isinstance(codes, _LISTS) else [codes]
@@ -98,7 +104,7 @@ def _codes(codes: Any, where: str) -> tuple[Any, ...]:
     return tuple(dict.fromkeys(plain(code) for code in codes if not pd.isna(code)))
 
 
-def _is_scalar(value: Any) -> bool:
+def _is_scalar(value: object) -> bool:
     from pandas.api.types import is_scalar
 
     return bool(is_scalar(value))

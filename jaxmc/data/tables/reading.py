@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,10 +15,11 @@ from jaxmc.data.labels import Labels
 from jaxmc.data.messages import warn
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.tables import options
-from jaxmc.data.tables.asked import ROOM, asked_column, with_bounds
+from jaxmc.data.tables.asked import ROOM, Kind, asked_column, with_bounds
 from jaxmc.data.tables.schema import TableSchema
 from jaxmc.data.tables.source import Source, check_size
 from jaxmc.data.triplets import Triplets
+from jaxmc.data.types import Bounds, Codes, Kinds, Matrix
 
 
 class Table(NamedTuple):
@@ -32,11 +33,11 @@ class Table(NamedTuple):
 
 
 def read_table(
-    table: Any,
+    table: Matrix,
     *,
-    kinds: Any = None,
-    bounds: Any = None,
-    missing_values: Any = None,
+    kinds: Kinds = None,
+    bounds: Bounds = None,
+    missing_values: Codes = None,
     schema: TableSchema | None = None,
 ) -> Table:
     """Read a frame, an array or a list of rows. With a `schema`, read new rows as it says."""
@@ -66,7 +67,7 @@ def read_table(
 
 
 def _infer(
-    source: Source, kinds: Any, bounds: Any, missing_values: Any
+    source: Source, kinds: Kinds, bounds: Bounds, missing_values: Codes
 ) -> tuple[TableSchema, dict[int, Cells]]:
     names = source.names
     if not source.rows or not names:
@@ -91,7 +92,7 @@ def _infer(
     return schema, cells
 
 
-def _column(source: Source, j: int, cells: Cells, kind: Any, for_all: bool) -> Column:
+def _column(source: Source, j: int, cells: Cells, kind: Kind | None, for_all: bool) -> Column:
     """One kind for all columns leaves out ids and dates, and text where numbers are asked for."""
     name = source.names[j]
     if kind is None or for_all:
@@ -102,7 +103,9 @@ def _column(source: Source, j: int, cells: Cells, kind: Any, for_all: bool) -> C
     return asked_column(name, cells, kind)
 
 
-def _bounded(column: Column, cells: Cells, bounds: Any, by_name: bool) -> Column:
+def _bounded(
+    column: Column, cells: Cells, bounds: tuple[float, float] | None, by_name: bool
+) -> Column:
     if bounds is None:
         return column
     if column.kind in NUMERIC:

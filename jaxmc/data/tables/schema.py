@@ -1,10 +1,10 @@
 """What each column of a table was taken for."""
 
 from dataclasses import astuple, dataclass
-from typing import Any
 
 from jaxmc.data.columns import Column
 from jaxmc.data.ids import id_from_json, id_to_json
+from jaxmc.data.types import Id, Json
 
 
 @dataclass(frozen=True)
@@ -12,7 +12,7 @@ class TableSchema:
     """How a table was read, so that new rows can be read alike."""
 
     columns: tuple[Column, ...]
-    missing_values: tuple[tuple[Any, ...], ...]
+    missing_values: tuple[tuple[Id, ...], ...]
     """For each column, the codes that mean a gap."""
     dates: tuple[tuple[int, str | None], ...] = ()
     """The position of each column of dates, and its format if it is text."""
@@ -29,7 +29,7 @@ class TableSchema:
         """The columns that are not skipped."""
         return tuple(self.columns[j] for j in self.positions)
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> Json:
         """The schema as a value that `json.dumps` takes."""
         return {
             "columns": [id_to_json(astuple(column)) for column in self.columns],
@@ -39,7 +39,7 @@ class TableSchema:
         }
 
     @classmethod
-    def from_json(cls, value: dict[str, Any]) -> "TableSchema":
+    def from_json(cls, value: Json) -> "TableSchema":
         """The inverse of `to_json`."""
         columns = tuple(Column(*id_from_json(column)) for column in value["columns"])
         codes, dates = id_from_json(value["missing_values"]), id_from_json(value["dates"])

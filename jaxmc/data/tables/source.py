@@ -1,7 +1,5 @@
 """A table of any library as a list of pandas Series."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxmc.data.arrays import as_array
@@ -9,6 +7,7 @@ from jaxmc.data.frames import backend_of, is_frame
 from jaxmc.data.ids import plain, show
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.tables.schema import TableSchema
+from jaxmc.data.types import DataFrame, Id, Matrix, Series
 
 MAX_CELLS = 100_000_000
 """The most rows × latent columns. The sampler holds about ten float32 arrays of that size."""
@@ -17,14 +16,14 @@ MAX_CELLS = 100_000_000
 class Source:
     """The columns of a frame, an array or nested lists, converted one at a time."""
 
-    def __init__(self, table: Any) -> None:
+    def __init__(self, table: Matrix) -> None:
         self.named = is_frame(table)
         self.backend = backend_of(table)
-        self.data: Any = table if self.named else _as_matrix(table)
+        self.data: DataFrame = table if is_frame(table) else _as_matrix(table)
         self.rows, width = self.data.shape
-        self.names: list[Any] = list(map(plain, table.columns) if self.named else range(width))
+        self.names: list[Id] = list(map(plain, table.columns) if is_frame(table) else range(width))
 
-    def series(self, position: int) -> Any:
+    def series(self, position: int) -> Series:
         """One column."""
         import pandas as pd
 
@@ -70,7 +69,7 @@ def check_size(rows: int, columns: int, detail: str = "") -> None:
         )
 
 
-def _as_matrix(table: Any) -> np.ndarray:
+def _as_matrix(table: Matrix) -> np.ndarray:
     if is_sparse(table):
         raise TypeError(
             "A sparse matrix is not a table: what it does not store could be gaps or zeros. For "
@@ -93,7 +92,7 @@ def _as_matrix(table: Any) -> np.ndarray:
     return array
 
 
-def _from_numpy(column: np.ndarray) -> Any:
+def _from_numpy(column: np.ndarray) -> Series:
     import pandas as pd
 
     cells, mask = np.asarray(column), np.ma.getmask(column)
@@ -108,7 +107,7 @@ def _from_numpy(column: np.ndarray) -> Any:
     return (series.convert_dtypes() if cells.dtype.kind in "biu" else series).mask(mask)
 
 
-def _from_polars(column: Any) -> Any:
+def _from_polars(column: Series) -> Series:
     import pandas as pd
     import polars as pl
 

@@ -6,18 +6,20 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxmc.data.cells import AMOUNT, Cells, bare
 from jaxmc.data.columns import NUMERIC, Column
 from jaxmc.data.ids import object_array
 from jaxmc.data.tables.schema import TableSchema
 from jaxmc.data.tables.source import Source
+from jaxmc.data.types import DataFrame, Matrix, Series
 
 Change = tuple[int, np.ndarray, np.ndarray]
 """A column's position, the rows to fill, and what to put there."""
 
 
-def write_table(table: Any, schema: TableSchema, values: Any) -> Any:
+def write_table(table: Matrix, schema: TableSchema, values: ArrayLike) -> Any:
     """A copy of `table` with its gaps taken from `values`, of shape [rows, modelled columns].
 
     `values` holds numbers, or the positions of levels. Where it is NaN, a gap stays as it is.
@@ -36,7 +38,7 @@ def write_table(table: Any, schema: TableSchema, values: Any) -> Any:
     return filled.view(np.matrix) if isinstance(table, np.matrix) else filled
 
 
-def find_gaps(table: Any, schema: TableSchema) -> np.ndarray:
+def find_gaps(table: Matrix, schema: TableSchema) -> np.ndarray:
     """The cells that `write_table` can fill, as a mask of shape [rows, modelled columns]."""
     return np.column_stack([cells.gaps for _, _, cells in _modelled(Source(table), schema)])
 
@@ -51,7 +53,7 @@ def _modelled(source: Source, schema: TableSchema) -> Iterator[tuple[Column, int
         )
 
 
-def _changes(source: Source, schema: TableSchema, values: Any) -> Iterator[Change]:
+def _changes(source: Source, schema: TableSchema, values: ArrayLike) -> Iterator[Change]:
     values, shape = np.asarray(values), (source.rows, len(schema.positions))
     if values.shape != shape:
         raise ValueError(f"values must have shape {shape}, but has {values.shape}.")
@@ -139,7 +141,7 @@ def _write_array(array: np.ndarray, changes: Iterator[Change]) -> np.ndarray:
     return text.astype(np.promote_types(text.dtype, array.dtype))
 
 
-def _write_pandas(frame: Any, changes: Iterator[Change]) -> Any:
+def _write_pandas(frame: DataFrame, changes: Iterator[Change]) -> DataFrame:
     import pandas as pd
 
     filled = frame.copy()
@@ -149,7 +151,7 @@ def _write_pandas(frame: Any, changes: Iterator[Change]) -> Any:
     return filled
 
 
-def _put(series: Any, rows: np.ndarray, fills: np.ndarray) -> Any:
+def _put(series: Series, rows: np.ndarray, fills: np.ndarray) -> Series:
     """The dtype changes only for new rows whose column cannot hold what the fit's did."""
     import pandas as pd
 
@@ -169,10 +171,10 @@ def _put(series: Any, rows: np.ndarray, fills: np.ndarray) -> Any:
     return pd.concat(parts, ignore_index=True).take(order)
 
 
-def _write_polars(frame: Any, changes: Iterator[Change]) -> Any:
+def _write_polars(frame: DataFrame, changes: Iterator[Change]) -> DataFrame:
     import polars as pl
 
-    def put(series: Any, rows: np.ndarray, fills: np.ndarray) -> Any:
+    def put(series: Series, rows: np.ndarray, fills: np.ndarray) -> Series:
         dtype = series.dtype
         new = pl.Series(fills.tolist(), dtype=dtype if dtype == pl.Object else None, strict=False)
         if dtype == pl.Null or (dtype.is_numeric() and not new.dtype.is_numeric()):

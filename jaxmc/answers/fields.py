@@ -1,0 +1,47 @@
+"""What a `Model` holds, for the modules that it is built on."""
+
+from dataclasses import dataclass, field
+
+from jax import Array
+
+from jaxmc.answers.base import Answers
+from jaxmc.answers.parts import Description, RowPrior, SideModel
+from jaxmc.core.axes import M, MxK, N, NxK
+from jaxmc.core.problem import Factors
+from jaxmc.core.scaling import Units
+from jaxmc.solvers import ADMMState, History
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ModelFields(Answers):
+    U: NxK
+    V: MxK
+    row_offsets: N
+    col_offsets: M
+    units: Units
+    side: SideModel | None
+    lam: Array
+    gamma: Array
+    shrinkage: Array
+    tol: Array
+    objective: Array
+    converged: Array
+    iterations: Array
+    history: History
+    state: ADMMState | None
+    description: Description = field(metadata={"static": True})
+    unobserved: Array | None = None
+    prior: RowPrior | None = None
+
+    @property
+    def rank(self) -> int:
+        return self.U.shape[-1]
+
+    @property
+    def factors(self) -> Factors:
+        return Factors(self.U, self.V, self.row_offsets, self.col_offsets)
+
+    @property
+    def side_names(self) -> tuple[str, ...]:
+        """The columns of Y as they were encoded, such as "age" or "genres=Drama"."""
+        return () if self.description.schema is None else self.description.schema.names
