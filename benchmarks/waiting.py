@@ -1,8 +1,8 @@
-"""Automatic fits in new processes with an empty cache, beside an earlier release.
+"""Automatic fits in new processes with an empty cache.
 
-python benchmarks/waiting.py FOLDER_OF_DATA_SETS FOLDER_OF_THE_RELEASE [NAME_OF_A_DATA_SET ...]
+python benchmarks/waiting.py FOLDER_OF_DATA_SETS [NAME_OF_A_DATA_SET ...]
 
-The release's folder is the one that holds its `jaxmc` package. Times include the imports.
+Times include the imports.
 """
 
 import compileall
@@ -28,10 +28,10 @@ def child(folder: str) -> None:
     print(ended)
 
 
-def timed(project: Path, folder: Path) -> tuple[float, float]:
+def timed(folder: Path) -> tuple[float, float]:
     """Wall and processor seconds, with a copy of the package that has bytecode and no cache."""
     with tempfile.TemporaryDirectory() as home:
-        shutil.copytree(project / "jaxmc", Path(home, "jaxmc"))
+        shutil.copytree(Path(__file__).resolve().parents[1] / "jaxmc", Path(home, "jaxmc"))
         compileall.compile_dir(home, quiet=1)
         os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
         os.environ.update(PYTHONPATH=home, JAXMC_CACHE=str(Path(home, "cache")))
@@ -40,22 +40,18 @@ def timed(project: Path, folder: Path) -> tuple[float, float]:
         return ended - began, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
 
-def main(data: str, release: str, *names: str) -> None:
+def main(data: str, *names: str) -> None:
     from datasets import tasks
 
-    columns = [f"{who}, {what}" for who in ("release", "now") for what in ("s", "CPU s", "RMSE")]
-    show("data", *columns, "times faster")
+    show("data", "s", "CPU s", "RMSE")
     for task in tasks(Path(data)):
         if names and task.name not in names:
             continue
-        cells = []
         with tempfile.TemporaryDirectory() as folder:
             np.save(Path(folder, "A.npy"), task.kept)
             np.save(Path(folder, "Y.npy"), task.Y)
-            for project in (Path(release), Path(__file__).resolve().parents[1]):
-                cells += timed(project, Path(folder))
-                cells.append(f"{task.rmse(np.load(Path(folder, 'guess.npy'))):.4g}")
-        show(task.name, *cells, cells[0] / cells[3])
+            times = timed(Path(folder))
+            show(task.name, *times, f"{task.rmse(np.load(Path(folder, 'guess.npy'))):.4g}")
 
 
 if __name__ == "__main__":

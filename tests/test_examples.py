@@ -78,3 +78,18 @@ def test_the_readme_code_runs(tmp_path, monkeypatch):
     assert (whole.loc[1, "kind"] == "dog") == (y[1] > 0) == (whole.loc[1, "kg"] > 20)
     assert scope["low"] < whole.loc[0, "kg"] < scope["high"]
     assert scope["slope"] > 0
+
+
+def test_every_link_in_the_manual_leads_somewhere():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings}
+
+    for page in ROOT / "README.md", *(ROOT / "docs").glob("*.md"):
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?(.*?)\)", page.read_text("utf-8")):
+            target = page.parent / (path or page.name)
+            assert target.exists() and (not anchor or anchor in anchors(target)), (
+                page,
+                path,
+                anchor,
+            )
