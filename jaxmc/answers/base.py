@@ -86,10 +86,8 @@ class Answers(ABC):
             if about.row_labels.positional and about.col_labels.positional and unknown == "error":
                 return self.predict_at(rows, cols)
             raise TypeError("Labels cannot be looked up under tracing. Use predict_at.")
-        missing = "error" if unknown == "error" else "mark"
-        rows = about.row_labels.positions(rows, "row", missing)
-        cols = about.col_labels.positions(cols, "column", missing)
-        return jax.device_put(self._cells(*_broadcast(rows, cols), fall_back=True))
+        rows, cols = self._positions(rows, cols, unknown)
+        return jax.device_put(self._cells(rows, cols, fall_back=True))
 
     @own_mesh()
     def predict_at(self, rows: Ids, cols: Ids) -> Array:
@@ -177,6 +175,13 @@ class Answers(ABC):
     def save(self, path: StrPath) -> None:
         """Write one file, atomically, that `jaxmc.load` reads. It holds no pickle."""
         write_archive(path, *self._FORMAT, *self._contents())
+
+    def _positions(self, rows: Ids, cols: Ids, unknown: str) -> list[np.ndarray]:
+        check_choice("unknown", unknown, ("error", "offsets"))
+        about, missing = self.description, "error" if unknown == "error" else "mark"
+        rows = about.row_labels.positions(rows, "row", missing)
+        cols = about.col_labels.positions(cols, "column", missing)
+        return list(np.broadcast_arrays(*_broadcast(rows, cols)))
 
     def _check_gaps(self, given: Triplets, rows: np.ndarray) -> None:  # noqa: B027
         """A result may warn here of gaps that it cannot fill well."""

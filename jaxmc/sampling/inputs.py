@@ -12,6 +12,7 @@ from jaxmc.core.observed import Observed, checked_triplets
 from jaxmc.core.settings import check_choice
 from jaxmc.data.columns import NUMERIC, Column
 from jaxmc.data.frames import is_frame
+from jaxmc.data.ids import plain
 from jaxmc.data.labels import Labels
 from jaxmc.data.matrix import shared_index
 from jaxmc.data.repeats import check_duplicates
@@ -76,7 +77,8 @@ def read_source(
         return as_table()
     if not is_stored and (kinds is not None or _text_columns(A) > _id_columns(A, entries)):
         return as_table()
-    names = entries.col_labels.ids.tolist()
+    # A frame's names are as it spells them, after any column of ids.
+    names = list(map(plain, getattr(A, "columns", entries.col_labels.ids)))[-entries.shape[1] :]
     if codes is not None:
         by_column = column_codes(codes, names)
         entries = check_entries(without_codes(entries, by_column), "A")

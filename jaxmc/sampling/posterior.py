@@ -10,14 +10,13 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxmc.answers.base import _broadcast
 from jaxmc.answers.placing import place_columns, place_rows, read_entries
 from jaxmc.answers.products import module_for
 from jaxmc.core.archive import Arrays
 from jaxmc.core.axes import Either
 from jaxmc.core.compiling import is_traced, own_mesh
 from jaxmc.core.observed import Input, Observed
-from jaxmc.core.settings import check_choice, check_count
+from jaxmc.core.settings import check_count
 from jaxmc.data.columns import Column
 from jaxmc.data.ids import object_array, plain, show
 from jaxmc.data.labels import Labels
@@ -236,13 +235,6 @@ class Posterior(PosteriorFields):
         cells, flat = self._predictive(rows, cols)
         low, high = predictive.central_interval(cells, self._with_unknown, flat, level)
         return low.reshape(np.shape(rows)), high.reshape(np.shape(rows))
-
-    def _positions(self, rows: Ids, cols: Ids, unknown: str) -> list[NDArray]:
-        check_choice("unknown", unknown, ("error", "offsets"))
-        about, missing = self.description, "error" if unknown == "error" else "mark"
-        rows = about.row_labels.positions(rows, "row", missing)
-        cols = about.col_labels.positions(cols, "column", missing)
-        return list(np.broadcast_arrays(*_broadcast(rows, cols)))
 
     @own_mesh()
     def _predictive(self, rows: NDArray, cols: NDArray) -> tuple[predictive.Predictive, NDArray]:
