@@ -126,7 +126,7 @@ def test_fit_writes_to_standard_output_without_a_name(saved, tmp_path, monkeypat
 def test_the_held_out_error_goes_to_stderr(run, monkeypatch):
     monkeypatch.setattr(jaxmc.Model, "validation", Validation(0.25, 1.5, 1200, 1, ()))
     assert "RMSE" not in run(f"complete A.csv {SIDE}")
-    assert "Held-out RMSE 0.25 on 1,200 entries; column means give 1.5." in run.err
+    assert "RMSE 0.25 in the units of A against 1.5 for column means, on 1,200 entries." in run.err
 
 
 def test_predict_finds_the_columns_of_the_fit_and_scores_given_values(run):

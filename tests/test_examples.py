@@ -61,6 +61,7 @@ def test_a_new_user_and_a_new_film_find_their_matches(monkeypatch, capsys):
     assert set(found["for_new_film"].ids) <= set(fans)
 
 
+@pytest.mark.thorough
 def test_several_processes_agree():
     command = [sys.executable, ROOT / "examples" / "several_processes.py"]
     output = subprocess.run(command, check=True, capture_output=True, text=True, timeout=300).stdout
@@ -76,7 +77,8 @@ def test_the_readme_code_runs(tmp_path, monkeypatch):
     assert abs(scope["filled"] - scope["truth"]).mean() < 0.2
     whole, y = scope["whole"], scope["Y"][:, 0]
     assert (whole.loc[1, "kind"] == "dog") == (y[1] > 0) == (whole.loc[1, "kg"] > 20)
-    assert scope["low"] < whole.loc[0, "kg"] < scope["high"]
+    (line,) = scope["intervals"].itertuples()
+    assert line.low < whole.loc[line.row, line.column] < line.high
     assert scope["slope"] > 0
 
 

@@ -57,7 +57,8 @@ for pair in zip(found, expected):
 """
 
 
-@pytest.mark.parametrize("columns", [261, pytest.param(21, marks=pytest.mark.thorough)])
+@pytest.mark.thorough
+@pytest.mark.parametrize("columns", [261, 21])
 def test_sampling_a_matrix_or_a_table_on_a_mesh_gives_the_same_draws(columns):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", SAMPLING, str(columns)]

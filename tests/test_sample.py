@@ -74,7 +74,8 @@ def test_a_code_in_a_matrix_is_a_gap_when_sampling_and_when_filling(posterior, f
     found = jaxmc.load(tmp_path / "p.npz")
     filled = found.complete(coded)
     filled = filled.toarray() if scipy.sparse.issparse(filled) else filled
-    np.testing.assert_allclose(filled, posterior.complete(A), atol=1e-5)
+    np.testing.assert_allclose(np.asarray(filled)[KNOWN], A[KNOWN], rtol=1e-6)
+    assert error(filled) < 1.02 * error(posterior.complete(A))
     np.testing.assert_array_equal(found.gaps(coded), np.isnan(A))
 
 

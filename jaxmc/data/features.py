@@ -40,14 +40,14 @@ class Feature:
         return tuple(f"{self.column}={level}" for level in self.levels)
 
 
-def infer_feature(name: str, column: Series, first: bool) -> Feature | None:
+def infer_feature(name: str, column: Series, named: bool, first: bool) -> Feature | None:
     """Choose the encoding of a column; None, with a warning, if it holds ids or free text."""
     cells = Cells(column).with_gap_words()
     if cells.gaps.all() or column.dtype.kind == "b":
         return Feature(name)
     if cells.declared or _holds_tags(cells):
         return _category(name, cells)
-    found = guess_column(name, cells, ROOM, named=True, first=first)
+    found = guess_column(name, cells, ROOM, named=named, first=first)
     if found.reason == "date":
         return _date(name, cells)
     if found.reason is not None:

@@ -91,10 +91,11 @@ def _check_width(width: int, schema: SideSchema) -> None:
 
 
 def _encode_frame(
-    Y: Matrix, row_labels: Labels, schema: SideSchema | None, extend: bool
+    Y: DataFrame, row_labels: Labels, schema: SideSchema | None, extend: bool
 ) -> EncodedSide:
     known = set() if schema is None else {feature.column for feature in schema.features}
-    body, positions, row_labels = match_rows(Y, row_labels, extend, known)
+    features = known if _may_hold_ids(Y) else set(map(str, Y.columns))
+    body, positions, row_labels = match_rows(Y, row_labels, extend, features)
     columns = _named_columns(body, known)
     if schema is None:
         for name in columns.keys() & map(str, getattr(Y, "attrs", {}).get("categories", ())):
@@ -114,6 +115,10 @@ def _encode_frame(
     blocks = [encode_feature(feature, columns[feature.column]) for feature in schema.features]
     values[positions] = np.vstack([block.T for block in blocks]).T
     return EncodedSide(values, row_labels, schema)
+
+
+def _may_hold_ids(Y: Frame) -> bool:
+    return not getattr(Y, "attrs", {}).get("no ids")
 
 
 def _named_columns(body: DataFrame, known: set[str]) -> dict[str, Series]:
@@ -149,7 +154,8 @@ def _parts(name: str, column: Series, known: set[str]) -> dict[str, Series]:
 
 def _infer_schema(columns: dict[str, Series], Y: Frame) -> SideSchema:
     first = str(Y.columns[0]) if len(columns) > 1 else None
-    features = (infer_feature(name, column, name == first) for name, column in columns.items())
+    named = _may_hold_ids(Y)
+    features = (infer_feature(name, x, named, name == first) for name, x in columns.items())
     schema = SideSchema(tuple(f for f in features if f is not None and f.names), backend_of(Y))
     if not schema.features:
         raise ValueError(

@@ -183,8 +183,9 @@ class LowRankImputer(Imputer):
             parts.insert(0, columns.set_axis(self.get_feature_names_out()[self._side], axis=1))
         if not parts:
             return None
-        # Renamed, since a first column called "id" or "index" would be taken for the rows' ids.
-        return pd.concat(parts, axis=1).rename(columns="[{}]".format)
+        table = pd.concat(parts, axis=1).rename(columns="[{}]".format)
+        table.attrs["no ids"] = True  # The user has said that these are features.
+        return table
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
