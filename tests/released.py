@@ -15,10 +15,10 @@ from unittest import mock
 
 import numpy as np
 import optax
+from jaxmc.completing import prepare
 
 import jaxmc
 from jaxmc.cli import program
-from jaxmc.completing import prepare
 from jaxmc.sampling import calls
 from jaxmc.sklearn import LowRankImputer, TableImputer
 from tests.helpers import SETTINGS, fit_frames, frames, sample
