@@ -28,7 +28,7 @@ class Medians:
 
     validation = SimpleNamespace(rmse=0.5, baseline_rmse=1.0, missed=0.1, baseline_missed=0.4)
 
-    def __init__(self, table, Y, options):
+    def __init__(self, table, Y, **options):
         entries, Medians.schema, Medians.Y = table.entries, table.schema, Y
         Medians.options = options
         medians = pd.Series(entries.values).groupby(entries.cols).quantile(0.5, "higher")
@@ -162,7 +162,7 @@ def test_a_stray_word_stays_with_a_warning_and_prices_keep_their_style(complete,
 
 def test_it_says_which_model_it_runs(complete, run):
     complete("--draws 7")
-    assert "Model: the sampler" in run.err and Medians.options.draws == 7
+    assert "Model: the sampler" in run.err and Medians.options["draws"] == 7
     for flag in "--dtype float32", "--checkpoint c.npz":
         run(f"complete a.csv {flag}", 1)  # a fit takes no text
         assert f"Model: a low-rank fit, as in `jaxmc fit`, because of {flag.split()[0]}" in run.err

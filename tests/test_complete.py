@@ -29,7 +29,7 @@ def sampled(monkeypatch):
     """Stands in for the sampler: it fills with Y's first column, or with 7."""
     runs = []
 
-    def sample_table(table, Y, options):
+    def sample_table(table, Y, **options):
         labels = table.entries.row_labels
         fills = 7.0 if Y is None else encode_side(Y, labels, extend=False).values[:, :1]
         runs.append(table)

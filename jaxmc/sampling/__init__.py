@@ -11,8 +11,8 @@ the rows' prior is a mixture. In the conditionals, k counts a line's offset with
     The result         posterior, parts, predictive, intervals, new_rows, diagnostics
 """
 
-from jaxmc.sampling.calls import sample
+from jaxmc.sampling.calls import sample, sample_table
 from jaxmc.sampling.completing import complete
 from jaxmc.sampling.posterior import Posterior
 
-__all__ = ["Posterior", "complete", "sample"]
+__all__ = ["Posterior", "complete", "sample", "sample_table"]

@@ -1,6 +1,6 @@
 """`sample`: read, set up, start, run the chains, and package their draws."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from jaxmc.core.observed import Input, check_magnitude, float_type
 from jaxmc.core.settings import check_count
 from jaxmc.core.sharding import fingerprint, flat_mesh
 from jaxmc.data.atomic import check_target
-from jaxmc.data.tables import Table
+from jaxmc.data.tables import Table, warn_about
 from jaxmc.data.types import Bounds, Codes, Json, Kinds, Matrix, StrPath
 from jaxmc.sampling import pilot
 from jaxmc.sampling.chain import Chain, Target
@@ -117,9 +117,11 @@ def sample(
 
 
 @own_mesh()
-def sample_table(table: Table, Y: Matrix | None, options: Options) -> Posterior:
+def sample_table(table: Table, Y: Matrix | None = None, **options: Any) -> Posterior:
     """`sample` for a table that has been read. Rows that only Y has are left out."""
-    return _sample(table_source(table), Y, options, extend=False)
+    checked = Options(**options).checked()
+    warn_about(table)
+    return _sample(table_source(table), Y, checked, extend=False)
 
 
 def _sample(source: Source, Y: Matrix | None, options: Options, extend: bool) -> Posterior:

@@ -121,10 +121,11 @@ def prepare(
         entries = replace(read.entries, row_labels=Labels.range(len(table)))
         read, Y = read._replace(entries=entries), Y.reset_index(drop=True)
     gaps, posterior = gaps_to_fill(table, read, Y), None
-    warn_about(read)
     if gaps.any():
-        posterior = sample_table(read, Y, options)
+        posterior = sample_table(read, Y, **options._asdict())
         warn_if_no_better(posterior.validation)
+    else:
+        warn_about(read)
     return Completion(table, read.schema, posterior, gaps, options.seed)
 
 

@@ -7,12 +7,12 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxmc.data.frames import is_frame
-from jaxmc.data.tables import read_table, warn_about, write_table
+from jaxmc.data.tables import read_table, write_table
 from jaxmc.data.tables.doubts import warn_of_empty
 from jaxmc.data.tables.gaps import empty_columns, empty_names
 from jaxmc.data.tables.writing import find_gaps
 from jaxmc.data.types import Bounds, Codes, Kinds, Matrix
-from jaxmc.sampling.calls import Options, sample_table
+from jaxmc.sampling.calls import sample_table
 from jaxmc.sampling.completing import warn_if_no_better
 from jaxmc.sklearn.base import Imputer, Seed, Table
 
@@ -64,8 +64,7 @@ class TableImputer(Imputer):
         warn_of_empty(
             "column", empty_names(table), "filled with zero if numeric, or else left empty"
         )
-        warn_about(table)
-        self.posterior_ = sample_table(table, None, Options(seed=seed, progress=False).checked())
+        self.posterior_ = sample_table(table, seed=seed, progress=False)
         self.schema_ = table.schema
         self._seeds = np.random.default_rng(seed)
         warn_if_no_better(self.posterior_.validation)
