@@ -66,12 +66,11 @@ def is_plain(grid: Grid, column: int) -> bool:
 
 def with_points(labels: list[str], decimal: str) -> list[str]:
     """The numbers among the labels, respelled where Python would not read them as they are."""
-    cells = _digits(pa.chunked_array([labels], pa.string()))
-    is_foreign = np.isnan(parse(object_array(labels))) | (decimal == ",")
-    respelled = _without_marks(pa.chunked_array([labels], pa.string()), decimal).to_pylist()
-    return np.where(
-        is_foreign & _matches(cells, _pattern(decimal, True)), respelled, labels
-    ).tolist()
+    cells = pa.chunked_array([labels], pa.string())
+    are_numbers = _matches(_digits(cells), _pattern(decimal, True))
+    are_foreign = np.isnan(parse(object_array(labels))) | (decimal == ",")
+    respelled = _without_marks(cells, decimal).to_pylist()
+    return np.where(are_numbers & are_foreign, respelled, labels).tolist()
 
 
 def _without_marks(cells: pa.ChunkedArray, decimal: str) -> pa.ChunkedArray:

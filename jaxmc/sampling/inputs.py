@@ -77,9 +77,9 @@ def read_source(
         return as_table()
     if not is_stored and (kinds is not None or _text_columns(A) > _id_columns(A, entries)):
         return as_table()
-    # A frame's names are as it spells them, after any column of ids.
-    names = list(map(plain, getattr(A, "columns", entries.col_labels.ids)))[-entries.shape[1] :]
     if codes is not None:
+        # A frame's names are as it spells them, after any column of ids.
+        names = list(map(plain, getattr(A, "columns", entries.col_labels.ids)))[-entries.shape[1] :]
         by_column = column_codes(codes, names)
         entries = check_entries(without_codes(entries, by_column), "A")
     if not is_stored and _is_table(entries):

@@ -76,13 +76,13 @@ def _target(
     dtype, entries, cells, latent = posterior.dtype, None, None, None
     if posterior.links.curves is None:
         given = standard_entries(given, posterior.links)
-        seen = Seen(_row_blocks(given, dtype), mask_of(given).sum(axis=1).astype(dtype))
-        entries = seen, seen
     else:
         cells, latent = to_cells(given, posterior.links, dtype)
-    features = posterior.features.features(
-        Raw.of(side, given.shape[0], dates, mask_of(given)), dtype
-    )
+    mask = mask_of(given)
+    if cells is None:
+        seen = Seen(_row_blocks(given, dtype), mask.sum(axis=1).astype(dtype))
+        entries = seen, seen
+    features = posterior.features.features(Raw.of(side, given.shape[0], dates, mask), dtype)
     return Target(entries, cells, (features, features)), latent
 
 
