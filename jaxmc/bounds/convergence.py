@@ -74,9 +74,20 @@ def check_convergence(
     # An exact fit has an objective of next to nothing, and gradients that are only rounding.
     size = float(model.objective) + float(np.finfo(model.U.dtype).eps) * host.energy
     feasibility, stationarity = max(primal) / (_norm(U) or 1), float(np.sqrt(gain / (size or 1)))
-    gradients = map(_norm, (in_u, in_v, in_p, in_z, in_offsets))
-    verdicts = feasibility <= tol and stationarity <= tol, bool(dual <= tol * np.sqrt(host.rank))
-    return Convergence._make([*primal, dual, *gradients, feasibility, stationarity, *verdicts])
+    return Convergence(
+        projection_residual=primal[0],
+        copy_residual=primal[1],
+        dual_residual=dual,
+        u_residual=_norm(in_u),
+        v_residual=_norm(in_v),
+        p_residual=_norm(in_p),
+        z_residual=_norm(in_z),
+        offset_residual=_norm(in_offsets),
+        feasibility=feasibility,
+        stationarity=stationarity,
+        first_order=feasibility <= tol and stationarity <= tol,
+        eigenvector_condition=bool(dual <= tol * np.sqrt(host.rank)),
+    )
 
 
 def _rebuild(model: Model, A: Input, Y: Matrix | None) -> Problem:
@@ -118,9 +129,8 @@ def _outside(basis: NDArray, X: NDArray) -> NDArray:
 
 def _gain(host: HostProblem, gradient: NDArray, other: NDArray, B: NDArray) -> float:
     """What a Newton step would gain if every row had the typical curvature."""
-    density = (
-        host.unobserved + np.sum(host.weights - host.unobserved) / host.shape[0] / host.shape[1]
-    )
+    n, m = host.shape
+    density = host.unobserved + np.sum(host.weights - host.unobserved) / n / m
     ridge = np.sqrt(host.gamma) * np.eye(host.rank)
     root = np.vstack([np.sqrt(2 * density) * other, np.sqrt(2 * host.lam) * B.T, ridge])
     return _norm(np.linalg.solve(triangle_of(root).T, gradient.T)) ** 2 / 2

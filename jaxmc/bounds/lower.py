@@ -19,6 +19,8 @@ from jaxmc.solvers import ALS
 
 _WORTH = 0.005  # of the bound: the least possible gain for which a second fit is made
 _WORK = 5e8  # limits that fit's entries times its rank squared
+_RANK_FACTOR, _LEAST_RANK = 4, 32  # of that fit: over the given rank, and at the least
+_ITERATIONS = 300  # of that fit; an unfinished one only loosens the bound
 
 
 class LowerBound(NamedTuple):
@@ -93,9 +95,11 @@ def _without_side(
     data, settings = Data(data.observed, None, None), replace(settings, lam=0.0)
     factors = _fitted(data, settings, controls)
     value, chance = dual_bound(host, *factors, controls.seed)
-    rank = min(*host.shape, max(4 * host.rank, 32), int((_WORK / len(host.rows)) ** 0.5))
+    wanted, affordable = max(_RANK_FACTOR * host.rank, _LEAST_RANK), (_WORK / len(host.rows)) ** 0.5
+    rank = min(*host.shape, wanted, int(affordable))
     if rank > host.rank and host.completion_cost(*factors) - value > _WORTH * (value + tail):
-        factors = _fitted(data, replace(settings, rank=rank), replace(controls, max_iter=300))
+        shorter = replace(controls, max_iter=_ITERATIONS)
+        factors = _fitted(data, replace(settings, rank=rank), shorter)
         other, other_chance = dual_bound(host, *factors, controls.seed)
         return max(value, other), chance + other_chance
     return value, chance

@@ -52,7 +52,7 @@ def sdp_bound(host: HostProblem, U: NDArray, V: NDArray) -> float:
         lam=host.lam / known,
         gamma=host.gamma * unit / known,
     )
-    for options in _ATTEMPTS[sum(host.shape) > _INTERIOR_UP_TO :]:
+    for options in _ATTEMPTS if sum(host.shape) <= _INTERIOR_UP_TO else _ATTEMPTS[1:]:
         try:
             return known * _proven(host, radius / unit, options)
         except RuntimeError as error:

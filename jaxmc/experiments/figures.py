@@ -26,6 +26,8 @@ _LABELS = {
 }
 _LINEAR = ("side_r2", "fitted_rank")
 _MARKERS = "osD^vPX*<>h"
+_MOST_FEATURES = 24  # lines in one figure; more would not be legible
+_LINEAR_SPAN = 20  # sizes that differ by a larger factor get a logarithmic axis
 
 
 def sweep_figures(table: "pd.DataFrame") -> dict[str, "Figure"]:
@@ -45,7 +47,7 @@ def real_figures(table: "pd.DataFrame") -> dict[str, "Figure"]:
     figures = _comparison(table, "k", ("train_error", "test_error", "side_r2", "seconds"), about)
     means = table[table["method"] == first["method"]].groupby("k").mean(numeric_only=True)
     features = means[[name for name in means if name.startswith(FEATURE_PREFIX)]]
-    best = features.mean().sort_values(ascending=False).index[:24]  # more would not be legible
+    best = features.mean().sort_values(ascending=False).index[:_MOST_FEATURES]
     lines = {"overall": means["side_r2"]} | {n.removeprefix(FEATURE_PREFIX): means[n] for n in best}
     title = f"{first['method']}: R² of each feature"
     figure, (axes,) = _figure(1, 1, _title(title, table), height=6)
@@ -109,7 +111,7 @@ def _draw(axes: "Axes", lines: Mapping[str, "pd.Series"], x: str, y: str, log: b
     ticks = sorted({value for line in lines.values() for value in line.index})
     positive = any(0 < value < math.inf for line in lines.values() for value in line)
     axes.set(xlabel=x, ylabel=y, yscale="log" if log and positive else "linear")
-    if ticks[-1] > 20 * ticks[0]:
+    if ticks[-1] > _LINEAR_SPAN * ticks[0]:
         axes.set_xscale("log")
     else:
         axes.set_xticks(ticks)

@@ -63,7 +63,9 @@ def _sample_cells(rng: np.random.Generator, size: int, count: int) -> np.ndarray
     Keeping each cell independently gives a subset that is uniform given its size, and so does
     dropping the surplus at random.
     """
-    spare = 6 * math.isqrt(count) + 20
+    spare = (
+        6 * math.isqrt(count) + 20
+    )  # six standard deviations, so one try is nearly always enough
     chance = min((count + spare) / size, 1.0)
     while True:
         cells = rng.geometric(chance, count + 3 * spare)

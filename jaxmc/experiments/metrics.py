@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxmc.answers.model import Model
+from jaxmc.bounds.host import double, triangle_of
 from jaxmc.experiments.generator import Synthetic
 
 METRICS = ("objective", "error", "side_r2", "fitted_rank")
@@ -39,7 +40,7 @@ def fitted_rank(model: Model) -> int:
 def _factors(model: Model) -> tuple[np.ndarray, np.ndarray]:
     """Two matrices whose product is the model's prediction, offsets and units included."""
     parts = (*model.factors, model.units.centre, model.units.scale)
-    U, V, rows, cols, centre, scale = (np.asarray(part, np.float64) for part in parts)
+    U, V, rows, cols, centre, scale = map(double, parts)
     left = np.column_stack([U, rows, np.ones_like(rows)])
     return left, np.column_stack([V * scale[:, None], scale, centre + scale * cols])
 
@@ -49,5 +50,4 @@ def _core(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
     Unlike Gram matrices, it stays accurate when the product nearly cancels.
     """
-    first, second = (np.asarray(np.linalg.qr(factor, mode="r")) for factor in (left, right))
-    return first @ second.T
+    return triangle_of(left) @ triangle_of(right).T

@@ -25,7 +25,13 @@ class _Optax:
 optax = _Optax()
 Optimizer: TypeAlias = Any  # an optax.GradientTransformation
 
-_HALVINGS = 30
+MOMENTUM = 0.9  # optax's usual one
+_HALVINGS, _GROWTH = 30, 1.25  # of a step, in one search and for the next
+_ARMIJO = 1e-4  # the share of the slope's promise that a step must keep
+_WOLFE = 0.8  # of the first slope, that a step's own may rise to (Hager and Zhang 2005)
+_ROUNDINGS = 30  # values that differ by fewer count as level
+_START_STEPS = 10  # of subspace iteration
+_SEED = 0.01  # the size of a column that is seeded, over its spectral one
 
 
 class Point(NamedTuple):
@@ -94,16 +100,17 @@ def search(optimizer: Optimizer, state: Descent, visit: Callable[[PyTree], Point
         length = state.length / 2 ** trial[1]
         new = visit(optax.tree.add_scale(old.params, length, update))
         # Near the optimum values differ by rounding only, and the slope has to decide.
-        level = new.value <= old.value * (1 + 30 * epsilon(slope))
-        falls = new.value < old.value * (1 - 30 * epsilon(slope)) + 1e-4 * length * slope
-        return new, trial[1] + 1, falls | (level & (_dot(update, new.gradient) <= -0.8 * slope))
+        rounding = _ROUNDINGS * epsilon(slope)
+        level = new.value <= old.value * (1 + rounding)
+        falls = new.value < old.value * (1 - rounding) + _ARMIJO * length * slope
+        return new, trial[1] + 1, falls | (level & (_dot(update, new.gradient) <= -_WOLFE * slope))
 
     new, tries, found = lax.while_loop(
         lambda trial: ~trial[2] & (trial[1] < _HALVINGS),
         attempt,
         (old, jnp.zeros_like(slope), jnp.bool_(False)),
     )
-    length = jnp.minimum(1.25 * state.length / 2 ** (tries - 1), 1)
+    length = jnp.minimum(_GROWTH * state.length / 2 ** (tries - 1), 1)
     return choose(found, Descent(new, memory, length), begin(optimizer, old))
 
 
@@ -119,11 +126,11 @@ def spectral_start(
     problem: Problem, layout: Layout, probe: Array, init: Factors | None
 ) -> tuple[Array, Array]:
     """Factors to start from. A zero column of `init` has no gradient, so it is seeded."""
-    U, V = joint_svd(problem, layout, probe, describe_columns(layout), 10)
+    U, V = joint_svd(problem, layout, probe, describe_columns(layout), _START_STEPS)
     if init is not None:
         root = jnp.sqrt(jnp.linalg.norm(V, axis=0))
         live = jnp.any(init.U != 0, axis=0) & jnp.any(init.V != 0, axis=0)
-        U, V = choose(live, init[:2], (0.01 * U * root, 0.01 * ratio(V, root)))
+        U, V = choose(live, init[:2], (_SEED * U * root, _SEED * ratio(V, root)))
     return U * problem.active, V * problem.active
 
 

@@ -75,7 +75,7 @@ class FastImpute(Solver):
     @property
     def _optimizer(self) -> Optimizer:
         if self.angle is None:
-            return descent.scaled(self.optimizer, 0.9)
+            return descent.scaled(self.optimizer, descent.MOMENTUM)
         return optax.with_extra_args_support(self.optimizer or _growing_momentum())
 
     def check(self, problem: Problem) -> None:

@@ -19,6 +19,7 @@ from jaxmc.solvers.start import zero_filled
 
 _DECAY = 0.93  # of the extra threshold, per iteration
 _LEAST_EXTRA = 1e-3  # of σ₁; below this the extra threshold is dropped
+_START_STEPS = 20  # of subspace iteration; thresholds are shares of the σ₁ that it finds
 
 
 class State(NamedTuple):
@@ -61,7 +62,7 @@ class Imputing(Solver):
 
     def start(self, problem: Problem, layout: Layout, probe: Array, init: Factors | None) -> State:
         (n, m), k = problem.entries.shape, problem.rank
-        basis, right = zero_filled(layout, probe, 20)
+        basis, right = zero_filled(layout, probe, _START_STEPS)
         top = jnp.linalg.norm(right[:, 0])
         zero = jnp.zeros_like(top)
         if init is None:

@@ -46,7 +46,7 @@ class ScaledGD(Solver):
 
     @property
     def _optimizer(self) -> Optimizer:
-        return descent.scaled(self.optimizer, 0.9 if self.step_size is None else None)
+        return descent.scaled(self.optimizer, descent.MOMENTUM if self.step_size is None else None)
 
     def start(
         self, problem: Problem, layout: Layout, probe: Array, init: Factors | None
@@ -96,10 +96,8 @@ class ScaledGD(Solver):
                 B = problem.side_fit(U)[0]
                 metric[0] += 2 * problem.lam * B @ B.T
             metric = [matrix * (1 + 16 * epsilon(U) * identity) for matrix in metric]
-        else:
-            metric = [
-                gram + epsilon(U) * (gram.trace() + problem.gamma) * identity for gram in metric
-            ]
+        else:  # a ridge of the size of rounding, so that a vanishing column can be divided by
+            metric = [G + epsilon(U) * (G.trace() + problem.gamma) * identity for G in metric]
         return Point((U, V), value, tuple(G * problem.active for G in gradient), tuple(metric))
 
 
