@@ -96,9 +96,12 @@ def test_the_sampler_compiles(platform, kind):
     A, Y = synthetic(N, 300, 3, 7, missing=0.95).A, PROBLEM.Y
     if kind == "matrix with sparse Y":
         Y = scipy.sparse.random(N, 500, 0.02, random_state=0)
-    elif kind == "table":
-        A = pd.DataFrame(PROBLEM.U).assign(level=np.array(list("abcd")).repeat(N // 4))
+    elif kind == "table":  # with groups and a time, whose effects are a further step of its sweep
+        level, week = np.array(list("abcd")).repeat(N // 4), np.arange(N) % 10
+        A = pd.DataFrame(PROBLEM.U.cumsum(axis=0)).add_prefix("x")
+        A = A.assign(level=level, patient=np.arange(N) // 10, week=week)
     sweeps, arguments = compilers.first_sweeps(A, Y, rank=2)
+    assert bool(arguments[0].terms) == (kind == "table")
     program = build(platform, sweeps, *arguments)
     if kind == "matrix":
         assert_never_waits_for_the_host(platform, program)

@@ -3,13 +3,16 @@
 Each replicate starts afresh from the prior, so the test does not rest on the chain's mixing.
 """
 
+from operator import itemgetter
+
 import jax
 import numpy as np
 import pytest
 from jax import lax
 
-from jaxmc.sampling import cells, chain, lines, noise, prior
+from jaxmc.sampling import cells, chain, effects, lines, noise, prior
 from jaxmc.sampling.variates import Gamma, with_rng
+from property_tests import effects_model
 from property_tests.precision import limit
 from property_tests.sampler_model import M, N, draw_side, fitted, unknowns
 
@@ -17,9 +20,10 @@ pytestmark = pytest.mark.usefixtures("widest", "full_precision")
 REPLICATES, SWEEPS, WILD_CHANCE = 1200, 4, 0.1
 VARIABLE = np.array([0, 1, 2, 3, 3, 3])  # two numbers, a boolean and a category
 IS_LEVEL = VARIABLE == 3
+TERMS = effects_model.CROSSED, effects_model.SERIES
 
 
-def simulate(rng):
+def simulate(rng, drawn):
     (rows, row_features), (cols, col_features) = (
         draw_side(rng, N, True, False),
         draw_side(rng, M, False, True, sparse=True),
@@ -28,20 +32,24 @@ def simulate(rng):
     weights = (rng.uniform(0.5, 2, (N, 4)) * (rng.random((N, 4)) < 0.8))[:, VARIABLE]
     precision = np.outer(rows.noise.values, cols.noise.values) * np.where(weights > 0, weights, 1)
     latent = fitted(rows.vectors, cols.vectors) + rng.standard_normal((N, M)) / np.sqrt(precision)
+    latent += sum(x.values[term.node] for term, x in zip(TERMS, drawn, strict=True))
     wild = (rng.random((N, M)) < WILD_CHANCE) & (VARIABLE < 2)
     latent = np.where(wild, cells.WILD_SCALE * rng.standard_cauchy((N, M)), latent)
     low, high = latent.copy(), latent.copy()
     low[:, 2], high[:, 2] = np.where(latent[:, 2] > 0, [[0], [np.inf]], [[-np.inf], [0]])
     chosen = latent == latent[:, IS_LEVEL].max(axis=1, keepdims=True)
     seen = cells.Cells(low, high, weights, chosen, VARIABLE, IS_LEVEL)
-    target = chain.Target(None, seen, (row_features, col_features))
-    return target, chain.State(rows, cols, cells.Latent(latent, wild))
+    target = chain.Target(None, seen, (row_features, col_features), terms=TERMS, steps=np.ones(M))
+    drawn = chain.Effects(drawn, np.zeros(0))
+    return target, chain.State(rows, cols, cells.Latent(latent, wild), drawn)
 
 
 @pytest.fixture(scope="module")
 def replicates():
     rng = np.random.default_rng(0)
-    return jax.tree.map(lambda *x: np.stack(x), *(simulate(rng) for _ in range(REPLICATES)))
+    drawn = tuple(effects_model.draw_terms(rng, term, REPLICATES)[0] for term in TERMS)
+    each = (simulate(rng, jax.tree.map(itemgetter(i), drawn)) for i in range(REPLICATES))
+    return jax.tree.map(lambda *x: np.stack(x), *each)
 
 
 def statistics(target, state):
@@ -49,6 +57,8 @@ def statistics(target, state):
     fit = np.array(
         [fitted(*pair) for pair in zip(state.rows.vectors, state.cols.vectors, strict=True)]
     )
+    terms = list(zip(TERMS, state.effects.terms, strict=True))
+    fit += sum(x.values[:, term.node] for term, x in terms)
     precision = state.rows.noise.values[:, :, None] * state.cols.noise.values[:, None]
     scores = np.tanh((state.latent.values - fit) ** 2 * precision) * (target.cells.weights > 0)
     found = {f"residual {j}": scores[..., j] for j in range(M)}
@@ -57,6 +67,15 @@ def statistics(target, state):
         found |= {
             f"{side} {k}": np.log(np.abs(x) + 1e-9)
             for k, x in unknowns(getattr(state, side)).items()
+        }
+    for i, (term, effect) in enumerate(terms):
+        is_used = effects_model.kinds_of(term)[1]
+        parts = effect._asdict() | effect.law._asdict()
+        parts |= {name: parts[name][:, is_used] for name in ("values", "shocks")}
+        found |= {
+            f"term {i} {name}": np.log(np.abs(x) + 1e-9)
+            for name, x in parts.items()
+            if isinstance(x, np.ndarray)
         }
     centres = np.take_along_axis(
         state.rows.prior.mixture.centres, state.rows.clusters[..., None], 1
@@ -69,6 +88,9 @@ def largest_drift(replicates, monkeypatch):
     """In standard errors, over the statistics."""
     monkeypatch.setattr(cells, "WILD_CHANCE", WILD_CHANCE)
     monkeypatch.setattr(cells, "wild_odds", cells.wild_odds.__wrapped__)
+    monkeypatch.setattr(chain, "_MOST_SIDE", 0)  # Here the features follow the mixture alone.
+    monkeypatch.setattr(effects, "loadings_given", effects.loadings_given.__wrapped__)
+    effects_model.use_priors(monkeypatch)
 
     def run(given):
         (target, state), key = given
@@ -101,6 +123,7 @@ def test_sweeps_keep_the_joint_distribution(replicates, monkeypatch):
 BREAKS = {
     "noise": (noise, "values_given", lambda found: Gamma(found.shape + 0.5, found.rate)),
     "precision": (prior, "precision_given", lambda found: found._replace(dof=found.dof - 1)),
+    "paths": (effects, "smoothed", lambda found: (found[0], 0.9 * found[1])),
     "lines": (chain, "draw_choices", lambda found: lines.Choices(0.8 * found.normal, *found[1:])),
 }
 

@@ -11,6 +11,7 @@ import pytest
 
 import jaxmc
 from jaxmc.cli import main, program
+from jaxmc.data.tables.schema import ROW_ORDER
 from jaxmc.sampling import completing
 
 TABLE = """\
@@ -27,6 +28,7 @@ class Medians:
     """Stands in for the sampler, so that what is written can be checked to the letter."""
 
     validation = SimpleNamespace(rmse=0.5, baseline_rmse=1.0, missed=0.1, baseline_missed=0.4)
+    groups, time, relations = (), None, ()
 
     def __init__(self, table, Y, **options):
         entries, Medians.schema, Medians.Y = table.entries, table.schema, Y
@@ -175,3 +177,16 @@ def test_help_starts_with_a_few_flags_and_lists_them_all(run, command):
     assert "--output" in first and len(re.findall(r"^  -", first, re.MULTILINE)) <= 11
     flags = (x for p in program.commands[command].params for x in p.opts if x.startswith("-"))
     assert all(flag in text for flag in flags)
+
+
+def test_groups_and_time_are_named_by_flags(complete, run):
+    complete("--groups colour,4 --time day")
+    assert [key.name for key in Medians.schema.keys] == ["colour", "zip", "day"]
+    complete("--groups name --row-order")
+    assert Medians.schema.groups[0].column is None and Medians.schema.time == ROW_ORDER
+    run("complete a.csv --time colour", 1)
+    assert "--time names 'colour', which cannot be ordered" in run.err
+    run("complete a.csv --groups ward", 1)
+    assert "--groups names" in run.err
+    run("complete a.csv --time day --no-time", 2)
+    run("complete a.csv --groups colour --rank 2", 2)

@@ -47,7 +47,10 @@ from tests.helpers import sample
 warnings.simplefilter("ignore")
 A, Y, _ = sample(n=41, m=int(sys.argv[1]), seen=0.2)
 mesh, options = jax.make_mesh((4,), ("a",)), dict(rank=2, draws=4, chains=1)
+if is_series := sys.argv[2] == "True":
+    A, options = A + np.arange(41)[:, None], options | {"time": True}
 plain = jaxmc.sample(A, Y, **options)
+assert bool(plain.effects) == is_series
 expected = plain.to_dense(), plain.std(0, 0), plain.transform(A[:2], Y[:2])
 with jax.set_mesh(mesh):
     split = jaxmc.sample(A, Y, **options, mesh=mesh)
@@ -58,8 +61,8 @@ for pair in zip(found, expected):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("columns", [261, 21])
-def test_sampling_a_matrix_or_a_table_on_a_mesh_gives_the_same_draws(columns):
+@pytest.mark.parametrize(("columns", "is_series"), [(261, False), (21, True)])
+def test_sampling_a_matrix_or_a_table_on_a_mesh_gives_the_same_draws(columns, is_series):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
-    command = [sys.executable, "-c", SAMPLING, str(columns)]
+    command = [sys.executable, "-c", SAMPLING, str(columns), str(is_series)]
     subprocess.run(command, check=True, env=environment, cwd=Path(__file__).parents[1])

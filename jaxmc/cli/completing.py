@@ -10,7 +10,7 @@ from scipy.sparse import issparse
 
 from jaxmc.cli import files, options
 from jaxmc.cli.files import Source, holds_matrix, long_columns
-from jaxmc.cli.fitting import fit_source, read_data
+from jaxmc.cli.fitting import fit_source, note_structure, read_data
 from jaxmc.cli.help import Command
 from jaxmc.cli.messages import as_flag, note
 from jaxmc.cli.options import SETTINGS, Flags
@@ -26,7 +26,8 @@ from jaxmc.files.writer import suffix_of
 if TYPE_CHECKING:
     from jaxmc.sampling.completing import Completion
 
-_TABLE_FLAGS = ("kinds", "bounds", "draws", "imputations", "intervals")
+_TABLE_FLAGS: tuple[str, ...] = ("kinds", "bounds", "draws", "imputations", "intervals")
+_TABLE_FLAGS += ("groups", "no_groups", "time", "row_order", "no_time")
 _HEADINGS = {
     "number": "Numbers",
     "integer": "Integers",
@@ -110,7 +111,8 @@ def complete(data: str, **flags: Any) -> None:
 def _text_columns(schema: TableSchema) -> list[str]:
     """Have new rows read as a posterior's were, although a few rows may look otherwise."""
     words = (c.name for c in schema.columns if any(isinstance(x, str) for x in c.levels))
-    return [name for name in words if isinstance(name, str)]
+    keys = (key.name for key in schema.groups if any(isinstance(x, str) for x in key.values))
+    return [name for name in dict.fromkeys([*words, *keys]) if isinstance(name, str)]
 
 
 def _refuse_table_flags(flags: Flags, reason: str) -> None:
@@ -187,6 +189,8 @@ def _report(completion: "Completion", source: Source) -> None:
         groups[_HEADINGS[column.reason or column.kind]].append(column.name)
     for heading, names in groups.items():
         note(f"{heading}: {show(names, 30)}")
+    if completion.posterior is not None:
+        note_structure(completion.posterior)
     note(f"Filled {completion.gaps_filled:,} gap{'s' * (completion.gaps_filled != 1)}.")
     held = completion.validation
     if held is not None and held.baseline_rmse > 0:

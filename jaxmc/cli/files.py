@@ -15,6 +15,7 @@ from jaxmc.cli.messages import as_flag, reader_flags
 from jaxmc.cli.options import Flags, reader_arguments, use_float64
 from jaxmc.core.observed import Input
 from jaxmc.data.frames import is_frame
+from jaxmc.data.ids import show
 from jaxmc.data.messages import warn
 from jaxmc.data.types import DataFrame, Id, Index, Matrix
 from jaxmc.files import check_writable, match_ids, unify_ids
@@ -143,8 +144,8 @@ def _check_own_side(options: Flags, side: Flags) -> None:
 
 
 def column_settings(source: Source, flags: Flags, labels: list[Id] | None = None) -> Flags:
-    """--kinds and --bounds as the library takes them, for columns that have these labels."""
-    settings: Flags = {}
+    """--kinds, --bounds, --groups and --time as the library takes them, for these labels."""
+    settings = _key_settings(source, flags, labels)
     for name in ("kinds", "bounds"):
         pairs = flags[name]
         if len(pairs) == 1 and not pairs[0][0]:
@@ -156,6 +157,40 @@ def column_settings(source: Source, flags: Flags, labels: list[Id] | None = None
                 for label in _labels_of(source, columns, name, labels)
             }
     return settings
+
+
+def _key_settings(source: Source, flags: Flags, labels: list[Id] | None) -> Flags:
+    settings: Flags = {}
+    for name, others in ("groups", ["no_groups"]), ("time", ["no_time", "row_order"]):
+        given = [flag for flag in (name, *others) if flags[flag] is not None]
+        if len(given) > 1:
+            raise click.UsageError(f"Give {as_flag(given[0])} or {as_flag(given[1])}, not both.")
+        if given == [name]:
+            settings[name] = _keys_of(source, as_columns(flags[name]), name, labels)
+        elif given:
+            settings[name] = given == ["row_order"]
+    if isinstance(times := settings.get("time"), list):
+        if len(times) != 1:
+            raise click.UsageError(f"--time takes one column, but got {len(times)}.")
+        settings["time"] = times[0]
+    return settings
+
+
+def _keys_of(source: Source, columns: Any, flag: str, labels: list[Id] | None) -> list[Id]:
+    """As `_labels_of`, but the column of row ids counts too."""
+    if source.layout is None:
+        return _labels_of(source, columns, flag, labels)
+    grid, ids, kept = source.layout
+    names = dict(zip(kept, labels or source.table.columns, strict=True))
+    names |= dict(zip(ids, source.table.index.names, strict=False))
+    with with_flags():
+        chosen = grid.select(columns, f"--{flag}")
+    if absent := [grid.name(j) or grid.positions[j] for j in chosen if names.get(j) is None]:
+        raise ValueError(
+            f"--{flag} names {show(absent)}, which is not read as a column. Take it out of --drop "
+            "and --side-columns, or pass --no-index."
+        )
+    return [names[j] for j in chosen]
 
 
 def _labels_of(source: Source, columns: list[str], flag: str, labels: list[Id] | None) -> list[Id]:

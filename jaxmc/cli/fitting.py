@@ -14,6 +14,7 @@ from jaxmc.cli.help import Command
 from jaxmc.cli.messages import as_flag, note
 from jaxmc.cli.options import SETTINGS, Flags
 from jaxmc.data.atomic import check_target
+from jaxmc.data.ids import show
 
 _CHOSEN = ("rank", "lam", "gamma", "offsets", "standardize", "shrinkage", "unobserved")
 
@@ -77,7 +78,17 @@ def sample(data: str, **flags: Any) -> None:
         f"draws in {found.chains} chain{'s' * (found.chains > 1)} at rank {found.rank}; "
         f"R-hat {found.rhat:.3f}, effective sample size {found.ess:.0f}."
     )
+    note_structure(posterior)
     _save(posterior, output)
+
+
+def note_structure(posterior: "jaxmc.Posterior") -> None:
+    if posterior.groups:
+        note(f"Groups: {show(posterior.groups, 30)}")
+    if (time := posterior.time) is not None:
+        note(f"Time: {'the order of the rows' if time is True else repr(time)}")
+    for relation in posterior.relations:
+        note(f"Kept: {relation}")
 
 
 @click.command(cls=Command)

@@ -190,6 +190,19 @@ column_options = together(
         callback=_bounds,
         help="Limits on the fills, as in score=0:100,weight=0:",
     ),
+    click.option(
+        "--groups",
+        metavar="LIST",
+        help="The columns that say which rows belong together. [default: guessed]",
+    ),
+    click.option("--no-groups", is_flag=True, default=None, help="Take the rows as unrelated."),
+    click.option(
+        "--time",
+        metavar="COLUMN",
+        help="The dates or numbers that order the rows. [default: guessed]",
+    ),
+    click.option("--row-order", is_flag=True, default=None, help="Time is the order of the rows."),
+    click.option("--no-time", is_flag=True, default=None, help="Use no time."),
 )
 entry_options = together(
     click.option("--long", metavar="ROW,COL,VALUE", help="The columns, if each line is one entry."),

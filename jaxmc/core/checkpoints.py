@@ -52,6 +52,13 @@ class Checkpoint(NamedTuple):
         return arrays | {"state": jax.tree.unflatten(tree, leaves)}
 
 
+def predates(path: StrPath, key: str) -> bool:
+    """Whether there is a checkpoint here, from before identities had this key."""
+    if not check_target(path).exists():
+        return False
+    return key not in read_archive(path, {"checkpoint": VERSION})[0].get("identity", {})
+
+
 def _differences(saved: Json, wanted: Json) -> list[str]:
     return [key for key, value in wanted.items() if not _agrees(saved.get(key), value)]
 

@@ -14,6 +14,15 @@ _THINGS = {
     *("respondent", "student", "person", "customer", "user", "item", "movie", "film", "book"),
     *("product", "gene", "country", "station", "sensor", "record", "obs", "observation", "case"),
 }
+_GROUPS = {
+    *("group", "cluster", "unit", "firm", "company", "school", "pupil", "class", "teacher"),
+    *("site", "centre", "center", "hospital", "state", "county", "household", "family"),
+    *("rater", "batch", "plot", "animal", "store", "device", "nr"),
+}
+_TIMES = re.compile(
+    r"t|yr|(date|time|datetime|timestamp|second|minute|hour|day|week|month|quarter|year|age"
+    r"|period|step|wave|visit|occasion|session|round|trial|season|epoch)s?"
+)
 _RATERS_AND_RATED = re.compile(
     r"(?i)(user|customer|member|reviewer|rater|visitor"
     r"|item|movie|film|product|book|song|track|artist|anime)s?[\W_]?(id)?"
@@ -29,8 +38,7 @@ def may_name_ids(name: object) -> bool:
     """Also true for a name such as `patient` or `price_index`, where the values must decide."""
     if not isinstance(name, str) or not name.strip():
         return False
-    words = [word.lower() for word in _WORD.findall(name)]
-    if not words:
+    if not (words := _words(name)):
         return name == "#"
     stem = re.sub(r"(id|no|nr|number)$", "", "".join(words))
     return is_id_name(name) or words[-1] in _ID_ENDINGS or stem in _THINGS
@@ -41,3 +49,19 @@ def names_a_rater_or_item(name: object) -> bool:
     if not isinstance(name, str) or name.lower() in ("", "unnamed: 0", "index", "rownames"):
         return False
     return is_id_name(name) or _RATERS_AND_RATED.fullmatch(name) is not None
+
+
+def may_name_groups(name: object) -> bool:
+    return may_name_ids(name) or bool(_GROUPS.intersection(_words(name)[-1:]))
+
+
+def may_name_times(name: object) -> bool:
+    return any(_TIMES.fullmatch(word) for word in _words(name))
+
+
+def is_time_name(name: object) -> bool:
+    return "".join(_words(name)) in ("t", "time", "timestamp", "date", "datetime")
+
+
+def _words(name: object) -> list[str]:
+    return [word.lower() for word in _WORD.findall(name)] if isinstance(name, str) else []

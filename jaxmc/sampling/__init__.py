@@ -3,11 +3,13 @@
     zᵢⱼ ~ N(uᵢ · vⱼ + aᵢ + bⱼ, 1 / (wᵢⱼ ωᵢ τⱼ))        xᵢ = (uᵢ, aᵢ) ~ N(βᵀfᵢ, Λ⁻¹)
 
 The columns have a prior of the same form. For a table, z is a latent value behind each cell, and
-the rows' prior is a mixture. In the conditionals, k counts a line's offset with its factors.
+the rows' prior is a mixture; its groups and time add effects to z's mean. In the conditionals,
+k counts a line's offset with its factors.
 
     The calls          calls, completing
     Their set-up       inputs, links, feature_map, targets, sizes, start, pilot, jobs
     The conditionals   cells, lines, noise, prior, features, mixture, variates; `chain` visits them
+    Groups and time    structure, scopes, centres, layout and settling; effects and paths draw them
     The result         posterior, parts, predictive, intervals, new_rows, diagnostics
 """
 

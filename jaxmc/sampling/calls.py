@@ -1,5 +1,9 @@
 """`sample`: read, set up, start, run the chains, and package their draws."""
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import jax
@@ -9,27 +13,43 @@ from numpy.typing import DTypeLike
 
 from jaxmc.answers.model import Model
 from jaxmc.core.axes import PyTree
-from jaxmc.core.checkpoints import Checkpoint
+from jaxmc.core.checkpoints import Checkpoint, predates
 from jaxmc.core.chunks import Watch
 from jaxmc.core.compiling import is_eager, own_mesh
+from jaxmc.core.devices import core_count, for_thread
 from jaxmc.core.inputs import check_rank
 from jaxmc.core.observed import Input, check_magnitude, float_type
 from jaxmc.core.settings import check_count
 from jaxmc.core.sharding import fingerprint, flat_mesh
 from jaxmc.data.atomic import check_target
 from jaxmc.data.tables import Table, warn_about
-from jaxmc.data.types import Bounds, Codes, Json, Kinds, Matrix, StrPath
+from jaxmc.data.types import Bounds, Codes, Groups, Json, Kinds, Matrix, StrPath, Time
 from jaxmc.sampling import pilot
 from jaxmc.sampling.chain import Chain, Target
 from jaxmc.sampling.diagnostics import JUDGED, diagnose, warn_if_poor
 from jaxmc.sampling.feature_map import SideValues, is_wide
 from jaxmc.sampling.inputs import Source, read_sides, read_source, table_source
 from jaxmc.sampling.jobs import Job, Watched, compile_ahead, make_job, run_chains
+from jaxmc.sampling.layout import in_order
 from jaxmc.sampling.parts import About, HeldOut, Means
 from jaxmc.sampling.posterior import Posterior
+from jaxmc.sampling.settling import unsettled
 from jaxmc.sampling.sizes import MOST_RANK, Sizes, choose_sizes
-from jaxmc.sampling.start import Start, admm_start, first_state, result_start, with_telling_traits
+from jaxmc.sampling.start import (
+    Start,
+    admm_start,
+    effects_first,
+    factors_first,
+    first_state,
+    result_start,
+    with_telling_traits,
+)
+from jaxmc.sampling.structure import Structure, find_structure
 from jaxmc.sampling.targets import Setup, matrix_setup, table_setups
+
+_KEYS = "groups or time"  # in a checkpoint's identity
+# Cells. Starting with the factors fails in rows that have few values, which fewer would not show.
+_ENOUGH_HELD_OUT = 200
 
 
 class Options(NamedTuple):
@@ -79,6 +99,8 @@ def sample(
     kinds: Kinds = None,
     bounds: Bounds = None,
     missing_values: Codes = None,
+    groups: Groups = None,
+    time: Time = None,
     duplicates: str = "error",
     draws: int | None = None,
     chains: int | None = None,
@@ -100,6 +122,7 @@ def sample(
             {column: kind}, where the guess is wrong.
         bounds: (low, high) or {column: (low, high)}. None is no limit on that side.
         missing_values: Codes that mean a gap, such as `[-999]`, or `{column: codes}`.
+        groups, time: For a table, which rows belong together and their order, as in `complete`.
         duplicates: For a pair that a sparse A stores twice: "error", "mean", "sum" or "last".
         draws: The sweeps of each chain after its warm-up.
         chains: The number of chains.
@@ -112,7 +135,9 @@ def sample(
     """
     options = Options(col_side, rank, draws, chains, init, seed, dtype, mesh, checkpoint, progress)
     options = options.checked()
-    source = read_source(A, Y, kinds, bounds, missing_values, duplicates)
+    if checkpoint is not None and groups is time is None and predates(checkpoint, _KEYS):
+        groups = time = False  # as the release that wrote it had it
+    source = read_source(A, Y, kinds, bounds, missing_values, duplicates, groups, time)
     return _sample(source, Y, options, extend=True)
 
 
@@ -127,22 +152,34 @@ def sample_table(table: Table, Y: Matrix | None = None, **options: Any) -> Poste
 def _sample(source: Source, Y: Matrix | None, options: Options, extend: bool) -> Posterior:
     dtype, mesh, seed = float_type(options.dtype), options.mesh, options.seed
     check_magnitude(source.entries.values, dtype, "A")
-    is_table = source.is_table
+    is_table, given = source.is_table, source.entries
     source, sides = read_sides(source, Y, options.col_side, dtype, extend)
     if sides[0] is not None and is_wide(sides[0].values):  # too slow to solve for under a mixture
-        is_table = source.has_levels
+        is_table = source.needs_table
+    structure = None
+    if source.schema is not None:
+        table = Table(given, source.schema, source.dates, source.places)
+        structure = find_structure(table, source.entries.shape[0])
     if is_table:
-        setups = table_setups(source, sides, dtype, mesh)
+        setups = table_setups(source, sides, structure, dtype, mesh)
     else:
         setups = [matrix_setup(source, sides, dtype, mesh, seed)]
     check_rank(options.rank or 1, setups[0].shape)
     sparse = sum(len(f.squares) + len(f.sparse.rows) for f in setups[0].target.features if f.sparse)
     asked = options.rank, options.draws, options.chains
-    sizes = choose_sizes(setups[0].shape, len(source.entries.rows), sparse, is_table, *asked)
+    sizes = choose_sizes(
+        setups[0].shape,
+        len(source.entries.rows),
+        sparse,
+        is_table,
+        *asked,
+        effects=bool(setups[0].scopes),
+    )
     (n, m), k = setups[0].shape, sizes.rank + 1
     blank = Start(np.zeros((n, k)), np.zeros((m, k)), 1.0)
+    blank = blank._replace(settled=unsettled(setups[0])) if setups[0].scopes else blank
     compile_ahead(_job(setups[0], blank, sizes, _some_cells(setups[0], seed), [seed]))
-    setup, start, validation = _choose(source, setups, sizes, options)
+    setup, start, validation = _choose(source, setups, structure, sizes, options)
     setup, watched = with_telling_traits(setup, start), _some_cells(setup, seed)
     jobs = [_job(setup, start, sizes, watched, [seed, i]) for i in range(sizes.chains)]
 
@@ -156,32 +193,53 @@ def _sample(source: Source, Y: Matrix | None, options: Options, extend: bool) ->
         checkpoint = Checkpoint(options.checkpoint, _identity(setup.target, sizes, seed), earlier)
     watch = Watch("sampling", options.progress, checkpoint, mesh)
     chains = jax.device_get(run_chains(jobs, sizes.warm_up + sizes.draws, watch))
-    return _package(source, sides[0], setup, chains, sizes, validation)
+    if structure is not None:
+        structure = structure._replace(nodes=tuple(np.asarray(x.node) for x in setup.target.terms))
+    return _package(source, sides[0], setup, structure, chains, sizes, validation)
 
 
 def _choose(
-    source: Source, setups: list[Setup], sizes: Sizes, options: Options
+    source: Source, setups: list[Setup], structure: Structure | None, sizes: Sizes, options: Options
 ) -> tuple[Setup, Start, HeldOut | None]:
     """The maps to use, where to start under them and, for a table, the held-out error."""
-
-    def start_of(setup: Setup) -> Start:
-        if options.init is not None:
-            return result_start(options.init, source.entries, setup, sizes.rank)
-        return admm_start(setup.entries(), sizes.rank, float_type(options.dtype), options.seed)
-
-    links = [setup.links for setup in setups]
-    trial = pilot.hold_out(source.entries, links[0], options.seed) if sizes.pilot else None
+    seed, links, main = options.seed, setups[0].links, setups[0].target.terms[-1:]
+    spared = structure.spared(source.schema) if structure and source.schema else []
+    order = in_order(main[0]) if main else None
+    trial = pilot.hold_out(source.entries, links, spared, order, seed) if sizes.pilot else None
+    starters = _starters(source, setups[0], trial, sizes, options)
     if trial is None:
-        return setups[0], start_of(setups[0]), None
-    hidden = [pilot.hiding(setup, trial) for setup in setups]
-    starts = list(map(start_of, hidden))
-    hidden, seeds = list(map(with_telling_traits, hidden, starts)), [options.seed, sizes.chains]
-    jobs = [_job(*pair, sizes, trial.watched, seeds) for pair in zip(hidden, starts, strict=True)]
+        return setups[0], starters[0](setups[0]), None
+    tried = list(product(starters, [pilot.hiding(setup, trial) for setup in setups]))
+    with ThreadPoolExecutor(core_count()) as pool:  # An ADMM fit uses all the cores itself.
+        each = pool.map if main else map
+        starts = list(each(for_thread(lambda pair: pair[0](pair[1])), tried))
+    jobs = [
+        _job(with_telling_traits(hidden, start), start, sizes, trial.watched, [seed, sizes.chains])
+        for (_, hidden), start in zip(tried, starts, strict=True)
+    ]
     chains = run_chains(jobs, sizes.pilot, Watch("first run", options.progress, None, options.mesh))
-    found = [pilot.guesses(trial, *pair, sizes.pilot) for pair in zip(links, chains, strict=True)]
-    best = int(len(setups) > 1 and pilot.prefers_curves(trial, links[0], links[1], found))
-    narrowing = pilot.narrowing(trial, setups[best], chains[best], sizes.pilot)
-    return setups[best], starts[best], pilot.report(trial, source, links[0], found[best], narrowing)
+    setups, curved = setups * len(starters), setups[-1].links
+    found = [
+        pilot.guesses(trial, x.links, c, sizes.pilot) for x, c in zip(setups, chains, strict=True)
+    ]
+    best = pilot.best(trial, links, curved, found)
+    # The cells of a run err together, and those that a relation settles do not err at all.
+    is_fair = not main and not (source.schema and source.schema.relations)
+    narrowing = pilot.narrowing(trial, setups[best], chains[best], sizes.pilot) if is_fair else 1.0
+    return setups[best], starts[best], pilot.report(trial, source, links, found[best], narrowing)
+
+
+def _starters(
+    source: Source, setup: Setup, trial: pilot.Trial | None, sizes: Sizes, options: Options
+) -> list[Callable[[Setup], Start]]:
+    seed, init = options.seed, options.init
+    if init is not None:
+        return [lambda setup: result_start(init, source.entries, setup, sizes, seed)]
+    if setup.scopes:
+        is_telling = trial is not None and len(trial.held.rows) >= _ENOUGH_HELD_OUT
+        starts = (effects_first, factors_first) if is_telling else (effects_first,)
+        return [partial(start, sizes=sizes, seed=seed) for start in starts]
+    return [lambda setup: admm_start(setup.entries(), sizes.rank, float_type(options.dtype), seed)]
 
 
 def _job(setup: Setup, start: Start, sizes: Sizes, watched: Watched, seed: list[int]) -> Job:
@@ -194,9 +252,7 @@ def _some_cells(setup: Setup, seed: int) -> Watched:
     rng, cells = np.random.default_rng(seed), setup.target.cells
     if cells is None:
         n, m = setup.shape
-        return rng.integers(n, size=JUDGED, dtype=np.int32), rng.integers(
-            m, size=JUDGED, dtype=np.int32
-        )
+        return rng.integers(0, n, JUDGED, np.int32), rng.integers(0, m, JUDGED, np.int32)
     rows = rng.permutation(len(cells.weights))[: pilot.WATCHED]
     varies = setup.links.scale[setup.links.variable] != 0
     # Above all a column that varies, then one of numbers, then a gap.
@@ -211,14 +267,16 @@ def _identity(target: Target, sizes: Sizes, seed: int) -> Json:
 
     data = {"A": hashed((target.entries, target.cells)), "Y": hashed(target.features[0])}
     data |= {"col_side": hashed(target.features[1]), "seed": seed}
+    keys = {_KEYS: hashed(target.terms) if target.terms else None}
     dtype = target.features[0].dense.dtype
-    return {"method": ["sample", {}], "dtype": dtype.name} | data | sizes._asdict()
+    return {"method": ["sample", {}], "dtype": dtype.name} | data | keys | sizes._asdict()
 
 
 def _package(
     source: Source,
     side: SideValues | None,
     setup: Setup,
+    structure: Structure | None,
     chains: list[Chain],
     sizes: Sizes,
     validation: HeldOut | None,
@@ -246,4 +304,4 @@ def _package(
         diagnostics=diagnostics,
         validation=validation,
     )
-    return Posterior(stack, means, setup.links, setup.features, about)
+    return Posterior(stack, means, setup.links, setup.features, about, structure)

@@ -13,15 +13,25 @@ from jaxmc.core.compiling import compiled
 from jaxmc.core.kernels import Blocks, DenseBlocks
 from jaxmc.core.sharding import replicated
 from jaxmc.sampling.cells import CATEGORY_PRECISION, Cells, Latent, draw_latent
+from jaxmc.sampling.effects import (
+    Effect,
+    Noise,
+    Term,
+    draw_effects,
+    draw_new_effect,
+    total,
+)
 from jaxmc.sampling.features import Features
 from jaxmc.sampling.lines import Lines, draw_choices, draw_lines, product
-from jaxmc.sampling.noise import draw_precisions, values_given
+from jaxmc.sampling.noise import draw_precisions, rounding, values_given
 from jaxmc.sampling.prior import Prior, draw_prior
-from jaxmc.sampling.variates import Rng, with_rng
+from jaxmc.sampling.variates import Gamma, Rng, with_rng
 
 CANDIDATES = 4  # clusters that a row weighs in a sweep
 _LINES = 64  # in a block of a table, so that its systems stay in the cache
 _NEW_WARM_UP = 10  # sweeps; with the columns fixed, a new row forgets its start in a few
+_MOST_SIDE = 32  # dense features that get effects too
+_SIDE_NOISE = Gamma(1.0, 1e-4)  # the prior of their noise's precision
 
 
 class Seen(NamedTuple):
@@ -40,6 +50,21 @@ class Target:
     cells: Cells | None
     features: tuple[Features, Features]
     mesh: Mesh | None = field(default=None, metadata={"static": True})
+    terms: tuple[Term, ...] = ()
+    steps: Array | None = None  # with terms, each column's variance between neighbouring rows
+
+    @property
+    def side(self) -> Array:
+        """Features that get effects as further columns do, and so tell of levels and paths too."""
+        return self.features[0].dense[:, 1 : 1 + _MOST_SIDE]
+
+    def beside_side(self, values: Array, weights: Array) -> tuple[Array, Array]:
+        return jnp.hstack([values, self.side]), jnp.hstack([weights, jnp.ones_like(self.side)])
+
+    def least_squares(self, weights: Array) -> Array:
+        """`rounding` for the latent columns and the features, which have these weights."""
+        steps = jnp.append(self.steps, jnp.ones(self.side.shape[1], weights.dtype))  # type: ignore[arg-type]
+        return rounding(jnp.sum(weights > 0, axis=0, dtype=weights.dtype)) * steps
 
     def seen(self, latent: Latent | None, axis: int) -> Seen:
         if self.entries is not None:
@@ -54,10 +79,16 @@ class Target:
         return Seen(blocks, jnp.sum(weights > 0, axis=1, dtype=values.dtype))
 
 
+class Effects(NamedTuple):
+    terms: tuple[Effect, ...]
+    side_noise: Array  # the precision of each feature about its effects
+
+
 class State(NamedTuple):
     rows: Lines
     cols: Lines
     latent: Latent | None
+    effects: Effects | None = None
 
 
 class Draw(NamedTuple):
@@ -68,15 +99,62 @@ class Draw(NamedTuple):
     row_noise: Array
     col_noise: Array
     prior: Prior  # of the rows
+    effects: Effects | None = None  # with only their values and laws
+
+    @classmethod
+    def of(cls, state: State) -> "Draw":
+        rows, cols, _, effects = state
+        if effects is not None:
+            effects = effects._replace(
+                terms=tuple(x._replace(shocks=None, volatility=None) for x in effects.terms)
+            )
+        noise = rows.noise.values, cols.noise.values
+        return cls(rows.vectors, cols.vectors, *noise, rows.prior, effects)
 
 
 def sweep(target: Target, state: State, count: Array, rng: Rng) -> tuple[State, Array]:
     """The next state, and the means of the rows' conditionals."""
-    rows, cols, latent = state
+    (rows, cols, _, _), latent = state, _less_effects(target, state)
     cols = _draw_side(target, latent, 1, cols, rows, rng)[0]
     rows, means = _draw_side(target, latent, 0, rows, cols, rng)
-    latent = _draw_cells(target, State(rows, cols, latent), count, rng)
-    return State(rows, cols, latent), means
+    state = _draw_effects(target, state._replace(rows=rows, cols=cols), rng)
+    return _draw_cells(target, state, count, rng), means
+
+
+def _summed_effects(target: Target, state: State) -> Array:
+    assert state.effects is not None
+    return total(target.terms, state.effects.terms)[:, : len(state.cols.vectors)]
+
+
+def _less_effects(target: Target, state: State) -> Latent | None:
+    if state.effects is None or state.latent is None:
+        return state.latent
+    return state.latent._replace(values=state.latent.values - _summed_effects(target, state))
+
+
+def _for_effects(target: Target, state: State) -> tuple[Array, Array, Array]:
+    """What the low-rank part leaves of the cells, their weights, and the columns' noise."""
+    rows, cols, latent, effects = state
+    assert target.cells is not None and latent is not None and effects is not None
+    left, right = product(rows.vectors, cols.vectors)
+    weights = jnp.where(latent.wild, 0, target.cells.weights) * rows.noise.values[:, None]
+    noise = jnp.append(cols.noise.values, effects.side_noise)
+    return *target.beside_side(latent.values - left @ right.T, weights), noise
+
+
+def _draw_effects(target: Target, state: State, rng: Rng) -> State:
+    if state.effects is None or target.cells is None:
+        return state
+    (residuals, weights, noise), old = _for_effects(target, state), state.cols.noise
+    m = len(old.values)
+    is_cell = jnp.arange(len(noise)) < m
+    shape = jnp.where(is_cell, old.pooling, _SIDE_NOISE.shape)
+    rate = jnp.where(is_cell, old.pooling * old.variance, _SIDE_NOISE.rate)
+    prior = Gamma(shape, rate + target.least_squares(weights) / 2)
+    given = Noise(noise, prior, fixed=jnp.pad(target.cells.is_level, (0, len(noise) - m)))
+    terms, noise = draw_effects(target.terms, state.effects.terms, residuals, weights, given, rng)
+    cols = state.cols._replace(noise=old._replace(values=noise[:m]))
+    return state._replace(cols=cols, effects=Effects(terms, noise[m:]))
 
 
 def _draw_side(
@@ -89,18 +167,21 @@ def _draw_side(
     drawn = draw_lines(blocks, own, base, other.vectors, other.noise.values, choices)
     fixed = target.cells.is_level if axis and target.cells is not None else False
     counts, squares = (jnp.where(fixed, 0, x) for x in (counts, drawn.squares))
-    precisions = draw_precisions(own.noise, counts, squares, rng, free_variance=axis == 1)
+    steps = target.steps if axis and target.steps is not None else 1
+    precisions = draw_precisions(own.noise, counts, squares, steps, rng, free_variance=axis == 1)
     precisions = precisions._replace(values=jnp.where(fixed, CATEGORY_PRECISION, precisions.values))
     return Lines(drawn.vectors, drawn.clusters, precisions, own.prior), drawn.means
 
 
-def _draw_cells(target: Target, state: State, count: Array, rng: Rng) -> Latent | None:
-    rows, cols, latent = state
+def _draw_cells(target: Target, state: State, count: Array, rng: Rng) -> State:
+    rows, cols, latent, effects = state
     if target.cells is None or latent is None:
-        return None
+        return state
     left, right = product(rows.vectors, cols.vectors)
     precision = rows.noise.values[:, None] * cols.noise.values
-    return draw_latent(target.cells, latent, left @ right.T, precision, count % 2 == 1, rng)
+    fitted = left @ right.T if effects is None else left @ right.T + _summed_effects(target, state)
+    latent = draw_latent(target.cells, latent, fitted, precision, count % 2 == 1, rng)
+    return state._replace(latent=latent)
 
 
 class Schedule(NamedTuple):
@@ -126,12 +207,11 @@ def advance(
     """The sweeps from `start` up to `until`. Each one's random numbers follow from its number."""
 
     def step(count: Array, chain: Chain) -> Chain:
-        kept, key = count - schedule.warm_up, _key(schedule.key, count)
+        kept, key = count - schedule.warm_up, sweep_key(schedule.key, count)
         state, means = with_rng(
             lambda rng: sweep(target, chain.state, count, rng), key, chain.trace.dtype
         )
-        rows, cols, _ = state
-        draw = Draw(rows.vectors, cols.vectors, rows.noise.values, cols.noise.values, rows.prior)
+        (rows, cols, _, effects), draw = state, Draw.of(state)
 
         def slot(stack: Array) -> Array:
             return jnp.maximum(kept, 0) * len(stack) // schedule.draws
@@ -143,48 +223,65 @@ def advance(
             (means, cols.vectors),
         )
         left, right = product(rows.vectors[schedule.watched[0]], cols.vectors[schedule.watched[1]])
-        trace = chain.trace.at[count].set(jnp.einsum("ek,ek->e", left, right))
-        return Chain(state, stack, sums, trace)
+        fitted = jnp.einsum("ek,ek->e", left, right)
+        if effects is not None:
+            fitted += _summed_effects(target, state)[schedule.watched]
+        return Chain(state, stack, sums, chain.trace.at[count].set(fitted))
 
     return replicated(lax.fori_loop(start, until, step, chain), target.mesh)
 
 
-NewRows = tuple[Lines, Latent | None]
-Visit = tuple[Array, Array, Array]
+Visit = tuple[Array, Array, Array, Array | None]
 
 
 @compiled(static=("common",), hot=True)
 def draw_new_rows(
-    target: Target, stack: Draw, rows: Lines, latent: Latent | None, key: Array, common: bool
+    target: Target, stack: Draw, state: State, anchors: tuple[Array, ...], key: Array, common: bool
 ) -> Visit:
-    """Vectors, their conditional means and noise for new rows, under each draw of the stack.
+    """Vectors, their conditional means, noise and effects for new rows, under each draw.
 
-    One short chain follows the draws, after a warm-up on the first.
+    One short chain follows the draws, after a warm-up on the first. `anchors` says, for each term,
+    which of its nodes are fitted ones.
     """
     features = target.features[0]
 
-    def visit(state: NewRows, count: Array, rng: Rng) -> tuple[NewRows, Visit]:
-        draw = jax.tree.map(lambda x: x[jnp.maximum(count - _NEW_WARM_UP, 0)], stack)
-        own, latent = state
-        own = own._replace(prior=draw.prior)
-        blocks, counts = target.seen(latent, 0)
+    def with_effects(state: State, fitted: Effects, rng: Rng) -> State:
+        assert state.effects is not None
+        effects = list(state.effects.terms)
+        residuals, weights, noise = _for_effects(target, state._replace(effects=fitted))
+        for i, parts in enumerate(zip(target.terms, fitted.terms, anchors, strict=True)):
+            others = total(target.terms, tuple(effects)) - total(parts[:1], (effects[i],))
+            effects[i] = draw_new_effect(
+                *parts, effects[i], residuals - others, weights * noise, rng
+            )
+        return state._replace(effects=Effects(tuple(effects), fitted.side_noise))
+
+    def visit(state: State, count: Array, rng: Rng) -> tuple[State, Visit]:
+        own, cols = state[:2]
+        blocks, counts = target.seen(_less_effects(target, state), 0)
         choices = draw_choices(own, features.traits, 2 * CANDIDATES, rng)
-        base = features.times(draw.prior.beta)
-        drawn = draw_lines(blocks, own, base, draw.cols, draw.col_noise, choices)
+        base = features.times(own.prior.beta)
+        drawn = draw_lines(blocks, own, base, cols.vectors, cols.noise.values, choices)
         scales = values_given(own.noise, counts, drawn.squares).draw(rng)
         own = Lines(drawn.vectors, drawn.clusters, own.noise._replace(values=scales), own.prior)
-        cols = own._replace(vectors=draw.cols, noise=own.noise._replace(values=draw.col_noise))
-        latent = _draw_cells(target, State(own, cols, latent), count, rng)
-        return (own, latent), (drawn.vectors, drawn.means, scales)
+        state = _draw_cells(target, state._replace(rows=own), count, rng)
+        summed = None if state.effects is None else _summed_effects(target, state)
+        return state, (drawn.vectors, drawn.means, scales, summed)
 
-    def step(state: NewRows, count: Array) -> tuple[NewRows, Visit]:
-        return with_rng(partial(visit, state, count), _key(key, count), stack.cols.dtype, common)
+    def step(state: State, count: Array) -> tuple[State, Visit]:
+        draw = jax.tree.map(lambda x: x[jnp.maximum(count - _NEW_WARM_UP, 0)], stack)
+        noise, dtype = state.cols.noise._replace(values=draw.col_noise), draw.cols.dtype
+        cols = state.cols._replace(vectors=draw.cols, noise=noise)
+        state = state._replace(rows=state.rows._replace(prior=draw.prior), cols=cols)
+        if draw.effects is not None:  # with its own key, so that the rows' numbers stay common
+            own_key = jax.random.fold_in(sweep_key(key, count), 1)
+            state = with_rng(partial(with_effects, state, draw.effects), own_key, dtype)
+        return with_rng(partial(visit, state, count), sweep_key(key, count), dtype, common)
 
     counts = jnp.arange(_NEW_WARM_UP + len(stack.cols), dtype=jnp.int32)
-    found = lax.scan(step, (rows, latent), counts)[1]
-    return jax.tree.map(lambda x: x[_NEW_WARM_UP:], found)
+    return jax.tree.map(lambda x: x[_NEW_WARM_UP:], lax.scan(step, state, counts)[1])
 
 
-def _key(seed: Array, count: Array) -> Array:
+def sweep_key(seed: Array, count: Array) -> Array:
     """A sweep's own key. The generator is named, so that JAX's settings do not change the draws."""
     return jax.random.wrap_key_data(seed.at[1].add(count.astype(seed.dtype)), impl="threefry2x32")

@@ -12,7 +12,7 @@ from jaxmc.data.labels import Labels
 from jaxmc.data.messages import warn
 from jaxmc.data.tables import TableSchema, read_table, warn_about, write_table
 from jaxmc.data.tables.gaps import gaps_to_fill
-from jaxmc.data.types import Bounds, Codes, DataFrame, Kinds, Matrix
+from jaxmc.data.types import Bounds, Codes, DataFrame, Groups, Kinds, Matrix, Time
 from jaxmc.sampling.calls import Options, sample_table
 from jaxmc.sampling.intervals import interval_frame
 from jaxmc.sampling.parts import HeldOut
@@ -31,6 +31,8 @@ def complete(
     kinds: Kinds = None,
     bounds: Bounds = None,
     missing_values: Codes = None,
+    groups: Groups = None,
+    time: Time = None,
     draws: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -38,7 +40,8 @@ def complete(
     """A copy of a table with its gaps filled, each by a value that is valid in its column.
 
     The type, dtypes, index, order and observed cells stay as they are. Ids, free text and dates
-    pass through. A row or a column with no value stays empty, unless Y describes the row.
+    pass through. A column with no value stays empty, and so does a row, unless it has a group,
+    a time or Y.
 
     Args:
         table: A pandas or Polars frame, an array or a list of rows.
@@ -48,6 +51,10 @@ def complete(
             first, makes an ordinal.
         bounds: `(low, high)` for all numbers, or `{column: (low, high)}`. None is no limit.
         missing_values: Codes that mean a gap, such as `[-999]`, or `{column: codes}`.
+        groups: The columns or index levels that say which rows belong together, such as a
+            patient. None guesses, and False uses none.
+        time: The column or index level of dates or numbers that orders the rows. True is the
+            order that they have, None guesses, and False uses none.
         draws: The sweeps of each chain after its warm-up. None picks them from the size.
         seed: Fixes the sampler's random numbers.
         progress: Whether to show a progress bar, as in `fit`.
@@ -58,6 +65,8 @@ def complete(
         kinds=kinds,
         bounds=bounds,
         missing_values=missing_values,
+        groups=groups,
+        time=time,
         draws=draws,
         seed=seed,
         progress=progress,
@@ -105,6 +114,8 @@ def prepare(
     kinds: Kinds = None,
     bounds: Bounds = None,
     missing_values: Codes = None,
+    groups: Groups = None,
+    time: Time = None,
     draws: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -116,7 +127,9 @@ def prepare(
             "jaxmc.sample(observed).to_dense() for every cell, or .predict for some."
         )
     options = Options(draws=draws, seed=seed, progress=progress).checked()
-    read = read_table(table, kinds=kinds, bounds=bounds, missing_values=missing_values)
+    read = read_table(
+        table, kinds=kinds, bounds=bounds, missing_values=missing_values, groups=groups, time=time
+    )
     if is_pandas(table) and is_pandas(Y) and _share_positions(table, read.entries.row_labels, Y):
         entries = replace(read.entries, row_labels=Labels.range(len(table)))
         read, Y = read._replace(entries=entries), Y.reset_index(drop=True)

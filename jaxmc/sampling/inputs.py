@@ -19,9 +19,10 @@ from jaxmc.data.repeats import check_duplicates
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.tables import Table, TableSchema, read_table, warn_about
 from jaxmc.data.tables.gaps import without_codes
+from jaxmc.data.tables.keys import Places
 from jaxmc.data.tables.options import column_codes
 from jaxmc.data.triplets import Triplets, check_entries
-from jaxmc.data.types import Bounds, Codes, Kinds, Matrix
+from jaxmc.data.types import Bounds, Codes, Groups, Kinds, Matrix, Time
 from jaxmc.sampling.feature_map import SideValues, read_side
 
 # A table gets latent values and a mixture prior, at a cost for every cell. It has at most this
@@ -36,14 +37,17 @@ class Source(NamedTuple):
     levels: NDArray  # m: a category's number of levels, or zero
     schema: TableSchema | None = None
     dates: NDArray | None = None
+    places: Places | None = None
 
     @property
     def is_table(self) -> bool:
-        return self.has_levels or _is_table(self.entries)
+        return self.needs_table or _is_table(self.entries)
 
     @property
-    def has_levels(self) -> bool:
-        return self.schema is not None and any(column.levels for column in self.schema.modelled)
+    def needs_table(self) -> bool:
+        """Whether it has levels, groups or a time, which a matrix cannot."""
+        schema = self.schema
+        return schema is not None and any([*schema.keys, *(c.levels for c in schema.modelled)])
 
 
 def _is_table(entries: Triplets) -> bool:
@@ -58,16 +62,27 @@ def read_source(
     bounds: Bounds,
     codes: Codes,
     duplicates: str,
+    groups: Groups,
+    time: Time,
 ) -> Source:
     """Kinds are guessed for a table. Any other matrix holds numbers, unless `kinds` says more."""
 
     def as_table() -> Source:
-        table = read_table(A, kinds=kinds, bounds=bounds, missing_values=codes)
+        table = read_table(
+            A, kinds=kinds, bounds=bounds, missing_values=codes, groups=groups, time=time
+        )
         warn_about(table)
         return table_source(table)
 
     check_duplicates(duplicates)
     is_stored = isinstance(A, Observed) or is_sparse(A)
+    if any(key is not None and key is not False for key in (groups, time)):
+        if is_stored:
+            raise TypeError(
+                "groups and time are for a table, and A stores only its entries. Pass a frame or "
+                "an array, or give them as Y."
+            )
+        return as_table()
     try:
         entries = checked_triplets(A, index=shared_index(A, Y), duplicates=duplicates)
     except (TypeError, ValueError):  # Text, rows whose labels repeat, or a code that is infinite.
@@ -116,9 +131,8 @@ def table_source(table: Table) -> Source:
     bounds = np.array([column.bounds or (-np.inf, np.inf) for column in columns], float).T
     bounds[:, counts > 0] = np.array([0 * counts, counts - 1])[:, counts > 0]
     whole = np.array([column.kind != "number" for column in columns])
-    # Two levels are an ordinal, which needs only one latent column.
-    levels = counts * (counts > 2) * [column.kind == "category" for column in columns]
-    return Source(table.entries, bounds, whole, levels.astype(np.int32), table.schema, table.dates)
+    levels = np.array(table.schema.widths, np.int32)
+    return Source(table.entries, bounds, whole, levels, *table[1:])
 
 
 def _by_column(given: Any, labels: Labels, default: Any) -> list[Any]:

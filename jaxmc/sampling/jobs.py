@@ -37,9 +37,9 @@ class Job(NamedTuple):
 
 
 def make_job(target: Target, state: State, sizes: Sizes, watched: Watched, seed: list[int]) -> Job:
-    dtype, rows, cols = target.features[0].dense.dtype, state.rows, state.cols
+    dtype = target.features[0].dense.dtype
     state = jax.tree.map(lambda x: np.asarray(x, dtype) if x.dtype.kind == "f" else x, state)
-    draw = Draw(rows.vectors, cols.vectors, rows.noise.values, cols.noise.values, rows.prior)
+    draw = Draw.of(state)
     room = MOST_BYTES / (dtype.itemsize * sum(np.size(x) for x in jax.tree.leaves(draw)))
 
     def slots(tree: Tree, most: float) -> Tree:

@@ -171,13 +171,23 @@ def _trim_upper(values: NDArray) -> NDArray:
 
 
 def table_links(
-    table: NDArray, bounds: NDArray, whole: NDArray, levels: NDArray, curved: bool
+    table: NDArray,
+    bounds: NDArray,
+    whole: NDArray,
+    levels: NDArray,
+    curved: bool,
+    pairs: NDArray | None,
 ) -> Links:
-    """For a table with NaN in its gaps. Unless `curved`, only discrete columns have a curve."""
-    m, known = table.shape[1], ~np.isnan(table)
+    """For a table with NaN in its gaps. Unless `curved`, only discrete columns have a curve.
+
+    `pairs` are the neighbouring rows of a table with groups or a time. There a series may grow or a
+    group stand apart, so no value is a stray, and a curve goes on past those that were seen.
+    """
+    m, known, open_ended = table.shape[1], ~np.isnan(table), pairs is not None
     units, curves = np.zeros((2, m)), np.tile(GRID, (m, 1))
     for j in range(m):
-        values = _without_strays(np.sort(table[known[:, j], j]))
+        values = np.sort(table[known[:, j], j])
+        values = values if open_ended else _without_strays(values)
         units[:, j] = centre, scale = robust_units(values)
         if not scale:
             continue
@@ -185,16 +195,19 @@ def table_links(
         if distinct <= min(FEW, len(values) / 4) or (whole[j] and distinct == 2):
             curves[j] = np.quantile(values, ndtr(GRID), method="inverted_cdf")
         elif curved and len(values) >= _ENOUGH:
-            curves[j] = _normalising_curve(values)
+            curve = _normalising_curve(values, open_ended)
+            if pairs is None or _evens_steps(curve, (table[pairs, j] - centre) / scale):
+                curves[j] = curve
     if (empty := ~known.any(axis=0)).any():  # all that is known is what other columns are like
         units[:, empty] = np.array(robust_units(table[known]))[:, None]
     return Links(units[0], units[1], bounds[0], bounds[1], whole, levels, curves)
 
 
-def _normalising_curve(values: NDArray) -> NDArray:
+def _normalising_curve(values: NDArray, open_ended: bool) -> NDArray:
     """The likeliest curve origin + width · sinh(·), or the identity if that is nearly as likely.
 
-    It is exponential far from the origin, and stays within the range of these sorted values.
+    It is exponential far from the origin. It stays within the range of these sorted values, or else
+    holds them all well within GRID.
     """
     some = values[:: 1 + len(values) // 2000]
     best, curve = _CLEARLY_LIKELIER, GRID
@@ -208,9 +221,24 @@ def _normalising_curve(values: NDArray) -> NDArray:
         if gains.max() > best:
             best, width = gains.max(), widths[gains.argmax()]
             scores = np.arcsinh((values - origin) / width)
-            curve = origin + width * np.sinh(scores.mean() + scores.std() * GRID)
-            curve = np.clip(curve, values[0], values[-1])
+            spread = max(
+                scores.std(), open_ended * np.abs(scores - scores.mean()).max() / (REACH - 1)
+            )
+            curve = origin + width * np.sinh(scores.mean() + spread * GRID)
+            curve = curve if open_ended else np.clip(curve, values[0], values[-1])
     return curve
+
+
+def _evens_steps(curve: NDArray, pairs: NDArray) -> bool:
+    """Whether the steps between neighbours are clearly likelier under it. A random walk's values
+    can look skewed, but its steps are alike everywhere."""
+    pairs = pairs[:, np.abs(pairs[1] - pairs[0]) > 0]
+    if pairs.shape[1] < _ENOUGH:
+        return True
+    latent, slopes = (np.interp(pairs, curve, x) for x in (GRID, np.gradient(curve, GRID)))
+    straight, curved = (np.sum(np.diff(x, axis=0) ** 2) + 1e-300 for x in (pairs, latent))
+    gain = pairs.shape[1] * (np.log(straight / curved) / 2 - np.log(slopes).mean())
+    return bool(gain > _CLEARLY_LIKELIER)
 
 
 def to_cells(given: Triplets, links: Links, dtype: DTypeLike) -> tuple[Cells, Latent]:

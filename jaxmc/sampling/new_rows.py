@@ -6,24 +6,30 @@ from typing import TypeVar
 import jax
 import numpy as np
 import scipy.sparse
+from jax import Array
 from numpy.typing import NDArray
 
 from jaxmc.answers.placing import place_columns
 from jaxmc.core.axes import leaf
 from jaxmc.core.compiling import compiled
+from jaxmc.core.entries import padded
 from jaxmc.core.kernels import Blocks, DenseBlocks, make_blocks
 from jaxmc.core.observed import check_magnitude, from_checked
 from jaxmc.core.plan import round_up
 from jaxmc.data.labels import Labels
+from jaxmc.data.tables import Table
 from jaxmc.data.triplets import Triplets, sort_entries, with_weight
 from jaxmc.data.types import Matrix, Sparse
 from jaxmc.sampling.cells import Latent
-from jaxmc.sampling.chain import Seen, Target, draw_new_rows
+from jaxmc.sampling.chain import Effects, Seen, State, Target, draw_new_rows
+from jaxmc.sampling.effects import Term
 from jaxmc.sampling.feature_map import Raw, SideArray, read_side
+from jaxmc.sampling.layout import among_fitted, blank
 from jaxmc.sampling.lines import Lines
 from jaxmc.sampling.links import Links, to_cells
 from jaxmc.sampling.noise import Precisions
 from jaxmc.sampling.parts import Means, PosteriorFields
+from jaxmc.sampling.structure import Structure, for_new_rows
 
 _BATCHES = 16, 64, 256, 1024  # rows; each size compiles
 _DENSE = 1 << 22  # cells; up to here the number of entries does not shape the code
@@ -49,25 +55,55 @@ def mask_of(given: Triplets) -> Sparse:
 
 
 def with_new_rows(
-    posterior: Result, given: Triplets, Y: Matrix | None, dates: NDArray | None, seed: int | None
+    posterior: Result, given: Triplets, Y: Matrix | None, table: Table | None, seed: int | None
 ) -> Result:
     """The posterior for other rows. Without a seed all rows share their random numbers, so that a
-    row's answer does not depend on the others."""
+    row's answer does not depend on the others, unless it shares a new group or new times with them.
+
+    `table` is what the entries were read from, if that was a table.
+    """
     about, stack, n = posterior.description, posterior.stack, given.shape[0]
     size = next((batch for batch in _BATCHES if batch >= n), round_up(n, 1 << 12))
     side = _padded(_side(posterior, Y, given.row_labels), size)
     cols = place_columns(given.col_labels, about.col_labels)[given.cols]
     placed = replace(given, cols=cols, row_labels=Labels.range(size), col_labels=about.col_labels)
-    target, latent = _target(posterior, sort_entries(placed), side, dates)
+    target, latent = _target(posterior, sort_entries(placed), side, table and table.dates)
+    structure, terms, anchors = _structure(posterior, given, table, size)
+    target, state = replace(target, terms=terms), _start(posterior, size, latent, terms)
     key = leaf(np.random.SeedSequence([seed or 0, 1]).generate_state(2))
-    found = draw_new_rows(target, stack, _start(posterior, size), latent, key, common=seed is None)
-    vectors, means, noise = (leaf(np.asarray(x)[:, :n]) for x in found)
+    found = draw_new_rows(target, stack, state, anchors, key, common=seed is None)
+    vectors, means, noise, summed = jax.tree.map(lambda x: np.asarray(x)[:, :n], found)
+    effects = stack.effects
+    if effects is not None and structure is not None:
+        effects = effects._replace(terms=(effects.terms[-1]._replace(values=summed),))
+        structure = structure._replace(nodes=(np.arange(n),))
     return replace(
         posterior,
-        stack=stack._replace(rows=vectors, row_noise=noise),
+        stack=stack._replace(rows=vectors, row_noise=noise, effects=effects),
+        structure=structure,
         means=posterior.means and Means(means, stack.cols),
         description=replace(about, row_labels=given.row_labels),
     )
+
+
+def _structure(
+    posterior: PosteriorFields, given: Triplets, table: Table | None, size: int
+) -> tuple[Structure | None, tuple[Term, ...], tuple[Array, ...]]:
+    """That of the new rows, their terms, and the terms' anchors. Padding has no node."""
+    fitted, schema = posterior.structure, posterior.description.table
+    if fitted is None or schema is None:
+        return None, (), ()
+    if table is None:
+        cols = place_columns(given.col_labels, posterior.description.col_labels)[given.cols]
+        placed = replace(given, cols=cols, col_labels=posterior.description.col_labels)
+        table = Table(placed, schema, None)
+    new, terms, anchors = for_new_rows(fitted, table), [], []
+    for scope, node in zip(fitted.scopes, fitted.nodes, strict=True):
+        term, own = among_fitted(scope, fitted.places, node, new.places, posterior.dtype)
+        node = padded(np.asarray(term.node), size, len(own), np.int32)
+        terms.append(term._replace(node=leaf(node)))
+        anchors.append(leaf(own))
+    return new, tuple(terms), tuple(anchors)
 
 
 def _target(
@@ -86,16 +122,28 @@ def _target(
     return Target(entries, cells, (features, features)), latent
 
 
-def _start(posterior: PosteriorFields, size: int) -> Lines:
+def _start(
+    posterior: PosteriorFields, size: int, latent: Latent | None, terms: tuple[Term, ...]
+) -> State:
     """Every new row starts as the mean row of the first draw."""
     stack, number = posterior.stack, posterior.dtype.type
     pooling = number(posterior.description.row_pooling)
-    return Lines(
+    rows = Lines(
         vectors=leaf(np.tile(stack.rows[0].mean(axis=0), (size, 1))),
         clusters=leaf(np.zeros(size, np.int32)),
         noise=Precisions(leaf(np.ones(size, number)), leaf(pooling), variance=leaf(number(1))),
         prior=jax.tree.map(lambda x: x[0], stack.prior),
     )
+    noise = rows.noise._replace(values=stack.col_noise[0])
+    cols = rows._replace(vectors=stack.cols[0], noise=noise)
+    if stack.effects is None or posterior.structure is None:
+        return State(rows, cols, latent)
+    width = stack.effects.terms[0].values.shape[-1]
+    effects = tuple(
+        blank(*pair, width, posterior.dtype)
+        for pair in zip(posterior.structure.scopes, terms, strict=True)
+    )
+    return State(rows, cols, latent, Effects(effects, stack.effects.side_noise[0]))
 
 
 def _row_blocks(given: Triplets, dtype: np.dtype) -> Blocks:

@@ -26,9 +26,17 @@ class Precisions(NamedTuple):
     variance: Array  # s
 
 
-def values_given(old: Precisions, counts: Array, squares: Array) -> Gamma:
-    """From each line's number of entries, and their squared residuals under all other weights."""
-    squares += counts * _LEAST_VARIANCE * epsilon(squares)
+def rounding(counts: Array) -> Array:
+    """The least that so many entries add to the squared residuals."""
+    return counts * _LEAST_VARIANCE * epsilon(counts)
+
+
+def values_given(old: Precisions, counts: Array, squares: Array, steps: Array | float = 1) -> Gamma:
+    """From each line's number of entries, and their squared residuals under all other weights.
+
+    The least variance is in proportion to `steps`, the variance that any effects leave.
+    """
+    squares = squares + rounding(counts.astype(squares.dtype)) * steps
     return Gamma(old.pooling + counts / 2, old.pooling * old.variance + squares / 2)
 
 
@@ -47,9 +55,14 @@ def pooling_given(old: Precisions) -> Array:
 
 
 def draw_precisions(
-    old: Precisions, counts: Array, squares: Array, rng: Rng, free_variance: bool
+    old: Precisions,
+    counts: Array,
+    squares: Array,
+    steps: Array | float,
+    rng: Rng,
+    free_variance: bool,
 ) -> Precisions:
-    new = old._replace(values=values_given(old, counts, squares).draw(rng))
+    new = old._replace(values=values_given(old, counts, squares, steps).draw(rng))
     if free_variance:
         new = new._replace(variance=variance_given(new).draw(rng))
     choice = categorical(pooling_given(new), rng.uniform())

@@ -2,24 +2,31 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import count, takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxmc.answers.base import Answers
 from jaxmc.answers.parts import Axes
 from jaxmc.core.archive import Arrays
 from jaxmc.core.axes import Either, PyTree, Tree
 from jaxmc.data.tables import TableSchema
+from jaxmc.data.tables.keys import Places
 from jaxmc.data.types import Json
-from jaxmc.sampling.chain import Draw
+from jaxmc.sampling.centres import Centres
+from jaxmc.sampling.chain import Draw, Effects
+from jaxmc.sampling.effects import Effect, Law
 from jaxmc.sampling.feature_map import FeatureMap
+from jaxmc.sampling.layout import Scope
 from jaxmc.sampling.links import Links
 from jaxmc.sampling.mixture import Mixture
 from jaxmc.sampling.prior import Prior
+from jaxmc.sampling.structure import Label, Structure, Trait
 from jaxmc.sampling.variates import Precision
 
-VERSION = 1
+VERSION = 2
 
 
 class Diagnostics(NamedTuple):
@@ -84,15 +91,26 @@ class PosteriorFields(Answers):
     links: Links
     features: FeatureMap  # of the rows
     description: About
+    structure: Structure | None = None
 
     @property
     def dtype(self) -> np.dtype:
         return self.stack.rows.dtype
 
+    @property
+    def effects(self) -> list[tuple[NDArray, NDArray]]:
+        """For each term, its values [draws, nodes, columns] and each row's node."""
+        terms = () if self.stack.effects is None else self.stack.effects.terms
+        nodes = () if self.structure is None else self.structure.nodes
+        return [(np.asarray(x.values), node) for x, node in zip(terms, nodes, strict=True)]
+
 
 _FIELDS = {"stack": Draw, "means": Means, "links": Links, "features": FeatureMap}
 _RECORDS: dict[str, Any] = _FIELDS | {"prior": Prior, "mixture": Mixture}
-_RECORDS |= {"precision": Precision, "precisions": Precision}
+_RECORDS |= {"precision": Precision, "precisions": Precision, "effects": Effects, "law": Law}
+_RECORDS |= {"structure": Structure, "places": Places, "centres": Centres}
+_TUPLES = {"terms": Effect, "scopes": Scope, "nodes": None, "labels": Label, "traits": Trait}
+_OPTIONAL = "means", "stack.prior.mixture", "stack.effects", "links.curves", "structure"
 
 
 def pack(posterior: PosteriorFields) -> tuple[Json, Arrays]:
@@ -102,10 +120,13 @@ def pack(posterior: PosteriorFields) -> tuple[Json, Arrays]:
         if hasattr(value, "_asdict"):
             for field, part in value._asdict().items():
                 visit(f"{name}.{field}", part)
+        elif isinstance(value, tuple):
+            for i, part in enumerate(value):
+                visit(f"{name}.{i}", part)
         elif value is not None:
             arrays[name] = value
 
-    for name in _FIELDS:
+    for name in *_FIELDS, "structure":
         visit(name, getattr(posterior, name))
     header = {name: getattr(about, name) for name in ("side_width", "row_pooling")}
     header |= {"diagnostics": about.diagnostics, "validation": about.validation}
@@ -115,12 +136,18 @@ def pack(posterior: PosteriorFields) -> tuple[Json, Arrays]:
 def unpack(make: Callable[..., Tree], header: Json, arrays: Arrays) -> Tree:
     """The inverse of `pack`; `make` is the class."""
 
-    def visit(name: str) -> PyTree:
-        record = _RECORDS.get(name.rpartition(".")[2])
-        if record is None:
-            return arrays.get(name) if name == "links.curves" else arrays[name]
-        if name.endswith(("means", "mixture")) and not any(x.startswith(name) for x in arrays):
+    def has(name: str) -> bool:
+        return any(f"{saved}.".startswith(f"{name}.") for saved in arrays)
+
+    def visit(name: str, record: Any = None) -> PyTree:
+        last = name.rpartition(".")[2]
+        if (name in _OPTIONAL or last in ("shocks", "volatility")) and not has(name):
             return None
+        if last in _TUPLES:
+            parts = takewhile(has, (f"{name}.{i}" for i in count()))
+            return tuple(visit(part, _TUPLES[last]) for part in parts)
+        if name in arrays or (record := record or _RECORDS.get(last)) is None:
+            return arrays[name] if arrays[name].ndim else arrays[name][()]
         return record(*(visit(f"{name}.{field}") for field in record._fields))
 
     about = About(
@@ -131,14 +158,19 @@ def unpack(make: Callable[..., Tree], header: Json, arrays: Arrays) -> Tree:
         Diagnostics(*header["diagnostics"]),
         header["validation"] and HeldOut(*header["validation"]),
     )
-    return make(*map(visit, _FIELDS), about)
+    return make(*map(visit, _FIELDS), about, visit("structure"))
 
 
 def check_shapes(posterior: PosteriorFields) -> None:
     """An array that is too short would give wrong answers rather than an error."""
     (n, m), stack, links = posterior.shape, posterior.stack, posterior.links
-    (count, _, k), wide = stack.rows.shape, len(links.variable)
-    shapes = [(count, n, k), (count, wide, k), (count, n), (count, wide), *[(m,)] * 6]
+    (draws, _, k), wide = stack.rows.shape, len(links.variable)
+    shapes = [(draws, n, k), (draws, wide, k), (draws, n), (draws, wide), *[(m,)] * 6]
     fits = [np.shape(x) for x in (*stack[:4], *links[:6])] == shapes
     if not fits or [x.shape[1:] for x in posterior.means or stack[:2]] != [(n, k), (wide, k)]:
         raise ValueError("the arrays do not match the labels")
+    for values, node in posterior.effects:
+        if len(values) != draws or values.shape[2] < wide or node.shape != (n,):
+            raise ValueError("the effects do not match the labels")
+        if node.max() >= values.shape[1]:
+            raise ValueError("the effects lack some rows")

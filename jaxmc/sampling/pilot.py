@@ -31,13 +31,19 @@ class Trial(NamedTuple):
     watched: tuple[NDArray, NDArray]
 
 
-def hold_out(given: Triplets, links: Links, seed: int) -> Trial | None:
-    standard = links.standard(given.values, given.cols)
+def hold_out(
+    given: Triplets, links: Links, spared: list[int], in_order: NDArray | None, seed: int
+) -> Trial | None:
+    """The chains do not fill the `spared` columns. `in_order` lists the rows of a table with
+    effects, series by series."""
+    standard, rng = links.standard(given.values, given.cols), np.random.default_rng(seed)
     usable = (links.scale[given.cols] != 0) & (np.abs(standard) < 4 * WILD)
+    usable &= ~np.isin(given.cols, spared)
     usable &= True if given.weights is None else given.weights > 0
-    order = np.random.default_rng(seed).permutation(np.flatnonzero(usable))[
-        : usable.sum() // _HELD_OUT
-    ]
+    order = rng.permutation(np.flatnonzero(usable))
+    if in_order is not None:
+        order = order[np.argsort(_like_the_gaps(given, in_order, rng)[order], kind="stable")]
+    order = order[: usable.sum() // _HELD_OUT]
     widths = np.maximum(links.levels, 1)[given.cols[order]]
     fits = np.cumsum(widths) <= WATCHED
     if fits.sum() < _LEAST:
@@ -47,6 +53,19 @@ def hold_out(given: Triplets, links: Links, seed: int) -> Trial | None:
     cells = np.repeat(held.rows, widths), cols + np.arange(len(cols))
     rows, cols = (np.resize(x, WATCHED).astype(np.int32) for x in cells)
     return Trial(held, (rows, cols))
+
+
+def _like_the_gaps(given: Triplets, in_order: NDArray, rng: np.random.Generator) -> NDArray:
+    """When to hold out each entry. First come runs and whole rows where the gaps would lie if they
+    were moved along, since a single cell says little about a gap of three days."""
+    (n, m), places = given.shape, np.argsort(in_order)[given.rows]
+    gaps = np.ones((m + 1, n), bool)  # The last line is for the rows with no value.
+    gaps[given.cols, places] = False
+    gaps[m] = gaps[:m].sum(axis=0) >= np.count_nonzero(gaps[:m].any(axis=1))
+    gaps = np.roll(gaps, rng.integers(n // 4, n // 2 + 1), axis=1)
+    runs = np.cumsum(np.diff(gaps.ravel(), prepend=False)).reshape(gaps.shape)
+    turns = np.where(gaps, rng.random(runs.max() + 1)[runs], 1)
+    return turns[np.where(gaps[m, places], m, given.cols), places]
 
 
 def hiding(setup: Setup, trial: Trial) -> Setup:
@@ -72,9 +91,9 @@ def guesses(trial: Trial, links: Links, chain: Chain, sweeps: int) -> NDArray:
     return values
 
 
-def prefers_curves(trial: Trial, straight: Links, curved: Links, found: list[NDArray]) -> bool:
+def best(trial: Trial, straight: Links, curved: Links, found: list[NDArray]) -> int:
     """Errors count both in standard deviations and on the curved scale, which heavy tails need."""
-    held, ratio = trial.held, 1.0
+    held, losses = trial.held, np.ones(len(found))
     numbers = straight.levels[held.cols] == 0
     cols, table = held.cols[numbers], np.array([held.values, *found])[:, numbers]
     scores = np.empty_like(table)
@@ -82,9 +101,8 @@ def prefers_curves(trial: Trial, straight: Links, curved: Links, found: list[NDA
         limits = curved.limits(table[:, cols == j], j) if curved.scale[j] else (0, 0)
         scores[:, cols == j] = np.mean(np.clip(limits, -_MOST_SCORE, _MOST_SCORE), axis=0)
     for (truth, *guessed), power in (straight.standard(table, cols), _STRAIGHT_POWER), (scores, 1):
-        first, second = np.sum((guessed - truth) ** 2, axis=1) + 1e-12
-        ratio *= (second / first) ** power
-    return bool(ratio < 1)
+        losses *= (np.sum((guessed - truth) ** 2, axis=1) + 1e-12) ** power
+    return int(np.nan_to_num(losses, nan=np.inf).argmin())
 
 
 def narrowing(trial: Trial, setup: Setup, chain: Chain, sweeps: int) -> float:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, fields
 from functools import cached_property
+from itertools import compress
 from typing import Any, ClassVar
 
 import jax
@@ -22,8 +23,10 @@ from jaxmc.data.ids import object_array, plain, show
 from jaxmc.data.labels import Labels
 from jaxmc.data.output import check_dense, labelled
 from jaxmc.data.sparse import is_sparse
-from jaxmc.data.tables import TableSchema, read_table, write_table
+from jaxmc.data.tables import Table, TableSchema, read_table, write_table
 from jaxmc.data.tables.gaps import without_codes
+from jaxmc.data.tables.relations import describe
+from jaxmc.data.tables.schema import ROW_ORDER
 from jaxmc.data.tables.writing import find_gaps
 from jaxmc.data.triplets import Triplets
 from jaxmc.data.types import DataFrame, Id, Ids, Json, Matrix
@@ -33,6 +36,7 @@ from jaxmc.sampling.lines import product
 from jaxmc.sampling.links import Links
 from jaxmc.sampling.new_rows import with_new_rows
 from jaxmc.sampling.parts import Diagnostics, HeldOut, Means, PosteriorFields
+from jaxmc.sampling.structure import Label
 
 _PRODUCT_DRAWS = 16  # of a table, side by side in `_product`; each adds a rank's worth of columns
 
@@ -71,6 +75,30 @@ class Posterior(PosteriorFields):
         bounds = zip(links.low.tolist(), links.high.tolist(), strict=True)
         parts = zip(map(plain, self.col_labels), kinds, bounds, strict=True)
         return tuple(Column(name, kind, bounds=limits) for name, kind, limits in parts)
+
+    @property
+    def groups(self) -> tuple[Id, ...]:
+        """The columns and index levels that were taken to say which rows belong together."""
+        table = self.description.table
+        return () if table is None else tuple(key.title for key in table.groups)
+
+    @property
+    def time(self) -> Id:
+        """The column or index level that orders the rows; True for their own order, or None."""
+        key = self.description.table and self.description.table.time
+        return key and (key == ROW_ORDER or key.title)
+
+    @property
+    def relations(self) -> tuple[str, ...]:
+        """What was found to hold exactly, and is kept in fills and draws: "total = a + b"."""
+        table, structure = self.description.table, self.structure
+        if table is None or structure is None:
+            return ()
+        found = [describe(relation, table.modelled) for relation in table.relations]
+        for column, groups in structure.traits:
+            names = " and ".join(map(str, compress(self.groups, groups)))
+            found.append(f"{table.modelled[column].name} is fixed within {names}")
+        return tuple(found)
 
     def gaps(self, A: Matrix | Observed) -> NDArray:
         """The cells that `complete` fills: a mask with A's rows and the columns of `col_labels`."""
@@ -122,8 +150,8 @@ class Posterior(PosteriorFields):
 
     def transform(self, A_new: Input, Y_new: Matrix | None = None) -> Any:
         """`complete` for rows that the chains did not see. A row may have no entries, or no Y."""
-        given, dates = self._read(A_new)
-        return self._write(A_new, given, self._for_rows(given, Y_new, dates)._fills())
+        given, table = self._read(A_new)
+        return self._write(A_new, given, self._for_rows(given, Y_new, table)._fills())
 
     def impute(self, A: Input, n: int = 5, seed: int = 0) -> list[Any]:
         """n completed copies of A, each from one draw with its noise, for Rubin's rules."""
@@ -136,7 +164,8 @@ class Posterior(PosteriorFields):
         rows, cols = self._positions(rows, cols, unknown)
         cells, flat = self._predictive(rows, cols)
         found = predictive.standard_deviation(cells, self._with_unknown, flat)
-        return self._on_device(found.reshape(rows.shape))
+        is_open = np.isnan(self._exact_at(rows, cols))
+        return self._on_device(found.reshape(rows.shape) * is_open)
 
     def interval(
         self, rows: Ids, cols: Ids, level: float = 0.9, *, unknown: str = "error"
@@ -161,10 +190,15 @@ class Posterior(PosteriorFields):
                 f"Column {column!r} holds numbers, which have no levels. Use interval, or sample "
                 f'with kinds={{{column!r}: "category"}}.'
             )
-        if links.levels[j]:
+        if label := self._labels.get(j):
+            chances = np.zeros((self.shape[0], len(levels)))
+            np.add.at(chances, (np.arange(len(chances))[:, None], label.groups), label.chances)
+        elif links.levels[j]:
             chances = self._table[:, links.first[j] :][:, : len(levels)]
         else:
             chances = self._ordered_chances(j, len(levels))
+        exact = self._exact_at(np.arange(len(chances))[:, None], np.array(j))
+        chances = np.where(np.isnan(exact), chances, exact == np.arange(len(levels)))
         chances = chances / chances.sum(axis=1, keepdims=True)
         return labelled(chances, about.row_labels, Labels(object_array(levels)), about.backend)
 
@@ -199,10 +233,10 @@ class Posterior(PosteriorFields):
         self,
         given: Triplets,
         Y: Matrix | None,
-        dates: NDArray | None = None,
+        table: Table | None = None,
         seed: int | None = None,
     ) -> "Posterior":
-        return with_new_rows(self, given, Y, dates, seed)
+        return with_new_rows(self, given, Y, table, seed)
 
     def _contents(self) -> tuple[Json, Arrays]:
         return parts.pack(self)
@@ -210,41 +244,59 @@ class Posterior(PosteriorFields):
     # By position, for `jaxmc.complete` and the imputer too.
 
     def _fills(self, rows: NDArray | slice = slice(None)) -> NDArray:
-        return self.links.nearest_codes(self._expected(rows))
+        if self.structure is None:
+            return self.links.nearest_codes(self._expected(rows))
+        return self._kept(self.links.nearest_codes(self._expected()))[rows]
+
+    def _kept(self, values: NDArray, rng: np.random.Generator | None = None) -> NDArray:
+        if self.structure is None or self.description.table is None:
+            return values
+        return self.structure.kept(self.description.table, values, self._expected(), rng)
+
+    def _exact_at(self, rows: NDArray, cols: NDArray) -> NDArray:
+        """The value of a cell that a group or a relation settles, and otherwise NaN."""
+        return np.array(np.nan) if self.structure is None else self.structure.exact_at(rows, cols)
 
     def _expected(self, rows: NDArray | slice = slice(None)) -> NDArray:
         """Each cell's mean, or the position of its likeliest level, in float64."""
         links, cols = self.links, np.arange(self.shape[1])
         if links.curves is None:
             return np.asarray(self._dense(np.arange(self.shape[0])[rows]), np.float64)
-        table = self._table[rows]
-        return links.with_levels(links.restored(table[:, links.first], cols), table)
+        table = self._table[rows if self.structure is None else slice(None)]
+        values = links.with_levels(links.restored(table[:, links.first], cols), table)
+        return values if self.structure is None else self.structure.with_exact(values)[rows]
 
     def _imputations(self, n: int, seed: int) -> list[NDArray]:
         n, rng = check_count("n", n), np.random.default_rng(check_count("seed", seed, 0))
         check_dense((self.shape[0], n * self.shape[1]), f"{n} completed copies")
         numbers = ((np.arange(n) + rng.random()) / n * len(self.stack.rows)).astype(int)
-        return [predictive.imputation(self.stack, self.links, i, rng) for i in numbers]
+        parts = self.stack, self.effects, self.links
+        return [self._kept(predictive.imputation(*parts, i, rng), rng) for i in numbers]
 
     def _impute_new(self, A: Input, Y: Matrix | None, seed: int) -> Matrix:
-        given, dates = self._read(A)
-        return self._write(A, given, self._for_rows(given, Y, dates, seed)._imputations(1, seed)[0])
+        given, table = self._read(A)
+        return self._write(A, given, self._for_rows(given, Y, table, seed)._imputations(1, seed)[0])
 
     def _interval_at(self, rows: NDArray, cols: NDArray, level: float) -> tuple[NDArray, NDArray]:
         level = check_level(level)
         cells, flat = self._predictive(rows, cols)
-        low, high = predictive.central_interval(cells, self._with_unknown, flat, level)
-        return low.reshape(np.shape(rows)), high.reshape(np.shape(rows))
+        ends = predictive.central_interval(cells, self._with_unknown, flat, level)
+        exact = self._exact_at(rows, cols)
+        low, high = (np.where(np.isnan(exact), x.reshape(np.shape(rows)), exact) for x in ends)
+        return low, high
 
     @own_mesh()
     def _predictive(self, rows: NDArray, cols: NDArray) -> tuple[predictive.Predictive, NDArray]:
         rows, cols = np.ravel(rows), np.ravel(cols)
-        if (unordered := self._with_unknown.levels[cols] > 0).any():
+        groups = [j for j in self._labels if len(self._levels[j]) > 2]
+        if (unordered := (self._with_unknown.levels[cols] > 0) | np.isin(cols, groups)).any():
             raise ValueError(
                 f"Column {show(self.col_labels[np.unique(cols[unordered])])} holds categories, "
                 "which have no spread. Use probabilities."
             )
-        cells = predictive.predictive(self.stack, rows, np.append(self.links.first, -1)[cols])
+        cells = predictive.predictive(
+            self.stack, self.effects, rows, np.append(self.links.first, -1)[cols]
+        )
         if self.validation is not None:
             factor = np.where(self._with_unknown.discrete[cols], 1, self.validation.narrowing)
             cells = cells._replace(spread=factor * cells.spread)
@@ -259,10 +311,10 @@ class Posterior(PosteriorFields):
         below = [cells.below(np.full(n, x)) for x in np.where(np.isinf(edges[0]), *edges)]
         return np.diff(np.array([np.zeros(n), *below, np.ones(n)]), axis=0).T
 
-    def _read(self, A: Input) -> tuple[Triplets, NDArray | None]:
+    def _read(self, A: Input) -> tuple[Triplets, Table | None]:
         if (schema := self._schema_for(A)) is not None:
             table = read_table(A, schema=schema)
-            return table.entries, table.dates
+            return table.entries, table
         about = self.description
         given = read_entries(A, about.row_labels)
         if about.table is None or not any(about.table.missing_values):
@@ -296,13 +348,17 @@ class Posterior(PosteriorFields):
         table = self.description.table
         return [()] * self.shape[1] if table is None else [c.levels or () for c in table.modelled]
 
+    @property
+    def _labels(self) -> dict[int, Label]:
+        return {} if self.structure is None else {int(x.column): x for x in self.structure.labels}
+
     @cached_property
     def _with_unknown(self) -> Links:
         return self.links.with_typical_column()
 
     @cached_property
     def _table(self) -> NDArray:
-        return predictive.table_means(self.stack, self.links)
+        return predictive.table_means(self.stack, self.effects, self.links)
 
     @cached_property
     def _padded_table(self) -> NDArray:
@@ -320,8 +376,12 @@ class Posterior(PosteriorFields):
         rows = np.pad(means.rows, one_more, "mean")
         cols = np.pad(means.cols[:, self.links.first], one_more, "mean")
         left, right = (np.hstack(list(x)) for x in product(rows, cols))
-        links = self._with_unknown
-        right = right * (links.scale / len(rows))[:, None]
+        links, right = self._with_unknown, right / len(rows)
+        if self.effects:
+            added = sum(values.mean(axis=0)[node] for values, node in self.effects)
+            left = np.hstack([np.pad(added[:, self.links.first], one_more[1:], "mean"), left])
+            right = np.hstack([np.pad(np.eye(self.shape[1]), one_more[1:], "mean"), right])
+        right = right * links.scale[:, None]
         right[:, -1] += links.centre
         return left.astype(self.dtype), right.astype(self.dtype)
 
@@ -330,8 +390,10 @@ class Posterior(PosteriorFields):
 
     def __repr__(self) -> str:
         (n, m), found = self.shape, self.diagnostics
+        taken = {"groups": self.groups, "time": self.time, "relations": self.relations}
+        more = "".join(f", {name}={x!r}" for name, x in taken.items() if x not in ((), None))
         return (
             f"Posterior({n:,} × {m:,} {'table' if self.is_table else 'matrix'}, rank={found.rank}, "
             f"{found.chains} × {found.draws} draws, R-hat={found.rhat:.3g}, effective sample size "
-            f"{found.ess:.0f})"
+            f"{found.ess:.0f}{more})"
         )

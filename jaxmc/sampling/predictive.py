@@ -11,7 +11,7 @@ from jax.scipy.special import ndtr
 from numpy.typing import NDArray
 from scipy import special
 
-from jaxmc.core.axes import leaf
+from jaxmc.core.axes import PyTree, leaf
 from jaxmc.core.compiling import compiled
 from jaxmc.sampling.cells import CATEGORY_PRECISION
 from jaxmc.sampling.chain import Draw
@@ -24,6 +24,8 @@ _ROWS = 256  # of a table at a time
 _FEW_DRAWS = 20  # up to this many draws say nothing of the shape, which is then taken as normal
 _GOLDEN = 0.618034  # its multiples spread most evenly over the unit interval
 _GUMBEL = np.pi / 6**0.5  # the softmax of this slope matches an argmax under unit normal noise
+
+Terms = list[tuple[NDArray, NDArray]]  # effects [draws, nodes, columns], and each row's node
 
 
 class Predictive(NamedTuple):
@@ -50,20 +52,20 @@ def _interpolate(x: NDArray, known: NDArray, values: NDArray) -> NDArray:
     return values[cells, left] + rise * (x - known[cells, left]) / run
 
 
-def predictive(stack: Draw, rows: NDArray, cols: NDArray) -> Predictive:
+def predictive(stack: Draw, effects: Terms, rows: NDArray, cols: NDArray) -> Predictive:
     """For cells by row and latent column. A position of −1 is a line drawn from all of them."""
-    arrays = jax.device_put(stack[:4])
+    arrays = jax.device_put((stack[:4], effects))
     count = max(math.ceil(len(rows) / _BLOCK), 1)
     pairs = np.pad([rows, cols], ((0, 0), (0, count * _BLOCK - len(rows))))
     blocks = np.split(pairs.astype(np.int32), count, axis=1)
-    found = np.concatenate([_summarise(arrays, *block) for block in blocks], axis=1, dtype=float)
+    found = np.concatenate([_summarise(*arrays, *block) for block in blocks], axis=1, dtype=float)
     mean, spread, *chances = found[:, : len(rows)]
     scores = special.ndtri(np.clip(np.transpose(chances), 1e-6, 1 - 1e-6))
     return Predictive(mean, spread, np.maximum.accumulate(scores, axis=1) + 1e-3 * PLACES)
 
 
 @compiled(hot=True)
-def _summarise(stack: tuple[Array, ...], rows: Array, cols: Array) -> Array:
+def _summarise(stack: tuple[Array, ...], effects: PyTree, rows: Array, cols: Array) -> Array:
     count, dtype = len(stack[0]), stack[0].dtype
 
     def one(draw: tuple[Array, tuple[Array, ...]]) -> tuple[Array, Array]:
@@ -71,7 +73,10 @@ def _summarise(stack: tuple[Array, ...], rows: Array, cols: Array) -> Array:
         share = (number * _GOLDEN) % 1  # of the way through the known lines, for an unknown one
         i = jnp.where(rows < 0, (share * len(U)).astype(rows.dtype), rows)
         j = jnp.where(cols < 0, (share * len(V)).astype(cols.dtype), cols)
-        return jnp.einsum("ek,ek->e", *product(U[i], V[j])), 1 / (row_noise[i] * col_noise[j])
+        fitted = jnp.einsum("ek,ek->e", *product(U[i], V[j]))
+        for values, node in effects:
+            fitted += values[number.astype(rows.dtype), node[i], j]
+        return fitted, 1 / (row_noise[i] * col_noise[j])
 
     fitted, noise = lax.map(one, (jnp.arange(count, dtype=dtype), stack))
     mean = fitted.mean(axis=0)
@@ -118,7 +123,7 @@ def _nearer_end(
     return links.snapped(latent, cols)
 
 
-def table_means(stack: Draw, links: Links) -> NDArray:
+def table_means(stack: Draw, effects: Terms, links: Links) -> NDArray:
     """[rows, latent columns]: a number's mean in standard units, or a level's probability."""
     spread = np.sqrt(np.mean(1 / stack.col_noise, axis=0) * np.median(1 / stack.row_noise))
     curves = links.smoothed(spread[links.first])[links.variable].astype(stack.rows.dtype)
@@ -130,20 +135,21 @@ def table_means(stack: Draw, links: Links) -> NDArray:
         leaf(is_level) if is_level.any() else None,
     )
     n, blocks = stack.rows.shape[1], []
-    for start in range(0, max(n, 1), _ROWS):
-        rows = stack.rows[:, start : start + _ROWS]
-        rows = leaf(np.pad(rows, ((0, 0), (0, _ROWS - rows.shape[1]), (0, 0))))
-        blocks.append(np.asarray(_table_means(rows, *shared)))
+    for start in range(0, n, _ROWS):
+        some = np.minimum(np.arange(start, start + _ROWS), n - 1)
+        added = sum(values[:, node[some], : len(curves)] for values, node in effects)
+        means = _table_means(stack.rows[:, some], added if effects else None, *shared)
+        blocks.append(np.asarray(means))
     return np.concatenate(blocks, dtype=np.float64)[:n]
 
 
 @compiled(hot=True)
 def _table_means(
-    rows: Array, cols: Array, curves: Array, variable: Array, is_level: Array | None
+    rows: Array, added: PyTree, cols: Array, curves: Array, variable: Array, is_level: Array | None
 ) -> Array:
-    def add(total: Array, draw: tuple[Array, Array]) -> tuple[Array, None]:
-        left, right = product(*draw)
-        latent = right @ left.T
+    def add(total: Array, draw: PyTree) -> tuple[Array, None]:
+        left, right = product(*draw[:2])
+        latent = right @ left.T if added is None else right @ left.T + draw[2].T
         place = (latent + REACH) / float(STEP)
         step = jnp.clip(place, 0, len(GRID) - 2).astype(jnp.int32)
         below, above = (jnp.take_along_axis(curves, step + i, axis=1) for i in (0, 1))
@@ -156,14 +162,16 @@ def _table_means(
         return total + jnp.where(is_level[:, None], chances, mean), None
 
     zero = jnp.zeros((cols.shape[1], rows.shape[1]), rows.dtype)
-    return lax.scan(add, zero, (rows, cols))[0].T / len(rows)
+    return lax.scan(add, zero, (rows, cols, added))[0].T / len(rows)
 
 
-def imputation(stack: Draw, links: Links, number: int, rng: np.random.Generator) -> NDArray:
+def imputation(
+    stack: Draw, effects: Terms, links: Links, number: int, rng: np.random.Generator
+) -> NDArray:
     """One draw of every cell, with its noise. A category's is the position of its level."""
     left, right = map(np.asarray, product(stack.rows[number], stack.cols[number]))
     latent = rng.standard_normal((len(left), len(right)), left.dtype)
     latent /= np.sqrt(np.outer(stack.row_noise[number], stack.col_noise[number]))
-    latent += left @ right.T
+    latent += left @ right.T + sum(values[number, node, : len(right)] for values, node in effects)
     values = links.values(latent[:, links.first], np.arange(len(links.first)))
     return links.with_levels(values, latent)

@@ -13,6 +13,8 @@ _TABLE_SPARSE_COST = 200  # for each stored cell of a sparse Y, over its conjuga
 _MATRIX_BUDGET, _TABLE_BUDGET = 2e7, 3e9  # the work of a chain's draws: some seconds on one core
 _LARGE_TABLE = 2e8  # work from which two chains do in place of four
 _LEAST_DRAWS, _LEAST_WARM_UP = 50, 10  # however large the data
+_WITH_EFFECTS = 0.7  # of the sweeps: each costs more, and the effects have a run of their own
+_LEAST_SETTLING = 100  # sweeps, for a random walk in five parameters to find its way
 _ENOUGH_PILOT = 60  # sweeps that a first run may always take, if the warm-up is as long
 
 
@@ -24,6 +26,11 @@ class Sizes(NamedTuple):
     draws: int  # sweeps of each chain after the warm-up
     pilot: int  # sweeps of a table's first run
 
+    @property
+    def settling(self) -> int:
+        """Sweeps of a table's effects on their own, which cost a fraction of a whole one."""
+        return max(self.draws, _LEAST_SETTLING)
+
 
 def choose_sizes(
     shape: tuple[int, int],
@@ -33,6 +40,7 @@ def choose_sizes(
     rank: int | None,
     draws: int | None,
     chains: int | None,
+    effects: bool = False,
 ) -> Sizes:
     """Larger data gets fewer sweeps: its posterior is narrower, and its sweeps cost more.
 
@@ -46,16 +54,18 @@ def choose_sizes(
         # A matrix starts nearer its posterior than a table's mixture does.
         return Sizes(rank, 0, chains or 2, max(draws // 3, _LEAST_WARM_UP), draws, pilot=0)
     work = n * (rank + 10) ** 3 + _TABLE_SPARSE_COST * sparse
-    draws = draws or _affordable(_TABLE_BUDGET / work, most=200)
+    share = _WITH_EFFECTS if effects else 1
+    draws = draws or _affordable(share * _TABLE_BUDGET / work, most=int(share * 200))
     warm_up = max(draws // 2, _LEAST_WARM_UP)
-    pilot = max(int(_TABLE_BUDGET / 2 / work), min(warm_up, _ENOUGH_PILOT))
+    pilot = max(int(share * _TABLE_BUDGET / 2 / work), min(warm_up, _ENOUGH_PILOT))
+    pilot = min(pilot, warm_up + draws)
     return Sizes(
         rank,
         clusters=int(np.clip(n**0.5, 1, CLUSTERS)),
         chains=chains or (4 if work < _LARGE_TABLE else 2),
         warm_up=warm_up,
         draws=draws,
-        pilot=min(pilot, warm_up + draws),
+        pilot=max(pilot // 2, _LEAST_WARM_UP) if effects else pilot,  # for twice the starts
     )
 
 

@@ -22,9 +22,11 @@ from jaxmc.sampling.features import MEAN_SHRINKAGE, Features
 from jaxmc.sampling.lines import Lines, product
 from jaxmc.sampling.links import WILD, to_cells
 from jaxmc.sampling.mixture import Mixture
-from jaxmc.sampling.noise import Precisions
+from jaxmc.sampling.noise import POOLING, Precisions
 from jaxmc.sampling.posterior import Posterior
 from jaxmc.sampling.prior import Prior
+from jaxmc.sampling.settling import Settled, settle
+from jaxmc.sampling.sizes import Sizes
 from jaxmc.sampling.targets import Setup
 from jaxmc.sampling.variates import Precision
 from jaxmc.solvers import ADMM
@@ -39,6 +41,8 @@ _MEAN_TO_SPREAD = 1.25  # a normal's spread over its mean absolute value, which 
 _WORSE = 1.05  # an error this much above the last is no chance, so the last fit is kept
 _NOISY = 0.5  # standard deviations of error, at which the chains mix well from any fit
 _PROGRESS = 0.8  # of the last error, which a fit must beat for a lower γ to be worth trying
+_REFILLS = 20  # rounds; with half of the cells missing, that leaves little of the first fill
+_LEAST_KEPT = 0.5  # of a component; one that starts at zero is not found again, even through Y
 _LEAST_VARIANCE = 1e-5  # of the noise; a start that is surer than that cannot move
 _FIRST_SHRINKAGE = 100.0  # features start with about a hundredth of a line's variance
 _FIRST_POOLING, _FIRST_DOF = 11.0, 8  # from the middle of the values that they can take
@@ -48,6 +52,7 @@ class Start(NamedTuple):
     rows: NDArray  # the factors, and last the offset
     cols: NDArray
     variance: float  # of the noise
+    settled: Settled | None = None
 
 
 def admm_start(given: Triplets, rank: int, dtype: np.dtype, seed: int) -> Start:
@@ -85,9 +90,45 @@ def admm_start(given: Triplets, rank: int, dtype: np.dtype, seed: int) -> Start:
     return best
 
 
-def result_start(init: Model | Posterior, given: Triplets, setup: Setup, rank: int) -> Start:
+def effects_first(setup: Setup, sizes: Sizes, seed: int) -> Start:
+    """The effects take all that they can, and the low-rank part starts on what they leave."""
+    settled = settle(setup, 0.0, sizes.settling, seed)
+    given, spread = setup.entries(), settled.noise**-0.5
+    left = replace(given, values=given.values - settled.total[given.rows, given.cols])
+    start = _product_start(*_components(left, spread, 1, _LEAST_KEPT), left, sizes.rank)
+    return start._replace(variance=float(np.mean(spread**2)) / 2, settled=settled)
+
+
+def factors_first(setup: Setup, sizes: Sizes, seed: int) -> Start:
+    """The other way round, which is better where the columns say more than the neighbours do."""
+    given = setup.entries()
+    spread = np.ones(given.shape[1], setup.target.side.dtype)
+    start = _product_start(*_components(given, spread, _REFILLS, 0), given, sizes.rank)
+    left, right = product(start.rows, start.cols)
+    return start._replace(settled=settle(setup, left @ right.T, sizes.settling, seed))
+
+
+def _components(
+    given: Triplets, spread: NDArray, rounds: int, least: float
+) -> tuple[NDArray, NDArray]:
+    """Two factors from the principal components, in units of `spread`. The median one is taken
+    for noise, but the `least` share of each is kept. Each round fills the gaps from the last."""
+    fit = np.zeros(given.shape, spread.dtype)
+    for _ in range(rounds):
+        fit[given.rows, given.cols] = given.values / spread[given.cols]
+        values, vectors = np.linalg.eigh(fit.T @ fit)
+        kept = np.maximum(1 - np.median(values) / np.maximum(values, _LEAST_VARIANCE), least)
+        scores = fit @ (vectors * kept)
+        fit = scores @ vectors.T
+    return scores, vectors * spread[:, None]
+
+
+def result_start(
+    init: Model | Posterior, given: Triplets, setup: Setup, sizes: Sizes, seed: int
+) -> Start:
     """From an earlier result's predictions. Rows and columns are matched by label."""
     about, links = init.description, setup.links
+    settled = settle(setup, 0.0, sizes.settling, seed) if setup.scopes else None
     rows = match_start(given.row_labels, about.row_labels, "row")
     cols = match_start(given.col_labels, about.col_labels, "column")
     if links.curves is None:
@@ -99,8 +140,8 @@ def result_start(init: Model | Posterior, given: Triplets, setup: Setup, rank: i
         guessed = np.array(init._cells(rows[:, None], cols, fall_back=True), np.float64)
         guessed = np.where(links.levels > 0, np.clip(guessed.round(), 0, links.levels - 1), guessed)
         left = np.clip(to_cells(to_triplets(guessed), links, np.float64)[1].values, -WILD, WILD)
-        right = np.eye(left.shape[1])
-    return _product_start(left, right, setup.entries(), rank)
+        left, right = left if settled is None else left - settled.total, np.eye(left.shape[1])
+    return _product_start(left, right, setup.entries(), sizes.rank)._replace(settled=settled)
 
 
 def _product_start(left: NDArray, right: NDArray, given: Triplets, rank: int) -> Start:
@@ -137,7 +178,7 @@ def with_telling_traits(setup: Setup, start: Start) -> Setup:
 
 
 def first_state(setup: Setup, start: Start, clusters: int, seed: list[int]) -> State:
-    (rows, cols, variance), rng = start, np.random.default_rng(seed)
+    (rows, cols, variance, settled), rng = start, np.random.default_rng(seed)
     features, cells = jax.device_get(setup.target.features), setup.target.cells
     # The priors expect both sides' factors to be of about the same size.
     gauge = np.append(np.full(rows.shape[1] - 1, (len(rows) / len(cols)) ** 0.25), 1)
@@ -145,9 +186,13 @@ def first_state(setup: Setup, start: Start, clusters: int, seed: list[int]) -> S
     scatter = min(variance / setup.weight, 1.0)
     row_lines = _lines(rows * gauge, features[0], 1.0, scatter, clusters, rng)
     col_lines = _lines(cols / gauge, features[1], variance, scatter, 0, rng)
+    if settled is not None:  # The columns' noise may differ by any factor.
+        pooling, typical = leaf(np.float64(POOLING[0])), leaf(1 / settled.noise.mean())
+        noise = Precisions(leaf(settled.noise.copy()), pooling, typical)
+        col_lines = col_lines._replace(noise=noise)
     if cells is not None:
         col_lines.noise.values[cells.is_level] = CATEGORY_PRECISION
-    return State(row_lines, col_lines, setup.latent)
+    return State(row_lines, col_lines, setup.latent, settled and settled.effects)
 
 
 def _lines(

@@ -5,17 +5,20 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from jax.sharding import Mesh
 from numpy.typing import NDArray
 
+from jaxmc.core.axes import leaf
 from jaxmc.core.devices import platform
 from jaxmc.core.entries import build_entries
 from jaxmc.core.sharding import split_entries
 from jaxmc.data.matrix import to_triplets
 from jaxmc.data.triplets import Triplets, with_weight
 from jaxmc.data.types import Sparse
-from jaxmc.sampling.cells import Latent
+from jaxmc.sampling.cells import Cells, Latent
 from jaxmc.sampling.chain import Seen, Target
+from jaxmc.sampling.effects import Term
 from jaxmc.sampling.feature_map import (
     ROUNDING,
     FeatureMap,
@@ -26,12 +29,15 @@ from jaxmc.sampling.feature_map import (
 )
 from jaxmc.sampling.features import Features
 from jaxmc.sampling.inputs import Source
-from jaxmc.sampling.links import Links, table_links, to_cells
+from jaxmc.sampling.layout import Scope, in_order, neighbours
+from jaxmc.sampling.links import WILD, Links, table_links, to_cells
 from jaxmc.sampling.new_rows import blocks_of, mask_of, standard_entries
+from jaxmc.sampling.structure import Structure
 
 Sides = list[SideValues | None]
 _UNLIKE = 10  # columns whose spreads differ this much are taken to have different units
 _ENOUGH = 20  # entries from which a column's spread is trusted
+_LEAST_STEPS = 1e-5  # so that the least noise is some thirty times a value's own rounding
 
 
 class Setup(NamedTuple):
@@ -40,6 +46,7 @@ class Setup(NamedTuple):
     links: Links
     features: FeatureMap  # of the rows
     given: Triplets | None  # in standard units; None for a table
+    scopes: tuple[Scope, ...] = ()  # of the target's terms
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -110,13 +117,19 @@ def _units(given: Triplets) -> tuple[NDArray, NDArray]:
     return np.where(counts > 0, means, np.median(means[counts > 0])), spreads
 
 
-def table_setups(source: Source, sides: Sides, dtype: np.dtype, mesh: Mesh | None) -> list[Setup]:
+def table_setups(
+    source: Source, sides: Sides, structure: Structure | None, dtype: np.dtype, mesh: Mesh | None
+) -> list[Setup]:
     """One with straight maps for the continuous columns and, if it differs, one with curves."""
     given, (n, m) = source.entries, source.entries.shape
     table, counted = np.full((n, m), np.nan), 1 if given.weights is None else given.weights
     table[given.rows, given.cols] = np.where(counted, given.values, np.nan)
+    terms = () if structure is None else structure.terms(dtype)
+    for label in () if structure is None else structure.labels:
+        table[:, label.column] = 0  # Its effects say all that it could.
+    pairs = neighbours(terms[-1]) if terms else None
     options = [
-        table_links(table, source.bounds, source.whole, source.levels, curved)
+        table_links(table, source.bounds, source.whole, source.levels, curved, pairs)
         for curved in (False, True)
     ]
     if np.all(options[0].curves == options[1].curves):
@@ -129,8 +142,30 @@ def table_setups(source: Source, sides: Sides, dtype: np.dtype, mesh: Mesh | Non
     for links in options:
         cells, latent = to_cells(given, links, dtype)
         target = Target(None, cells, (rows, cols), mesh)
-        setups.append(Setup(target, latent, links, row_map, None))
+        if pairs is not None:
+            latent = latent._replace(wild=_lone(latent, terms[-1]))
+            target = replace(target, terms=terms, steps=_steps(cells, latent, pairs))
+        setups.append(
+            Setup(target, latent, links, row_map, None, structure.scopes if structure else ())
+        )
     return setups
+
+
+def _steps(cells: Cells, latent: Latent, pairs: NDArray) -> Array:
+    known = (cells.weights[pairs] > 0).all(axis=0)
+    squares = np.sum(np.diff(latent.values[pairs], axis=0)[0] ** 2, axis=0, where=known)
+    # Latent values in an interval could follow any path, so they get no lower floor.
+    is_exact = np.mean(cells.low == cells.high, axis=0) * ~cells.is_level > 0.9
+    found = np.clip(squares / np.maximum(known.sum(axis=0), 1), _LEAST_STEPS, 1)
+    return leaf(np.where(is_exact & (squares > 0), found, 1).astype(squares.dtype))
+
+
+def _lone(latent: Latent, term: Term) -> Array:
+    """The wild cells whose neighbours in the series are not far out too."""
+    order = in_order(term)
+    is_far = np.abs(latent.values[order]) > WILD / 2
+    company = sum(np.roll(is_far, shift, axis=0) for shift in (-2, -1, 1, 2))
+    return latent.wild & (np.asarray(company)[np.argsort(order)] == 0)
 
 
 def _features(

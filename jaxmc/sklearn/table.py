@@ -11,7 +11,7 @@ from jaxmc.data.tables import read_table, write_table
 from jaxmc.data.tables.doubts import warn_of_empty
 from jaxmc.data.tables.gaps import empty_columns, empty_names
 from jaxmc.data.tables.writing import find_gaps
-from jaxmc.data.types import Bounds, Codes, Kinds, Matrix
+from jaxmc.data.types import Bounds, Codes, Groups, Kinds, Matrix, Time
 from jaxmc.sampling.calls import sample_table
 from jaxmc.sampling.completing import warn_if_no_better
 from jaxmc.sklearn.base import Imputer, Seed, Table
@@ -20,11 +20,12 @@ from jaxmc.sklearn.base import Imputer, Seed, Table
 class TableImputer(Imputer):
     """Fill the gaps of a table of numbers and categories, as `jaxmc.complete` does.
 
-    The output has the type, the columns and the dtypes of the input, and only gaps change. Each
-    row is filled from its own values, so `fit_transform(X)` equals `fit(X).transform(X)`.
+    The output has the type, the columns and the dtypes of the input, and only gaps change. A
+    row is filled from its own values and the effects of its groups and time, so `fit_transform(X)`
+    equals `fit(X).transform(X)`. Rows in a new group, or at new times, also inform each other.
 
     Args:
-        kinds, bounds: As in `jaxmc.complete`.
+        kinds, bounds, groups, time: As in `jaxmc.complete`.
         missing_values: What marks a gap beside NaN: a code, a list, or `{column: codes}`.
         sample_posterior: Fill with a random draw, noise included, in place of the best guess.
             Each call of `transform` makes a new draw.
@@ -36,12 +37,18 @@ class TableImputer(Imputer):
         schema_: What each column was taken for.
     """
 
+    # An imputer that was pickled before these existed used none.
+    groups: Groups = False
+    time: Time = False
+
     def __init__(
         self,
         *,
         kinds: Kinds = None,
         bounds: Bounds = None,
         missing_values: Codes = np.nan,
+        groups: Groups = None,
+        time: Time = None,
         sample_posterior: bool = False,
         add_indicator: bool = False,
         random_state: Seed = 0,
@@ -49,6 +56,8 @@ class TableImputer(Imputer):
         self.kinds = kinds
         self.bounds = bounds
         self.missing_values = missing_values
+        self.groups = groups
+        self.time = time
         self.sample_posterior = sample_posterior
         self.add_indicator = add_indicator
         self.random_state = random_state
@@ -57,7 +66,12 @@ class TableImputer(Imputer):
         """Learn the model. `y` is ignored."""
         X, seed = self._checked(X, reset=True), self._seed()
         table = read_table(
-            X, kinds=self.kinds, bounds=self.bounds, missing_values=self.missing_values
+            X,
+            kinds=self.kinds,
+            bounds=self.bounds,
+            missing_values=self.missing_values,
+            groups=self.groups,
+            time=self.time,
         )
         self._codes, self._empty = table.schema.missing_values, empty_columns(table)
         self._fit_indicator(X)

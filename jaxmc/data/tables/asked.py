@@ -25,8 +25,11 @@ Kind = str | tuple[Id, ...]  # a name, or the levels of an ordinal
 ROOM = Room(guessed=64, declared=256)  # Each level costs the sampler a column.
 
 
-def asked_column(name: Id, cells: Cells, kind: Kind) -> Column:
-    """A column of the kind that the user gave, or an ordinal with the levels that they gave."""
+def asked_column(name: Id, cells: Cells, kind: Kind, crowds: bool = False) -> Column:
+    """A column of the kind that the user gave, or an ordinal with the levels that they gave.
+
+    With `crowds`, a category may have any number of levels.
+    """
     if kind == "skip":
         return skipped(name, "asked")
     if isinstance(kind, str) and kind in NUMERIC:
@@ -43,7 +46,7 @@ def asked_column(name: Id, cells: Cells, kind: Kind) -> Column:
         return Column(name, "ordinal", kind)
     cells = cells.merged()
     count, most = len(cells.distinct), 2 if kind == "boolean" else ROOM.declared
-    if count > most:
+    if count > most and not (crowds and kind == "category"):
         raise ValueError(
             f"Column {name!r} has {count:,} distinct values, but the kind {kind!r} takes at most "
             f"{most}. Merge the rare ones, or give it another kind, such as 'skip'."

@@ -15,7 +15,7 @@ from jaxmc.data.tables.writing import find_gaps
 from jaxmc.data.triplets import Triplets, select
 from jaxmc.data.types import Id, Matrix
 
-_GIVE_Y = " Side information Y that describes a row lets it be filled."
+_GIVE_Y = " Side information Y that describes a row, or its group or time, lets it be filled."
 
 
 def gaps_to_fill(table: Matrix, read: Table, Y: Matrix | None) -> np.ndarray:
@@ -35,11 +35,14 @@ def gaps_to_fill(table: Matrix, read: Table, Y: Matrix | None) -> np.ndarray:
 
 
 def empty_rows(table: Table, Y: Matrix | None = None) -> np.ndarray:
-    """Which rows have no entry, no date and nothing in Y."""
+    """Which rows have no entry, no date, no group, no time and nothing in Y."""
     entries = table.entries
     empty = np.bincount(entries.rows, minlength=entries.shape[0]) == 0
     if table.dates is not None:
         empty &= np.isnan(table.dates).all(axis=1)
+    if table.places is not None:
+        empty &= (table.places.codes < 0).all(axis=1)
+        empty &= table.schema.time is None or np.isnan(table.places.times)
     if Y is None or not empty.any():
         return empty
     if is_sparse(Y):  # What it does not store is zero, so it describes every row.

@@ -1,6 +1,6 @@
 """The arguments `kinds`, `bounds` and `missing_values`, checked and given to their columns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from difflib import get_close_matches
 from math import inf
 from numbers import Integral
@@ -49,16 +49,20 @@ def _by_column(
         places.setdefault(name, []).append(j)
     result: list[T | None] = [None] * len(names)
     for key, value in given.items():
-        for j in places.get(key) or [_position(argument, key, names)]:
+        for j in places.get(key) or [position(argument, key, names)]:
             result[j] = None if value is None else check(value, f"{argument}[{key!r}]")
     return result
 
 
-def _position(argument: str, key: Id, names: list[Id]) -> int:
-    """An integer that is no column's name is a position, unless it could be taken for a name."""
+def position(argument: str, key: Id, names: list[Id], others: Sequence[Id] = ()) -> int:
+    """An integer that is no column's name is a position, unless it could be taken for a name.
+
+    `others` are further names that the argument could have given.
+    """
     unambiguous = names == list(range(len(names))) or not any(map(is_number, names))
     if isinstance(key, Integral) and unambiguous and -len(names) <= int(key) < len(names):
         return int(key) % len(names)
+    names = [*names, *others]
     spelled = {str(name): name for name in names}
     close = get_close_matches(str(key), spelled, 1)
     hint = f"Did you mean {spelled[close[0]]!r}?" if close else f"They are {show(names, 10)}."

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmc.data import frames
 from jaxmc.data.cells import Cells, find_levels, warn_of_spellings
-from jaxmc.data.columns import NUMERIC, Column, guess_column
+from jaxmc.data.columns import NUMERIC, Column, guess_column, levels_of
 from jaxmc.data.dates import find_format, to_days
 from jaxmc.data.ids import object_array, show
 from jaxmc.data.labels import Labels
@@ -16,10 +17,15 @@ from jaxmc.data.messages import warn
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.tables import options
 from jaxmc.data.tables.asked import ROOM, Kind, asked_column, with_bounds
-from jaxmc.data.tables.schema import TableSchema
+from jaxmc.data.tables.choosing import choose_keys
+from jaxmc.data.tables.keys import Places, read_places
+from jaxmc.data.tables.relations import find_relations
+from jaxmc.data.tables.schema import Key, TableSchema
 from jaxmc.data.tables.source import Source, check_size
 from jaxmc.data.triplets import Triplets
-from jaxmc.data.types import Bounds, Codes, Kinds, Matrix
+from jaxmc.data.types import Bounds, Codes, Groups, Kinds, Matrix, Time
+
+_REPEATS = 3  # cells for each distinct text, from which any number of them are levels
 
 
 class Table(NamedTuple):
@@ -30,6 +36,8 @@ class Table(NamedTuple):
     schema: TableSchema
     dates: np.ndarray | None
     """The columns of dates in days, of shape [rows, d] with NaN for gaps, if there are any."""
+    places: Places | None = None
+    """The rows' groups and times, if there are any."""
 
 
 def read_table(
@@ -38,14 +46,17 @@ def read_table(
     kinds: Kinds = None,
     bounds: Bounds = None,
     missing_values: Codes = None,
+    groups: Groups = False,
+    time: Time = False,
     schema: TableSchema | None = None,
 ) -> Table:
     """Read a frame, an array or a list of rows. With a `schema`, read new rows as it says."""
     if len(shape := getattr(table, "shape", ())) == 2 and not is_sparse(table):
         check_size(*shape)
     source = Source(table)
+    is_new = schema is None
     if schema is None:
-        schema, cells = _infer(source, kinds, bounds, missing_values)
+        schema, cells = _infer(source, kinds, bounds, missing_values, crowds=groups is not False)
         id_is_data = 0 in schema.positions
     elif any(option is not None for option in (kinds, bounds, missing_values)):
         raise TypeError("A schema already fixes kinds, bounds and missing_values.")
@@ -53,21 +64,33 @@ def read_table(
         places = source.locate(schema)
         cells = {j: Cells(source.series(at), schema.missing_values[j]) for j, at in places.items()}
         id_is_data = any(places[j] == 0 for j in schema.positions)
-    width = sum(len(c.levels) if c.kind == "category" else 1 for c in schema.modelled)
-    check_size(source.rows, width, ", counting one for each level of a category")
     values = np.empty((source.rows, len(schema.positions)), order="F")
+    group_columns = {key.column for key in schema.groups}
     for at, j in enumerate(schema.positions):
-        values[:, at] = _encode(schema.columns[j], cells.pop(j))
+        values[:, at] = _encode(schema.columns[j], cells[j], may_be_new=j in group_columns)
+    if is_new:
+        schema = _with_keys(schema, *choose_keys(source, schema, cells, values, groups, time))
+    width = sum(max(count, 1) for count in schema.widths)
+    check_size(source.rows, width, ", counting one for each level of a category")
+    if is_new:
+        schema = replace(schema, relations=find_relations(values, schema.modelled))
     seen = np.equal(values, values, order="C")
     rows, cols = (index.astype(np.int32) for index in np.nonzero(seen))
     labels = _row_labels(source, id_is_data), _column_labels(source, schema)
     entries = Triplets(rows, cols, values[seen], None, *labels, source.backend)
     days = [to_days(cells[j], form) for j, form in schema.dates]
-    return Table(entries, schema, np.column_stack(days) if days else None)
+    dates = np.column_stack(days) if days else None
+    return Table(entries, schema, dates, read_places(source, schema, cells))
+
+
+def _with_keys(schema: TableSchema, groups: tuple[Key, ...], time: Key | None) -> TableSchema:
+    """A date that is the time is no side information too."""
+    dates = tuple((j, form) for j, form in schema.dates if time is None or j != time.column)
+    return replace(schema, groups=groups, time=time, dates=dates)
 
 
 def _infer(
-    source: Source, kinds: Kinds, bounds: Bounds, missing_values: Codes
+    source: Source, kinds: Kinds, bounds: Bounds, missing_values: Codes, crowds: bool
 ) -> tuple[TableSchema, dict[int, Cells]]:
     names = source.names
     if not source.rows or not names:
@@ -78,7 +101,7 @@ def _infer(
         cells[j] = Cells(source.series(j), codes)
         if asked[j] in (None, *NUMERIC):
             cells[j] = cells[j].with_gap_words()
-        column = _column(source, j, cells[j], asked[j], isinstance(kinds, str))
+        column = _column(source, j, cells[j], asked[j], isinstance(kinds, str), crowds)
         if column.levels:
             remedy = "list the levels in kinds, or use a categorical dtype"
             warn_of_spellings(
@@ -92,15 +115,25 @@ def _infer(
     return schema, cells
 
 
-def _column(source: Source, j: int, cells: Cells, kind: Kind | None, for_all: bool) -> Column:
+def _column(
+    source: Source, j: int, cells: Cells, kind: Kind | None, for_all: bool, crowds: bool
+) -> Column:
     """One kind for all columns leaves out ids and dates, and text where numbers are asked for."""
     name = source.names[j]
     if kind is None or for_all:
         guess = guess_column(name, cells, ROOM, named=source.named, first=j == 0)
         is_text = guess.reason == "text" and kind in NUMERIC
+        if crowds and kind is None and guess.reason == "text" and _is_crowd(cells):
+            return Column(name, "category", levels_of(cells.merged()))
         if kind is None or is_text or guess.reason in ("id", "date"):
             return guess
-    return asked_column(name, cells, kind)
+    return asked_column(name, cells, kind, crowds)
+
+
+def _is_crowd(cells: Cells) -> bool:
+    """Whether text has more levels than could each have a latent column, and repeats them."""
+    count = len(cells.distinct)
+    return not cells.holds_lists and ROOM.guessed < count <= cells.counts.sum() / _REPEATS
 
 
 def _bounded(
@@ -144,18 +177,17 @@ def _why_skipped(column: Column, cells: Cells) -> str:
     what = "ids" if column.reason == "id" else "free text"
     if cells.is_numeric:
         remedy = "If it is a quantity, give it the kind 'integer'."
-    elif count <= ROOM.declared:
-        remedy = "To fill it, give it the kind 'category'."
     else:
-        remedy = f"A category can have at most {ROOM.declared} levels."
+        remedy = "To fill it, give it the kind 'category'."
     return f"with {count:,} distinct values it is taken for {what}. {remedy}"
 
 
-def _encode(column: Column, cells: Cells) -> np.ndarray:
+def _encode(column: Column, cells: Cells, may_be_new: bool) -> np.ndarray:
     if column.kind in NUMERIC:
         return _numbers(column, cells)
     places = find_levels(cells.distinct, column.levels)
-    if unseen := [value for value, j in zip(cells.distinct, places, strict=True) if j is None]:
+    unseen = [value for value, j in zip(cells.distinct, places, strict=True) if j is None]
+    if unseen and not may_be_new:
         warn(
             f"Column {column.name!r} holds {show(unseen)}, which the fit did not see. Those cells "
             "stay as they are, and count as unknown."

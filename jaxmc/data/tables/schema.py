@@ -8,6 +8,48 @@ from jaxmc.data.types import Id, Json
 
 
 @dataclass(frozen=True)
+class Key:
+    """A column, or a level of the index, that gives the rows' groups or their time."""
+
+    name: Id
+    column: int | None
+    """Its position among all columns, or None if it is in the index."""
+    level: int = 0
+    """Its level there."""
+    values: tuple[Id, ...] = ()
+    """The groups of the fit, or the ordered categories of a time."""
+    is_date: bool = False
+    form: str | None = None
+    """The format of dates in text."""
+
+    @property
+    def title(self) -> Id:
+        if self.name is not None or self.column is not None:
+            return self.name
+        return f"index level {self.level}" if self.level else "index"
+
+    def is_at(self, other: "Key") -> bool:
+        return (self.column, self.level) == (other.column, other.level)
+
+
+ROW_ORDER = Key(None, None, level=-1)
+
+
+@dataclass(frozen=True)
+class Relation:
+    """Σ coefficient · form(column) = constant, over some of the modelled columns."""
+
+    columns: tuple[int, ...]
+    forms: tuple[str, ...]
+    coefficients: tuple[float, ...]
+    constant: float
+    units: tuple[float, ...] = ()
+    """What each column is rounded to. Dummies have none."""
+    at_most: bool = False
+    """For dummies that may all be zero."""
+
+
+@dataclass(frozen=True)
 class TableSchema:
     """How a table was read, so that new rows can be read alike."""
 
@@ -18,6 +60,26 @@ class TableSchema:
     """The position of each column of dates, and its format if it is text."""
     named: bool = True
     """False for an array, whose columns go by position."""
+    groups: tuple[Key, ...] = ()
+    time: Key | None = None
+    relations: tuple[Relation, ...] = ()
+
+    @property
+    def keys(self) -> tuple[Key, ...]:
+        return self.groups if self.time is None else (*self.groups, self.time)
+
+    @property
+    def widths(self) -> list[int]:
+        """For each modelled column, its levels if each needs a latent column, and otherwise zero.
+
+        Two levels are an ordinal, and groups and times have effects in their place.
+        """
+        keys = {key.column for key in self.keys}
+        counts = [
+            len(self.columns[j].levels) * (self.columns[j].kind == "category" and j not in keys)
+            for j in self.positions
+        ]
+        return [count * (count > 2) for count in counts]
 
     @property
     def positions(self) -> tuple[int, ...]:
@@ -36,6 +98,9 @@ class TableSchema:
             "missing_values": id_to_json(self.missing_values),
             "dates": id_to_json(self.dates),
             "named": self.named,
+            "groups": [id_to_json(astuple(key)) for key in self.groups],
+            "time": self.time and id_to_json(astuple(self.time)),
+            "relations": [id_to_json(astuple(relation)) for relation in self.relations],
         }
 
     @classmethod
@@ -43,4 +108,7 @@ class TableSchema:
         """The inverse of `to_json`."""
         columns = tuple(Column(*id_from_json(column)) for column in value["columns"])
         codes, dates = id_from_json(value["missing_values"]), id_from_json(value["dates"])
-        return cls(columns, codes, dates, value["named"])
+        groups = tuple(Key(*id_from_json(key)) for key in value.get("groups", ()))
+        time = value.get("time") and Key(*id_from_json(value["time"]))
+        relations = tuple(Relation(*id_from_json(x)) for x in value.get("relations", ()))
+        return cls(columns, codes, dates, value["named"], groups, time, relations)

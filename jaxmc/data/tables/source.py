@@ -38,13 +38,14 @@ class Source:
         """Where each column that `schema` reads stands in this table, by its place in `schema`."""
         names = [column.name for column in schema.columns]
         needed = [*schema.positions, *(j for j, _ in schema.dates)]
+        keys = [key.column for key in schema.keys if key.column is not None]
         if names == self.names or not (self.named and schema.named):
             if len(names) != len(self.names):
                 raise ValueError(
                     f"The table has {len(self.names)} columns but the fit had {len(names)}. "
                     "Columns without names go by position: pass the same ones, in order."
                 )
-            return {j: j for j in needed}
+            return {j: j for j in needed + keys}
         places = {name: j for j, name in enumerate(self.names)}
         if absent := [names[j] for j in needed if names[j] not in places]:
             raise ValueError(
@@ -56,7 +57,7 @@ class Source:
                 "Several columns share a name, so they cannot be matched by it. Pass the columns "
                 f"of the fit, in its order: {show(names)}."
             )
-        return {j: places[names[j]] for j in needed}
+        return {j: places[names[j]] for j in needed + keys if names[j] in places}
 
 
 def check_size(rows: int, columns: int, detail: str = "") -> None:
