@@ -47,8 +47,8 @@ def make_case(shape, pattern, inverted, seed=0):
 
 def assert_filled(call, A, Y):
     known = ~np.isnan(A)
-    if not known.any() and call != "complete":
-        with pytest.raises(ValueError, match="no observed entries"):
+    if not known.any():
+        with pytest.raises(ValueError, match="no observed (entries|numbers)"):
             getattr(jaxmc, call)(A, Y)
         return
     found = getattr(jaxmc, call)(A, Y)

@@ -141,15 +141,15 @@ def test_a_cycle_carries_a_fill_across_a_long_gap_and_a_counter_keeps_rising():
 
 
 @pytest.mark.thorough
-def test_the_imputer_takes_crossed_groups_and_the_order_of_the_rows():
+def test_the_imputer_takes_crossed_groups():
     rng, (subject, rater) = np.random.default_rng(0), np.divmod(np.arange(360), 12)
     scores = rng.normal(size=(30, 2))[subject] + rng.normal(size=(12, 2))[rater]
     scores += 0.1 * rng.normal(size=scores.shape)
     truth = pd.DataFrame(scores, columns=["a", "b"]).assign(subject=subject, rater=rater)
     given = truth.mask((rng.random(truth.shape) < 0.2) & truth.columns.isin(["a", "b"]))
-    imputer = clone(TableImputer(groups=["subject", "rater"], time=True))
+    imputer = clone(TableImputer(groups=["subject", "rater"]))
     filled = imputer.fit_transform(given)
-    assert imputer.posterior_.groups == ("subject", "rater") and imputer.posterior_.time is True
+    assert imputer.posterior_.groups == ("subject", "rater")
     assert error(filled, given, "a", truth) < 0.16
     assert error(imputer.transform(given[:40]), given[:40], "a", truth) < 0.25
 

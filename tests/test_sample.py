@@ -417,7 +417,7 @@ def test_batches_of_any_size_share_compiled_code(kind, call, request):
 
 def test_a_few_whole_numbers_are_taken_as_codes():
     codes = np.tile([10.0, 20, 20, 70], 10)[:, None]
-    arguments = np.array([[-np.inf], [np.inf]]), np.array([True]), np.zeros(1, int), False
+    arguments = np.array([[-np.inf], [np.inf]]), np.array([True]), np.zeros(1, int), False, None
     found = links.table_links(codes, *arguments).nearest_codes(np.array([[3.0], [16], [44], [46]]))
     assert found.ravel() == pytest.approx([10, 20, 20, 70])
 
@@ -427,7 +427,7 @@ def test_only_features_that_the_start_predicts_shape_the_clusters():
     bounds, no = np.tile([[-np.inf], [np.inf]], 9), np.zeros(9, int)
     table = targets.Source(to_triplets(A[:, :9]), bounds, no > 0, no)
     side = feature_map.SideValues(rng.standard_normal((N, 2)), None, None)
-    setup = targets.table_setups(table, [side, None], np.dtype("float32"), None)[0]
+    setup = targets.table_setups(table, [side, None], None, np.dtype("float32"), None)[0]
     rows = np.column_stack([side.values[:, 0], rng.standard_normal(N)])
     screened = start.with_telling_traits(setup, start.Start(rows, None, 1.0))
     for found in screened.features, screened.target.features[0]:

@@ -10,7 +10,7 @@ import scipy.sparse
 
 import jaxmc
 from jaxmc.data.tables import TableSchema, read_table
-from jaxmc.sampling.structure import find_structure
+from jaxmc.sampling.structure import find_structure, for_new_rows
 from tests import mixed
 from tests.panel import TRUTH
 
@@ -50,6 +50,7 @@ GUESSES = {
         "quarter",
     ),
     "a date index": (WALK.set_axis(DAYS), [], "index"),
+    "in turns": (WALK.where(STEP[:, None] % 3 == [0, 1, 2]).set_axis(DAYS), [], "index"),
     "text dates": (WALK.assign(on=DAYS.strftime("%d/%m/%Y")), [], "on"),
     "two keys": (
         PANEL.assign(
@@ -135,6 +136,14 @@ def test_a_cycle_gets_a_term_and_a_drift_does_not():
 def test_a_short_series_gets_a_path_if_its_time_is_named():
     table = pd.DataFrame({"x": [1, 2, np.nan, 4, 5, 7, 8, 9]})
     assert [scope.step for scope in scopes(table, time=True)] == [1]
+
+
+def test_where_time_is_the_order_of_the_rows_new_ones_follow_their_group():
+    table = PANEL.assign(unit=UNIT)
+    read = read_table(table, groups="unit", time=True)
+    fitted, new = find_structure(read, 600), read_table(table.iloc[[0, 20, 1]], schema=read.schema)
+    assert for_new_rows(fitted, new).places.times.tolist() == [20, 40, 21]
+    assert for_new_rows(fitted, read).places.times.tolist() == list(range(600))
 
 
 def test_series_that_move_together_get_a_common_path():

@@ -31,7 +31,7 @@ class Likeness(NamedTuple):
     """For each column, how alike the neighbours in a series are."""
 
     shares: NDArray  # half their mean squared difference, which is one for unrelated rows
-    pairs: NDArray  # how many neighbours both have a value
+    pairs: NDArray  # of neighbours
     reach: float  # the part of the rows that follow another
 
     def beats(self, other: "Likeness | None" = None, sure: float = _SURE) -> bool:
@@ -45,12 +45,18 @@ class Likeness(NamedTuple):
 
 
 def likeness(scores: NDArray, series: NDArray, times: NDArray | None = None) -> Likeness:
-    """Rows that tie come in random order. One of series −1, or of no time, is left out."""
+    """A value's neighbour is the last one before it in its column, across any gaps.
+
+    Rows that tie come in random order. One of series −1, or of no time, is left out.
+    """
     times = np.zeros(len(series)) if times is None else times
     rows = np.random.default_rng(0).permutation(np.flatnonzero((series >= 0) & ~np.isnan(times)))
     rows = rows[np.lexsort((times[rows], series[rows]))]
-    follows = np.diff(series[rows]) == 0
-    squares = np.diff(scores[rows], axis=0)[follows] ** 2 / 2
+    follows, scores = np.diff(series[rows]) == 0, scores[rows]
+    places = np.arange(len(rows), dtype=np.int32)[:, None]
+    before = np.maximum.accumulate(np.where(np.isnan(scores), 0, places), axis=0)[:-1]
+    steps = scores[1:] - np.take_along_axis(scores, before, axis=0)
+    squares = np.where(series[rows][before] == series[rows][1:, None], steps**2 / 2, np.nan)
     pairs = np.count_nonzero(~np.isnan(squares), axis=0)
     shares = (np.nansum(squares, axis=0) + 1) / (pairs + 1)
     return Likeness(np.maximum(shares, _LEAST_SHARE), pairs, float(follows.sum() / len(series)))
