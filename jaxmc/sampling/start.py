@@ -42,7 +42,7 @@ _WORSE = 1.05  # an error this much above the last is no chance, so the last fit
 _NOISY = 0.5  # standard deviations of error, at which the chains mix well from any fit
 _PROGRESS = 0.8  # of the last error, which a fit must beat for a lower γ to be worth trying
 _REFILLS = 20  # rounds; with half of the cells missing, that leaves little of the first fill
-_LEAST_KEPT = 0.5  # of a component; one that starts at zero is not found again, even through Y
+_LEAST_KEPT = 0.5  # of a component; Y could not find one that starts at zero
 _LEAST_VARIANCE = 1e-5  # of the noise; a start that is surer than that cannot move
 _FIRST_SHRINKAGE = 100.0  # features start with about a hundredth of a line's variance
 _FIRST_POOLING, _FIRST_DOF = 11.0, 8  # from the middle of the values that they can take
@@ -95,7 +95,9 @@ def effects_first(setup: Setup, sizes: Sizes, seed: int) -> Start:
     settled = settle(setup, 0.0, sizes.settling, seed)
     given, spread = setup.entries(), settled.noise**-0.5
     left = replace(given, values=given.values - settled.total[given.rows, given.cols])
-    start = _product_start(*_components(left, spread, 1, _LEAST_KEPT), left, sizes.rank)
+    has_features = len(setup.target.features[0].group) > 1
+    least = _LEAST_KEPT if has_features else 0
+    start = _product_start(*_components(left, spread, 1, least), left, sizes.rank)
     return start._replace(variance=float(np.mean(spread**2)) / 2, settled=settled)
 
 

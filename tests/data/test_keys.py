@@ -43,6 +43,11 @@ GUESSES = {
     "polars": (pl.from_pandas(TRUTH), ["patient"], "date"),
     "index": (TRUTH.set_index(["patient", "date"]), ["patient"], "date"),
     "numbered": (PANEL.assign(pig=UNIT, year=STEP).sample(frac=1, random_state=0), ["pig"], "year"),
+    "numbered by diet": (
+        (NOISE + STEP[:, None] * PATHS[20 * UNIT]).assign(chick=UNIT, day=STEP, diet=UNIT // 8),
+        ["chick"],
+        "day",
+    ),
     "no time": (PANEL.assign(where=NAMES), ["where"], None),
     "quarters": (
         PANEL.assign(id=UNIT, quarter=[f"{2000 + t // 4} Q{t % 4 + 1}" for t in STEP]),

@@ -23,6 +23,7 @@ _MANY_GROUPS = 16  # likewise, where the name does not speak for groups
 _MOST_TRIED, _MOST_GUESSED = 8, 3  # columns of groups or of times; each one taken costs a term
 _UNEVEN = 2  # the largest group over the mean one; the values of a quantity pile up more
 _ONCE = 0.95  # of the rows, that must be alone at their time for a doubtful key to be a series
+_SHARED = 0.6  # distinct times for each row, up to which several series have them in common
 _WORTH_A_KEY = 1.1  # the factor by which one more column of groups must raise the gain
 
 
@@ -145,7 +146,7 @@ class _Search:
         self, groups: list[_Option], times: list[_Option | None]
     ) -> tuple[list[_Option], _Option | None]:
         """The first of `times` is the one that was asked for, or None."""
-        groups = [option for option in groups if option.is_labelled or self._is_id(option)]
+        groups = [x for x in groups if x.is_labelled or _is_in_panel(x, times) or self._is_id(x)]
         pool = self.given or groups
         series = [[], *([option] for option in pool), *map(list, combinations(pool, 2))]
         best: tuple[list[_Option], _Option | None] = [], times[0]
@@ -163,10 +164,10 @@ class _Search:
 
     def _is_id(self, option: _Option) -> bool:
         """Rows of nearly the same quantity are as alike as those of the same. Not so for an id."""
-        blurred = option.values + np.random.default_rng(0).uniform(-2, 2, len(option.values))
-        alone = self._likeness([option._replace(values=0 * option.values)], blurred)
         if may_name_groups(option.key.name) and _are_units(option.values):
             return True
+        blurred = option.values + np.random.default_rng(0).uniform(-2, 2, len(option.values))
+        alone = self._likeness([option._replace(values=0 * option.values)], blurred)
         found = self._likeness([option])
         return found.beats(alone) and found.gain > 2 * alone.gain
 
@@ -176,11 +177,9 @@ class _Search:
             may_be = len(groups) == 1 and _is_no_plain_category(groups[0].key)
             return found.gain if may_be and (found := self._likeness(groups)).beats() else 0.0
         series = _series(groups, len(self.scores))
-        known = (series >= 0) & ~np.isnan(time.values)
-        moments = len(np.unique(time.values[known])) / max(known.sum(), 1)
-        once = len(np.unique((series + 1j * time.values)[known])) / max(known.sum(), 1)
+        moments, once = _distinct_shares(series, time.values)
         is_plain = len(groups) > 1 or any(len(x.key.values) < _FEW_GROUPS for x in groups)
-        if is_plain and not self.given and (once < _ONCE or moments > 0.6):
+        if is_plain and not self.given and (once < _ONCE or moments > _SHARED):
             return 0.0
         if once < (0.0 if is_asked or time.key.is_date else 0.5 if time.is_labelled else _ONCE):
             return 0.0
@@ -215,6 +214,19 @@ def _series(groups: list[_Option], rows: int) -> NDArray:
     places = Places(codes, np.zeros(rows)).take(known)
     series[known] = places.series(np.ones(len(groups), bool)) if len(known) else 0
     return series
+
+
+def _distinct_shares(series: NDArray, times: NDArray) -> tuple[float, float]:
+    """How many distinct times there are, and pairs of a series and a time, for each row."""
+    known = (series >= 0) & ~np.isnan(times)
+    moments, pairs = (len(np.unique(x[known])) for x in (times, series + 1j * times))
+    return moments / max(known.sum(), 1), pairs / max(known.sum(), 1)
+
+
+def _is_in_panel(group: _Option, times: list[_Option | None]) -> bool:
+    """Whether the groups share some column's times, and each has each of them only once."""
+    shares = (_distinct_shares(group.values, time.values) for time in times if time)
+    return any(moments <= _SHARED and once == 1 for moments, once in shares)
 
 
 def _are_same(first: _Option, second: _Option) -> bool:
