@@ -10,10 +10,11 @@ CLUSTERS = 40  # at most
 # A sweep's work is counted in entries for a matrix, and in multiplications for a table.
 _LINE_COST = 20  # solving for a matrix's line costs about as much as this many of its entries
 _TABLE_SPARSE_COST = 200  # for each stored cell of a sparse Y, over its conjugate gradients
+_EFFECTS_COST = 450  # for each cell of a table with groups or a time, as timed at 100 columns
 _MATRIX_BUDGET, _TABLE_BUDGET = 2e7, 3e9  # the work of a chain's draws: some seconds on one core
 _LARGE_TABLE = 2e8  # work from which two chains do in place of four
 _LEAST_DRAWS, _LEAST_WARM_UP = 50, 10  # however large the data
-_WITH_EFFECTS = 0.7  # of the sweeps: each costs more, and the effects have a run of their own
+_MOST_TABLE_DRAWS, _MOST_WITH_EFFECTS = 200, 140  # the effects have had a run of their own
 _LEAST_SETTLING = 100  # sweeps, for a random walk in five parameters to find its way
 _ENOUGH_PILOT = 60  # sweeps that a first run may always take, if the warm-up is as long
 
@@ -53,11 +54,11 @@ def choose_sizes(
         draws = draws or _affordable(_MATRIX_BUDGET / work, most=300)
         # A matrix starts nearer its posterior than a table's mixture does.
         return Sizes(rank, 0, chains or 2, max(draws // 3, _LEAST_WARM_UP), draws, pilot=0)
-    work = n * (rank + 10) ** 3 + _TABLE_SPARSE_COST * sparse
-    share = _WITH_EFFECTS if effects else 1
-    draws = draws or _affordable(share * _TABLE_BUDGET / work, most=int(share * 200))
+    work = n * (rank + 10) ** 3 + _TABLE_SPARSE_COST * sparse + _EFFECTS_COST * n * m * effects
+    most = _MOST_WITH_EFFECTS if effects else _MOST_TABLE_DRAWS
+    draws = draws or _affordable(_TABLE_BUDGET / work, most)
     warm_up = max(draws // 2, _LEAST_WARM_UP)
-    pilot = max(int(share * _TABLE_BUDGET / 2 / work), min(warm_up, _ENOUGH_PILOT))
+    pilot = max(int(_TABLE_BUDGET / 2 / work), min(warm_up, _ENOUGH_PILOT))
     pilot = min(pilot, warm_up + draws)
     return Sizes(
         rank,
