@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmc.answers.model import Model
-from jaxmc.bounds.host import double, triangle_of
+from jaxmc.bounds.host import triangle_of
 from jaxmc.experiments.generator import Synthetic
 
 METRICS = ("objective", "error", "side_r2", "fitted_rank")
@@ -40,7 +40,7 @@ def fitted_rank(model: Model) -> int:
 def _factors(model: Model) -> tuple[np.ndarray, np.ndarray]:
     """Two matrices whose product is the model's prediction, offsets and units included."""
     parts = (*model.factors, model.units.centre, model.units.scale)
-    U, V, rows, cols, centre, scale = map(double, parts)
+    U, V, rows, cols, centre, scale = (np.asarray(part, np.float64) for part in parts)
     left = np.column_stack([U, rows, np.ones_like(rows)])
     return left, np.column_stack([V * scale[:, None], scale, centre + scale * cols])
 

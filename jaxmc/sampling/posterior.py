@@ -372,15 +372,16 @@ class Posterior(PosteriorFields):
         else:
             step = math.ceil(len(self.stack.rows) / _PRODUCT_DRAWS)
             means = Means(self.stack.rows[::step], self.stack.cols[::step])
-        one_more = (0, 0), (0, 1), (0, 0)
+        one_row = (0, 1), (0, 0)
+        one_more = (0, 0), *one_row
         rows = np.pad(means.rows, one_more, "mean")
         cols = np.pad(means.cols[:, self.links.first], one_more, "mean")
         left, right = (np.hstack(list(x)) for x in product(rows, cols))
         links, right = self._with_unknown, right / len(rows)
         if self.effects:
-            added = sum(values.mean(axis=0)[node] for values, node in self.effects)
-            left = np.hstack([np.pad(added[:, self.links.first], one_more[1:], "mean"), left])
-            right = np.hstack([np.pad(np.eye(self.shape[1]), one_more[1:], "mean"), right])
+            added = np.sum([values.mean(axis=0)[node] for values, node in self.effects], axis=0)
+            left = np.hstack([np.pad(added[:, self.links.first], one_row, "mean"), left])
+            right = np.hstack([np.pad(np.eye(self.shape[1]), one_row, "mean"), right])
         right = right * links.scale[:, None]
         right[:, -1] += links.centre
         return left.astype(self.dtype), right.astype(self.dtype)
