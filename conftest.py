@@ -1,9 +1,10 @@
 """Shared by all the tests. Nearly all of their time goes into compiling.
 
-The default profile is quick and seeded. `--thorough` adds the costly variants, and
+The default profile is quick and seeded. `--thorough` adds the costly tests, and
 `--hypothesis-profile=thorough` also takes ten times the examples, new ones each time.
 """
 
+import gc
 import itertools
 import os
 import subprocess
@@ -13,7 +14,8 @@ from pathlib import Path
 # An unknown flag aborts the process that reads it, so another one asks which of them XLA has.
 _QUICKEST_FLAGS = """
 from jaxmc.core.compiling import QUICKEST, known_options
-print(*(f"--{name}={str(value).lower()}" for name, value in known_options(QUICKEST)))
+whole = ("xla_cpu_parallel_codegen_split_count", 1)  # the workers keep the cores busy as it is
+print(*(f"--{name}={str(value).lower()}" for name, value in known_options((*QUICKEST, whole))))
 """
 
 # Set before JAX loads, and inherited by the programs that the tests start.
@@ -34,7 +36,16 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxmc.core import compiling
+
 _MAPS, _TESTS = Path("/proc/self/maps"), itertools.count()
+
+# Loops on tiny problems are not optimised, since few tests run long enough to repay it. Larger
+# problems, and the programs that tests start, keep the options that users get.
+_TINY, _usual_options = 1 << 15, compiling._options
+compiling._options = lambda size, hot: _usual_options(size, hot and size > _TINY)
+
+gc.set_threshold(100_000)  # tracing makes many objects and few cycles
 
 # A first example compiles, so nothing may depend on how long it takes.
 _UNTIMED = {"deadline": None, "suppress_health_check": list(HealthCheck), "database": None}
@@ -43,12 +54,13 @@ settings.register_profile("thorough", max_examples=100, derandomize=False, **_UN
 
 
 def pytest_addoption(parser):
-    parser.addoption("--thorough", action="store_true", help="also run the costly variants")
+    parser.addoption("--thorough", action="store_true", help="also run the costly tests")
     parser.addoption("--float32", action="store_true", help="as on a device with no float64")
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "thorough: a costly variant, run with --thorough")
+    config.addinivalue_line("markers", "thorough: a costly test, run with --thorough")
+    config.addinivalue_line("markers", "costliest: thorough, and left by CI to the end")
     settings.load_profile(config.getoption("--hypothesis-profile", None) or "quick")
 
 
@@ -56,8 +68,8 @@ def pytest_collection_modifyitems(config, items):
     if config.getoption("--thorough") or config.getoption("--hypothesis-profile") == "thorough":
         return
     for item in items:
-        if item.get_closest_marker("thorough"):
-            item.add_marker(pytest.mark.skip(reason="a costly variant; needs --thorough"))
+        if item.get_closest_marker("thorough") or item.get_closest_marker("costliest"):
+            item.add_marker(pytest.mark.skip(reason="a costly test; needs --thorough"))
 
 
 def _has_float64(config):

@@ -128,7 +128,7 @@ BREAKS = {
 }
 
 
-@pytest.mark.thorough
+@pytest.mark.costliest
 @pytest.mark.parametrize("broken", BREAKS)
 def test_a_broken_conditional_is_caught(broken, replicates, monkeypatch):
     module, name, spoil = BREAKS[broken]

@@ -133,12 +133,8 @@ def check(kind, seed, name, variant, tol, tolerance):
     assert_agrees(gradient, differences(kind, seed, name, variant), tolerance)
 
 
-def variants(*quick):
-    costly = [variant for variant in (PLAIN, FULL, *MORE) if variant not in quick]
-    marked = [pytest.param(variant, marks=pytest.mark.thorough) for variant in costly]
-    return pytest.mark.parametrize("variant", [*quick, *marked], ids=str)
-
-
+costly = [pytest.param(variant, marks=pytest.mark.costliest) for variant in (FULL, *MORE)]
+variants = pytest.mark.parametrize("variant", [PLAIN, *costly], ids=str)
 cases = {"seed": seeds, "name": st.sampled_from(LOSSES)}
 kinds = pytest.mark.parametrize("kind", KINDS)
 # A smaller seed is no simpler a case, so nothing is shrunk.
@@ -146,7 +142,7 @@ fewer = settings(max_examples=settings().max_examples // 3, phases=[Phase.genera
 
 
 @kinds
-@variants(PLAIN)
+@variants
 @fewer
 @given(**cases)
 def test_gradient_matches_differences_in_float64(x64, variant, kind, seed, name):
@@ -161,7 +157,7 @@ def test_gradient_matches_differences_with_offsets_and_scaling(x64, kind, seed, 
 
 
 @kinds
-@variants(PLAIN)
+@variants
 @fewer
 @given(**cases)
 def test_gradient_matches_differences_in_float32(variant, kind, seed, name):
@@ -200,7 +196,7 @@ def gradients_of(mode, variant, inputs, observed, mix):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize("mode", [jax.grad, pytest.param(jax.jacfwd, marks=pytest.mark.costliest)])
 @fewer
 @given(pair=st.tuples(*[st.sampled_from(KINDS)] * 2), **cases)
 def test_each_gradient_of_a_batch_matches_differences(mode, pair, seed, name):

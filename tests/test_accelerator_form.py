@@ -111,6 +111,7 @@ def test_the_fits_of_many_entries_at_a_high_rank_agree(monkeypatch):
     assert distance(found.to_dense(), expected.to_dense()) < 1e-3
 
 
+@pytest.mark.thorough
 def test_the_gradients_agree():
     def loss(lam, gamma, Y, values, observed):
         model = jaxmc.fit(
@@ -126,6 +127,7 @@ def test_the_gradients_agree():
         assert distance(found, expected) < 5e-3
 
 
+@pytest.mark.thorough
 def test_the_draws_agree_and_a_checkpoint_of_the_cpu_form_resumes(tmp_path):
     def work(A=A, **options):
         return jaxmc.sample(A, Y, rank=2, draws=4, chains=1, init=start, **options)
@@ -142,6 +144,7 @@ def test_the_draws_agree_and_a_checkpoint_of_the_cpu_form_resumes(tmp_path):
     np.testing.assert_array_equal(resumed.stack.rows, expected.stack.rows)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
 def test_memory_follows_the_entries_even_when_a_few_rows_hold_most_of_them(backend, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)

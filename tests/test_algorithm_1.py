@@ -51,6 +51,7 @@ def test_each_iterate_is_that_of_algorithm_1(rho):
     assert model.U.shape == (N, K) and model.history.admm_step.all()
 
 
+@pytest.mark.thorough
 def test_history_tells_admm_steps_from_plain_ones():
     gaps = np.where(np.eye(*Y.shape), np.nan, Y)
     assert fit(A, Y, max_iter=4, tol=0).history.admm_step.all()

@@ -108,7 +108,7 @@ def test_it_goes_past_its_first_width_where_the_rank_is_higher():
     assert found.rank == 14 and np.std(found.to_dense() - truth) < 0.1
 
 
-@pytest.mark.thorough
+@pytest.mark.costliest
 def test_it_recovers_the_papers_matrix():
     problem = synthetic(1000, 100, 5, 150, seed=1)
     assert relative_error(jaxmc.fit(problem.A, problem.Y), problem) < 3e-4
@@ -127,7 +127,8 @@ def purchases():
     return liked, np.where(np.random.default_rng(0).random((N, M)) < 0.5 * liked, 1.0, np.nan)
 
 
-@pytest.mark.parametrize("given", ["auto", pytest.param(0.3, marks=pytest.mark.thorough)])
+@pytest.mark.thorough
+@pytest.mark.parametrize("given", ["auto", pytest.param(0.3, marks=pytest.mark.costliest)])
 def test_purchases_are_searched_by_ranking(given):
     liked, bought = purchases()
     found = jaxmc.fit(bought, unobserved=given, rank=RANK if given == "auto" else None)
@@ -151,6 +152,7 @@ def test_settings_cannot_be_chosen_under_tracing():
         jax.jit(lambda lam: jaxmc.fit(A, Y, rank=RANK, lam=lam).U)(1.0)
 
 
+@pytest.mark.thorough
 def test_tune_matches_a_grid_in_few_steps():
     kept, held = jaxmc.observe(A - 5).split(0.2)
     tuned = jaxmc.tune(kept, Y, rank=RANK, held_out=held, offsets="columns")

@@ -29,7 +29,7 @@ def dense_imputation(shrink, iterations):
     return X
 
 
-@pytest.mark.thorough
+@pytest.mark.costliest
 @pytest.mark.parametrize(
     ("method", "limit"),
     [

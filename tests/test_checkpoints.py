@@ -55,7 +55,8 @@ def test_after_ctrl_c_the_same_call_ends_at_the_same_result(tmp_path, monkeypatc
 def test_after_a_kill_the_same_call_ends_at_the_same_result(tmp_path):
     path, long = tmp_path / "fit.ckpt", {"max_iter": 4000, "tol": 0}
     program = f"{SETUP}\njaxmc.fit(A, Y, **settings, **{long}, checkpoint={str(path)!r})"
-    with subprocess.Popen([sys.executable, "-c", program]) as process:
+    command = [sys.executable, "-c", "import conftest\n" + program]  # to compile alike, bit for bit
+    with subprocess.Popen(command, cwd=Path(__file__).parents[1]) as process:
         while not path.exists() and process.poll() is None:
             time.sleep(0.005)
         process.kill()
@@ -113,6 +114,7 @@ def test_a_path_in_the_home_folder_is_read_where_it_was_written(tmp_path, monkey
     assert_same(jaxmc.load("~/m.npz"), model)
 
 
+@pytest.mark.thorough
 def test_a_checkpoint_of_another_optimiser_is_refused(tmp_path):
     def run(rate):
         method = ScaledGD(optimizer=optax.adam(rate))

@@ -94,7 +94,7 @@ def test_sample_takes_codes_and_complete_takes_draws():
         jaxmc.complete(GIVEN, draws=0)
 
 
-@pytest.mark.thorough
+@pytest.mark.costliest
 def test_polars_and_codes_give_the_same_fills(completion):
     coded = GIVEN.fillna({"height": -999})
     assert jaxmc.complete(coded, missing_values=[-999]).equals(completion.filled())

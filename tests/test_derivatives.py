@@ -25,11 +25,13 @@ def difference(gamma):
     return float(loss(1.05 * gamma, 1e-5) - loss(0.95 * gamma, 1e-5)) / (0.1 * gamma)
 
 
+@pytest.mark.thorough
 def test_plain_grad_matches_differences_and_is_nan_far_from_the_optimum():
     assert jax.grad(loss)(1.0) == pytest.approx(difference(1.0), rel=2e-2)
     assert np.isnan(jax.grad(loss)(1.0, tol=0.5))
 
 
+@pytest.mark.thorough
 def test_forward_mode_under_jit_and_vmap_matches_differences_and_a_bad_gamma_spoils_only_itself():
     found = jax.jit(jax.vmap(jax.jacfwd(loss)))(np.float32([0.5, 3, -1]))
     np.testing.assert_allclose(found, [difference(0.5), difference(3.0), np.nan], rtol=2e-2)
@@ -57,6 +59,7 @@ def test_check_names_a_loss_without_a_gradient():
     assert not check.ok and "loss" in check.reason
 
 
+@pytest.mark.thorough
 def test_check_names_a_saddle():
     """The second to fifth singular pairs of a full matrix are stationary, but no minimum."""
     full = sample(rank=5, noise=0, seen=1).A

@@ -45,12 +45,13 @@ def test_tuning_lowers_the_error(monkeypatch):
     assert tuned.loss < 0.9 * tuned.path[0].loss
 
 
-@pytest.mark.thorough
+@pytest.mark.costliest
 def test_noisy_side_columns_get_the_small_weights(monkeypatch):
     log_weights = run("weigh_side_columns.py", monkeypatch=monkeypatch)["log_weights"]
     assert log_weights[3:].max() < log_weights[:3].min()
 
 
+@pytest.mark.thorough
 def test_a_new_user_and_a_new_film_find_their_matches(monkeypatch, capsys):
     found = run("recommend.py", monkeypatch=monkeypatch)
     assert len(re.findall(r"10[01] +film \d+", capsys.readouterr().out)) == 6
@@ -80,6 +81,7 @@ def test_several_processes_agree():
     assert first == second and "not converged" not in first
 
 
+@pytest.mark.thorough
 def test_the_readme_code_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope = {}

@@ -13,7 +13,7 @@ import jaxmc
 from tests import mesh_worker
 
 
-@pytest.mark.parametrize("processes", [1, pytest.param(2, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("processes", [1, pytest.param(2, marks=pytest.mark.costliest)])
 def test_a_mesh_gives_the_single_device_result(tmp_path, processes):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -48,6 +48,7 @@ warnings.simplefilter("ignore")
 A, Y, _ = sample(n=41, m=int(sys.argv[1]), seen=0.2)
 mesh, options = jax.make_mesh((4,), ("a",)), dict(rank=2, draws=4, chains=1)
 if is_series := sys.argv[2] == "True":
+    jax.config.update("jax_enable_x64", True)  # the paths amplify float32's rounding past 0.02
     A, options = A + np.arange(41)[:, None], options | {"time": True}
 plain = jaxmc.sample(A, Y, **options)
 assert bool(plain.effects) == is_series
@@ -56,12 +57,14 @@ with jax.set_mesh(mesh):
     split = jaxmc.sample(A, Y, **options, mesh=mesh)
     found = split.to_dense(), split.std(0, 0), split.transform(A[:2], Y[:2])
 for pair in zip(found, expected):
-    np.testing.assert_allclose(*pair, atol=0.02)
+    np.testing.assert_allclose(*pair, atol=1e-6 if is_series else 0.02)
 """
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(("columns", "is_series"), [(261, False), (21, True)])
+@pytest.mark.parametrize(
+    ("columns", "is_series"), [(261, False), pytest.param(21, True, marks=pytest.mark.costliest)]
+)
 def test_sampling_a_matrix_or_a_table_on_a_mesh_gives_the_same_draws(columns, is_series):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", SAMPLING, str(columns), str(is_series)]

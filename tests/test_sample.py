@@ -249,7 +249,7 @@ def test_float64_is_as_accurate_and_stays_float64(x64):
     assert found.to_dense().dtype == found.std(0, 0).dtype == np.float64
 
 
-@thorough
+@pytest.mark.costliest
 def test_wide_sparse_side_information_helps_on_either_side(monkeypatch):
     rng = np.random.default_rng(0)
     telling = rng.random((300, 20)) < 0.3
@@ -277,7 +277,7 @@ def test_useless_side_information_costs_next_to_nothing():
     assert scored(np.random.default_rng(5).standard_normal((N, 10))) < 1.005 * scored(None)
 
 
-@thorough
+@pytest.mark.costliest
 @pytest.mark.parametrize(
     "given", [[[1.0, np.nan, 3.0]], [[1.0], [np.nan]], [[2.0, 2], [2, np.nan]]]
 )
@@ -317,6 +317,7 @@ def table():
         return jaxmc.sample(GIVEN, rank=3, draws=100, chains=2)
 
 
+@thorough
 @pytest.mark.parametrize("name", ["square", "skewed"])
 def test_a_table_follows_curves_past_a_wild_value(table, name):
     rows = np.flatnonzero(GIVEN[name].isna() & GIVEN["x"].notna())
@@ -392,7 +393,7 @@ def test_intervals_are_narrowed_only_on_clear_evidence_and_only_for_continuous_c
         assert half / whole == pytest.approx(ratio, rel=0.05)
 
 
-@thorough
+@pytest.mark.costliest
 def test_intervals_cover_on_spectra_that_are_smoother_than_the_prior():
     rng = np.random.default_rng(0)
     peaks = np.exp(-((np.linspace(0, 1, 100) - rng.random((12, 1))) ** 2) / 0.08)

@@ -72,8 +72,11 @@ def test_the_checks_that_share_one_shape_pass():
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     "imputer",
-    [LowRankImputer(**SETTINGS), LowRankImputer(), TableImputer()],
-    ids=["explicit", "automatic", "table"],
+    [
+        pytest.param(LowRankImputer(**SETTINGS), id="explicit"),
+        pytest.param(LowRankImputer(), id="automatic", marks=pytest.mark.costliest),
+        pytest.param(TableImputer(), id="table", marks=pytest.mark.costliest),
+    ],
 )
 def test_every_estimator_check_passes(imputer, monkeypatch):
     # The chains start at zero, since their ADMM fit would compile for each of some twenty shapes.

@@ -57,7 +57,10 @@ def test_a_checkpoint_knows_the_weight(tmp_path):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(("method", "offsets"), [("admm", "none"), ("als", "both")])
+@pytest.mark.parametrize(
+    ("method", "offsets"),
+    [pytest.param("admm", "none", marks=pytest.mark.costliest), ("als", "both")],
+)
 def test_derivatives_in_the_weight_match_differences(method, offsets, x64):
     observed, options = jaxmc.observe(A, WEIGHTS), {"method": method, "offsets": offsets}
 
