@@ -88,6 +88,7 @@ def test_every_pattern_gives_the_chains_finite_input(shape):
                 assert all(np.isfinite(x).all() for x in leaves)
 
 
+@pytest.mark.thorough
 def test_a_missing_block_is_filled_for_old_rows_and_for_new_ones():
     A, _, truth = sample(rank=3, noise=0.1, seen=1, n=120, m=300)
     given, new = A.copy(), A[-8:].copy()

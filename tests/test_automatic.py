@@ -37,6 +37,7 @@ def without_side():
     return jaxmc.fit(A, rank=RANK)
 
 
+@pytest.mark.thorough
 def test_it_uses_side_information_that_helps(model, without_side):
     assert error(model.to_dense()) < min(0.3, 0.5 * error(without_side.to_dense()))
 
@@ -68,6 +69,7 @@ def test_the_order_of_labelled_rows_and_columns_plays_no_part(model):
     )
 
 
+@pytest.mark.thorough
 def test_useless_side_information_does_no_harm(without_side):
     shuffled = jaxmc.fit(A, np.random.default_rng(1).permutation(Y), rank=RANK)
     assert error(shuffled.to_dense()) <= 1.01 * error(without_side.to_dense())
@@ -80,6 +82,7 @@ def test_columns_in_very_different_units_are_completed_as_well_as_z_scores():
     assert error(jaxmc.fit(A * units, Y, rank=RANK).to_dense(), units) <= 1.05 * error(z_scored)
 
 
+@pytest.mark.thorough
 def test_it_finds_the_rank_and_keeps_the_settings_that_are_given(model):
     found = jaxmc.fit(A, Y, offsets="columns", shrinkage=0.5)
     assert (found.settings["offsets"], found.settings["shrinkage"]) == ("columns", 0.5)
@@ -99,7 +102,7 @@ def test_other_data_of_the_same_shape_is_searched_with_no_compiling(model):
     assert not found
 
 
-@pytest.mark.thorough
+@pytest.mark.costliest
 def test_it_goes_past_its_first_width_where_the_rank_is_higher():
     rng = np.random.default_rng(0)
     truth = rng.standard_normal((200, 14)) @ rng.standard_normal((14, 60))
@@ -140,6 +143,7 @@ def test_purchases_are_searched_by_ranking(given):
     assert liked[np.arange(N), scores.argmax(axis=1)].mean() > 0.95
 
 
+@pytest.mark.thorough
 def test_a_large_matrix_is_searched_on_a_sample(monkeypatch, model):
     monkeypatch.setattr(automatic, "SAMPLE", 600)
     sampled = jaxmc.fit(A, Y, rank=RANK)
@@ -152,7 +156,7 @@ def test_settings_cannot_be_chosen_under_tracing():
         jax.jit(lambda lam: jaxmc.fit(A, Y, rank=RANK, lam=lam).U)(1.0)
 
 
-@pytest.mark.thorough
+@pytest.mark.costliest
 def test_tune_matches_a_grid_in_few_steps():
     kept, held = jaxmc.observe(A - 5).split(0.2)
     tuned = jaxmc.tune(kept, Y, rank=RANK, held_out=held, offsets="columns")
@@ -167,6 +171,7 @@ def test_tune_matches_a_grid_in_few_steps():
     assert len(tuned.path) <= 15
 
 
+@pytest.mark.thorough
 def test_tune_follows_the_users_own_loss():
     def bowl(model, held_out):
         assert held_out is None

@@ -84,6 +84,7 @@ def test_published_scaled_gd_takes_the_step_of_the_paper():
     np.testing.assert_allclose(model.to_dense(), (U - step * in_u) @ (V - step * in_v).T, atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_published_fast_impute_learns_from_sampled_gradients():
     model = fit(FastImpute.published(side=True))
     assert model.iterations == 50
@@ -91,6 +92,7 @@ def test_published_fast_impute_learns_from_sampled_gradients():
     assert error(model, TRUTH) < 0.1
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("gamma", [0.5, 2.0, 1000.0])
 def test_scaled_gd_descends_and_converges_when_singular_values_vanish(gamma):
     model = fit("scaled_gd", NOISY, gamma=gamma)
@@ -100,6 +102,7 @@ def test_scaled_gd_descends_and_converges_when_singular_values_vanish(gamma):
         assert model.objective == pytest.approx(np.nansum(NOISY**2), rel=1e-4)
 
 
+@pytest.mark.thorough
 def test_fast_impute_side_stays_in_the_range_of_a_narrow_y():
     X = np.asarray(fit("fast_impute_side").to_dense(), float)
     np.testing.assert_allclose(Y @ np.linalg.lstsq(Y, X)[0], X, atol=1e-4)

@@ -149,6 +149,7 @@ def test_each_optimiser_has_its_own_identity_and_the_same_one_when_made_again():
     assert first == second and len(set(first)) == len(first)
 
 
+@pytest.mark.thorough
 def test_the_paper_method_goes_on_from_a_model_as_if_it_had_not_stopped():
     def run(count, init=None):
         return jaxmc.fit(A, Y, **SETTINGS, method=PaperADMM(), max_iter=count, tol=0, init=init)

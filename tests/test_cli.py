@@ -307,6 +307,7 @@ def test_a_warning_is_one_line_that_names_flags(run):
     assert line.startswith("Warning: ") and "--max-iter" in line
 
 
+@pytest.mark.thorough
 def test_a_new_process_survives_a_closed_pipe(saved):
     reader, writer = os.pipe()
     os.close(reader)

@@ -86,6 +86,7 @@ def test_the_posterior_gives_all_that_prepare_does(completion):
     assert "standard deviations" in repr(posterior.validation)
 
 
+@pytest.mark.thorough
 def test_sample_takes_codes_and_complete_takes_draws():
     coded, options = GIVEN.fillna({"height": -999}), {"missing_values": -999, "draws": 200}
     posterior = jaxmc.sample(coded, **options)

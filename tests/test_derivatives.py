@@ -43,6 +43,7 @@ def test_second_derivatives_are_refused(outer):
         jax.eval_shape(outer(jax.grad(loss)), 1.0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("chosen", [None, error])
 def test_check_reports_a_solve_that_converged(chosen):
     check = jaxmc.check_derivative(fit(A, Y), A, Y, chosen)

@@ -33,6 +33,7 @@ def test_the_demo_runs_and_the_labels_help(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.thorough
 def test_the_demo_shows_intervals_that_cover(capsys):
     demo = runpy.run_path(str(ROOT / "examples" / "demo.py"))
     demo["complete_table"](TRUTH, GIVEN, Figure())

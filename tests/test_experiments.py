@@ -183,6 +183,7 @@ def test_the_protocol_runs_on_the_netflix_layout(tmp_path):
     assert (tmp_path / "real_features.png").exists() and jaxmc.experiments is experiments
 
 
+@pytest.mark.thorough
 def test_the_timed_call_compiles_nothing(problem, monkeypatch, caplog):
     timed = timing._timed
 

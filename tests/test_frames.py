@@ -29,6 +29,7 @@ def model():
     return fit_frames(TABLE, SIDE)
 
 
+@pytest.mark.thorough
 def test_categories_and_lists_become_indicators(model):
     expected = {"year", "kind=long", "kind=short", "genres=Comedy", "genres=Drama"}
     assert set(model.side_names) == expected
@@ -68,6 +69,7 @@ def test_a_row_only_in_y_is_a_new_row():
     assert model.complete(TABLE.drop("film4")).index.equals(TABLE.index.drop("film4"))
 
 
+@pytest.mark.thorough
 def test_a_row_only_in_a_has_a_gap_in_y():
     side = SIDE.drop("film4")
     found, expected = (fit_frames(TABLE, Y).to_dense() for Y in (side, side.reindex(SIDE.index)))

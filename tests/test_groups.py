@@ -79,6 +79,7 @@ def test_similar_rows_are_those_of_the_same_patient(posterior):
     )
 
 
+@pytest.mark.thorough
 def test_new_rows_use_known_groups_later_times_and_each_other(posterior):
     new = EVERYONE.drop(TRUTH.index).iloc[::-1]
     is_known = new["patient"].isin(TRUTH["patient"])
@@ -109,6 +110,7 @@ def test_a_saved_posterior_keeps_it_all(posterior, tmp_path):
             pd.testing.assert_frame_equal(answer(loaded), answer(posterior), check_exact=True)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:Column 'date' keeps")
 def test_a_checkpoint_knows_its_groups(posterior, tmp_path):
     how = {"Y": Y.loc[GIVEN.index], "checkpoint": tmp_path / "panel.ckpt"}

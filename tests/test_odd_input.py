@@ -64,6 +64,7 @@ def test_every_form_gives_the_same_fit_with_stored_zeros_observed(form):
     np.testing.assert_array_equal(fit(FORMS[form](), read_only(Y)).U, fit(WHOLE, Y).U)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("shape", [(1, 6), (6, 1)])
 def test_one_row_or_one_column_is_shrunk_towards_zero(shape):
     line = np.array([3, np.nan, 4, 0, np.nan, 0]).reshape(shape)
@@ -71,6 +72,7 @@ def test_one_row_or_one_column_is_shrunk_towards_zero(shape):
     np.testing.assert_allclose(dense, 0.9 * np.nan_to_num(line), atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_y_may_have_fewer_columns_than_the_rank():
     assert distance(fit(A, Y[:, 0]).to_dense(), TRUTH) < 0.15
 
@@ -110,6 +112,7 @@ def test_penalties_far_from_the_scale_of_the_values_stay_finite(method):
     assert distance(large.to_dense(), 1e6 * TRUTH) < 0.15
 
 
+@pytest.mark.thorough
 def test_a_vast_sparse_matrix_is_never_made_dense():
     rng, size = np.random.default_rng(0), 200_000  # n × m would take 160 GB
     rows, cols = np.nonzero(SEEN)

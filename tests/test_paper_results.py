@@ -39,6 +39,7 @@ def test_algorithm_1_reproduces_the_papers_table():
     assert np.mean(list(map(relative_error, models, PROBLEMS))) == pytest.approx(0.003, rel=0.3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_the_default_converges_to_the_optimum(problem):
     model = jaxmc.fit(problem.A, problem.Y, **PAPER)
@@ -46,6 +47,7 @@ def test_the_default_converges_to_the_optimum(problem):
     assert model.objective == pytest.approx(dense_als(problem, 0.01, 0.2), rel=2e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_small_penalties_recover_the_matrix(problem):
     model = jaxmc.fit(problem.A, problem.Y, rank=5, lam=1e-5, gamma=2e-4)

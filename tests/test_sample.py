@@ -269,7 +269,7 @@ def test_wide_sparse_side_information_helps_on_either_side(monkeypatch):
     )
 
 
-@thorough
+@pytest.mark.costliest
 def test_useless_side_information_costs_next_to_nothing():
     def scored(Y):
         return np.std((jaxmc.sample(A, Y, rank=4).to_dense() - NEW)[COLD:][np.isnan(A[COLD:])])
@@ -404,7 +404,9 @@ def test_intervals_cover_on_spectra_that_are_smoother_than_the_prior():
 
 
 @pytest.mark.parametrize("kind", ["posterior", "table"])
-@pytest.mark.parametrize("call", ["predict", "top_n", pytest.param("transform", marks=thorough)])
+@pytest.mark.parametrize(
+    "call", ["predict", "top_n", pytest.param("transform", marks=pytest.mark.costliest)]
+)
 def test_batches_of_any_size_share_compiled_code(kind, call, request):
     found = request.getfixturevalue(kind)
     with compilations() as programs:

@@ -245,7 +245,7 @@ def test_each_transform_makes_a_new_draw_on_request(table_imputer):
     assert twin.transform(GIVEN).equals(first)
 
 
-@pytest.mark.thorough
+@pytest.mark.costliest
 def test_an_array_with_an_empty_column_comes_out_with_no_gap():
     emptied = np.where(np.arange(8) == 3, -999, X).astype(np.float32)
     with pytest.warns(UserWarning, match="Column 3 has no values"):
