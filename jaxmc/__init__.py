@@ -19,7 +19,7 @@ from jaxmc.fitting.gradient import tune
 from jaxmc.loading import load
 
 if TYPE_CHECKING:
-    from jaxmc.sampling import Posterior, complete, sample
+    from jaxmc.sampling import Posterior, complete, pool, sample
 
 __version__ = "0.2.0"
 
@@ -37,6 +37,7 @@ __all__ = [
     "lower_bound",
     "objective",
     "observe",
+    "pool",
     "read",
     "sample",
     "solvers",
@@ -48,7 +49,7 @@ import_module("jaxmc.data.files")  # programs reach its old name with no import 
 
 def __getattr__(name: str) -> Any:
     """Load the sampler or a front end, and the libraries behind it, on first use."""
-    if name in ("Posterior", "complete", "sample"):
+    if name in ("Posterior", "complete", "pool", "sample"):
         return getattr(import_module("jaxmc.sampling"), name)
     if name in ("experiments", "plot", "sklearn", *_moved.MODULES, *_moved.PACKAGES):
         return import_module(f"jaxmc.{name}")

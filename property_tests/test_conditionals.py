@@ -11,7 +11,17 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxmc.core.kernels import DenseBlocks
-from jaxmc.sampling import features, lines, mixture, noise, prior, variates
+from jaxmc.sampling import (
+    chain,
+    features,
+    lines,
+    mixture,
+    noise,
+    prior,
+    redrawing,
+    slopes,
+    variates,
+)
 from property_tests import sampler_model
 from property_tests.precision import limit, reference, widened
 from property_tests.sampler_model import C, D, K, M, N, draw_side, fitted, unknowns
@@ -189,6 +199,62 @@ def test_the_clusters_have_their_conditionals(seed):
 
     values, log_weights = map(np.asarray, mixture.dof_given(parts, rows))
     close(np.diff(log_weights), np.diff(list(map(integrated, values))), atol=1e-4)
+
+
+@given(seed=seeds)
+def test_hints_change_what_is_proposed_and_not_how_much_a_cluster_counts(seed):
+    case, count = draw(seed, True), 3000
+    hints = np.clip(3 * case.rng.standard_normal((N, C)), -6, 6)
+    chances = np.tile((np.arange(count) + 0.5) / count, N)
+    pools = np.zeros(N * K), np.append(chances, np.full(N * (count + 1), np.exp(-1)))
+    rng = variates.Rng(np.float64, pools, False)
+    _, tried, log_weights = lines.draw_choices(case.own, case.F.traits, hints, count + 1, rng)
+    found = np.einsum("ig,igc->ic", np.exp(log_weights[:, 1:]), np.eye(C)[tried[:, 1:]])
+    expected = jax.nn.softmax(case.own.prior.mixture.log_weights(case.F.traits))
+    np.testing.assert_allclose(found / found.sum(axis=1, keepdims=True), expected, atol=0.01)
+
+
+@given(seed=seeds)
+def test_an_imputed_cell_has_its_conditional_with_the_vector_integrated_out(seed):
+    case = draw(seed, True)
+    own, W = case.own, np.where(case.W > 0, case.W, 1)
+    drawn = chain.Draw(own.vectors, case.other, own.noise.values, case.other_noise, own.prior)
+    model = redrawing.Model.of(drawn, 0.0, case.F, W.T)
+    certain = SimpleNamespace(gumbel=lambda size: 1e12 * np.eye(C)[own.clusters])
+    rows = model.rows_given(own.vectors, case.A.T, certain)
+
+    def integrated(A):  # each row's, up to a constant: the density at the likeliest vector
+        given = *case.given[:4], A, W, False
+        likeliest = newton(SimpleNamespace(x=case.x, given=given), "vectors")[0]
+        return float(log_joint(case.x | {"vectors": likeliest}, *given))
+
+    mean, spread, _ = model.conditional(rows, case.A.T, 2)
+    step = np.outer(np.arange(N) == 0, np.arange(M) == 2) * spread[0]
+    centred = np.where(step, mean[0], case.A)
+    low, middle, high = (integrated(centred + k * step) for k in (-1, 0, 1))
+    close(np.array([low, high]) - middle, np.full(2, -0.5), atol=1e-3)
+
+
+@given(seed=seeds)
+def test_the_slopes_of_a_correction_have_the_mean_and_covariance_of_their_density(seed):
+    rng = np.random.default_rng(seed)
+    X, (z, mean) = rng.standard_normal((2, 30)), rng.standard_normal((2, 30))
+    spread, seen, whole = rng.uniform(0.5, 2, 30), np.arange(30) < 20, np.vstack([X, mean])
+
+    def loss(delta):
+        prior = slopes._RIDGE * np.mean(spread[seen] ** -2) * delta @ delta
+        return ((seen * ((z - mean - delta @ whole) / spread) ** 2).sum() + prior) / 2
+
+    def found(normal):
+        fixed = SimpleNamespace(chisquare=lambda df: 1.0, standard_normal=lambda size: normal)
+        shift, factor = slopes.Slopes(np.arange(2), seen, 17).draw(X, z, mean, spread, fixed)
+        return np.linalg.lstsq(whole.T, shift)[0], factor
+
+    centre, factor = found(np.zeros(3))
+    moves = np.array([found(unit)[0] - centre for unit in np.eye(3)]) / factor
+    close(reference(jax.grad(loss))(centre) + 1, np.ones(3))
+    close(moves.T @ moves, np.linalg.inv(reference(jax.hessian(loss))(centre)))
+    close(factor**2, 2 * loss(centre))
 
 
 def test_gamma_and_truncated_normal_draws_have_their_distributions():

@@ -28,6 +28,7 @@ class Medians:
     """Stands in for the sampler, so that what is written can be checked to the letter."""
 
     validation = SimpleNamespace(rmse=0.5, baseline_rmse=1.0, missed=0.1, baseline_missed=0.4)
+    diagnostics = SimpleNamespace(mc_error=0.0421)
     groups, time, relations = (), None, ()
 
     def __init__(self, table, Y, **options):
@@ -39,7 +40,7 @@ class Medians:
     def _fills(self):
         return self.fills + 0.011
 
-    def _imputations(self, n, seed):
+    def _imputations(self, given, ranges, rows, n, seed):
         return [self.fills + 0.1 * i for i in range(n)]
 
     def _interval_at(self, rows, cols, level):
@@ -77,6 +78,7 @@ def test_a_mixed_table_keeps_its_cells_and_the_report_says_what_was_done(complet
     for text in ("Row ids: 'name'", "Categories: 'zip', 'colour'", "Dates, not filled: 'day'"):
         assert text in run.err
     assert "Filled 6 gaps" in run.err and "Column 'notes' has no values" in run.err
+    assert "Monte Carlo error of a fill: 0.042 standard" in run.err
     assert "RMSE 0.500 standard deviations; column means give 1.000" in run.err
 
 
@@ -160,6 +162,27 @@ def test_a_stray_word_stays_with_a_warning_and_prices_keep_their_style(complete,
     Path("b.csv").write_text("\n".join(lines))
     assert complete("", "b.csv").splitlines() == [*lines[:2], "0.5,$2.01", "1.5,$1.25", *lines[4:]]
     assert "holds numbers, but also 'T'" in run.err and "pass --na 'T'" in run.err
+
+
+@pytest.mark.parametrize("mark", [".", ","])
+def test_censored_cells_are_filled_within_their_ranges_when_asked(complete, run, mark):
+    lines = [
+        "lead;zinc",
+        "<0.5;1.25",
+        "2.5;",
+        "<1.5;3.75",
+        "1.5;2.50",
+        "3.5;4.25",
+        *[">9.5;1.75"] * 3,
+    ]
+    Path("b.csv").write_text("\n".join(lines).replace(".", mark))
+    assert complete("", "b.csv").splitlines()[1:3] == ["<0.5,1.25", "2.5,1.76"]
+    assert "To fill them with numbers in their ranges, pass --censored." in run.err
+    for flags in "--censored", "--censored lead":
+        found = pd.read_csv(io.StringIO(complete(flags, "b.csv")))
+        assert found.lead.tolist() == [0.4, 2.5, 1.4, 1.5, 3.5, 9.6, 9.6, 9.6]
+    lines = complete("--censored 1 --censored zinc=:0.127", "b.csv").splitlines()
+    assert lines[1:3] == ["0.4,1.25", "2.5,0.127"]
 
 
 def test_it_says_which_model_it_runs(complete, run):

@@ -74,6 +74,14 @@ def test_a_cycle_carries_the_fills_across_three_days(tmp_path, monkeypatch):
     assert (tmp_path / "series.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.costliest
+def test_the_pooled_intervals_hold_the_slopes_of_the_whole_table(monkeypatch):
+    pytest.importorskip("statsmodels")
+    found = run("pool_a_regression.py", monkeypatch=monkeypatch)
+    slopes = found["smf"].ols("murder ~ poverty + single", found["whole"]).fit().params
+    assert slopes.between(found["pooled"].low, found["pooled"].high).all()
+
+
 @pytest.mark.thorough
 def test_several_processes_agree():
     command = [sys.executable, ROOT / "examples" / "several_processes.py"]

@@ -9,12 +9,11 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.signal
 import scipy.sparse
 
 import jaxmc
 from jaxmc.data.matrix import to_triplets
-from jaxmc.sampling import diagnostics, feature_map, jobs, links, start, targets
+from jaxmc.sampling import feature_map, jobs, links, start, targets
 from tests.helpers import compilations, fit, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
@@ -149,9 +148,12 @@ def test_bounds_hold_for_predictions_and_intervals():
         assert np.abs(values).max() == 1
 
 
-def test_it_starts_from_an_earlier_result(posterior, monkeypatch):
-    monkeypatch.delattr(jaxmc.sampling.calls, "admm_start")
-    assert error(jaxmc.sample(A, Y, **SHORT, init=posterior).to_dense()) < GOOD
+def test_it_starts_from_an_earlier_result_under_the_same_prior(posterior):
+    found = jaxmc.sample(A, Y, **SHORT, init=posterior)
+    assert error(found.to_dense()) < GOOD and (found.stack.rows != posterior.stack.rows).all()
+    for other in found, jaxmc.sample(A, Y, **SHORT, seed=1):
+        np.testing.assert_array_equal(other.stack.prior.scatter, posterior.stack.prior.scatter)
+        np.testing.assert_array_equal(other.features.basis, posterior.features.basis)
 
 
 def test_an_interrupted_chain_resumes_to_the_same_draws(posterior, tmp_path, monkeypatch):
@@ -185,6 +187,7 @@ def test_a_checkpoint_resumes_that_was_made_with_every_vector_of_the_pattern(tmp
 
     with monkeypatch.context() as patch:
         patch.setattr(targets, "ROUNDING", 0)
+        patch.setattr(jaxmc.sampling.calls, "predates", lambda *_: True)
         saved = run()
     resumed = run()
     assert not np.array_equal(saved.features.basis, resumed.features.basis)
@@ -204,17 +207,6 @@ def test_a_file_and_a_pickle_keep_it_whole(posterior, tmp_path):
 def test_the_calibration_plot_follows_the_diagonal(posterior):
     ax = jaxmc.plot.calibration(posterior, np.where(np.isnan(A), NEW, np.nan))
     np.testing.assert_allclose(*ax.lines[0].get_data(), atol=0.05)
-
-
-def test_the_diagnostics_know_good_chains_from_poor_ones():
-    shocks = np.random.default_rng(0).standard_normal((4, 1000, 30))
-    assert diagnostics.diagnose(shocks, 1)[:2] == pytest.approx((1, 4000), rel=0.1)
-    slow = scipy.signal.lfilter([1], [1, -0.8], shocks, axis=1)
-    assert diagnostics.diagnose(slow, 1).ess == pytest.approx(4000 / 9, rel=0.2)
-    with warnings.catch_warnings(action="error"):
-        diagnostics.warn_if_poor(diagnostics.diagnose(slow, 1))
-        with pytest.raises(jaxmc.ConvergenceWarning, match="draws=4000"):
-            diagnostics.warn_if_poor(diagnostics.diagnose(shocks + np.arange(4)[:, None, None], 1))
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from jaxmc.sampling.completing import Completion
 
 _TABLE_FLAGS: tuple[str, ...] = ("kinds", "bounds", "draws", "imputations", "intervals")
-_TABLE_FLAGS += ("groups", "no_groups", "time", "row_order", "no_time")
+_TABLE_FLAGS += ("censored", "groups", "no_groups", "time", "row_order", "no_time")
 _HEADINGS = {
     "number": "Numbers",
     "integer": "Integers",
@@ -104,7 +104,7 @@ def complete(data: str, **flags: Any) -> None:
         filled = fit_source(source, flags).complete(source.A)
     else:
         return _complete_table(source, flags, output)
-    bounds = schema and {column.name: column.bounds for column in schema.columns}
+    bounds = schema and schema.fill_bounds
     return write_completed(filled, source, output, flags["wide"], bounds)
 
 
@@ -156,7 +156,7 @@ def _complete_table(source: Source, flags: Flags, output: str | None) -> None:
     settings |= options.given(flags, "draws", "seed")
     note("Model: the sampler, as in `jaxmc sample`.")
     completion = prepare(table, source.Y, progress=options.show_progress(flags), **settings)
-    bounds = {column.name: column.bounds for column in completion.schema.columns}
+    bounds = completion.schema.fill_bounds
     write_completed(completion.filled(), source, output, bounds=bounds)
     if paths := _imputation_paths(flags, output):
         for path, filled in zip(paths, completion.imputations(len(paths)), strict=True):
@@ -192,6 +192,9 @@ def _report(completion: "Completion", source: Source) -> None:
     if completion.posterior is not None:
         note_structure(completion.posterior)
     note(f"Filled {completion.gaps_filled:,} gap{'s' * (completion.gaps_filled != 1)}.")
+    if completion.posterior is not None:
+        error = completion.posterior.diagnostics.mc_error
+        note(f"Monte Carlo error of a fill: {error:.2g} standard deviations.")
     held = completion.validation
     if held is not None and held.baseline_rmse > 0:
         note(

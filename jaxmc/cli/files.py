@@ -144,9 +144,9 @@ def _check_own_side(options: Flags, side: Flags) -> None:
 
 
 def column_settings(source: Source, flags: Flags, labels: list[Id] | None = None) -> Flags:
-    """--kinds, --bounds, --groups and --time as the library takes them, for these labels."""
+    """The flags that describe columns, as the library takes them, for these labels."""
     settings = _key_settings(source, flags, labels)
-    for name in ("kinds", "bounds"):
+    for name in ("kinds", "bounds", "censored"):
         pairs = flags[name]
         if len(pairs) == 1 and not pairs[0][0]:
             settings[name] = pairs[0][1]

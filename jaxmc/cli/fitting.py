@@ -76,7 +76,8 @@ def sample(data: str, **flags: Any) -> None:
     note(
         f"Sampled it as a {'table' if posterior.is_table else 'matrix'}. Made {found.draws:,} "
         f"draws in {found.chains} chain{'s' * (found.chains > 1)} at rank {found.rank}; "
-        f"R-hat {found.rhat:.3f}, effective sample size {found.ess:.0f}."
+        f"R-hat {found.rhat:.3f}, effective sample size {found.ess:.0f}, Monte Carlo error "
+        f"{found.mc_error:.2g} standard deviations."
     )
     note_structure(posterior)
     _save(posterior, output)

@@ -24,9 +24,9 @@ _PHRASES = {
     ", or replace it with NaN": "",
     "or use jaxmc.complete.": "or use `jaxmc complete` with no fitting flag.",
     "leave lam out": "leave --lam out",
-    " to sample or complete": "",
     "groups and time both": "--groups and --time both",
     "groups and time are for": "--groups and --time are for",
+    "censored=True": "--censored",
     "cold_rows=True": "--cold-rows",
     "make it a gap (NaN, or list it in missing_values)": "list it in --na",
     ", or float64": ", or --dtype float64",
@@ -37,7 +37,8 @@ _CALLS = (
     (r"\b(in|to) missing_values\b", r"\1 --na"),
     (r"kinds=\{'?(.*?)'?: \[lowest, \.\.\., highest\]\}", r"--kinds '\1=lowest<...<highest'"),
     (r"kinds=\{'?(.*?)'?: '(\w+)'\}", r"--kinds '\1=\2'"),
-    (r"^(kinds|bounds|groups|time)(?= (?:makes|names)\b)|(?<= in )(kinds)\b", r"--\1\2"),
+    (r"censored=\{'?(.*?)'?: \(low, high\)\}", r"--censored '\1=LOW:HIGH'"),
+    (r"^(kinds|bounds|censored|groups|time)(?= (?:makes|names)\b)|(?<= in )(kinds)\b", r"--\1\2"),
     (r"jaxmc.Observed.from_long\(A, row='(.*?)', col='(.*?)', value='(.*?)'\)", r"--long \1,\2,\3"),
 )
 

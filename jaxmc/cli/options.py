@@ -117,6 +117,19 @@ def _bounds(_: click.Context, __: object, given: tuple[str, ...]) -> list[tuple[
     return _by_column(with_colons, _limits)
 
 
+def _censored(
+    context: click.Context, _: object, given: tuple[str, ...]
+) -> list[tuple[list[str], Limits | bool]]:
+    """As `_by_column`. Columns with no range, or all if none is named, get True."""
+    pairs: list[tuple[list[str], Limits | bool]] = []
+    for text in given:
+        if "=" in text:
+            pairs += _bounds(context, None, (text,))
+        else:
+            pairs.append((list(map(str, as_columns(text))) if text else [], True))
+    return pairs
+
+
 def reader_arguments(flags: Flags, prefix: str = "") -> Flags:
     """The arguments of `jaxmc.read` that were given as flags."""
     own = prefix.replace("-", "_")
@@ -189,6 +202,16 @@ column_options = together(
         multiple=True,
         callback=_bounds,
         help="Limits on the fills, as in score=0:100,weight=0:",
+    ),
+    click.option(
+        "--censored",
+        metavar="[COLUMNS[=LOW:HIGH]]",
+        multiple=True,
+        is_flag=False,
+        flag_value="",
+        callback=_censored,
+        help="Fill cells such as <0.5 within their range, in all columns or in these. With "
+        "lead=0:0.5, the gaps of lead lie in that range.",
     ),
     click.option(
         "--groups",

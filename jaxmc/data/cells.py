@@ -23,6 +23,10 @@ GAP_WORDS = frozenset(
 FEW = 10
 """Whole numbers that are still levels when a word stands beside them: 1, 2, "3+"."""
 
+LIMIT = r"\s*(?:<=?|>=?|[≤≥⩽⩾＜＞])\s*"
+"""What stands before the number in a cell such as "<0.5"."""
+
+_STRICT = 1e-6  # of a limit, by which "<5" stays below it
 _LEADING_ZERO = re.compile(r"\s*0\d+\s*")
 # The full-width and half-width forms, and the ideographic space.
 _USUAL_WIDTH = {c: unicodedata.normalize("NFKC", chr(c)) for c in (0x3000, *range(0xFF00, 0xFFF0))}
@@ -87,18 +91,30 @@ class Cells:
         )
 
     @cached_property
+    def is_range(self) -> np.ndarray:
+        """Which of the distinct values are written like "<0.5"."""
+        found = np.isnan(self.distinct_numbers)
+        found[found] = ~np.isnan(parse_ranges(self.distinct[found])[0])
+        return found
+
+    @property
+    def has_ranges(self) -> bool:
+        return not self.is_numeric and bool(self.is_range.any())
+
+    @cached_property
     def spells_numbers(self) -> bool:
-        """Whether text or mixed objects are quantities, but for a few stray words."""
-        is_word = np.isnan(self.distinct_numbers)
-        values, words = self.distinct[~is_word], len(self.words)
+        """Whether text or mixed objects are quantities, but for ranges and a few stray words."""
+        is_number = ~np.isnan(self.distinct_numbers)
+        is_word = ~is_number & ~self.is_range
+        values, words = self.distinct[is_number], int(is_word.sum())
         if all(isinstance(value, bool) for value in values):
             return False
-        whole = are_whole(self.distinct_numbers[~is_word])
+        whole = are_whole(self.distinct_numbers[is_number])
         if whole and any(isinstance(v, str) and _LEADING_ZERO.fullmatch(v) for v in values):
             return False  # Postcodes and the like.
-        if not words:
+        if is_number.all():
             return True
-        are_rare = words <= max(3, len(values) / 20) and words < len(values)
+        are_rare = words <= max(3, len(values) / 20) and max(words, 1) < len(values)
         are_a_minority = 2 * self.counts[is_word].sum() <= self.counts.sum()
         return bool(are_rare and are_a_minority) and (len(values) > FEW or not whole)
 
@@ -237,6 +253,18 @@ def parse(values: np.ndarray) -> np.ndarray:
     except ValueError:
         pass
     return np.fromiter(map(_parse, values), np.float64, len(values))
+
+
+def parse_ranges(values: np.ndarray) -> np.ndarray:
+    """[2, values]: the ends of the range that each object spells, as "<0.5" does, or NaN."""
+    ends = np.full((2, len(values)), np.nan)
+    for i, value in enumerate(values):
+        sign = re.match(LIMIT, value) if isinstance(value, str) else None
+        if sign and np.isfinite(limit := _parse(value[sign.end() :])):
+            margin = _STRICT * abs(limit) * (sign[0].strip() in "<>＜＞")
+            is_below = sign[0].strip()[0] in "<≤⩽＜"
+            ends[:, i] = (-np.inf, limit - margin) if is_below else (limit + margin, np.inf)
+    return ends
 
 
 def bare(text: str) -> str:

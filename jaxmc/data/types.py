@@ -26,6 +26,7 @@ Limits: TypeAlias = tuple[float | None, float | None]
 Kinds: TypeAlias = str | Mapping[Any, str | Sequence[Id]] | None
 Bounds: TypeAlias = Limits | Mapping[Any, Limits] | None
 Codes: TypeAlias = Id | Sequence[Id] | Mapping[Any, Id | Sequence[Id]]
+Censored: TypeAlias = bool | Id | Sequence[Id] | Mapping[Any, Limits | bool]
 Groups: TypeAlias = Id | Sequence[Id]  # None guesses, and False is none
 Time: TypeAlias = Id  # likewise, and True is the order of the rows
 Among: TypeAlias = Ids | Sequence[Ids] | Mapping[Any, Ids]

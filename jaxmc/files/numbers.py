@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmc.data.cells import GAP_WORDS, parse
+from jaxmc.data.cells import GAP_WORDS, LIMIT, parse, parse_ranges
 from jaxmc.data.ids import object_array
 from jaxmc.files.cells import GAPS, is_gap, is_number
 from jaxmc.files.grid import Grid, factorize
@@ -37,6 +37,11 @@ def _digits(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.replace_substring_regex(cells, r"^([-+]?)[$€£¥]?([\d.,]+) ?%?$", r"\1\2")
 
 
+def _amounts(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """`_digits`, and the limits of cells such as "<0,5"."""
+    return _digits(pc.replace_substring_regex(cells, f"^{LIMIT}", ""))
+
+
 def look_numeric(cells: pa.ChunkedArray) -> np.ndarray:
     return _matches(_digits(cells), _EITHER_MARK)
 
@@ -49,7 +54,7 @@ def is_text(grid: Grid, column: int) -> bool:
     numeric = look_numeric(cells)
     if not numeric.any():  # "none" is then a word like any other.
         return not all(map(is_gap, cells.unique().to_pylist()))
-    return 2 * numeric.sum() < (~gaps(cells)).sum()
+    return 2 * _matches(_amounts(cells), _EITHER_MARK).sum() < (~gaps(cells)).sum()
 
 
 def is_plain(grid: Grid, column: int) -> bool:
@@ -67,8 +72,8 @@ def is_plain(grid: Grid, column: int) -> bool:
 def with_points(labels: list[str], decimal: str) -> list[str]:
     """The numbers among the labels, respelled where Python would not read them as they are."""
     cells = pa.chunked_array([labels], pa.string())
-    are_numbers = _matches(_digits(cells), _pattern(decimal, True))
-    are_foreign = np.isnan(parse(object_array(labels))) | (decimal == ",")
+    are_numbers, texts = _matches(_amounts(cells), _pattern(decimal, True)), object_array(labels)
+    are_foreign = np.isnan(parse(texts)) & np.isnan(parse_ranges(texts)[0]) | (decimal == ",")
     respelled = _without_marks(cells, decimal).to_pylist()
     return np.where(are_numbers & are_foreign, respelled, labels).tolist()
 
@@ -128,7 +133,7 @@ def find_decimal(grid: Grid, columns: Sequence[int]) -> str:
         return "."
     votes, doubt = {".": 0, ",": 0}, None
     for column in columns:
-        cells = _digits(_tidy(grid, column))
+        cells = _amounts(_tidy(grid, column))
         distinct = pa.chunked_array([cells.unique()])
         point, comma = (_matches(distinct, _pattern(mark, True)) for mark in ".,")
         votes["."] += (point & ~comma).sum()

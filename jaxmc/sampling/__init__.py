@@ -15,6 +15,7 @@ k counts a line's offset with its factors.
 
 from jaxmc.sampling.calls import sample, sample_table
 from jaxmc.sampling.completing import complete
+from jaxmc.sampling.pooling import pool
 from jaxmc.sampling.posterior import Posterior
 
-__all__ = ["Posterior", "complete", "sample", "sample_table"]
+__all__ = ["Posterior", "complete", "pool", "sample", "sample_table"]

@@ -23,15 +23,16 @@ from jaxmc.core.settings import check_count
 from jaxmc.core.sharding import fingerprint, flat_mesh
 from jaxmc.data.atomic import check_target
 from jaxmc.data.tables import Table, warn_about
-from jaxmc.data.types import Bounds, Codes, Groups, Json, Kinds, Matrix, StrPath, Time
+from jaxmc.data.types import Bounds, Censored, Codes, Groups, Json, Kinds, Matrix, StrPath, Time
 from jaxmc.sampling import pilot
-from jaxmc.sampling.chain import Chain, Target
-from jaxmc.sampling.diagnostics import JUDGED, diagnose, warn_if_poor
-from jaxmc.sampling.feature_map import SideValues, is_wide
+from jaxmc.sampling.chain import Target
+from jaxmc.sampling.diagnostics import JUDGED
+from jaxmc.sampling.feature_map import is_wide
 from jaxmc.sampling.inputs import Source, read_sides, read_source, table_source
 from jaxmc.sampling.jobs import Job, Watched, compile_ahead, make_job, run_chains
 from jaxmc.sampling.layout import in_order
-from jaxmc.sampling.parts import About, HeldOut, Means
+from jaxmc.sampling.packaging import package
+from jaxmc.sampling.parts import HeldOut
 from jaxmc.sampling.posterior import Posterior
 from jaxmc.sampling.settling import unsettled
 from jaxmc.sampling.sizes import MOST_RANK, Sizes, choose_sizes
@@ -63,6 +64,12 @@ class Options(NamedTuple):
     mesh: Mesh | None = None
     checkpoint: StrPath | None = None
     progress: bool | None = None
+    earlier: bool = False  # to go on as jaxmc 0.1 would, from its checkpoint
+
+    @property
+    def model_seed(self) -> int:
+        """For all that shapes the model, which must follow from the data alone."""
+        return self.seed if self.earlier else 0
 
     def checked(self) -> "Options":
         if not is_eager():
@@ -101,6 +108,7 @@ def sample(
     missing_values: Codes = None,
     groups: Groups = None,
     time: Time = None,
+    censored: Censored = None,
     duplicates: str = "error",
     draws: int | None = None,
     chains: int | None = None,
@@ -123,10 +131,12 @@ def sample(
         bounds: (low, high) or {column: (low, high)}. None is no limit on that side.
         missing_values: Codes that mean a gap, such as `[-999]`, or `{column: codes}`.
         groups, time: For a table, which rows belong together and their order, as in `complete`.
+        censored: For a table, as in `complete`. Cells such as "<0.5" always count as ranges; this
+            says whether the posterior's `complete` and `impute` put numbers in their place.
         duplicates: For a pair that a sparse A stores twice: "error", "mean", "sum" or "last".
         draws: The sweeps of each chain after its warm-up.
         chains: The number of chains.
-        init: A `Model` or a `Posterior` to start from, in place of a short ADMM fit.
+        init: A `Model` or a `Posterior` for the chains to start from. It does not change the model.
         seed: Fixes every draw.
         dtype: float32 or float64. None follows JAX's x64 setting.
         mesh: Devices of this process to split the row and column solves over.
@@ -136,8 +146,9 @@ def sample(
     options = Options(col_side, rank, draws, chains, init, seed, dtype, mesh, checkpoint, progress)
     options = options.checked()
     if checkpoint is not None and groups is time is None and predates(checkpoint, _KEYS):
-        groups = time = False  # as the release that wrote it had it
-    source = read_source(A, Y, kinds, bounds, missing_values, duplicates, groups, time)
+        groups, time, options = False, False, options._replace(earlier=True)
+    source = read_source(A, Y, kinds, bounds, missing_values, duplicates, groups, time, censored)
+    source = source._replace(ranges=None) if options.earlier else source
     return _sample(source, Y, options, extend=True)
 
 
@@ -163,7 +174,7 @@ def _sample(source: Source, Y: Matrix | None, options: Options, extend: bool) ->
     if is_table:
         setups = table_setups(source, sides, structure, dtype, mesh)
     else:
-        setups = [matrix_setup(source, sides, dtype, mesh, seed)]
+        setups = [matrix_setup(source, sides, dtype, mesh, options.model_seed)]
     check_rank(options.rank or 1, setups[0].shape)
     sparse = sum(len(f.squares) + len(f.sparse.rows) for f in setups[0].target.features if f.sparse)
     asked = options.rank, options.draws, options.chains
@@ -174,35 +185,41 @@ def _sample(source: Source, Y: Matrix | None, options: Options, extend: bool) ->
         is_table,
         *asked,
         effects=bool(setups[0].scopes),
+        regroup=not options.earlier,
     )
     (n, m), k = setups[0].shape, sizes.rank + 1
     blank = Start(np.zeros((n, k)), np.zeros((m, k)), 1.0)
     blank = blank._replace(settled=unsettled(setups[0])) if setups[0].scopes else blank
-    compile_ahead(_job(setups[0], blank, sizes, _some_cells(setups[0], seed), [seed]))
+    compile_ahead(_job(setups[0], blank, sizes, _some_cells(setups[0], seed), options, 0))
     setup, start, validation = _choose(source, setups, structure, sizes, options)
     setup, watched = with_telling_traits(setup, start), _some_cells(setup, seed)
-    jobs = [_job(setup, start, sizes, watched, [seed, i]) for i in range(sizes.chains)]
+    if options.init is not None and not options.earlier:
+        own = result_start(options.init, source.entries, setup, sizes, seed)
+        start = own._replace(prior_variance=start.variance)
+    jobs = [_job(setup, start, sizes, watched, options, i) for i in range(sizes.chains)]
 
     def earlier_identity() -> Json:
         target = matrix_setup(source, sides, dtype, mesh, seed, earlier=True).target
-        return _identity(target, sizes, seed)
+        return _identity(target, sizes, options)
 
     checkpoint = None
     if options.checkpoint is not None:
-        earlier = None if is_table else earlier_identity
-        checkpoint = Checkpoint(options.checkpoint, _identity(setup.target, sizes, seed), earlier)
+        earlier = earlier_identity if options.earlier and not is_table else None
+        checkpoint = Checkpoint(
+            options.checkpoint, _identity(setup.target, sizes, options), earlier
+        )
     watch = Watch("sampling", options.progress, checkpoint, mesh)
     chains = jax.device_get(run_chains(jobs, sizes.warm_up + sizes.draws, watch))
     if structure is not None:
         structure = structure._replace(nodes=tuple(np.asarray(x.node) for x in setup.target.terms))
-    return _package(source, sides[0], setup, structure, chains, sizes, validation)
+    return package(source, sides[0], setup, structure, chains, jobs[0], sizes, validation)
 
 
 def _choose(
     source: Source, setups: list[Setup], structure: Structure | None, sizes: Sizes, options: Options
 ) -> tuple[Setup, Start, HeldOut | None]:
     """The maps to use, where to start under them and, for a table, the held-out error."""
-    seed, links, main = options.seed, setups[0].links, setups[0].target.terms[-1:]
+    seed, links, main = options.model_seed, setups[0].links, setups[0].target.terms[-1:]
     spared = structure.spared(source.schema) if structure and source.schema else []
     order = in_order(main[0]) if main else None
     trial = pilot.hold_out(source.entries, links, spared, order, seed) if sizes.pilot else None
@@ -214,7 +231,14 @@ def _choose(
         each = pool.map if main else map
         starts = list(each(for_thread(lambda pair: pair[0](pair[1])), tried))
     jobs = [
-        _job(with_telling_traits(hidden, start), start, sizes, trial.watched, [seed, sizes.chains])
+        _job(
+            with_telling_traits(hidden, start),
+            start,
+            sizes,
+            trial.watched,
+            options._replace(seed=seed),
+            sizes.chains,
+        ).plain()
         for (_, hidden), start in zip(tried, starts, strict=True)
     ]
     chains = run_chains(jobs, sizes.pilot, Watch("first run", options.progress, None, options.mesh))
@@ -224,7 +248,8 @@ def _choose(
     ]
     best = pilot.best(trial, links, curved, found)
     # The cells of a run err together, and those that a relation settles do not err at all.
-    is_fair = not main and not (source.schema and source.schema.relations)
+    # None of them is censored.
+    is_fair = not main and source.ranges is None and not (source.schema and source.schema.relations)
     narrowing = pilot.narrowing(trial, setups[best], chains[best], sizes.pilot) if is_fair else 1.0
     return setups[best], starts[best], pilot.report(trial, source, links, found[best], narrowing)
 
@@ -232,8 +257,8 @@ def _choose(
 def _starters(
     source: Source, setup: Setup, trial: pilot.Trial | None, sizes: Sizes, options: Options
 ) -> list[Callable[[Setup], Start]]:
-    seed, init = options.seed, options.init
-    if init is not None:
+    seed, init = options.model_seed, options.init
+    if init is not None and options.earlier:
         return [lambda setup: result_start(init, source.entries, setup, sizes, seed)]
     if setup.scopes:
         is_telling = trial is not None and len(trial.held.rows) >= _ENOUGH_HELD_OUT
@@ -242,9 +267,12 @@ def _starters(
     return [lambda setup: admm_start(setup.entries(), sizes.rank, float_type(options.dtype), seed)]
 
 
-def _job(setup: Setup, start: Start, sizes: Sizes, watched: Watched, seed: list[int]) -> Job:
-    state = first_state(setup, start, sizes.clusters, seed)
-    return make_job(setup.target, state, sizes, watched, seed)
+def _job(
+    setup: Setup, start: Start, sizes: Sizes, watched: Watched, options: Options, chain: int
+) -> Job:
+    state = first_state(setup, start, sizes.clusters, seed := [options.seed, chain])
+    job = make_job(setup.target, state, sizes, watched, seed)
+    return job.plain() if options.earlier else job
 
 
 def _some_cells(setup: Setup, seed: int) -> Watched:
@@ -261,47 +289,13 @@ def _some_cells(setup: Setup, seed: int) -> Watched:
     return rows[i].astype(np.int32), j.astype(np.int32)
 
 
-def _identity(target: Target, sizes: Sizes, seed: int) -> Json:
+def _identity(target: Target, sizes: Sizes, options: Options) -> Json:
     def hashed(tree: PyTree) -> int:
         return fingerprint(*(np.ascontiguousarray(x).tobytes() for x in jax.tree.leaves(tree)))
 
     data = {"A": hashed((target.entries, target.cells)), "Y": hashed(target.features[0])}
-    data |= {"col_side": hashed(target.features[1]), "seed": seed}
+    data |= {"col_side": hashed(target.features[1]), "seed": options.seed}
     keys = {_KEYS: hashed(target.terms) if target.terms else None}
     dtype = target.features[0].dense.dtype
-    return {"method": ["sample", {}], "dtype": dtype.name} | data | keys | sizes._asdict()
-
-
-def _package(
-    source: Source,
-    side: SideValues | None,
-    setup: Setup,
-    structure: Structure | None,
-    chains: list[Chain],
-    sizes: Sizes,
-    validation: HeldOut | None,
-) -> Posterior:
-    kept = [(chain.stack, chain.sums) for chain in chains]
-    stack, sums = jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
-    if not all(np.isfinite(x).all() for x in stack[:4]):
-        raise FloatingPointError("The sampler overflowed. Try a lower rank, or float64.")
-    means = None
-    if sums is not None:
-        slots = np.arange(sizes.draws) * (len(sums[0]) // sizes.chains) // sizes.draws
-        counts = np.tile(np.bincount(slots), sizes.chains).astype(stack.rows.dtype)
-        means = Means(*(x / counts[:, None, None] for x in sums))
-    traces = np.stack([chain.trace[sizes.warm_up :, :JUDGED] for chain in chains])
-    diagnostics = diagnose(traces, sizes.rank)
-    warn_if_poor(diagnostics)
-    about = About(
-        source.entries.row_labels,
-        source.entries.col_labels,
-        source.entries.backend,
-        schema=side.schema if side else None,
-        table=source.schema,
-        side_width=side.values.shape[1] if side else 0,
-        row_pooling=float(np.mean([chain.state.rows.noise.pooling for chain in chains])),
-        diagnostics=diagnostics,
-        validation=validation,
-    )
-    return Posterior(stack, means, setup.links, setup.features, about, structure)
+    found = {"method": ["sample", {}], "dtype": dtype.name} | data | keys | sizes._asdict()
+    return {key: x for key, x in found.items() if not (options.earlier and key in (_KEYS, "leg"))}

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
@@ -23,13 +24,16 @@ from jaxmc.sampling.effects import (
 )
 from jaxmc.sampling.features import Features
 from jaxmc.sampling.lines import Lines, draw_choices, draw_lines, product
+from jaxmc.sampling.mixture import rough_likelihood
 from jaxmc.sampling.noise import draw_precisions, rounding, values_given
 from jaxmc.sampling.prior import Prior, draw_prior
 from jaxmc.sampling.variates import Gamma, Rng, with_rng
 
 CANDIDATES = 4  # clusters that a row weighs in a sweep
+GUIDANCE = 0.4  # the power of the rough likelihood, which counts related columns several times
 _LINES = 64  # in a block of a table, so that its systems stay in the cache
 _NEW_WARM_UP = 10  # sweeps; with the columns fixed, a new row forgets its start in a few
+_NEW_SWEEPS = 2  # under each draw, for a table's clusters and latent values to follow it
 _MOST_SIDE = 32  # dense features that get effects too
 _SIDE_NOISE = Gamma(1.0, 1e-4)  # the prior of their noise's precision
 
@@ -112,11 +116,13 @@ class Draw(NamedTuple):
         return cls(rows.vectors, cols.vectors, *noise, rows.prior, effects)
 
 
-def sweep(target: Target, state: State, count: Array, rng: Rng) -> tuple[State, Array]:
+def sweep(
+    target: Target, state: State, count: Array, rng: Rng, guidance: Array | float = GUIDANCE
+) -> tuple[State, Array]:
     """The next state, and the means of the rows' conditionals."""
     (rows, cols, _, _), latent = state, _less_effects(target, state)
-    cols = _draw_side(target, latent, 1, cols, rows, rng)[0]
-    rows, means = _draw_side(target, latent, 0, rows, cols, rng)
+    cols = _draw_side(target, latent, 1, cols, rows, guidance, rng)[0]
+    rows, means = _draw_side(target, latent, 0, rows, cols, guidance, rng)
     state = _draw_effects(target, state._replace(rows=rows, cols=cols), rng)
     return _draw_cells(target, state, count, rng), means
 
@@ -157,13 +163,30 @@ def _draw_effects(target: Target, state: State, rng: Rng) -> State:
     return state._replace(cols=cols, effects=Effects(terms, noise[m:]))
 
 
+def _hints(
+    target: Target, latent: Latent | None, rows: Lines, base: Array, cols: Lines
+) -> Array | float:
+    if rows.prior.mixture is None or target.cells is None or latent is None:
+        return 0.0
+    left, right = product(base, cols.vectors)
+    apart, seen = latent.values - left @ right.T, (target.cells.weights > 0) & ~latent.wild
+    return rough_likelihood(rows.prior.mixture, apart, seen, right[:, :-1], cols.noise.values)
+
+
 def _draw_side(
-    target: Target, latent: Latent | None, axis: int, own: Lines, other: Lines, rng: Rng
+    target: Target,
+    latent: Latent | None,
+    axis: int,
+    own: Lines,
+    other: Lines,
+    guidance: Array | float,
+    rng: Rng,
 ) -> tuple[Lines, Array]:
     features, (blocks, counts) = target.features[axis], target.seen(latent, axis)
     own = own._replace(prior=draw_prior(own.prior, features, own.vectors, own.clusters, rng))
     base = features.times(own.prior.beta)
-    choices = draw_choices(own, features.traits, CANDIDATES, rng)
+    hints = guidance * _hints(target, latent, own, base, other)
+    choices = draw_choices(own, features.traits, hints, CANDIDATES, rng)
     drawn = draw_lines(blocks, own, base, other.vectors, other.noise.values, choices)
     fixed = target.cells.is_level if axis and target.cells is not None else False
     counts, squares = (jnp.where(fixed, 0, x) for x in (counts, drawn.squares))
@@ -184,6 +207,20 @@ def _draw_cells(target: Target, state: State, count: Array, rng: Rng) -> State:
     return state._replace(latent=latent)
 
 
+def regrouped(target: Target, state: State, key: Array) -> State:
+    """Each row joins the nearest of some random rows, which become the clusters' centres."""
+    rows, features, mixture = state.rows, target.features[0], state.rows.prior.mixture
+    assert mixture is not None
+    X = rows.vectors - features.times(rows.prior.beta)
+    left, right = product(X, state.cols.vectors)
+    points = jnp.hstack([left[:, :-1] @ right[:, :-1].T, features.traits])
+    picked = (jax.random.uniform(key, mixture.log_shares.shape, X.dtype) * len(X)).astype(jnp.int32)
+    nearness = points @ points[picked].T - jnp.sum(points[picked] ** 2, axis=1) / 2
+    clusters = jnp.argmax(nearness, axis=1).astype(rows.clusters.dtype)
+    prior = rows.prior._replace(mixture=mixture._replace(centres=X[picked]))
+    return state._replace(rows=rows._replace(clusters=clusters, prior=prior))
+
+
 class Schedule(NamedTuple):
     """When to keep what."""
 
@@ -191,6 +228,9 @@ class Schedule(NamedTuple):
     warm_up: Array
     draws: Array
     watched: tuple[Array, Array]  # the rows and columns of the cells whose fit is recorded
+    slots: Array  # for each sweep, where its draw goes in the stack; a later one may replace it
+    regroups: Array  # for each sweep, whether it starts from new clusters
+    guidance: Array
 
 
 class Chain(NamedTuple):
@@ -208,15 +248,21 @@ def advance(
 
     def step(count: Array, chain: Chain) -> Chain:
         kept, key = count - schedule.warm_up, sweep_key(schedule.key, count)
+        before = chain.state
+        if before.rows.prior.mixture is not None:
+            anew = partial(regrouped, target, before, jax.random.fold_in(key, 1))
+            before = lax.cond(schedule.regroups[count], anew, lambda: chain.state)
         state, means = with_rng(
-            lambda rng: sweep(target, chain.state, count, rng), key, chain.trace.dtype
+            lambda rng: sweep(target, before, count, rng, schedule.guidance), key, chain.trace.dtype
         )
         (rows, cols, _, effects), draw = state, Draw.of(state)
+        stack = jax.tree.map(
+            lambda stack, x: stack.at[schedule.slots[count]].set(x), chain.stack, draw
+        )
 
-        def slot(stack: Array) -> Array:
-            return jnp.maximum(kept, 0) * len(stack) // schedule.draws
+        def slot(sums: Array) -> Array:
+            return jnp.maximum(kept, 0) * len(sums) // schedule.draws
 
-        stack = jax.tree.map(lambda stack, x: stack.at[slot(stack)].set(x), chain.stack, draw)
         sums = chain.sums and jax.tree.map(
             lambda sums, x: sums.at[slot(sums)].add(jnp.where(kept >= 0, x, 0)),
             chain.sums,
@@ -240,8 +286,9 @@ def draw_new_rows(
 ) -> Visit:
     """Vectors, their conditional means, noise and effects for new rows, under each draw.
 
-    One short chain follows the draws, after a warm-up on the first. `anchors` says, for each term,
-    which of its nodes are fitted ones.
+    One chain follows the draws, with a few sweeps under each after a warm-up on the first. Factors
+    and clusters mean something else under the next draw, so no sweep leans on the last one's.
+    `anchors` says, for each term, which of its nodes are fitted ones.
     """
     features = target.features[0]
 
@@ -258,28 +305,35 @@ def draw_new_rows(
 
     def visit(state: State, count: Array, rng: Rng) -> tuple[State, Visit]:
         own, cols = state[:2]
-        blocks, counts = target.seen(_less_effects(target, state), 0)
-        choices = draw_choices(own, features.traits, 2 * CANDIDATES, rng)
-        base = features.times(own.prior.beta)
-        drawn = draw_lines(blocks, own, base, cols.vectors, cols.noise.values, choices)
+        latent, base = _less_effects(target, state), features.times(own.prior.beta)
+        blocks, counts = target.seen(latent, 0)
+        hints = GUIDANCE * _hints(target, latent, own, base, cols)
+        choices = draw_choices(own, features.traits, hints, CANDIDATES, rng)
+        drawn = draw_lines(blocks, own, base, cols.vectors, cols.noise.values, choices, lean=0.0)
         scales = values_given(own.noise, counts, drawn.squares).draw(rng)
         own = Lines(drawn.vectors, drawn.clusters, own.noise._replace(values=scales), own.prior)
         state = _draw_cells(target, state._replace(rows=own), count, rng)
         summed = None if state.effects is None else _summed_effects(target, state)
         return state, (drawn.vectors, drawn.means, scales, summed)
 
-    def step(state: State, count: Array) -> tuple[State, Visit]:
-        draw = jax.tree.map(lambda x: x[jnp.maximum(count - _NEW_WARM_UP, 0)], stack)
+    def step(count: Array, carry: tuple[State, Visit]) -> tuple[State, Visit]:
+        (state, visits), number = carry, jnp.maximum(count - _NEW_WARM_UP, 0) // sweeps
+        draw = jax.tree.map(lambda x: x[number], stack)
         noise, dtype = state.cols.noise._replace(values=draw.col_noise), draw.cols.dtype
         cols = state.cols._replace(vectors=draw.cols, noise=noise)
         state = state._replace(rows=state.rows._replace(prior=draw.prior), cols=cols)
         if draw.effects is not None:  # with its own key, so that the rows' numbers stay common
             own_key = jax.random.fold_in(sweep_key(key, count), 1)
             state = with_rng(partial(with_effects, state, draw.effects), own_key, dtype)
-        return with_rng(partial(visit, state, count), sweep_key(key, count), dtype, common)
+        state, last = with_rng(partial(visit, state, count), sweep_key(key, count), dtype, common)
+        return state, jax.tree.map(lambda x, new: x.at[number].set(new), visits, last)
 
-    counts = jnp.arange(_NEW_WARM_UP + len(stack.cols), dtype=jnp.int32)
-    return jax.tree.map(lambda x: x[_NEW_WARM_UP:], lax.scan(step, state, counts)[1])
+    sweeps, rows = 1 if target.cells is None else _NEW_SWEEPS, state.rows
+    summed = None if state.effects is None else _summed_effects(target, state)
+    like = rows.vectors, rows.vectors, rows.noise.values, summed
+    visits = jax.tree.map(lambda x: jnp.zeros((len(stack.cols), *x.shape), x.dtype), like)
+    end = np.int32(_NEW_WARM_UP + sweeps * len(stack.cols))
+    return lax.fori_loop(np.int32(0), end, step, (state, visits))[1]
 
 
 def sweep_key(seed: Array, count: Array) -> Array:

@@ -1,5 +1,6 @@
 """From a table to its completion."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from jaxmc.data.labels import Labels
 from jaxmc.data.messages import warn
 from jaxmc.data.tables import TableSchema, read_table, warn_about, write_table
 from jaxmc.data.tables.gaps import gaps_to_fill
-from jaxmc.data.types import Bounds, Codes, DataFrame, Groups, Kinds, Matrix, Time
+from jaxmc.data.types import Bounds, Censored, Codes, DataFrame, Groups, Kinds, Matrix, Time
 from jaxmc.sampling.calls import Options, sample_table
 from jaxmc.sampling.intervals import interval_frame
 from jaxmc.sampling.parts import HeldOut
@@ -33,6 +34,7 @@ def complete(
     missing_values: Codes = None,
     groups: Groups = None,
     time: Time = None,
+    censored: Censored = None,
     draws: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -55,6 +57,9 @@ def complete(
             patient. None guesses, and False uses none.
         time: The column or index level of dates or numbers that orders the rows. True is the
             order that they have, None guesses, and False uses none.
+        censored: True, or a list of columns, fills cells such as "<0.5" within their range.
+            `{column: (low, high)}` says that a column's gaps lie in that range. False leaves such
+            cells as they are, as None does with a warning.
         draws: The sweeps of each chain after its warm-up. None picks them from the size.
         seed: Fixes the sampler's random numbers.
         progress: Whether to show a progress bar, as in `fit`.
@@ -67,6 +72,7 @@ def complete(
         missing_values=missing_values,
         groups=groups,
         time=time,
+        censored=censored,
         draws=draws,
         seed=seed,
         progress=progress,
@@ -97,7 +103,11 @@ class Completion:
     def imputations(self, n: int = 5) -> list[Any]:
         if self.posterior is None:
             return [self.filled() for _ in range(check_count("n", n))]
-        return [self._written(draw) for draw in self.posterior._imputations(n, self.seed)]
+        with warnings.catch_warnings(action="ignore"):  # It has been read before.
+            read = read_table(self.table, schema=self.schema)
+        rows = np.arange(len(self.gaps))
+        copies = self.posterior._imputations(read.entries, read.ranges, rows, n, self.seed)
+        return list(map(self._written, copies))
 
     def intervals(self, level: float = 0.9) -> DataFrame:
         rows = np.arange(len(self.gaps))
@@ -116,6 +126,7 @@ def prepare(
     missing_values: Codes = None,
     groups: Groups = None,
     time: Time = None,
+    censored: Censored = None,
     draws: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -128,7 +139,13 @@ def prepare(
         )
     options = Options(draws=draws, seed=seed, progress=progress).checked()
     read = read_table(
-        table, kinds=kinds, bounds=bounds, missing_values=missing_values, groups=groups, time=time
+        table,
+        kinds=kinds,
+        bounds=bounds,
+        missing_values=missing_values,
+        groups=groups,
+        time=time,
+        censored=censored,
     )
     if is_pandas(table) and is_pandas(Y) and _share_positions(table, read.entries.row_labels, Y):
         entries = replace(read.entries, row_labels=Labels.range(len(table)))

@@ -1,13 +1,23 @@
-"""Whether the chains mixed. Factors rotate between draws, so only predictions are judged."""
+"""How far the answers depend on the seed. Factors rotate between draws, so only predictions are
+judged."""
+
+import math
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxmc.data.messages import ConvergenceWarning, warn
+from jaxmc.sampling.chain import Chain
+from jaxmc.sampling.jobs import Job
+from jaxmc.sampling.links import Links
 from jaxmc.sampling.parts import Diagnostics
+from jaxmc.sampling.sizes import Sizes
 
 JUDGED = 256  # cells
-POOR_RHAT, POOR_ESS = 1.2, 12
+POOR_ERROR, NEGLIGIBLE = 0.15, 0.02  # Monte Carlo errors, in standard deviations of a column
+POOR_SHARE = 0.25  # of the posterior's own doubt; such an error adds 3% to the RMSE
+_FEWEST_DRAWS, _JUDGED_DRAWS = 4, 50  # of each chain
+_MARGIN, _LEAST_ADVICE = 4, 200
 
 
 def rhat_and_ess(traces: NDArray) -> tuple[NDArray, NDArray]:
@@ -26,17 +36,56 @@ def rhat_and_ess(traces: NDArray) -> tuple[NDArray, NDArray]:
     return np.sqrt(total / within), len(halves) * half / np.maximum(2 * pairs.sum(axis=0) - 1, 0.5)
 
 
-def diagnose(traces: NDArray, rank: int) -> Diagnostics:
-    chains, draws, _ = traces.shape
-    rhat, ess = map(np.median, rhat_and_ess(traces)) if draws >= 4 else (np.nan, np.nan)
-    return Diagnostics(float(rhat), float(ess), draws, chains, rank)
+def mc_error(traces: NDArray) -> float:
+    """Of the mean of [chains, draws, cells]: by how the chains differ or, if that is more, their
+    two halves do. The root mean square over the cells."""
+    chains, half = len(traces), traces.shape[1] // 2
+    drift = (traces[:, :half].mean(axis=(0, 1)) - traces[:, half:].mean(axis=(0, 1))) / 2
+    apart = traces.mean(axis=1).var(axis=0, ddof=1).mean() / chains if chains > 1 else 0
+    return float(max(np.mean(drift**2), apart) ** 0.5)
 
 
-def warn_if_poor(found: Diagnostics) -> None:
-    if not (found.rhat <= POOR_RHAT and found.ess >= POOR_ESS):
-        warn(
-            f"The chains have not mixed: R-hat is {found.rhat:.3g} and the effective sample size "
-            f"{found.ess:.0f}, where at most {POOR_RHAT} and at least {POOR_ESS} are wanted. "
-            f"Intervals may be off. Pass draws={max(4 * found.draws, 100)} to sample or complete.",
-            ConvergenceWarning,
+def diagnose(chains: list[Chain], job: Job, links: Links, sizes: Sizes) -> Diagnostics:
+    """With a warning if more sweeps are needed."""
+    found = Diagnostics(np.nan, np.nan, sizes.draws, sizes.chains, sizes.rank)
+    latent, (rows, cols) = np.stack([chain.trace for chain in chains]), job.schedule.watched
+    if sizes.draws < _FEWEST_DRAWS:
+        _advise(f"{sizes.draws} draws are too few to judge", sizes.draws)
+        return found
+    sweeps = sizes.kept(_JUDGED_DRAWS) if sizes.leg else slice(sizes.warm_up, None)
+    rhat, ess = map(np.median, rhat_and_ess(latent[:, sweeps, :JUDGED]))
+    owners = links.variable[cols]
+
+    def standard(latent: NDArray) -> NDArray:
+        if links.curves is None:
+            return latent
+        is_latent = links.discrete[owners] | (links.levels[owners] > 0)
+        return np.where(is_latent, latent, links.standard(links.values(latent, owners), owners))
+
+    some = latent[:, sizes.kept(_JUDGED_DRAWS)].astype(np.float64)
+    noise = [
+        chain.state.rows.noise.values[rows] * chain.state.cols.noise.values[cols]
+        for chain in chains
+    ]
+    noisy = some + np.random.default_rng(0).normal(size=some.shape) / np.sqrt(noise)[:, None]
+    error, spread = mc_error(standard(some)), float(standard(noisy).var(axis=(0, 1)).mean() ** 0.5)
+    limit = float(np.clip(POOR_SHARE * spread, NEGLIGIBLE, POOR_ERROR))
+    if not error <= limit:
+        _advise(
+            f"the Monte Carlo error of a fill is {error:.2g} standard deviations, where at most "
+            f"{limit:.2g} is wanted",
+            int(sizes.draws * np.nan_to_num(error / limit) ** 2),
         )
+    if sizes.kept(_JUDGED_DRAWS).size > len(job.kept) > 1 and links.curves is not None:
+        error = mc_error(standard(latent[:, job.kept].astype(np.float64)))  # Its stack is short.
+    return found._replace(rhat=float(rhat), ess=float(ess)).with_errors(error, spread)
+
+
+def _advise(reason: str, needed: int) -> None:
+    """The warm-up grows with `draws`, and errors fall more slowly than by their root."""
+    draws = max(100 * math.ceil(_MARGIN * needed / 100), _LEAST_ADVICE)
+    warn(
+        f"The chains have not mixed: {reason}. Another seed would give other answers. "
+        f"Pass draws={draws}.",
+        ConvergenceWarning,
+    )

@@ -20,9 +20,10 @@ from jaxmc.data.sparse import is_sparse
 from jaxmc.data.tables import Table, TableSchema, read_table, warn_about
 from jaxmc.data.tables.gaps import without_codes
 from jaxmc.data.tables.keys import Places
-from jaxmc.data.tables.options import column_codes
+from jaxmc.data.tables.options import column_codes, names_columns
+from jaxmc.data.tables.ranges import Ranges
 from jaxmc.data.triplets import Triplets, check_entries
-from jaxmc.data.types import Bounds, Codes, Groups, Kinds, Matrix, Time
+from jaxmc.data.types import Bounds, Censored, Codes, Groups, Kinds, Matrix, Time
 from jaxmc.sampling.feature_map import SideValues, read_side
 
 # A table gets latent values and a mixture prior, at a cost for every cell. It has at most this
@@ -38,6 +39,7 @@ class Source(NamedTuple):
     schema: TableSchema | None = None
     dates: NDArray | None = None
     places: Places | None = None
+    ranges: Ranges | None = None
 
     @property
     def is_table(self) -> bool:
@@ -45,7 +47,9 @@ class Source(NamedTuple):
 
     @property
     def needs_table(self) -> bool:
-        """Whether it has levels, groups or a time, which a matrix cannot."""
+        """Whether it has levels, groups, a time or ranges, which a matrix cannot."""
+        if self.ranges is not None:
+            return True
         schema = self.schema
         return schema is not None and any([*schema.keys, *(c.levels for c in schema.modelled)])
 
@@ -64,18 +68,31 @@ def read_source(
     duplicates: str,
     groups: Groups,
     time: Time,
+    censored: Censored,
 ) -> Source:
     """Kinds are guessed for a table. Any other matrix holds numbers, unless `kinds` says more."""
 
     def as_table() -> Source:
         table = read_table(
-            A, kinds=kinds, bounds=bounds, missing_values=codes, groups=groups, time=time
+            A,
+            kinds=kinds,
+            bounds=bounds,
+            missing_values=codes,
+            groups=groups,
+            time=time,
+            censored=censored,
         )
         warn_about(table)
         return table_source(table)
 
     check_duplicates(duplicates)
     is_stored = isinstance(A, Observed) or is_sparse(A)
+    if names_columns(censored):
+        if is_stored:
+            raise TypeError(
+                "censored is for a table, and A stores only its entries. Pass a frame or an array."
+            )
+        return as_table()
     if any(key is not None and key is not False for key in (groups, time)):
         if is_stored:
             raise TypeError(

@@ -12,7 +12,7 @@ from jaxmc.core.axes import PyTree, Tree, leaf
 from jaxmc.core.chunks import Run, Watch, run_in_chunks
 from jaxmc.core.compiling import ahead
 from jaxmc.core.devices import core_count, for_thread
-from jaxmc.sampling.chain import Chain, Draw, Schedule, State, Target, advance
+from jaxmc.sampling.chain import GUIDANCE, Chain, Draw, Schedule, State, Target, advance
 from jaxmc.sampling.sizes import Sizes
 
 MOST_BYTES = 300e6  # of the stack, over all chains
@@ -32,6 +32,18 @@ class Job(NamedTuple):
     one_thread: bool  # whether the chains keep all cores busy between them
     alone: bool  # whether it has a mesh, or is too large to run beside another
 
+    @property
+    def kept(self) -> NDArray:
+        """The sweeps whose draws are in the stack at the end."""
+        return np.flatnonzero(np.diff(self.schedule.slots, append=-1))
+
+    def plain(self) -> "Job":
+        """The same program, with no regrouping and with clusters proposed by their prior."""
+        never, none = (
+            leaf(np.zeros_like(x)) for x in (self.schedule.regroups, self.schedule.guidance)
+        )
+        return self._replace(schedule=self.schedule._replace(regroups=never, guidance=none))
+
     def arguments(self, chain: Chain, start: int, until: int) -> tuple[PyTree, ...]:
         return self.target, self.schedule, chain, np.int32(start), np.int32(until), self.one_thread
 
@@ -42,27 +54,32 @@ def make_job(target: Target, state: State, sizes: Sizes, watched: Watched, seed:
     draw = Draw.of(state)
     room = MOST_BYTES / (dtype.itemsize * sum(np.size(x) for x in jax.tree.leaves(draw)))
 
-    def slots(tree: Tree, most: float) -> Tree:
-        count = int(np.clip(most / sizes.chains, 1, sizes.draws))
+    def share(most: float) -> int:
+        return int(np.clip(most / sizes.chains, 1, sizes.draws))
+
+    def slots(tree: Tree, count: int) -> Tree:
         return jax.tree.map(lambda x: np.zeros((count, *np.shape(x)), dtype), tree)
 
     sums, alone = None, target.mesh is not None
     if target.cells is None:  # a matrix gives a quarter of the room to its means
-        sums = slots((draw.rows, draw.cols), min(room / 4, MOST_MEANS))
+        sums = slots((draw.rows, draw.cols), share(min(room / 4, MOST_MEANS)))
         room *= 3 / 4
         alone |= len(draw.rows) + len(draw.cols) > _MANY_LINES
-    stack = slots(draw, max(min(room, MOST_DRAWS), _LEAST_DRAWS))
+    kept = sizes.kept(share(max(min(room, MOST_DRAWS), _LEAST_DRAWS)))
     trace = np.zeros((sizes.warm_up + sizes.draws, len(watched[0])), dtype)
     schedule = Schedule(
         key=leaf(np.random.SeedSequence(seed).generate_state(2)),
         warm_up=leaf(np.int32(sizes.warm_up)),
         draws=leaf(np.int32(sizes.draws)),
         watched=(leaf(watched[0]), leaf(watched[1])),
+        slots=leaf(np.searchsorted(kept, np.arange(len(trace))).astype(np.int32)),
+        regroups=leaf(sizes.regroups()),
+        guidance=leaf(dtype.type(GUIDANCE)),
     )
     return Job(
         jax.device_put(target) if target.mesh is None else target,
         schedule,
-        Chain(state, stack, sums, leaf(trace)),
+        Chain(state, slots(draw, len(kept)), sums, leaf(trace)),
         one_thread=not alone and sizes.chains >= core_count(),
         alone=alone,
     )

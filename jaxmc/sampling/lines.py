@@ -21,6 +21,9 @@ from jaxmc.sampling.variates import Precision, Rng, categorical
 # A draw leans to the other side of its mean from the last one (Adler 1981). The conditional is
 # unchanged, and nearly noiseless data mixes several times faster.
 OVERRELAXATION = 0.6
+_UNGUIDED = (
+    -2.0
+)  # the log odds that a cluster is proposed by its prior alone, in case hints mislead
 
 Side = TypeVar("Side", Array, np.ndarray)
 
@@ -45,25 +48,35 @@ class Choices(NamedTuple):
     """The random numbers of the lines."""
 
     normal: Array  # lines k
-    candidates: Array  # lines g: the line's cluster, and others drawn from its prior
-    gumbel: Array  # lines g
+    candidates: Array  # lines g: the line's cluster, and others that are proposed
+    gumbel: Array  # lines g: noise, plus the log of each one's prior over its proposal
 
 
-def draw_choices(own: Lines, traits: Array, candidates: int, rng: Rng) -> Choices:
+def draw_choices(
+    own: Lines, traits: Array, hints: Array | float, candidates: int, rng: Rng
+) -> Choices:
+    """`hints` are rough log likelihoods of each line's clusters, which guide the proposals."""
     (count, k), mixture = own.vectors.shape, own.prior.mixture
     normal, current = rng.for_lines(rng.normal, count, k), own.clusters[:, None]
     if mixture is None:
         return Choices(normal, current, jnp.zeros_like(normal[:, :1]))
-    others = categorical(
-        mixture.log_weights(traits)[:, None], rng.for_lines(rng.uniform, count, candidates - 1)
-    )
+    prior = jax.nn.log_softmax(mixture.log_weights(traits))
+    proposal = jnp.logaddexp(jax.nn.log_softmax(prior + hints), prior + _UNGUIDED)
+    others = categorical(proposal[:, None], rng.for_lines(rng.uniform, count, candidates - 1))
+    tried = jnp.concatenate([current, others], axis=1)
     gumbel = -jnp.log(-jnp.log(rng.for_lines(rng.uniform, count, candidates)))
-    return Choices(normal, jnp.concatenate([current, others], axis=1), gumbel)
+    return Choices(normal, tried, gumbel + jnp.take_along_axis(prior - proposal, tried, axis=1))
 
 
 @jax.jit
 def draw_lines(
-    blocks: Blocks, own: Lines, base: Array, other: Array, other_noise: Array, choices: Choices
+    blocks: Blocks,
+    own: Lines,
+    base: Array,
+    other: Array,
+    other_noise: Array,
+    choices: Choices,
+    lean: Array | float = OVERRELAXATION,
 ) -> Drawn:
     """Each line given the other side's vectors and noise. `base` is βᵀf.
 
@@ -76,7 +89,7 @@ def draw_lines(
     def block(
         sums: Sums, shared: PyTree, x: Array, base: Array, scale: Array, its: Choices
     ) -> Array:
-        on, centres, matrices, log_dets, damping = shared
+        on, centres, matrices, log_dets, damping, lean = shared
         gram, moment, misfit = normal_equations(sums, on, x, blocks.large)
         data = gram * damping * scale, moment * scale[:, None]
 
@@ -90,7 +103,7 @@ def draw_lines(
             mean, step, _ = attempt(cluster)
         else:
             mean, step, cluster = _resample(attempt, its)
-        relaxed = (1 + OVERRELAXATION) * mean + (1 - OVERRELAXATION**2) ** 0.5 * (step - mean)
+        relaxed = (1 + lean) * mean + (1 - lean**2) ** 0.5 * (step - mean)
         step = jnp.where((cluster == its.candidates[:, 0])[:, None], relaxed, step)
         curvature = sum(gram[i] * step[:, i] for i in range(k))
         squares = misfit - jnp.einsum("lk,lk->l", step, 2 * moment - jnp.transpose(curvature))
@@ -100,7 +113,7 @@ def draw_lines(
     centres = jnp.zeros_like(base[:1]) if mixture is None else mixture.centres
     within: Precision = own.prior.precision if mixture is None else mixture.precisions
     matrices = within.matrix.reshape(-1, k, k).transpose(1, 2, 0)
-    shared = on, centres, matrices, within.log_det.reshape(-1), damping
+    shared = on, centres, matrices, within.log_det.reshape(-1), damping, lean
     found = blocks.map(block, 2 * k + 2, shared, own.vectors, base, own.noise.values, choices)
     clusters, squares = found[:, -2].astype(jnp.int32), jnp.maximum(found[:, -1], 0)
     return Drawn(found[:, :k], found[:, k:-2], clusters, squares)

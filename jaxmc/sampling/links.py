@@ -7,8 +7,10 @@ from numpy.typing import DTypeLike, NDArray
 from scipy.special import ndtr, ndtri
 
 from jaxmc.core.axes import leaf
+from jaxmc.data.tables.ranges import Ranges
 from jaxmc.data.triplets import Triplets
 from jaxmc.sampling.cells import Cells, Latent
+from jaxmc.sampling.censoring import likeliest_shape
 
 REACH = 4.0
 GRID = np.linspace(-REACH, REACH, 257)
@@ -17,7 +19,7 @@ NODES = ndtri((np.arange(48) + 0.5) / 48)  # equally likely values of a standard
 NODES /= NODES.std()
 WILD = 8.0  # robust standard deviations from the centre
 FEW = 20  # a column with no more values than this, each repeated, is discrete
-FEW_CODES = 8  # whole numbers that may be codes, as on a scale from 1 to 7
+FEW_CODES = 8  # values that may be codes or set amounts, as on a scale from 1 to 7
 _ENOUGH = 10  # values from which to judge a column's shape
 _STRAYS = 50  # at most one value in this many is left out at either end
 _CLEARLY_LIKELIER = 3.0  # log-likelihood that a curve must gain, for its two parameters
@@ -36,6 +38,7 @@ class Links(NamedTuple):
     whole: NDArray  # whether the values are whole numbers
     levels: NDArray  # the number of levels of a category, and zero for other columns
     curves: NDArray | None  # m len(GRID); None if every one is the identity
+    steps: NDArray | None = None  # m FEW: a discrete column's values, and then NaN
 
     @property
     def variable(self) -> NDArray:
@@ -68,6 +71,7 @@ class Links(NamedTuple):
             whole=np.append(self.whole, False),
             levels=np.append(self.levels, 0),
             curves=None if self.curves is None else np.vstack([self.curves, GRID]),
+            steps=None if self.steps is None else np.vstack([self.steps, np.full(FEW, np.nan)]),
         )
 
     def standard(self, values: NDArray, cols: NDArray) -> NDArray:
@@ -100,15 +104,28 @@ class Links(NamedTuple):
             values[:, j] = scores[:, self.first[j] :][:, : self.levels[j]].argmax(axis=1)
         return values
 
-    def nearest_codes(self, values: NDArray) -> NDArray:
-        """A column of a few whole numbers may hold codes, so it gets none that it did not have."""
+    def nearest_codes(self, values: NDArray, most: int = FEW_CODES) -> NDArray:
+        """A column of at most so many values gets none that it did not have."""
         if self.curves is None:
             return values
-        few = self.rises < FEW_CODES
-        for j in np.flatnonzero(few & self.whole & (self.levels == 0)):
-            codes = self.restored(np.unique(self.curves[j]), np.array(j))
+        for j in np.flatnonzero((self.rises < most) & (self.levels == 0)):
+            if self.steps is not None and not np.isnan(self.steps[j, 0]):
+                codes = self.steps[j][~np.isnan(self.steps[j])]
+            elif self.whole[j]:  # A posterior of format 1 has only the curve.
+                codes = self.restored(np.unique(self.curves[j]), np.array(j))
+            else:
+                continue
             values[:, j] = codes[np.searchsorted((codes[1:] + codes[:-1]) / 2, values[:, j])]
         return values
+
+    def latent_ends(self, ranges: Ranges) -> NDArray:
+        """[2, cells]: the least and the greatest latent value of each censored cell."""
+        ends = np.empty((2, len(ranges.rows)))
+        for j in np.unique(ranges.cols):
+            own, half = ranges.cols == j, self.whole[j] / 2
+            ends[0, own] = self.limits(ranges.low[own] - half, j)[0]
+            ends[1, own] = self.limits(ranges.high[own] + half, j)[1]
+        return np.clip(ends, [[-np.inf], [-2 * WILD]], [[2 * WILD], [np.inf]])
 
     def same_value(self, latent: NDArray, cols: NDArray) -> tuple[NDArray, NDArray]:
         """The ends of the stretch of latent values that give the same value as each of these."""
@@ -177,22 +194,32 @@ def table_links(
     levels: NDArray,
     curved: bool,
     pairs: NDArray | None,
+    ranges: Ranges | None = None,
 ) -> Links:
-    """For a table with NaN in its gaps. Unless `curved`, only discrete columns have a curve.
+    """For a table with NaN in its gaps. Unless `curved`, only discrete and censored columns have
+    a curve.
 
     `pairs` are the neighbouring rows of a table with groups or a time. There a series may grow or a
     group stand apart, so no value is a stray, and a curve goes on past those that were seen.
     """
     m, known, open_ended = table.shape[1], ~np.isnan(table), pairs is not None
     units, curves = np.zeros((2, m)), np.tile(GRID, (m, 1))
+    steps = np.full((m, FEW), np.nan)
     for j in range(m):
         values = np.sort(table[known[:, j], j])
         values = values if open_ended else _without_strays(values)
+        if ranges is not None and len(values) and (own := ranges.cols == j).any():
+            ends = np.array([ranges.low[own] - whole[j] / 2, ranges.high[own] + whole[j] / 2])
+            shape = likeliest_shape(values, ends.clip(*bounds[:, j]), bounds[:, j])
+            units[:, j] = centre, scale = shape.at(NODES).mean(), shape.at(NODES).std()
+            curves[j] = (shape.at(GRID) - centre) / scale
+            continue
         units[:, j] = centre, scale = robust_units(values)
         if not scale:
             continue
-        distinct, values = np.count_nonzero(np.diff(values)) + 1, (values - centre) / scale
-        if distinct <= min(FEW, len(values) / 4) or (whole[j] and distinct == 2):
+        distinct, values = np.unique(values), (values - centre) / scale
+        if len(distinct) <= min(FEW, len(values) / 4) or (whole[j] and len(distinct) == 2):
+            steps[j, : len(distinct)] = distinct
             curves[j] = np.quantile(values, ndtr(GRID), method="inverted_cdf")
         elif curved and len(values) >= _ENOUGH:
             curve = _normalising_curve(values, open_ended)
@@ -200,7 +227,7 @@ def table_links(
                 curves[j] = curve
     if (empty := ~known.any(axis=0)).any():  # all that is known is what other columns are like
         units[:, empty] = np.array(robust_units(table[known]))[:, None]
-    return Links(units[0], units[1], bounds[0], bounds[1], whole, levels, curves)
+    return Links(units[0], units[1], bounds[0], bounds[1], whole, levels, curves, steps)
 
 
 def _normalising_curve(values: NDArray, open_ended: bool) -> NDArray:
@@ -241,7 +268,9 @@ def _evens_steps(curve: NDArray, pairs: NDArray) -> bool:
     return bool(gain > _CLEARLY_LIKELIER)
 
 
-def to_cells(given: Triplets, links: Links, dtype: DTypeLike) -> tuple[Cells, Latent]:
+def to_cells(
+    given: Triplets, links: Links, dtype: DTypeLike, ranges: Ranges | None = None
+) -> tuple[Cells, Latent]:
     """The limits of each latent value, and values within them to start from."""
     variable, n = links.variable, given.shape[0]
     low, high, weights = (np.zeros((len(variable), n), dtype) for _ in range(3))
@@ -258,6 +287,10 @@ def to_cells(given: Triplets, links: Links, dtype: DTypeLike) -> tuple[Cells, La
         else:  # a constant column says nothing about a row
             continue
         weights[own, rows] = 1 if given.weights is None else given.weights[part]
+    if ranges is not None:
+        ranges = ranges.take(links.scale[ranges.cols] != 0)
+        place = links.first[ranges.cols], ranges.rows
+        (low[place], high[place]), weights[place] = links.latent_ends(ranges), 1
     middle = np.clip(ndtri((ndtr(low) + ndtr(high)) / 2), -REACH, REACH)
     values, is_level = np.clip(middle, low, high).T, links.levels[variable] > 0
     cells = Cells(

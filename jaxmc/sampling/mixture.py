@@ -118,3 +118,13 @@ def draw_mixture(
         centres=old.centres + (step.solution + step.scattered)[..., 0],
         typical=typical_given(new).draw(rng).matrix,
     )
+
+
+@jax.jit
+def rough_likelihood(mixture: Mixture, values: Array, seen: Array, V: Array, noise: Array) -> Array:
+    """[rows, C]: of values that are x Vᵀ plus noise, as if independent within a cluster."""
+    solved = jax.vmap(solve_line, (0, None))(mixture.precisions.matrix, V.T).solution
+    means, variances = mixture.centres @ V.T, jnp.sum(solved * V.T, axis=1) + 1 / noise
+    powers = jnp.hstack([jnp.where(seen, x, 0) for x in (values**2, values, jnp.ones_like(values))])
+    terms = [1 / variances, -2 * means / variances, means**2 / variances + jnp.log(variances)]
+    return -dot(powers, jnp.hstack(terms).T) / 2

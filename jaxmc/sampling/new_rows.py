@@ -7,7 +7,6 @@ import jax
 import numpy as np
 import scipy.sparse
 from jax import Array
-from numpy.typing import NDArray
 
 from jaxmc.answers.placing import place_columns
 from jaxmc.core.axes import leaf
@@ -31,7 +30,7 @@ from jaxmc.sampling.noise import Precisions
 from jaxmc.sampling.parts import Means, PosteriorFields
 from jaxmc.sampling.structure import Structure, for_new_rows
 
-_BATCHES = 16, 64, 256, 1024  # rows; each size compiles
+_BATCHES = 16, 64, 256, 1024, 2048  # rows; each size compiles
 _DENSE = 1 << 22  # cells; up to here the number of entries does not shape the code
 blocks_of = compiled()(make_blocks)
 
@@ -67,13 +66,13 @@ def with_new_rows(
     side = _padded(_side(posterior, Y, given.row_labels), size)
     cols = place_columns(given.col_labels, about.col_labels)[given.cols]
     placed = replace(given, cols=cols, row_labels=Labels.range(size), col_labels=about.col_labels)
-    target, latent = _target(posterior, sort_entries(placed), side, table and table.dates)
+    target, latent = _target(posterior, sort_entries(placed), side, table)
     structure, terms, anchors = _structure(posterior, given, table, size)
     target, state = replace(target, terms=terms), _start(posterior, size, latent, terms)
     key = leaf(np.random.SeedSequence([seed or 0, 1]).generate_state(2))
     found = draw_new_rows(target, stack, state, anchors, key, common=seed is None)
     vectors, means, noise, summed = jax.tree.map(lambda x: np.asarray(x)[:, :n], found)
-    effects = stack.effects
+    effects, features = stack.effects, target.features[0]
     if effects is not None and structure is not None:
         effects = effects._replace(terms=(effects.terms[-1]._replace(values=summed),))
         structure = structure._replace(nodes=(np.arange(n),))
@@ -83,6 +82,8 @@ def with_new_rows(
         structure=structure,
         means=posterior.means and Means(means, stack.cols),
         description=replace(about, row_labels=given.row_labels),
+        row_features=posterior.row_features and features._replace(dense=features.dense[:n]),
+        ranges=table and table.ranges,
     )
 
 
@@ -107,13 +108,14 @@ def _structure(
 
 
 def _target(
-    posterior: PosteriorFields, given: Triplets, side: SideArray | None, dates: NDArray | None
+    posterior: PosteriorFields, given: Triplets, side: SideArray | None, table: Table | None
 ) -> tuple[Target, Latent | None]:
     dtype, entries, cells, latent = posterior.dtype, None, None, None
+    dates, ranges = (None, None) if table is None else (table.dates, table.ranges)
     if posterior.links.curves is None:
         given = standard_entries(given, posterior.links)
     else:
-        cells, latent = to_cells(given, posterior.links, dtype)
+        cells, latent = to_cells(given, posterior.links, dtype, ranges)
     mask = mask_of(given)
     if cells is None:
         seen = Seen(_row_blocks(given, dtype), mask.sum(axis=1).astype(dtype))

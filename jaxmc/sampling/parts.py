@@ -1,5 +1,6 @@
 """The records of a `Posterior`, and its file."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count, takewhile
@@ -14,11 +15,13 @@ from jaxmc.core.archive import Arrays
 from jaxmc.core.axes import Either, PyTree, Tree
 from jaxmc.data.tables import TableSchema
 from jaxmc.data.tables.keys import Places
+from jaxmc.data.tables.ranges import Ranges
 from jaxmc.data.types import Json
 from jaxmc.sampling.centres import Centres
 from jaxmc.sampling.chain import Draw, Effects
 from jaxmc.sampling.effects import Effect, Law
 from jaxmc.sampling.feature_map import FeatureMap
+from jaxmc.sampling.features import Features, Stored
 from jaxmc.sampling.layout import Scope
 from jaxmc.sampling.links import Links
 from jaxmc.sampling.mixture import Mixture
@@ -29,14 +32,32 @@ from jaxmc.sampling.variates import Precision
 VERSION = 2
 
 
-class Diagnostics(NamedTuple):
-    """How well the chains mixed, judged on a sample of predictions. NaN if they are too short."""
-
+class _Mixing(NamedTuple):
     rhat: float  # the median of the split R̂: near 1 if the chains agree
     ess: float  # the median of the effective sample size, over all chains
     draws: int  # sweeps of each chain after its warm-up
     chains: int
     rank: int
+
+
+class Diagnostics(_Mixing):
+    """How steady the answers are, judged on a sample of predictions. NaN if the chains are too
+    short. It unpacks into its first five fields."""
+
+    mc_error: float = math.nan
+    """The Monte Carlo error of a fill, in standard deviations of its column."""
+    spread: float = math.nan
+    """The posterior's own doubt about a gap, in the same units."""
+
+    def with_errors(self, mc_error: float, spread: float) -> "Diagnostics":
+        found = Diagnostics(*self)
+        found.mc_error, found.spread = mc_error, spread
+        return found
+
+    def __repr__(self) -> str:
+        found = {"mc_error": self.mc_error, "spread": self.spread} | self._asdict()
+        shown = (f"{name}={x:{'.3g' * isinstance(x, float)}}" for name, x in found.items())
+        return f"Diagnostics({', '.join(shown)})"
 
 
 class HeldOut(NamedTuple):
@@ -73,6 +94,8 @@ class About(Axes):
     row_pooling: float  # how alike the rows' noise is
     diagnostics: Diagnostics
     validation: HeldOut | None
+    settled: int | None = None  # the stack's first draws, from before any regrouping; None is all
+    settled_spread: float = 1.0  # theirs, as a share of the whole stack's
 
 
 class Means(NamedTuple):
@@ -92,6 +115,8 @@ class PosteriorFields(Answers):
     features: FeatureMap  # of the rows
     description: About
     structure: Structure | None = None
+    row_features: Features | None = None  # of a table; format 1 has none
+    ranges: Ranges | None = None
 
     @property
     def dtype(self) -> np.dtype:
@@ -109,8 +134,10 @@ _FIELDS = {"stack": Draw, "means": Means, "links": Links, "features": FeatureMap
 _RECORDS: dict[str, Any] = _FIELDS | {"prior": Prior, "mixture": Mixture}
 _RECORDS |= {"precision": Precision, "precisions": Precision, "effects": Effects, "law": Law}
 _RECORDS |= {"structure": Structure, "places": Places, "centres": Centres}
+_RECORDS |= {"row_features": Features, "sparse": Stored, "ranges": Ranges}
 _TUPLES = {"terms": Effect, "scopes": Scope, "nodes": None, "labels": Label, "traits": Trait}
-_OPTIONAL = "means", "stack.prior.mixture", "stack.effects", "links.curves", "structure"
+_OF_TABLES = "structure", "row_features", "ranges"
+_OPTIONAL = {"means", "mixture", "effects", "curves", "steps", "shocks", "volatility", "sparse"}
 
 
 def pack(posterior: PosteriorFields) -> tuple[Json, Arrays]:
@@ -126,9 +153,13 @@ def pack(posterior: PosteriorFields) -> tuple[Json, Arrays]:
         elif value is not None:
             arrays[name] = value
 
-    for name in *_FIELDS, "structure":
+    for name in *_FIELDS, *_OF_TABLES:
         visit(name, getattr(posterior, name))
-    header = {name: getattr(about, name) for name in ("side_width", "row_pooling")}
+    header = {
+        name: getattr(about, name)
+        for name in ("side_width", "row_pooling", "settled", "settled_spread")
+    }
+    header["errors"] = about.diagnostics.mc_error, about.diagnostics.spread
     header |= {"diagnostics": about.diagnostics, "validation": about.validation}
     return about.to_json() | header | {"table": about.table and about.table.to_json()}, arrays
 
@@ -141,7 +172,7 @@ def unpack(make: Callable[..., Tree], header: Json, arrays: Arrays) -> Tree:
 
     def visit(name: str, record: Any = None) -> PyTree:
         last = name.rpartition(".")[2]
-        if (name in _OPTIONAL or last in ("shocks", "volatility")) and not has(name):
+        if (name in _OF_TABLES or last in _OPTIONAL) and not has(name):
             return None
         if last in _TUPLES:
             parts = takewhile(has, (f"{name}.{i}" for i in count()))
@@ -155,10 +186,12 @@ def unpack(make: Callable[..., Tree], header: Json, arrays: Arrays) -> Tree:
         header["table"] and TableSchema.from_json(header["table"]),
         header["side_width"],
         header["row_pooling"],
-        Diagnostics(*header["diagnostics"]),
+        Diagnostics(*header["diagnostics"]).with_errors(*header.get("errors", [math.nan] * 2)),
         header["validation"] and HeldOut(*header["validation"]),
+        header.get("settled"),
+        header.get("settled_spread", 1.0),
     )
-    return make(*map(visit, _FIELDS), about, visit("structure"))
+    return make(*map(visit, _FIELDS), about, *map(visit, _OF_TABLES))
 
 
 def check_shapes(posterior: PosteriorFields) -> None:

@@ -19,6 +19,7 @@ from jaxmc.sampling.targets import Setup
 WATCHED = 2048  # latent cells
 _LEAST = 20  # held-out cells; fewer would say nothing
 _HELD_OUT = 10  # one cell in this many
+_SURE = 3.5  # standard errors by which errors must be smaller than expected, to narrow intervals
 _MOST_SCORE = 2.5  # where a curved value is cut off, so that no single cell decides
 # Errors in standard deviations are what users measure, so they count thrice beside curved ones.
 _STRAIGHT_POWER = 3
@@ -121,9 +122,17 @@ def narrowing(trial: Trial, setup: Setup, chain: Chain, sweeps: int) -> float:
     row_noise, col_noise = (np.asarray(side.noise.values) for side in chain.state[:2])
     noise = 1 / (row_noise[rows] * col_noise[cols] * cells.weights[rows, cols])
     scores = (cells.low[rows, cols] - trace.mean(axis=0)) / np.sqrt(trace.var(axis=0) + noise)
-    levels = 0.9, 0.9 + 0.3 / int(exact.sum()) ** 0.5  # and one standard error more
-    factor, at_most = np.quantile(np.abs(scores[exact]), levels) / ndtri(0.95)
-    return float(factor) if at_most < 1 else 1.0
+    return narrowing_for(np.abs(scores[exact]))
+
+
+def narrowing_for(sizes: NDArray) -> float:
+    """From the absolute values of scores that should be standard normal. Their mean must be far
+    too small, and the narrowed intervals still hold a standard error more than their share."""
+    mean, root = (2 / np.pi) ** 0.5, len(sizes) ** 0.5
+    levels = 0.9 + np.array([1, 2]) * 0.3 / root
+    factor, at_most = np.quantile(sizes, levels) / ndtri(0.95)
+    is_clear = np.minimum(sizes, _MOST_SCORE).mean() < mean - _SURE * (1 - mean**2) ** 0.5 / root
+    return float(factor) if is_clear and at_most < 1 else 1.0
 
 
 def report(

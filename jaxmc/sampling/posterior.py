@@ -1,8 +1,9 @@
 """`Posterior`: a stack of small models, and the answers that only a stack can give."""
 
 import math
-from dataclasses import dataclass, fields
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
 from itertools import compress
 from typing import Any, ClassVar
 
@@ -25,12 +26,14 @@ from jaxmc.data.output import check_dense, labelled
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.tables import Table, TableSchema, read_table, write_table
 from jaxmc.data.tables.gaps import without_codes
+from jaxmc.data.tables.ranges import Ranges
 from jaxmc.data.tables.relations import describe
 from jaxmc.data.tables.schema import ROW_ORDER
 from jaxmc.data.tables.writing import find_gaps
 from jaxmc.data.triplets import Triplets
 from jaxmc.data.types import DataFrame, Id, Ids, Json, Matrix
 from jaxmc.sampling import parts, predictive
+from jaxmc.sampling.imputing import imputations
 from jaxmc.sampling.intervals import check_level, interval_frame
 from jaxmc.sampling.lines import product
 from jaxmc.sampling.links import Links
@@ -154,16 +157,21 @@ class Posterior(PosteriorFields):
         return self._write(A_new, given, self._for_rows(given, Y_new, table)._fills())
 
     def impute(self, A: Input, n: int = 5, seed: int = 0) -> list[Any]:
-        """n completed copies of A, each from one draw with its noise, for Rubin's rules."""
-        given = self._read(A)[0]
+        """n completed copies of A, each from one draw with its noise, for `jaxmc.pool`.
+
+        In a table the draws are freed of the prior's shrinkage, by regressions on the rows of A.
+        """
+        given, table = self._read(A)
         rows = place_rows(given.row_labels, self.description.row_labels)
-        return [self._write(A, given, values[rows]) for values in self._imputations(n, seed)]
+        copies = self._imputations(given, table and table.ranges, rows, n, seed)
+        return [self._write(A, given, values[rows]) for values in copies]
 
     def std(self, rows: Ids, cols: Ids, *, unknown: str = "error") -> Array:
         """The standard deviation of a new observation of each cell, of weight one."""
         rows, cols = self._positions(rows, cols, unknown)
         cells, flat = self._predictive(rows, cols)
         found = predictive.standard_deviation(cells, self._with_unknown, flat)
+        found = self._with_censored(found, np.ravel(rows), np.ravel(cols), partial(np.std, axis=0))
         is_open = np.isnan(self._exact_at(rows, cols))
         return self._on_device(found.reshape(rows.shape) * is_open)
 
@@ -266,21 +274,47 @@ class Posterior(PosteriorFields):
         values = links.with_levels(links.restored(table[:, links.first], cols), table)
         return values if self.structure is None else self.structure.with_exact(values)[rows]
 
-    def _imputations(self, n: int, seed: int) -> list[NDArray]:
+    def _imputations(
+        self,
+        given: Triplets,
+        ranges: Ranges | None,
+        rows: NDArray,
+        n: int,
+        seed: int,
+        correct: bool = True,
+    ) -> Iterator[NDArray]:
         n, rng = check_count("n", n), np.random.default_rng(check_count("seed", seed, 0))
         check_dense((self.shape[0], n * self.shape[1]), f"{n} completed copies")
-        numbers = ((np.arange(n) + rng.random()) / n * len(self.stack.rows)).astype(int)
-        parts = self.stack, self.effects, self.links
-        return [self._kept(predictive.imputation(*parts, i, rng), rng) for i in numbers]
+        return (self._kept(x, rng) for x in imputations(self, given, ranges, rows, n, correct, rng))
 
     def _impute_new(self, A: Input, Y: Matrix | None, seed: int) -> Matrix:
+        """Slopes from a few rows would add more noise than they take bias away."""
         given, table = self._read(A)
-        return self._write(A, given, self._for_rows(given, Y, table, seed)._imputations(1, seed)[0])
+        settled = jax.tree.map(lambda x: x[: self.description.settled], self.stack)
+        new, n = replace(self, stack=settled)._for_rows(given, Y, table, seed), given.shape[0]
+        is_many = 2 * n >= self.shape[0]
+        (values,) = new._imputations(given, new.ranges, np.arange(n), 1, seed, correct=is_many)
+        return self._write(A, given, values)
+
+    def _with_censored(
+        self, found: NDArray, rows: NDArray, cols: NDArray, summary: Callable[..., Any]
+    ) -> NDArray:
+        """`found`, with a summary of its draws for each cell that is censored."""
+        if self.ranges is None or not (places := self.ranges.find(rows, cols) + 1).any():
+            return found
+        some = self.ranges.take(places[places > 0] - 1)
+        blocks = predictive.censored_draws(self.stack, self.effects, self.links, some)
+        found = np.array(found)
+        found[..., places > 0] = np.concatenate(list(map(summary, blocks)), axis=-1)
+        return found
 
     def _interval_at(self, rows: NDArray, cols: NDArray, level: float) -> tuple[NDArray, NDArray]:
         level = check_level(level)
         cells, flat = self._predictive(rows, cols)
-        ends = predictive.central_interval(cells, self._with_unknown, flat, level)
+        ends = np.array(predictive.central_interval(cells, self._with_unknown, flat, level))
+        tails = partial(np.quantile, q=[(1 - level) / 2, (1 + level) / 2], axis=0)
+        ends = self._with_censored(ends, np.ravel(rows), np.ravel(cols), tails)
+        ends = np.where(self._with_unknown.whole[flat], np.round(ends), ends)
         exact = self._exact_at(rows, cols)
         low, high = (np.where(np.isnan(exact), x.reshape(np.shape(rows)), exact) for x in ends)
         return low, high
@@ -297,10 +331,10 @@ class Posterior(PosteriorFields):
         cells = predictive.predictive(
             self.stack, self.effects, rows, np.append(self.links.first, -1)[cols]
         )
+        spread = self.description.settled_spread * cells.spread
         if self.validation is not None:
-            factor = np.where(self._with_unknown.discrete[cols], 1, self.validation.narrowing)
-            cells = cells._replace(spread=factor * cells.spread)
-        return cells, cols % (self.shape[1] + 1)
+            spread *= np.where(self._with_unknown.discrete[cols], 1, self.validation.narrowing)
+        return cells._replace(spread=spread), cols % (self.shape[1] + 1)
 
     def _ordered_chances(self, j: int, count: int) -> NDArray:
         n = self.shape[0]
@@ -358,7 +392,12 @@ class Posterior(PosteriorFields):
 
     @cached_property
     def _table(self) -> NDArray:
-        return predictive.table_means(self.stack, self.effects, self.links)
+        links, ranges = self.links, self.ranges
+        table = predictive.table_means(self.stack, self.effects, links)
+        if ranges is not None:
+            means = self._with_censored(ranges.low, *ranges[:2], partial(np.mean, axis=0))
+            table[ranges.rows, links.first[ranges.cols]] = links.standard(means, ranges.cols)
+        return table
 
     @cached_property
     def _padded_table(self) -> NDArray:
@@ -395,6 +434,6 @@ class Posterior(PosteriorFields):
         more = "".join(f", {name}={x!r}" for name, x in taken.items() if x not in ((), None))
         return (
             f"Posterior({n:,} × {m:,} {'table' if self.is_table else 'matrix'}, rank={found.rank}, "
-            f"{found.chains} × {found.draws} draws, R-hat={found.rhat:.3g}, effective sample size "
-            f"{found.ess:.0f}{more})"
+            f"{found.chains} × {found.draws} draws, Monte Carlo error {found.mc_error:.2g}, "
+            f"R-hat={found.rhat:.3g}, effective sample size {found.ess:.0f}{more})"
         )

@@ -1,6 +1,7 @@
 """The distribution of a new observation, from a stack of draws."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,9 @@ from scipy import special
 
 from jaxmc.core.axes import PyTree, leaf
 from jaxmc.core.compiling import compiled
+from jaxmc.data.tables.ranges import Ranges
 from jaxmc.sampling.cells import CATEGORY_PRECISION
+from jaxmc.sampling.censoring import within
 from jaxmc.sampling.chain import Draw
 from jaxmc.sampling.lines import product
 from jaxmc.sampling.links import GRID, NODES, REACH, STEP, Links
@@ -21,6 +24,7 @@ from jaxmc.sampling.links import GRID, NODES, REACH, STEP, Links
 PLACES = np.linspace(-3.5, 3.5, 15)  # where the distribution is evaluated, in standard deviations
 _BLOCK = 1 << 12  # cells at a time
 _ROWS = 256  # of a table at a time
+_CENSORED_DRAWS = 400
 _FEW_DRAWS = 20  # up to this many draws say nothing of the shape, which is then taken as normal
 _GOLDEN = 0.618034  # its multiples spread most evenly over the unit interval
 _GUMBEL = np.pi / 6**0.5  # the softmax of this slope matches an argmax under unit normal noise
@@ -165,13 +169,29 @@ def _table_means(
     return lax.scan(add, zero, (rows, cols, added))[0].T / len(rows)
 
 
-def imputation(
-    stack: Draw, effects: Terms, links: Links, number: int, rng: np.random.Generator
-) -> NDArray:
-    """One draw of every cell, with its noise. A category's is the position of its level."""
-    left, right = map(np.asarray, product(stack.rows[number], stack.cols[number]))
+def added_by(effects: Terms, number: int, width: int) -> NDArray | float:
+    """What a draw's effects add to each latent cell."""
+    return sum(values[number, node, :width] for values, node in effects)
+
+
+def plain_latent(draw: Draw, added: NDArray | float, rng: np.random.Generator) -> NDArray:
+    """One draw of every latent cell, with its noise."""
+    left, right = map(np.asarray, product(draw.rows, draw.cols))
     latent = rng.standard_normal((len(left), len(right)), left.dtype)
-    latent /= np.sqrt(np.outer(stack.row_noise[number], stack.col_noise[number]))
-    latent += left @ right.T + sum(values[number, node, : len(right)] for values, node in effects)
-    values = links.values(latent[:, links.first], np.arange(len(links.first)))
-    return links.with_levels(values, latent)
+    latent /= np.sqrt(np.outer(draw.row_noise, draw.col_noise))
+    return latent + (left @ right.T + added)
+
+
+def censored_draws(stack: Draw, effects: Terms, links: Links, ranges: Ranges) -> Iterator[NDArray]:
+    """[draws, cells]: equally likely values of censored cells, a block of cells at a time."""
+    numbers = np.arange(_CENSORED_DRAWS) * len(stack.rows) // _CENSORED_DRAWS
+    chances = (0.5 + _GOLDEN * np.arange(_CENSORED_DRAWS)[:, None]) % 1
+    for start in range(0, len(ranges.rows), _BLOCK):
+        some = ranges.take(slice(start, start + _BLOCK))
+        i, j = some.rows, links.first[some.cols]
+        fitted = np.einsum("dek,dek->de", *product(stack.rows[:, i], stack.cols[:, j]))
+        fitted = fitted.astype(np.float64) + sum(values[:, node[i], j] for values, node in effects)
+        spread = np.asarray(stack.row_noise[:, i] * stack.col_noise[:, j]) ** -0.5
+        low, high = links.latent_ends(some)
+        latent = within(fitted[numbers], spread[numbers], low, high, chances)
+        yield np.clip(links.values(latent, some.cols), some.low, some.high)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 RANK, MOST_RANK = 20, 100  # unless one is given, and if one is
 CLUSTERS = 40  # at most
@@ -17,6 +18,9 @@ _LEAST_DRAWS, _LEAST_WARM_UP = 50, 10  # however large the data
 _MOST_TABLE_DRAWS, _MOST_WITH_EFFECTS = 200, 140  # the effects have had a run of their own
 _LEAST_SETTLING = 100  # sweeps, for a random walk in five parameters to find its way
 _ENOUGH_PILOT = 60  # sweeps that a first run may always take, if the warm-up is as long
+_LEG, _USUAL_DRAWS = 10, 240  # sweeps between regroupings, at so many draws; more in a longer chain
+_TO_REGROUP = 100  # the fewest draws that repay it; twice as many with effects, which follow slowly
+_SETTLED_SWEEPS, _SETTLED_DRAWS = 8, 6  # one in so many comes before the first regrouping
 
 
 class Sizes(NamedTuple):
@@ -26,6 +30,32 @@ class Sizes(NamedTuple):
     warm_up: int
     draws: int  # sweeps of each chain after the warm-up
     pilot: int  # sweeps of a table's first run
+    leg: int = 0  # sweeps from one regrouping of a table's rows to the next; zero for none
+
+    @property
+    def settled(self) -> int:
+        """The draws before the first regrouping."""
+        rest = self.draws - self.draws // _SETTLED_SWEEPS
+        return self.draws - rest // self.leg * self.leg if self.leg else self.draws
+
+    def regroups(self) -> NDArray:
+        """For each sweep, whether it starts from new clusters."""
+        found = np.zeros(self.warm_up + self.draws, bool)
+        found[self.warm_up + self.settled :: max(self.leg, 1)] = True
+        return found
+
+    def kept(self, most: int) -> NDArray:
+        """The sweeps whose draws go in a chain's stack: settled ones, then the last of each leg."""
+        settled, others = np.split(self.warm_up + np.arange(self.draws), [self.settled])
+        if not self.leg:
+            return _evenly(settled, most)
+        settled, legs = (
+            _evenly(settled, max(most // _SETTLED_DRAWS, 1)),
+            others.reshape(-1, self.leg),
+        )
+        most -= len(settled)
+        each = np.clip(-(-most // len(legs)), 1, self.leg // 2)
+        return np.append(settled, _evenly(legs[:, -each:].ravel(), most))
 
     @property
     def settling(self) -> int:
@@ -42,6 +72,7 @@ def choose_sizes(
     draws: int | None,
     chains: int | None,
     effects: bool = False,
+    regroup: bool = True,
 ) -> Sizes:
     """Larger data gets fewer sweeps: its posterior is narrower, and its sweeps cost more.
 
@@ -56,8 +87,15 @@ def choose_sizes(
         return Sizes(rank, 0, chains or 2, max(draws // 3, _LEAST_WARM_UP), draws, pilot=0)
     work = n * (rank + 10) ** 3 + _TABLE_SPARSE_COST * sparse + _EFFECTS_COST * n * m * effects
     most = _MOST_WITH_EFFECTS if effects else _MOST_TABLE_DRAWS
-    draws = draws or _affordable(_TABLE_BUDGET / work, most)
-    warm_up = max(draws // 2, _LEAST_WARM_UP)
+    asked, draws = draws, draws or _affordable(_TABLE_BUDGET / work, most)
+    warm_up, leg = max(draws // 2, _LEAST_WARM_UP), 0
+    is_full = 2 * entries >= n * m  # With fewer values, clusters take too long to form again.
+    if (
+        regroup and is_full and draws >= _TO_REGROUP * (1 + effects)
+    ):  # Two fifths of the warm-up become legs.
+        draws = asked or draws * 6 // 5
+        warm_up = max(draws // 4, _TO_REGROUP // 2)
+        leg = int(_LEG * max(draws / _USUAL_DRAWS, 1) ** 0.5)
     pilot = max(int(_TABLE_BUDGET / 2 / work), min(warm_up, _ENOUGH_PILOT))
     pilot = min(pilot, warm_up + draws)
     return Sizes(
@@ -67,8 +105,15 @@ def choose_sizes(
         warm_up=warm_up,
         draws=draws,
         pilot=max(pilot // 2, _LEAST_WARM_UP) if effects else pilot,  # for twice the starts
+        leg=leg,
     )
 
 
 def _affordable(draws: float, most: int) -> int:
     return int(np.clip(draws, _LEAST_DRAWS, most)) // 10 * 10
+
+
+def _evenly(sweeps: NDArray, most: int) -> NDArray:
+    """The last of each of so many equal runs."""
+    count = min(most, len(sweeps))
+    return sweeps[-(-np.arange(1, count + 1) * len(sweeps) // max(count, 1)) - 1]

@@ -53,6 +53,7 @@ class Start(NamedTuple):
     cols: NDArray
     variance: float  # of the noise
     settled: Settled | None = None
+    prior_variance: float | None = None  # the scale of the priors, if it is not `variance`
 
 
 def admm_start(given: Triplets, rank: int, dtype: np.dtype, seed: int) -> Start:
@@ -180,12 +181,12 @@ def with_telling_traits(setup: Setup, start: Start) -> Setup:
 
 
 def first_state(setup: Setup, start: Start, clusters: int, seed: list[int]) -> State:
-    (rows, cols, variance, settled), rng = start, np.random.default_rng(seed)
+    (rows, cols, variance, settled, of_prior), rng = start, np.random.default_rng(seed)
     features, cells = jax.device_get(setup.target.features), setup.target.cells
     # The priors expect both sides' factors to be of about the same size.
     gauge = np.append(np.full(rows.shape[1] - 1, (len(rows) / len(cols)) ** 0.25), 1)
     variance = max(variance, _LEAST_VARIANCE)
-    scatter = min(variance / setup.weight, 1.0)
+    scatter = min(max(of_prior or variance, _LEAST_VARIANCE) / setup.weight, 1.0)
     row_lines = _lines(rows * gauge, features[0], 1.0, scatter, clusters, rng)
     col_lines = _lines(cols / gauge, features[1], variance, scatter, 0, rng)
     if settled is not None:  # The columns' noise may differ by any factor.

@@ -129,7 +129,7 @@ def table_setups(
         table[:, label.column] = 0  # Its effects say all that it could.
     pairs = neighbours(terms[-1]) if terms else None
     options = [
-        table_links(table, source.bounds, source.whole, source.levels, curved, pairs)
+        table_links(table, source.bounds, source.whole, source.levels, curved, pairs, source.ranges)
         for curved in (False, True)
     ]
     if np.all(options[0].curves == options[1].curves):
@@ -140,7 +140,7 @@ def table_setups(
     cols = _features(col_side, len(variable), None, None, no_basis, dtype)[1]
     setups = []
     for links in options:
-        cells, latent = to_cells(given, links, dtype)
+        cells, latent = to_cells(given, links, dtype, source.ranges)
         target = Target(None, cells, (rows, cols), mesh)
         if pairs is not None:
             latent = latent._replace(wild=_lone(latent, terms[-1]))

@@ -11,7 +11,7 @@ from jaxmc.data.tables import read_table, write_table
 from jaxmc.data.tables.doubts import warn_of_empty
 from jaxmc.data.tables.gaps import empty_columns, empty_names
 from jaxmc.data.tables.writing import find_gaps
-from jaxmc.data.types import Bounds, Codes, Groups, Kinds, Matrix, Time
+from jaxmc.data.types import Bounds, Censored, Codes, Groups, Kinds, Matrix, Time
 from jaxmc.sampling.calls import sample_table
 from jaxmc.sampling.completing import warn_if_no_better
 from jaxmc.sklearn.base import Imputer, Seed, Table
@@ -25,7 +25,7 @@ class TableImputer(Imputer):
     equals `fit(X).transform(X)`. Rows in a new group, or at new times, also inform each other.
 
     Args:
-        kinds, bounds, groups, time: As in `jaxmc.complete`.
+        kinds, bounds, groups, time, censored, draws: As in `jaxmc.complete`.
         missing_values: What marks a gap beside NaN: a code, a list, or `{column: codes}`.
         sample_posterior: Fill with a random draw, noise included, in place of the best guess.
             Each call of `transform` makes a new draw.
@@ -40,6 +40,8 @@ class TableImputer(Imputer):
     # An imputer that was pickled before these existed used none.
     groups: Groups = False
     time: Time = False
+    censored: Censored = None
+    draws: int | None = None
 
     def __init__(
         self,
@@ -49,6 +51,8 @@ class TableImputer(Imputer):
         missing_values: Codes = np.nan,
         groups: Groups = None,
         time: Time = None,
+        censored: Censored = None,
+        draws: int | None = None,
         sample_posterior: bool = False,
         add_indicator: bool = False,
         random_state: Seed = 0,
@@ -58,6 +62,8 @@ class TableImputer(Imputer):
         self.missing_values = missing_values
         self.groups = groups
         self.time = time
+        self.censored = censored
+        self.draws = draws
         self.sample_posterior = sample_posterior
         self.add_indicator = add_indicator
         self.random_state = random_state
@@ -72,13 +78,14 @@ class TableImputer(Imputer):
             missing_values=self.missing_values,
             groups=self.groups,
             time=self.time,
+            censored=self.censored,
         )
         self._codes, self._empty = table.schema.missing_values, empty_columns(table)
         self._fit_indicator(X)
         warn_of_empty(
             "column", empty_names(table), "filled with zero if numeric, or else left empty"
         )
-        self.posterior_ = sample_table(table, seed=seed, progress=False)
+        self.posterior_ = sample_table(table, draws=self.draws, seed=seed, progress=False)
         self.schema_ = table.schema
         self._seeds = np.random.default_rng(seed)
         warn_if_no_better(self.posterior_.validation)

@@ -195,10 +195,10 @@ def test_codes_blanks_and_usual_words_are_gaps():
 
 
 def test_a_stray_word_among_numbers_stays_and_is_named():
-    frame = beside_a_number(["<0.5", None, *(f"{x:.1f}" for x in X[2:])])
-    with pytest.warns(UserWarning, match=r"missing_values=\['<0.5'\]"):
-        assert filled(frame, 1)["c"][:2].tolist() == ["<0.5", "1.0"]
-    assert filled(frame, 1, missing_values=["<0.5"])["c"][0] == "1.0"
+    frame = beside_a_number(["trace", None, *(f"{x:.1f}" for x in X[2:])])
+    with pytest.warns(UserWarning, match=r"missing_values=\['trace'\]"):
+        assert filled(frame, 1)["c"][:2].tolist() == ["trace", "1.0"]
+    assert filled(frame, 1, missing_values=["trace"])["c"][0] == "1.0"
 
 
 def test_kinds_override_the_guess():

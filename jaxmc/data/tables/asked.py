@@ -77,7 +77,8 @@ def with_bounds(column: Column, cells: Cells, bounds: tuple[float, float]) -> Co
 
 def _asked_numeric(name: Id, cells: Cells, kind: str) -> Column:
     numbers = finite_numbers(cells)
-    if 2 * np.count_nonzero(~np.isnan(cells.numbers)) < np.count_nonzero(~cells.gaps):
+    ranges = cells.counts[cells.is_range].sum() if cells.has_ranges and len(numbers) else 0
+    if 2 * (np.count_nonzero(~np.isnan(cells.numbers)) + ranges) < np.count_nonzero(~cells.gaps):
         raise ValueError(
             f"kinds makes {name!r} {'an' if kind == 'integer' else 'a'} {kind}, but it holds "
             f"{show(cells.words, 3)}. Make it a 'category' or 'skip', or list those in "

@@ -24,7 +24,7 @@ def gaps_to_fill(table: Matrix, read: Table, Y: Matrix | None) -> np.ndarray:
     rows, columns = empty_rows(read, Y), empty_columns(read)
     warn_of_empty("row", read.entries.row_labels.ids[rows], "left empty", _GIVE_Y)
     warn_of_empty("column", empty_names(read), "left empty")
-    if not gaps.any():
+    if not gaps.any() and read.ranges is None:
         skipped = len(read.schema.modelled) < len(read.schema.columns)
         warn(
             f"Found no gaps{' among the numbers and categories' * skipped}, so the table is "
@@ -38,6 +38,8 @@ def empty_rows(table: Table, Y: Matrix | None = None) -> np.ndarray:
     """Which rows have no entry, no date, no group, no time and nothing in Y."""
     entries = table.entries
     empty = np.bincount(entries.rows, minlength=entries.shape[0]) == 0
+    if table.ranges is not None:
+        empty[table.ranges.rows] = False
     if table.dates is not None:
         empty &= np.isnan(table.dates).all(axis=1)
     if table.places is not None:

@@ -1,4 +1,4 @@
-"""The arguments `kinds`, `bounds` and `missing_values`, checked and given to their columns."""
+"""The arguments `kinds`, `bounds`, `missing_values` and `censored`, checked, for each column."""
 
 from collections.abc import Callable, Mapping, Sequence
 from difflib import get_close_matches
@@ -12,7 +12,8 @@ from jaxmc.data.arrays import is_number
 from jaxmc.data.columns import KINDS
 from jaxmc.data.ids import plain, show
 from jaxmc.data.tables.asked import Kind
-from jaxmc.data.types import Bounds, Codes, Id, Kinds
+from jaxmc.data.tables.ranges import Told
+from jaxmc.data.types import Bounds, Censored, Codes, Id, Kinds
 
 T = TypeVar("T")
 
@@ -37,6 +38,27 @@ def column_bounds(bounds: Bounds, names: list[Id]) -> list[tuple[float, float] |
 def column_codes(missing_values: Codes, names: list[Id]) -> list[tuple[Id, ...]]:
     """For each column, the codes that mean a gap."""
     return [codes or () for codes in _by_column("missing_values", missing_values, names, _codes)]
+
+
+def column_censoring(censored: Censored, names: list[Id]) -> list[Told]:
+    """For each column None, whether to fill cells such as "<0.5", or the range of its gaps."""
+    if isinstance(censored, Mapping) or not names_columns(censored):
+        return _by_column("censored", censored, names, _told)
+    listed = list(censored) if isinstance(censored, _LISTS) else [censored]
+    if None in listed or not all(map(_is_scalar, listed)):
+        raise TypeError(
+            f"censored must be True, a list of columns or a dict such as {{{names[0]!r}: "
+            f"(None, 0.5)}}, but is {censored!r:.60}."
+        )
+    return _by_column("censored", dict.fromkeys(listed, True), names, _told)
+
+
+def names_columns(censored: Censored) -> bool:
+    return not isinstance(censored, bool | np.bool_ | None)
+
+
+def _told(told: object, where: str) -> Told:
+    return bool(told) if isinstance(told, bool | np.bool_) else _bounds(told, where)
 
 
 def _by_column(

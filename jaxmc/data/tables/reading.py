@@ -19,11 +19,19 @@ from jaxmc.data.tables import options
 from jaxmc.data.tables.asked import ROOM, Kind, asked_column, with_bounds
 from jaxmc.data.tables.choosing import choose_keys
 from jaxmc.data.tables.keys import Places, read_places
+from jaxmc.data.tables.ranges import (
+    Ranges,
+    Told,
+    cell_ranges,
+    censored_column,
+    check_ranges,
+    with_room,
+)
 from jaxmc.data.tables.relations import find_relations
 from jaxmc.data.tables.schema import Key, TableSchema
 from jaxmc.data.tables.source import Source, check_size
 from jaxmc.data.triplets import Triplets
-from jaxmc.data.types import Bounds, Codes, Groups, Kinds, Matrix, Time
+from jaxmc.data.types import Bounds, Censored, Codes, Groups, Kinds, Matrix, Time
 
 _REPEATS = 3  # cells for each distinct text, from which any number of them are levels
 
@@ -38,6 +46,8 @@ class Table(NamedTuple):
     """The columns of dates in days, of shape [rows, d] with NaN for gaps, if there are any."""
     places: Places | None = None
     """The rows' groups and times, if there are any."""
+    ranges: Ranges | None = None
+    """The censored cells of the modelled columns, if there are any. They are not entries."""
 
 
 def read_table(
@@ -48,6 +58,7 @@ def read_table(
     missing_values: Codes = None,
     groups: Groups = False,
     time: Time = False,
+    censored: Censored = None,
     schema: TableSchema | None = None,
 ) -> Table:
     """Read a frame, an array or a list of rows. With a `schema`, read new rows as it says."""
@@ -56,18 +67,21 @@ def read_table(
     source = Source(table)
     is_new = schema is None
     if schema is None:
-        schema, cells = _infer(source, kinds, bounds, missing_values, crowds=groups is not False)
+        schema, cells = _infer(source, kinds, bounds, missing_values, censored, groups is not False)
         id_is_data = 0 in schema.positions
-    elif any(option is not None for option in (kinds, bounds, missing_values)):
-        raise TypeError("A schema already fixes kinds, bounds and missing_values.")
+    elif any(option is not None for option in (kinds, bounds, missing_values, censored)):
+        raise TypeError("A schema already fixes kinds, bounds, missing_values and censored.")
     else:
         places = source.locate(schema)
         cells = {j: Cells(source.series(at), schema.missing_values[j]) for j, at in places.items()}
         id_is_data = any(places[j] == 0 for j in schema.positions)
     values = np.empty((source.rows, len(schema.positions)), order="F")
-    group_columns = {key.column for key in schema.groups}
+    group_columns, ends = {key.column for key in schema.groups}, []
     for at, j in enumerate(schema.positions):
         values[:, at] = _encode(schema.columns[j], cells[j], may_be_new=j in group_columns)
+        ends.append(cell_ranges(schema.columns[j], cells[j], schema.told(j)))
+        if ends[-1] is not None and schema.told(j) is None:
+            _warn_of_ranges(schema.columns[j], cells[j])
     if is_new:
         schema = _with_keys(schema, *choose_keys(source, schema, cells, values, groups, time))
     width = sum(max(count, 1) for count in schema.widths)
@@ -80,7 +94,7 @@ def read_table(
     entries = Triplets(rows, cols, values[seen], None, *labels, source.backend)
     days = [to_days(cells[j], form) for j, form in schema.dates]
     dates = np.column_stack(days) if days else None
-    return Table(entries, schema, dates, read_places(source, schema, cells))
+    return Table(entries, schema, dates, read_places(source, schema, cells), Ranges.of(ends))
 
 
 def _with_keys(schema: TableSchema, groups: tuple[Key, ...], time: Key | None) -> TableSchema:
@@ -90,29 +104,61 @@ def _with_keys(schema: TableSchema, groups: tuple[Key, ...], time: Key | None) -
 
 
 def _infer(
-    source: Source, kinds: Kinds, bounds: Bounds, missing_values: Codes, crowds: bool
+    source: Source,
+    kinds: Kinds,
+    bounds: Bounds,
+    missing_values: Codes,
+    censored: Censored,
+    crowds: bool,
 ) -> tuple[TableSchema, dict[int, Cells]]:
     names = source.names
     if not source.rows or not names:
         raise ValueError(f"The table is empty: it has {source.rows} rows and {len(names)} columns.")
     asked, limits = options.column_kinds(kinds, names), options.column_bounds(bounds, names)
-    columns, cells = [], {}
+    columns, cells, told = [], {}, options.column_censoring(censored, names)
     for j, codes in enumerate(options.column_codes(missing_values, names)):
         cells[j] = Cells(source.series(j), codes)
         if asked[j] in (None, *NUMERIC):
             cells[j] = cells[j].with_gap_words()
         column = _column(source, j, cells[j], asked[j], isinstance(kinds, str), crowds)
+        if told[j] and options.names_columns(censored):
+            column = _as_censored(column, cells[j], asked[j], told[j])
+        column = with_room(column, cells[j], told[j], kind_is_guessed=asked[j] is None)
         if column.levels:
             remedy = "list the levels in kinds, or use a categorical dtype"
             warn_of_spellings(
                 f"Column {names[j]!r}", list(cells[j].distinct), column.levels, remedy
             )
         columns.append(_bounded(column, cells[j], limits[j], isinstance(bounds, Mapping)))
+        check_ranges(columns[-1], cells[j], told[j])
     dates = tuple((j, find_format(cells[j])) for j, c in enumerate(columns) if c.reason == "date")
     all_codes = tuple(column.codes for column in cells.values())
     schema = TableSchema(tuple(columns), all_codes, dates, source.named)
     _check_modelled(schema, cells)
-    return schema, cells
+    return schema if censored is None else replace(schema, censored=tuple(told)), cells
+
+
+def _as_censored(column: Column, cells: Cells, kind: Kind | None, told: Told) -> Column:
+    if kind not in (None, *NUMERIC):
+        raise ValueError(
+            f"censored names {column.name!r}, whose kind is {column.kind!r}. Only numbers lie in a "
+            "range: leave it out of censored, or of kinds."
+        )
+    if told is True and column.kind in NUMERIC and not cells.has_ranges:
+        warn(
+            f"censored names {column.name!r}, which has no cell such as '<0.5'. If its gaps are "
+            f"the censored values, give their range: censored={{{column.name!r}: (low, high)}}."
+        )
+    numeric = censored_column(column.name, cells)
+    return column if column.kind in NUMERIC else numeric
+
+
+def _warn_of_ranges(column: Column, cells: Cells) -> None:
+    warn(
+        f"Column {column.name!r} holds numbers, but also {show(cells.distinct[cells.is_range])}. "
+        "Those cells count as ranges, and stay as they are. To fill them with numbers in their "
+        "ranges, pass censored=True."
+    )
 
 
 def _column(
@@ -203,7 +249,9 @@ def _numbers(column: Column, cells: Cells) -> np.ndarray:
             f"Column {column.name!r} holds an infinite value, {numbers[row]}, at position {row}. "
             "Values must be finite: clip it, or make it a gap (NaN, or list it in missing_values)."
         )
-    if len(words := cells.words):
+    is_word = [] if cells.is_numeric else np.isnan(cells.distinct_numbers) & ~cells.is_range
+    if np.any(is_word):
+        words = cells.distinct[is_word]
         warn(
             f"Column {column.name!r} holds numbers, but also {show(words)}. Those cells stay as "
             f"they are, and count as unknown. To fill them, pass missing_values=[{words[0]!r}]."

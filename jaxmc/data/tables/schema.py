@@ -4,6 +4,7 @@ from dataclasses import astuple, dataclass
 
 from jaxmc.data.columns import Column
 from jaxmc.data.ids import id_from_json, id_to_json
+from jaxmc.data.tables.ranges import Told
 from jaxmc.data.types import Id, Json
 
 
@@ -63,6 +64,20 @@ class TableSchema:
     groups: tuple[Key, ...] = ()
     time: Key | None = None
     relations: tuple[Relation, ...] = ()
+    censored: tuple[Told, ...] = ()
+    """What `censored` says of each column, if it says anything."""
+
+    def told(self, position: int) -> Told:
+        return self.censored[position] if self.censored else None
+
+    @property
+    def fill_bounds(self) -> dict[Id, tuple[float, float]]:
+        """For each column's name, the limits of what is put in its gaps."""
+        found = {}
+        for j, column in enumerate(self.columns):
+            low, high = told if isinstance(told := self.told(j), tuple) else column.bounds
+            found[column.name] = max(low, column.bounds[0]), min(high, column.bounds[1])
+        return found
 
     @property
     def keys(self) -> tuple[Key, ...]:
@@ -101,6 +116,7 @@ class TableSchema:
             "groups": [id_to_json(astuple(key)) for key in self.groups],
             "time": self.time and id_to_json(astuple(self.time)),
             "relations": [id_to_json(astuple(relation)) for relation in self.relations],
+            "censored": id_to_json(self.censored),
         }
 
     @classmethod
@@ -111,4 +127,5 @@ class TableSchema:
         groups = tuple(Key(*id_from_json(key)) for key in value.get("groups", ()))
         time = value.get("time") and Key(*id_from_json(value["time"]))
         relations = tuple(Relation(*id_from_json(x)) for x in value.get("relations", ()))
-        return cls(columns, codes, dates, value["named"], groups, time, relations)
+        censored = id_from_json(value["censored"]) if "censored" in value else ()
+        return cls(columns, codes, dates, value["named"], groups, time, relations, censored)

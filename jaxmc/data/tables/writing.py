@@ -8,12 +8,15 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmc.data.cells import AMOUNT, Cells, bare
+from jaxmc.data.cells import AMOUNT, Cells, bare, parse
 from jaxmc.data.columns import NUMERIC, Column
 from jaxmc.data.ids import object_array
+from jaxmc.data.tables.ranges import cell_ranges
 from jaxmc.data.tables.schema import TableSchema
 from jaxmc.data.tables.source import Source
 from jaxmc.data.types import DataFrame, Matrix, Series
+
+_FEWEST_STEPS = 3  # of the last decimal, in a range
 
 Change = tuple[int, np.ndarray, np.ndarray]
 """A column's position, the rows to fill, and what to put there."""
@@ -40,28 +43,35 @@ def write_table(table: Matrix, schema: TableSchema, values: ArrayLike) -> Any:
 
 def find_gaps(table: Matrix, schema: TableSchema) -> np.ndarray:
     """The cells that `write_table` can fill, as a mask of shape [rows, modelled columns]."""
-    return np.column_stack([cells.gaps for _, _, cells in _modelled(Source(table), schema)])
+    return np.column_stack([gaps for *_, gaps in _modelled(Source(table), schema)])
 
 
-def _modelled(source: Source, schema: TableSchema) -> Iterator[tuple[Column, int, Cells]]:
+def _modelled(
+    source: Source, schema: TableSchema
+) -> Iterator[tuple[Column, int, Cells, np.ndarray | None, np.ndarray]]:
+    """Each column with its position, its cells, the ranges to fill, and all the cells to fill."""
     places = source.locate(schema)
     for j in schema.positions:
-        yield (
-            schema.columns[j],
-            places[j],
-            Cells(source.series(places[j]), schema.missing_values[j]),
-        )
+        column, told = schema.columns[j], schema.told(j)
+        cells = Cells(source.series(places[j]), schema.missing_values[j])
+        ends = cell_ranges(column, cells, told) if told else None
+        gaps = cells.gaps if ends is None else cells.gaps | ~np.isnan(ends[0])
+        yield column, places[j], cells, ends, gaps
 
 
 def _changes(source: Source, schema: TableSchema, values: ArrayLike) -> Iterator[Change]:
     values, shape = np.asarray(values), (source.rows, len(schema.positions))
     if values.shape != shape:
         raise ValueError(f"values must have shape {shape}, but has {values.shape}.")
-    for j, (column, place, cells) in enumerate(_modelled(source, schema)):
-        rows = np.flatnonzero(cells.gaps & ~np.isnan(values[:, j]))
-        if rows.size:
-            fills = valid_values(column, values[rows, j])
-            yield place, rows, fills if column.levels else _in_style(fills, column, cells)
+    for j, (column, place, cells, ends, gaps) in enumerate(_modelled(source, schema)):
+        rows = np.flatnonzero(gaps & ~np.isnan(values[:, j]))
+        if not rows.size:
+            continue
+        fills, bounds = valid_values(column, values[rows, j]), np.array(column.bounds)[:, None]
+        if ends is not None:
+            bounds = np.where(np.isnan(ends[:, rows]), bounds, ends[:, rows])
+            fills = fills.clip(*bounds)
+        yield place, rows, fills if column.levels else _in_style(fills, column, cells, bounds)
 
 
 def valid_values(column: Column, values: np.ndarray) -> np.ndarray:
@@ -70,20 +80,22 @@ def valid_values(column: Column, values: np.ndarray) -> np.ndarray:
     if column.kind not in NUMERIC:
         places = np.clip(np.rint(values), 0, len(column.levels) - 1)
         return object_array(column.levels)[places.astype(np.intp)]
-    return _rounded(values, column, 0) if column.kind == "integer" else values.clip(*column.bounds)
+    is_whole = column.kind == "integer"
+    return _rounded(values, column.bounds, 0) if is_whole else values.clip(*column.bounds)
 
 
-def _rounded(numbers: np.ndarray, column: Column, decimals: int) -> np.ndarray:
+def _rounded(numbers: np.ndarray, bounds: ArrayLike, decimals: int) -> np.ndarray:
     """Rounding must not carry a number past a bound. Adding zero turns −0 into 0."""
-    low, high = np.round(np.multiply(column.bounds, 10.0**decimals), 6)
+    low, high = np.round(np.multiply(bounds, 10.0**decimals), 6)
     return (
         np.clip(np.rint(numbers * 10.0**decimals), np.ceil(low), np.floor(high)) / 10.0**decimals
         + 0
     )
 
 
-def _in_style(numbers: np.ndarray, column: Column, cells: Cells) -> np.ndarray:
-    """Numbers as the column keeps them: floats, integers, decimals or text."""
+def _in_style(numbers: np.ndarray, column: Column, cells: Cells, bounds: np.ndarray) -> np.ndarray:
+    """Numbers as the column keeps them: floats, integers, decimals or text. `bounds` has a column
+    for all of them, or for each."""
     from pandas.api.types import is_string_dtype
 
     dtype = cells.series.dtype
@@ -92,16 +104,18 @@ def _in_style(numbers: np.ndarray, column: Column, cells: Cells) -> np.ndarray:
     if dtype.kind in "iu":
         limits = np.iinfo(getattr(dtype, "numpy_dtype", dtype))
         top = limits.max if limits.bits < 64 else np.nextafter(float(limits.max), 0)
-        return _rounded(numbers, column, 0).clip(limits.min, top).astype(limits.dtype)
+        return _rounded(numbers, bounds, 0).clip(limits.min, top).astype(limits.dtype)
     if cells.declared and np.isfinite(cells.distinct_numbers).any():
-        return _nearest_values(numbers, cells)
+        nearest = _nearest_values(numbers, cells)
+        if np.array_equal(found := parse(nearest), found.clip(*bounds)):
+            return nearest
     examples = cells.series[~np.isnan(cells.numbers)].iloc[:1000].tolist()
     if examples and all(isinstance(example, Decimal) for example in examples):
-        places = _decimals(examples)
-        return object_array(Decimal(f"{x:.{places}f}") for x in _rounded(numbers, column, places))
+        places = _decimals(examples, bounds)
+        return object_array(Decimal(f"{x:.{places}f}") for x in _rounded(numbers, bounds, places))
     is_text = bool(examples) and all(isinstance(example, str) for example in examples)
     if is_text or (dtype.name != "object" and is_string_dtype(dtype)):
-        return object_array(_spelled(numbers, column, examples))
+        return object_array(_spelled(numbers, column, examples, bounds))
     is_float = column.kind == "number" or (examples and isinstance(examples[0], float))
     return object_array(map(float if is_float else int, numbers))
 
@@ -113,18 +127,25 @@ def _nearest_values(numbers: np.ndarray, cells: Cells) -> np.ndarray:
     return cells.distinct[order[np.searchsorted((known[1:] + known[:-1]) / 2, numbers)]]
 
 
-def _decimals(examples: Iterable[Decimal]) -> int:
-    return max((max(0, -int(example.as_tuple().exponent)) for example in examples), default=0)
+def _decimals(examples: Iterable[Decimal], bounds: np.ndarray) -> int:
+    """As many as the examples have, or more if a range would hold too few values."""
+    most = max((max(0, -int(example.as_tuple().exponent)) for example in examples), default=0)
+    narrowest = np.min(bounds[1] - bounds[0])
+    while most and 0 < narrowest * 10**most < _FEWEST_STEPS:
+        most += 1
+    return most
 
 
-def _spelled(numbers: np.ndarray, column: Column, examples: list[str]) -> list[str]:
+def _spelled(
+    numbers: np.ndarray, column: Column, examples: list[str], bounds: np.ndarray
+) -> list[str]:
     """Numbers as text, with the examples' decimals, currency, thousands and percent sign."""
-    decimals = _decimals(Decimal(bare(example)) for example in examples)
+    decimals = _decimals((Decimal(bare(example)) for example in examples), bounds)
     amounts = [match for match in map(AMOUNT.fullmatch, examples) if match]
     currency, percent = (amounts[0][2], amounts[0][4]) if amounts else ("", "")
     form = "," * any("," in match[3] for match in amounts)
     if column.kind == "integer" or 0 < decimals <= 15:
-        numbers, form = _rounded(numbers, column, decimals), f"{form}.{decimals}f"
+        numbers, form = _rounded(numbers, bounds, decimals), f"{form}.{decimals}f"
     return [f"{'-' * (x < 0)}{currency}{abs(x):{form}}{percent}" for x in numbers.tolist()]
 
 

@@ -1,0 +1,77 @@
+"""From finished chains to a `Posterior`."""
+
+import jax
+import numpy as np
+
+from jaxmc.sampling.chain import Chain
+from jaxmc.sampling.diagnostics import diagnose
+from jaxmc.sampling.feature_map import SideValues
+from jaxmc.sampling.inputs import Source
+from jaxmc.sampling.jobs import Job
+from jaxmc.sampling.parts import About, HeldOut, Means
+from jaxmc.sampling.posterior import Posterior
+from jaxmc.sampling.sizes import Sizes
+from jaxmc.sampling.structure import Structure
+from jaxmc.sampling.targets import Setup
+
+_ENOUGH_SETTLED = 16  # draws from which to judge a spread
+
+
+def package(
+    source: Source,
+    side: SideValues | None,
+    setup: Setup,
+    structure: Structure | None,
+    chains: list[Chain],
+    job: Job,
+    sizes: Sizes,
+    validation: HeldOut | None,
+) -> Posterior:
+    settled = int(np.count_nonzero(job.kept < sizes.warm_up + sizes.settled))
+
+    def joined(*parts: np.ndarray) -> np.ndarray:
+        return np.concatenate([*(x[:settled] for x in parts), *(x[settled:] for x in parts)])
+
+    stack = jax.tree.map(joined, *(chain.stack for chain in chains))
+    sums = jax.tree.map(lambda *parts: np.concatenate(parts), *(chain.sums for chain in chains))
+    if not all(np.isfinite(x).all() for x in stack[:4]):
+        raise FloatingPointError("The sampler overflowed. Try a lower rank, or float64.")
+    means = None
+    if sums is not None:
+        slots = np.arange(sizes.draws) * (len(sums[0]) // sizes.chains) // sizes.draws
+        counts = np.tile(np.bincount(slots), sizes.chains).astype(stack.rows.dtype)
+        means = Means(*(x / counts[:, None, None] for x in sums))
+    about = About(
+        source.entries.row_labels,
+        source.entries.col_labels,
+        source.entries.backend,
+        schema=side.schema if side else None,
+        table=source.schema,
+        side_width=side.values.shape[1] if side else 0,
+        row_pooling=float(np.mean([chain.state.rows.noise.pooling for chain in chains])),
+        diagnostics=diagnose(chains, job, setup.links, sizes),
+        validation=validation,
+        settled=settled * sizes.chains,
+        settled_spread=_settled_spread(chains, job, settled) if sizes.leg else 1.0,
+    )
+    features = jax.device_get(setup.target.features[0]) if means is None else None
+    return Posterior(
+        stack, means, setup.links, setup.features, about, structure, features, source.ranges
+    )
+
+
+def _settled_spread(chains: list[Chain], job: Job, settled: int) -> float:
+    """The spread of a gap over each chain's first draws, as a share of that over all of them.
+
+    Clusters that are a few sweeps old are still too broad.
+    """
+    rows, cols = job.schedule.watched
+    fitted = np.array([chain.trace[job.kept] for chain in chains], np.float64)
+    noise = np.array(
+        [1 / (x.stack.row_noise[:, rows] * x.stack.col_noise[:, cols]) for x in chains]
+    )
+    first, whole = (
+        np.mean(np.sqrt(fitted[:, some].var(axis=(0, 1)) + noise[:, some].mean(axis=(0, 1))))
+        for some in (slice(settled), slice(None))
+    )
+    return min(float(first / whole), 1.0) if settled * len(chains) >= _ENOUGH_SETTLED else 1.0
