@@ -235,6 +235,11 @@ def test_an_imputed_cell_has_its_conditional_with_the_vector_integrated_out(seed
     close(np.array([low, high]) - middle, np.full(2, -0.5), atol=1e-3)
 
 
+def test_sparse_features_give_the_same_prior_mean_on_the_host():
+    case = draw(0, False, sparse=True)
+    close(redrawing._on_host(case.F, case.own.prior.beta), case.whole @ case.own.prior.beta)
+
+
 @given(seed=seeds)
 def test_the_slopes_of_a_correction_have_the_mean_and_covariance_of_their_density(seed):
     rng = np.random.default_rng(seed)

@@ -38,6 +38,7 @@ _CALLS = (
     (r"kinds=\{'?(.*?)'?: \[lowest, \.\.\., highest\]\}", r"--kinds '\1=lowest<...<highest'"),
     (r"kinds=\{'?(.*?)'?: '(\w+)'\}", r"--kinds '\1=\2'"),
     (r"censored=\{'?(.*?)'?: \(low, high\)\}", r"--censored '\1=LOW:HIGH'"),
+    (r"censored=\[(.*?)\]", r"--censored \1"),
     (r"^(kinds|bounds|censored|groups|time)(?= (?:makes|names)\b)|(?<= in )(kinds)\b", r"--\1\2"),
     (r"jaxmc.Observed.from_long\(A, row='(.*?)', col='(.*?)', value='(.*?)'\)", r"--long \1,\2,\3"),
 )

@@ -6,11 +6,12 @@ The columns have a prior of the same form. For a table, z is a latent value behi
 the rows' prior is a mixture; its groups and time add effects to z's mean. In the conditionals,
 k counts a line's offset with its factors.
 
-    The calls          calls, completing
-    Their set-up       inputs, links, feature_map, targets, sizes, start, pilot, jobs
+    The calls          calls, completing, pooling
+    Their set-up       inputs, links, censoring, feature_map, targets, sizes, start, pilot, jobs
     The conditionals   cells, lines, noise, prior, features, mixture, variates; `chain` visits them
     Groups and time    structure, scopes, centres, layout and settling; effects and paths draw them
-    The result         posterior, parts, predictive, intervals, new_rows, diagnostics
+    The result         packaging, posterior, parts, predictive, intervals, new_rows, diagnostics
+    Imputed copies     imputing, redrawing, slopes
 """
 
 from jaxmc.sampling.calls import sample, sample_table

@@ -98,12 +98,12 @@ class Model(NamedTuple):
     def of(
         cls, draw: Draw, added: NDArray | float, features: Features, weights: NDArray
     ) -> "Model":
-        base, traits = np.asarray(features.times(draw.prior.beta)), np.asarray(features.traits)
         draw = jax.tree.map(lambda x: np.asarray(x, np.float64), draw._replace(effects=None))
         right = product(draw.rows, draw.cols)[1]
         offsets = np.zeros(weights.shape) + right[:, -1:] + np.transpose(added)
         precision = np.outer(draw.col_noise, draw.row_noise) * np.where(weights > 0, weights, 1)
-        return cls(draw, right[:, :-1], offsets, precision, base, traits)
+        base = _on_host(features, np.asarray(draw.prior.beta))
+        return cls(draw, right[:, :-1], offsets, precision, base, np.asarray(features.traits))
 
     def rows_given(self, X: NDArray, z: NDArray, rng: np.random.Generator) -> Rows:
         """With clusters that are drawn given the vectors X."""
@@ -131,6 +131,16 @@ class Model(NamedTuple):
         unexplained = np.maximum(1 - gain @ v, 1e-9)
         mean = z[j] - (z[j] - self.offsets[j] - rows.mean @ v) / unexplained
         return mean, (precision * unexplained) ** -0.5, gain
+
+
+def _on_host(features: Features, beta: NDArray) -> NDArray:
+    """`features.times`. New rows' sparse features may go on into their padding."""
+    n, d = features.dense.shape
+    found = np.asarray(features.dense) @ beta[:d]
+    if features.sparse is not None:
+        rows, cols, values = (np.asarray(x)[features.sparse.rows < n] for x in features.sparse)
+        np.add.at(found, rows, values[:, None] * beta[d + cols])
+    return found
 
 
 def redrawn(
@@ -174,7 +184,7 @@ def redrawn(
 
 def _rounds(seen: NDArray, k: int, predictors: int) -> int:
     """For the columns that move. Zero if even a few would take too long."""
-    (columns, n), share = seen.shape, 1 - seen.mean(axis=1).min(initial=1)
+    (columns, n), share = seen.shape, 1 - seen[seen.any(axis=1)].mean(axis=1).min(initial=1)
     work = n * (columns * (predictors**2 + 4 * k**2) + 10 * k**3)
     rounds = int(min(_MOST_WORK / work, np.clip(_ROUNDS_PER_SHARE * share, *_ROUNDS)))
     return rounds if rounds >= _LEAST_ROUNDS and n * k**2 <= _MOST_NUMBERS else 0

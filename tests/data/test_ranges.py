@@ -48,7 +48,8 @@ def test_a_column_holds_numbers_however_many_cells_are_censored():
 
 def test_bands_stay_levels_unless_the_column_is_named():
     frame = table(numbers=["1", "2", "3", ">3"] * 6)
-    assert read_table(frame, censored=True).schema.columns[1].kind == "category"
+    with pytest.warns(UserWarning, match=r"'>3' is not filled.*censored=\['lead'\]"):
+        assert read_table(frame, censored=True).schema.columns[1].kind == "category"
     assert written(frame, 0, censored="lead")[3] == "4"
     assert written(frame.astype({"lead": "category"}), 0, censored=["lead"])[3] == "4"
 

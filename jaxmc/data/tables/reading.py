@@ -123,6 +123,12 @@ def _infer(
         column = _column(source, j, cells[j], asked[j], isinstance(kinds, str), crowds)
         if told[j] and options.names_columns(censored):
             column = _as_censored(column, cells[j], asked[j], told[j])
+        elif told[j] and column.kind not in NUMERIC and asked[j] is None and cells[j].has_ranges:
+            warn(
+                f"Column {names[j]!r} has too few numbers to be taken for measurements, so "
+                f"{show(cells[j].distinct[cells[j].is_range])} is not filled. If it holds some, "
+                f"pass censored=[{names[j]!r}]."
+            )
         column = with_room(column, cells[j], told[j], kind_is_guessed=asked[j] is None)
         if column.levels:
             remedy = "list the levels in kinds, or use a categorical dtype"
