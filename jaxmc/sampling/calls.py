@@ -230,15 +230,9 @@ def _choose(
     with ThreadPoolExecutor(core_count()) as pool:  # An ADMM fit uses all the cores itself.
         each = pool.map if main else map
         starts = list(each(for_thread(lambda pair: pair[0](pair[1])), tried))
-    jobs = [
-        _job(
-            with_telling_traits(hidden, start),
-            start,
-            sizes,
-            trial.watched,
-            options._replace(seed=seed),
-            sizes.chains,
-        ).plain()
+    fixed, number = options._replace(seed=seed), sizes.chains
+    jobs = [  # Plain, so that a table keeps the maps that it had in earlier releases.
+        _job(with_telling_traits(hidden, start), start, sizes, trial.watched, fixed, number).plain()
         for (_, hidden), start in zip(tried, starts, strict=True)
     ]
     chains = run_chains(jobs, sizes.pilot, Watch("first run", options.progress, None, options.mesh))
@@ -248,7 +242,7 @@ def _choose(
     ]
     best = pilot.best(trial, links, curved, found)
     # The cells of a run err together, and those that a relation settles do not err at all.
-    # None of them is censored.
+    # Held-out cells are never censored, so they would lack a tail.
     is_fair = not main and source.ranges is None and not (source.schema and source.schema.relations)
     narrowing = pilot.narrowing(trial, setups[best], chains[best], sizes.pilot) if is_fair else 1.0
     return setups[best], starts[best], pilot.report(trial, source, links, found[best], narrowing)

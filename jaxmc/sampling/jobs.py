@@ -35,7 +35,7 @@ class Job(NamedTuple):
     @property
     def kept(self) -> NDArray:
         """The sweeps whose draws are in the stack at the end."""
-        return np.flatnonzero(np.diff(self.schedule.slots, append=-1))
+        return np.flatnonzero(np.diff(self.schedule.slots, append=-1))[: len(self.chain.stack.rows)]
 
     def plain(self) -> "Job":
         """The same program, with no regrouping and with clusters proposed by their prior."""

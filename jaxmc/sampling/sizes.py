@@ -49,11 +49,8 @@ class Sizes(NamedTuple):
         settled, others = np.split(self.warm_up + np.arange(self.draws), [self.settled])
         if not self.leg:
             return _evenly(settled, most)
-        settled, legs = (
-            _evenly(settled, max(most // _SETTLED_DRAWS, 1)),
-            others.reshape(-1, self.leg),
-        )
-        most -= len(settled)
+        settled = _evenly(settled, max(most // _SETTLED_DRAWS, 1))
+        legs, most = others.reshape(-1, self.leg), most - len(settled)
         each = np.clip(-(-most // len(legs)), 1, self.leg // 2)
         return np.append(settled, _evenly(legs[:, -each:].ravel(), most))
 
@@ -90,10 +87,8 @@ def choose_sizes(
     asked, draws = draws, draws or _affordable(_TABLE_BUDGET / work, most)
     warm_up, leg = max(draws // 2, _LEAST_WARM_UP), 0
     is_full = 2 * entries >= n * m  # With fewer values, clusters take too long to form again.
-    if (
-        regroup and is_full and draws >= _TO_REGROUP * (1 + effects)
-    ):  # Two fifths of the warm-up become legs.
-        draws = asked or draws * 6 // 5
+    if regroup and is_full and draws >= _TO_REGROUP * (1 + effects):
+        draws = asked or draws * 6 // 5  # with the sweeps that a shorter warm-up saves
         warm_up = max(draws // 4, _TO_REGROUP // 2)
         leg = int(_LEG * max(draws / _USUAL_DRAWS, 1) ** 0.5)
     pilot = max(int(_TABLE_BUDGET / 2 / work), min(warm_up, _ENOUGH_PILOT))
