@@ -187,7 +187,6 @@ def test_a_checkpoint_resumes_that_was_made_with_every_vector_of_the_pattern(tmp
 
     with monkeypatch.context() as patch:
         patch.setattr(targets, "ROUNDING", 0)
-        patch.setattr(jaxmc.sampling.calls, "predates", lambda *_: True)
         saved = run()
     resumed = run()
     assert not np.array_equal(saved.features.basis, resumed.features.basis)

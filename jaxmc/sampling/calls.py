@@ -199,12 +199,12 @@ def _sample(source: Source, Y: Matrix | None, options: Options, extend: bool) ->
     jobs = [_job(setup, start, sizes, watched, options, i) for i in range(sizes.chains)]
 
     def earlier_identity() -> Json:
-        target = matrix_setup(source, sides, dtype, mesh, seed, earlier=True).target
+        target = matrix_setup(source, sides, dtype, mesh, options.model_seed, earlier=True).target
         return _identity(target, sizes, options)
 
     checkpoint = None
     if options.checkpoint is not None:
-        earlier = earlier_identity if options.earlier and not is_table else None
+        earlier = None if is_table else earlier_identity
         checkpoint = Checkpoint(
             options.checkpoint, _identity(setup.target, sizes, options), earlier
         )
