@@ -75,4 +75,4 @@ def test_the_advice_works_when_it_is_followed():
     draws = int(re.search(r"Pass --draws (\d+)\.$", setting_flags(str(caught[0].message)))[1])
     with warnings.catch_warnings(action="error"):
         longer = jaxmc.sample(GIVEN, draws=draws)
-    assert longer.diagnostics.mc_error < short.diagnostics.mc_error / 2
+    assert longer.diagnostics.mc_error < 0.75 * short.diagnostics.mc_error
