@@ -98,14 +98,18 @@ class Cells:
         return found
 
     @property
+    def is_stray(self) -> np.ndarray:
+        """Which of the distinct values are neither numbers nor ranges."""
+        return np.isnan(self.distinct_numbers) & ~self.is_range
+
+    @property
     def has_ranges(self) -> bool:
         return not self.is_numeric and bool(self.is_range.any())
 
     @cached_property
     def spells_numbers(self) -> bool:
         """Whether text or mixed objects are quantities, but for ranges and a few stray words."""
-        is_number = ~np.isnan(self.distinct_numbers)
-        is_word = ~is_number & ~self.is_range
+        is_number, is_word = ~np.isnan(self.distinct_numbers), self.is_stray
         values, words = self.distinct[is_number], int(is_word.sum())
         if all(isinstance(value, bool) for value in values):
             return False

@@ -69,13 +69,11 @@ def _calibrated(
     values = _values(latent, links)
     is_mended = (links.levels == 0) & ~np.isnan(again[0, links.first])
     is_mended[[] if ranges is None else ranges.cols] = False
+    is_tame = np.abs(links.standard(entries.values, entries.cols)) < 2 * WILD
     for j in map(np.array, np.flatnonzero(is_mended)):
-        own, z = entries.cols == j, latent[:, links.first[j]]
-        own &= np.abs(links.standard(entries.values, j)) < 2 * WILD
-        drawn, seen = (
-            np.sort(again[entries.rows[own], links.first[j]]),
-            np.sort(entries.values[own]),
-        )
+        own, z = is_tame & (entries.cols == j), latent[:, links.first[j]]
+        drawn = np.sort(again[entries.rows[own], links.first[j]])
+        seen = np.sort(entries.values[own])
         if not _clearly_differ(links.values(drawn, j), seen):
             continue
         beyond = links.values(z, j) - links.values(z.clip(drawn[0], drawn[-1]), j)

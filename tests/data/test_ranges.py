@@ -59,6 +59,7 @@ def test_they_are_filled_only_when_asked():
     with pytest.warns(UserWarning, match="'<0.5', '>100'.*pass censored=True"):
         assert written(frame, 5)[:3] == ["<0.5", ">100", "5.00"]
     assert written(frame, 5, censored=False)[:3] == ["<0.5", ">100", "5.00"]
+    assert written(frame, 5, censored=False, missing_values=["<0.5"])[:2] == ["5.00", ">100"]
     for asked in True, "lead", ["lead"], 1, {"lead": True}:
         assert written(frame, 5, censored=asked)[:3] == ["0.49", "100.01", "5.00"]
     assert written(pl.from_pandas(frame), -5, censored=True)[:3] == ["0.00", "100.01", "0.00"]

@@ -86,7 +86,7 @@ def with_room(column: Column, cells: Cells, told: Told, kind_is_guessed: bool) -
     (low, high), (lows, highs) = column.bounds, _as_given(cells, told)
     least, most = np.nanmin(lows, initial=inf), np.nanmax(highs, initial=-inf)
     if least < low:  # "<0.5" among amounts is an amount too, but a range that is given is meant.
-        is_amount = low >= 0 and not (highs <= 0).any() and not (told and told is not True)
+        is_amount = low >= 0 and not (highs <= 0).any() and not isinstance(told, tuple)
         low = 0.0 if is_amount else least
     if kind_is_guessed and cells.series.dtype.kind not in "iu":
         limits = np.append(lows, highs)

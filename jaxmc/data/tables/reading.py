@@ -255,9 +255,7 @@ def _numbers(column: Column, cells: Cells) -> np.ndarray:
             f"Column {column.name!r} holds an infinite value, {numbers[row]}, at position {row}. "
             "Values must be finite: clip it, or make it a gap (NaN, or list it in missing_values)."
         )
-    is_word = [] if cells.is_numeric else np.isnan(cells.distinct_numbers) & ~cells.is_range
-    if np.any(is_word):
-        words = cells.distinct[is_word]
+    if not cells.is_numeric and len(words := cells.distinct[cells.is_stray]):
         warn(
             f"Column {column.name!r} holds numbers, but also {show(words)}. Those cells stay as "
             f"they are, and count as unknown. To fill them, pass missing_values=[{words[0]!r}]."
