@@ -20,6 +20,8 @@ from jaxmc.solvers.point import Point, side_term
 from jaxmc.solvers.safeguard import Fallback
 from jaxmc.solvers.updates import update_duals, update_z
 
+_LONG = 0.1  # of ‖U‖: a move that leaves Z and the duals too far behind to be of use
+
 
 class State(NamedTuple):
     iterate: Iterate
@@ -157,7 +159,8 @@ def _next_state(
     Z = point.factors.U + dot(Z - U, primal) * point.live
     split = ADMMState(M, Z, project_out(M, dot(Phi, dual)) - drift, dot(Psi, dual) + drift)
     reset = plain | ~accepted | ~jnp.isfinite(Z + split.Psi).all()
-    split, at_anchor = choose(reset, (first_order, first_order.Psi), (split, at_anchor))
+    stale = jnp.linalg.norm(U - old.iterate.point.factors.U) > _LONG * jnp.linalg.norm(U)
+    split, at_anchor = choose(reset | stale, (first_order, first_order.Psi), (split, at_anchor))
     failed = (~accepted & (weight == 0)) | (~plain & _stalls(old.iterate.point, point))
     return State(iterate, split, reset, at_anchor, old.fallback.after(failed))
 

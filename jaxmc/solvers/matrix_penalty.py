@@ -12,6 +12,9 @@ from jaxmc.core.linalg import ratio
 from jaxmc.core.problem import Problem
 from jaxmc.solvers.point import Point
 
+_FAR = 0.5  # the stationarity above which caution fades
+_REGULAR = 1e-3  # of the curvature's diagonal: what then keeps R invertible in float32
+
 
 class MatrixPenalty(NamedTuple):
     curvature: KxK  # 2λBBᵀ, that of the side term at fixed B
@@ -23,7 +26,10 @@ class MatrixPenalty(NamedTuple):
 
 
 def matrix_penalty(problem: Problem, point: Point, caution: float) -> MatrixPenalty:
+    """Far from the optimum most of Y is unexplained, and the full margin would hold U in place."""
     assert point.side is not None
-    leftover = caution * ratio(point.side.leftover, point.values)
-    margin = jnp.diag(2 * problem.lam * leftover + 0.1 * problem.gamma)
-    return MatrixPenalty(2 * problem.lam * point.side.B @ point.side.B.T, margin)
+    curvature = 2 * problem.lam * point.side.B @ point.side.B.T
+    near = jnp.square(_FAR / jnp.maximum(point.stationarity, _FAR))
+    leftover = near * caution * ratio(point.side.leftover, point.values)
+    margin = 2 * problem.lam * leftover + (1 - near) * _REGULAR * jnp.diagonal(curvature)
+    return MatrixPenalty(curvature, jnp.diag(margin + 0.1 * problem.gamma))
