@@ -6,7 +6,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jaxmc import _moved, solvers
+from jaxmc import _moved, constraints, solvers
 from jaxmc.answers.evaluation import evaluate
 from jaxmc.answers.model import Model
 from jaxmc.bounds import check_convergence, lower_bound
@@ -31,6 +31,7 @@ __all__ = [
     "check_convergence",
     "check_derivative",
     "complete",
+    "constraints",
     "evaluate",
     "fit",
     "load",

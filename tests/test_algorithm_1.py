@@ -1,5 +1,7 @@
 """`admm_paper` beside a dense Algorithm 1, and which steps of `admm` are ADMM's own."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -57,3 +59,12 @@ def test_history_tells_admm_steps_from_plain_ones():
     assert fit(A, Y, max_iter=4, tol=0).history.admm_step.all()
     for plain in (fit(A, gaps), fit(A), fit(A, Y, method="als")):
         assert plain.history.admm_step.shape == (3000,) and not plain.history.admm_step.any()
+
+
+@pytest.mark.parametrize("size", [0.01, 1, 10])
+def test_from_a_poor_start_admm_keeps_up_with_als_by_its_own_steps(size):
+    rng, steps = np.random.default_rng(0), {"max_iter": 6, "tol": 0, "lam": 10.0}
+    U, V = (rng.normal(0, size, (lines, K)).astype(np.float32) for lines in (N, M))
+    init = replace(fit(A, Y, method="als"), U=U, V=V)
+    admm, als = (fit(A, Y, init=init, method=name, **steps) for name in ("admm", "als"))
+    assert admm.objective < 1.5 * als.objective and admm.history.admm_step.sum() >= 5

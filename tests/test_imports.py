@@ -13,8 +13,8 @@ import jaxmc
 
 ROOT = Path(jaxmc.__file__).parent
 # Each may import only those before it.
-ORDER = ["data", "files", "core", "solvers", "answers", "fitting", "bounds", "sampling", "loading"]
-ORDER += ["_moved", "", "plot", "sklearn", "experiments", "cli", "__main__"]
+ORDER = ["data", "files", "constraints", "core", "solvers", "answers", "fitting", "bounds"]
+ORDER += ["sampling", "loading", "_moved", "", "plot", "sklearn", "experiments", "cli", "__main__"]
 
 PROBE = """
 import json, os, sys

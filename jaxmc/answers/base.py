@@ -114,14 +114,14 @@ class Answers(ABC):
         rows = place_rows(given.row_labels, known)
         dense = self._dense(rows)
         self._check_gaps(given, rows)
-        return self._fill(A, given, dense)
+        return self._fill(A, given, self._reconciled(given, dense, rows))
 
     @own_mesh()
     def transform(self, A_new: Input, Y_new: Matrix | None = None) -> Any:
         """`complete` for rows not seen in the fit. A row may have no entries, or no Y."""
         given = read_entries(A_new, self.description.row_labels)
         dense = self._for_rows(given, Y_new)._dense(np.arange(given.shape[0]))
-        return self._fill(A_new, given, dense)
+        return self._fill(A_new, given, self._reconciled(given, dense, None))
 
     @own_mesh()
     def top_n(
@@ -185,6 +185,10 @@ class Answers(ABC):
 
     def _check_gaps(self, given: Triplets, rows: np.ndarray) -> None:  # noqa: B027
         """A result may warn here of gaps that it cannot fill well."""
+
+    def _reconciled(self, given: Triplets, dense: Either, rows: np.ndarray | None) -> Either:
+        """A result may adjust here the fills of these rows, or of new ones, to the given cells."""
+        return dense
 
     def _scorer(self, by_row: bool) -> Scorer:
         def pairs(queries: np.ndarray, candidates: np.ndarray) -> Either:

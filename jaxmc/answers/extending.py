@@ -1,62 +1,74 @@
 """A model with more rows and columns. Each new line solves the fit's own problem for it."""
 
+from contextlib import nullcontext
 from dataclasses import replace
-from typing import TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxmc.answers.fields import ModelFields
-from jaxmc.answers.folding import fold
-from jaxmc.answers.new_rows import fixed_side, new_lines, read_side, scaled, solve_rows
+from jaxmc.answers.limits import grown
+from jaxmc.answers.new_rows import Result, mirrored, new_lines, read_side, scaled, solve_rows
 from jaxmc.answers.placing import grow, id_column, read_entries
 from jaxmc.answers.products import on_host
+from jaxmc.constraints import PSD
 from jaxmc.core.axes import leaf
+from jaxmc.core.constraining import check_constraints
 from jaxmc.core.observed import Input, check_magnitude
 from jaxmc.core.scaling import Units
 from jaxmc.core.side_term import Side
 from jaxmc.data.frames import has_index, is_frame, split_ids
 from jaxmc.data.labels import Labels
 from jaxmc.data.messages import warn
+from jaxmc.data.side import about_columns
 from jaxmc.data.triplets import Triplets
 from jaxmc.data.types import Matrix
 
 _ROUNDS = 4  # between the new rows and the new columns, if they share entries
 
-Result = TypeVar("Result", bound=ModelFields)
 
-
-def extended(model: Result, A_new: Input, Y_new: Matrix | None) -> Result:
+def extended(model: Result, A_new: Input, Y_new: Matrix | None, W_new: Matrix | None) -> Result:
     about, (n, m) = model.description, model.shape
-    entries, side = _read(model, A_new, Y_new)
+    entries, side, col_side = _read(model, A_new, Y_new, W_new)
     if entries.shape == model.shape:
         warn(
             "The model knows every row and column of A_new, so it is unchanged. To learn from more "
             "entries of these, fit again with init=model."
         )
         return model
-    units = _units(model, entries)
-    grown = replace(model, units=units)
+    symmetric = any(isinstance(x, PSD) for x in model.constraints)
+    entries = _both_ways(entries) if symmetric else entries
+    units, more = _units(model, entries), (entries.shape[0] - n, entries.shape[1] - m)
+    model = replace(model, units=units, constraints=grown(on_host(model.constraints), more))
     values = scaled(units, entries.values, entries.cols)
     rows, cols = entries.rows, entries.cols
     left = _with_room(model.U, model.row_offsets, entries.shape[0])
-    right = _with_room(model.V, model.col_offsets, entries.shape[1])
+    right = left if symmetric else _with_room(model.V, model.col_offsets, entries.shape[1])
     in_new_row, in_new_col, varies = rows >= n, cols >= m, units.scale[cols] != 0
     # The first round has only the old columns to place the new rows by.
     for round_ in range(_ROUNDS if (in_new_row & in_new_col).any() else 1):
         usable = in_new_row & varies & (~in_new_col | (round_ > 0))
         lines = new_lines(len(left) - n, rows - n, cols, values, entries.weights, usable)
         if lines.size:
-            left[n:] = solve_rows(grown, right[:, :-1], right[:, -1], lines, side)
+            left[n:] = solve_rows(model, right[:, :-1], right[:, -1], lines, side)
         lines = new_lines(len(right) - m, cols - m, rows, values, entries.weights, in_new_col)
-        has_offset = about.offsets != "none" and about.solver.general
-        if lines.size:
-            right[m:] = fold(fixed_side(model, left[:, :-1], left[:, -1], has_offset), lines)
+        if lines.size and not symmetric:
+            right[m:] = solve_rows(model, left[:, :-1], left[:, -1], lines, col_side, axis=0)
     arrays = {"U": left[:, :-1], "V": right[:, :-1], "units": units}
     arrays |= {"row_offsets": left[:, -1], "col_offsets": right[:, -1]}
+    arrays |= {"constraints": model.constraints}
     about = replace(about, row_labels=entries.row_labels, col_labels=entries.col_labels)
     return replace(model, **jax.device_put(arrays), state=None, description=about)
+
+
+def _both_ways(entries: Triplets) -> Triplets:
+    """Under PSD an entry counts half for its row and half for its column. The diagonal is idle."""
+    check_constraints(PSD(), (entries.row_labels, entries.col_labels), entries.values.dtype)
+    rows, cols = entries.rows, entries.cols
+    weights = (rows != cols) * (0.5 if entries.weights is None else entries.weights / 2)
+    entries = replace(entries, rows=np.append(rows, cols), cols=np.append(cols, rows))
+    return replace(entries, values=np.tile(entries.values, 2), weights=np.tile(weights, 2))
 
 
 def _with_room(factor: Array, offsets: Array, size: int) -> np.ndarray:
@@ -65,24 +77,38 @@ def _with_room(factor: Array, offsets: Array, size: int) -> np.ndarray:
     return lines
 
 
-def _read(model: ModelFields, A_new: Input, Y_new: Matrix | None) -> tuple[Triplets, Side | None]:
-    """The entries at their places in the larger model, in any order, and Y for its new rows."""
-    about, named = model.description, _side_ids(Y_new, model.description.row_labels)
-    if A_new is None and named is not None:
+def _read(
+    model: ModelFields, A_new: Input, Y_new: Matrix | None, W_new: Matrix | None
+) -> tuple[Triplets, Side | None, Side | None]:
+    """The entries at their places in the larger model, in any order, and Y and W for new lines."""
+    about = model.description
+    if W_new is not None and model.col_side is None:
+        raise ValueError("col_side was given, but the model was fitted without one. Leave it out.")
+    named = _side_ids(Y_new, about.row_labels), _side_ids(W_new, about.col_labels)
+    if A_new is None and named != (None, None):
         none = np.zeros(0, np.int32)
-        given = Triplets(none, none, np.zeros(0), None, named, about.col_labels)
+        labels = named[0] or about.row_labels, named[1] or about.col_labels
+        given = Triplets(none, none, np.zeros(0), None, *labels)
     else:
         given = read_entries(A_new, about.row_labels)
     check_magnitude(given.values, model.V.dtype, "A_new")
-    own = given.row_labels
-    if named is not None and not own.positional:  # rows that only Y has
-        own = grow(own, named, "row")[0]
-    row_labels, rows = grow(about.row_labels, own, "row")
-    col_labels, cols = grow(about.col_labels, given.col_labels, "column")
-    side, new = read_side(model, Y_new, own), rows >= model.shape[0]
+    row_labels, rows, side = _grow(model, given.row_labels, Y_new, named[0], "row")
+    with nullcontext() if W_new is None else about_columns():
+        found = _grow(mirrored(model), given.col_labels, W_new, named[1], "column")
+    col_labels, cols, col_side = found
     entries = replace(given, row_labels=row_labels, col_labels=col_labels)
-    entries = replace(entries, rows=rows[given.rows], cols=cols[given.cols])
-    return entries, jax.tree.map(lambda x: x[new], side)
+    return replace(entries, rows=rows[given.rows], cols=cols[given.cols]), side, col_side
+
+
+def _grow(
+    model: ModelFields, own: Labels, Y: Matrix | None, named: Labels | None, axis: str
+) -> tuple[Labels, np.ndarray, Side | None]:
+    """All the rows, where those of the new data stand in them, and Y for those that are new."""
+    if named is not None and not own.positional:  # rows that only Y has
+        own = grow(own, named, axis)[0]
+    labels, places = grow(model.description.row_labels, own, axis)
+    new = places >= model.shape[0]
+    return labels, places, jax.tree.map(lambda x: x[new], read_side(model, Y, own))
 
 
 def _side_ids(Y: Matrix | None, known: Labels) -> Labels | None:
@@ -109,7 +135,9 @@ def _units(model: ModelFields, entries: Triplets) -> Units:
         centred = about.offsets != "none"
         centre = np.where(seen & centred, mean, centre)
         if own_scale:
-            scale = np.where(varies, spread, 0 if centred else abs(mean))
+            own = np.where(varies, spread, 0 if centred else abs(mean))
+            movable = model.col_side is not None or bool(model.constraints)
+            scale = np.where(movable & (own == 0), scale, own)
     return jax.tree.map(
         lambda a, b: np.append(a, b.astype(a.dtype)), old, Units(leaf(centre), leaf(scale))
     )

@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxmc.answers.base import Answers
 from jaxmc.answers.parts import Description, RowPrior, SideModel
+from jaxmc.constraints import Constraint
 from jaxmc.core.axes import M, MxK, N, NxK
 from jaxmc.core.problem import Factors
 from jaxmc.core.scaling import Units
@@ -32,6 +33,10 @@ class ModelFields(Answers):
     description: Description = field(metadata={"static": True})
     unobserved: Array | None = None
     prior: RowPrior | None = None
+    col_side: SideModel | None = None
+    col_lam: Array | None = None
+    col_prior: RowPrior | None = None
+    constraints: tuple[Constraint, ...] = ()
 
     @property
     def rank(self) -> int:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxmc.answers.limits import Limits
 from jaxmc.answers.products import module_for
 from jaxmc.core.axes import Either, leaf
 from jaxmc.core.linalg import precise, solve_each
@@ -54,7 +55,11 @@ class SideTerm(NamedTuple):
 
 @precise
 def fold(
-    fixed: Fixed, lines: NewLines, side: SideTerm | None = None, centre: Either | None = None
+    fixed: Fixed,
+    lines: NewLines,
+    side: SideTerm | None = None,
+    centre: Either | None = None,
+    limits: Limits | None = None,
 ) -> Either:
     """Each line's factor with its offset last, [lines, k + 1], shrunk towards `centre` or zero."""
     xp = module_for(fixed, lines.values, side)
@@ -91,6 +96,9 @@ def fold(
             descent = (residual[:, None, :] @ X)[:, 0] - x @ shared + start * ridge - pull
             if side is not None:
                 descent += (present * (side.values[members] - x @ loadings)) @ loadings.T
+            if limits is not None:
+                hessian = np.broadcast_to(hessian, (len(x), k + 1, k + 1))
+                return limits.solve(hessian, descent + (hessian @ x[..., None])[..., 0], members)
             x = x + _solve(hessian, descent)
         return x
 

@@ -12,7 +12,7 @@ from jax import Array
 from jaxmc.answers import model_file
 from jaxmc.answers.extending import extended
 from jaxmc.answers.fields import ModelFields
-from jaxmc.answers.new_rows import fold_in
+from jaxmc.answers.new_rows import fold_in, mirrored
 from jaxmc.answers.parts import (
     RankingValidation,
     SideModel,
@@ -21,9 +21,12 @@ from jaxmc.answers.parts import (
 )
 from jaxmc.answers.placing import place_columns, read_entries
 from jaxmc.answers.products import module_for, on_host
+from jaxmc.answers.totals import reconciled
+from jaxmc.constraints import Linear, NonNegative
 from jaxmc.core.archive import Arrays
 from jaxmc.core.axes import Either, leaf
 from jaxmc.core.compiling import is_traced, own_mesh
+from jaxmc.core.constraining import stacked
 from jaxmc.core.linalg import dot, epsilon, precise, ratio
 from jaxmc.core.observed import Input
 from jaxmc.core.problem import Factors
@@ -59,8 +62,11 @@ class Model(ModelFields):
         """The keyword arguments with which `fit` repeats this fit."""
         about = self.description
         named = METHODS.get(about.solver.name) == about.solver
+        in_use: dict[str, Any]
         in_use = {} if self.unobserved is None else {"unobserved": _number(self.unobserved)}
-        in_use |= {} if self.prior is None else {"cold_rows": True}
+        in_use |= {} if self.prior is None and self.col_prior is None else {"cold_rows": True}
+        in_use |= {} if self.col_lam is None else {"col_lam": _number(self.col_lam)}
+        in_use |= {"constraints": self.constraints} if self.constraints else {}
         return {
             "rank": self.rank,
             "lam": _number(self.lam),
@@ -76,16 +82,19 @@ class Model(ModelFields):
         } | in_use
 
     @own_mesh()
-    def extend(self, A_new: Input, Y_new: Matrix | None = None) -> "Model":
+    def extend(
+        self, A_new: Input, Y_new: Matrix | None = None, *, col_side: Matrix | None = None
+    ) -> "Model":
         """A model that also knows the new rows and columns of `A_new`, by label, with no refit.
 
         Known rows and columns stay as they are, so entries between two of them play no part. Rows
-        that only `Y_new` has are added too, and `A_new` may then be None.
+        that only `Y_new` has are added too, and `A_new` may then be None. `col_side` is the same
+        for the columns.
         """
         self._single()
-        if is_traced(self, Y_new):
+        if is_traced(self, Y_new, col_side):
             raise TypeError("extend runs on the host, so not under jit, vmap or grad.")
-        return extended(self, A_new, Y_new)
+        return extended(self, A_new, Y_new, col_side)
 
     @own_mesh()
     def predict_side(self, A_new: Input | None = None) -> Any:
@@ -142,6 +151,23 @@ class Model(ModelFields):
                 unknown = labels.ids[empty[sizes[at[empty]] <= _NO_FACTOR * sizes.max()]]
                 warn_of_empty(axis, unknown, "filled from the offsets alone, or with zero")
 
+    def _reconciled(self, given: Triplets, dense: Either, rows: np.ndarray | None) -> Either:
+        linear = tuple(x for x in on_host(self.constraints) if isinstance(x, Linear))
+        if rows is None:
+            linear = tuple(x for x in linear if x.axis == 1 and len(x.B) == 1)
+        elif len(rows) < self.shape[0]:  # a part of the rows has no column totals
+            linear = tuple(x for x in linear if x.axis == 1)
+        if not linear:
+            return dense
+        (C, B), (D, E) = (stacked(linear, axis, self.shape) for axis in (1, 0))
+        rows = np.zeros(len(dense), int) if rows is None else rows
+        cols = place_columns(given.col_labels, self.description.col_labels)[given.cols]
+        table = np.array(dense, np.float64)
+        give = np.tile(np.asarray(self.units.scale), (len(table), 1))
+        table[given.rows, cols], give[given.rows, cols] = given.values, 0
+        signs = NonNegative() in self.constraints
+        return reconciled(table, give, [C, B[rows]], [D[rows], E], signs).astype(dense.dtype)
+
     def _for_rows(self, given: Triplets, Y: Matrix | None) -> "Model":
         self._single()
         lines = leaf(fold_in(self, given, Y))
@@ -174,6 +200,9 @@ class Model(ModelFields):
         if is_traced(self) or np.ndim(self.objective):
             return f"Model({', '.join(parts)}, traced or batched)"
         parts += [f"lam={self.lam:.3g}"] * (self.side is not None) + [f"gamma={self.gamma:.3g}"]
+        if self.col_lam is not None:
+            parts.append(f"col_lam={self.col_lam:.3g}")
+        parts += [type(x).__name__ for x in self.constraints]
         if self.unobserved is not None:
             parts.append(f"unobserved={self.unobserved:.3g}")
         parts += [f"offsets={about.offsets!r}", f"standardize={about.standardize!r}"]
@@ -228,9 +257,11 @@ def with_rows(model: Model, rows: Either, lines: Either) -> Model:
 
 
 def as_solved(model: Model) -> Model:
-    """The model at its problem's optimum, before any rows were predicted from Y."""
-    prior = model.prior
-    return model if prior is None else with_rows(model, prior.rows, prior.solved)
+    """The model at its problem's optimum, before any lines were predicted by a regression."""
+    if (prior := model.col_prior) is not None:
+        columns = with_rows(mirrored(model), prior.rows, prior.solved)
+        model = replace(model, V=columns.U, col_offsets=columns.row_offsets)
+    return model if model.prior is None else with_rows(model, model.prior.rows, model.prior.solved)
 
 
 def settings_of(model: Model) -> Settings:

@@ -17,14 +17,17 @@ from jaxmc.answers.parts import (
     Trial,
     Validation,
 )
+from jaxmc.constraints import PSD, Constraint, Linear, NonNegative
 from jaxmc.core.archive import Arrays
 from jaxmc.core.axes import Either, PyTree, Tree
+from jaxmc.core.constraining import check_constraints
 from jaxmc.core.scaling import Units
 from jaxmc.data.messages import warn
+from jaxmc.data.side import SideSchema
 from jaxmc.data.types import Json
 from jaxmc.solvers import METHODS, ADMMState, History, Solver
 
-VERSION = 2
+VERSION = 3
 
 _ARRAYS = (
     *("U", "V", "row_offsets", "col_offsets"),
@@ -44,17 +47,27 @@ def pack(model: ModelFields) -> tuple[Json, Arrays]:
     }
     arrays = {name: getattr(model, name) for name in _ARRAYS}
     groups: Arrays = {"units": model.units, "history": model.history, "state": model.state}
-    groups["prior"] = model.prior
-    if model.side is not None:
-        groups |= {"side": model.side, "side_units": model.side.units}
+    groups |= {"prior": model.prior, "col_prior": model.col_prior}
+    for name, side in {"side": model.side, "col_side": model.col_side}.items():
+        groups |= {name: side, f"{name}_units": side and side.units}
     for group, members in groups.items():
         fields = {} if members is None else members._asdict()
         arrays |= {f"{group}.{name}": x for name, x in fields.items() if name != "units"}
-    if model.unobserved is not None:
-        arrays["unobserved"] = model.unobserved
-    # A model that needs nothing newer is written so that the first release reads it too.
-    plain = model.unobserved is None and model.prior is None
-    return header | {"version": 1 if plain else VERSION}, arrays
+    arrays |= {"unobserved": model.unobserved, "col_lam": model.col_lam}
+    kinds = []
+    for i, constraint in enumerate(model.constraints):
+        own = dict(vars(constraint))
+        kinds.append([type(constraint).__name__, own.pop("axis", None)])
+        arrays |= {f"constraints.{i}.{name}": x for name, x in own.items()}
+    # A model is written in the oldest format that holds it, so that earlier releases read it too.
+    if kinds or about.col_schema is not None:
+        header |= {
+            "constraints": kinds,
+            "col_schema": about.col_schema and about.col_schema.to_json(),
+        }
+    else:
+        header["version"] = 1 if model.unobserved is None and model.prior is None else 2
+    return header, {name: x for name, x in arrays.items() if x is not None}
 
 
 def unpack(make: Callable[..., Tree], header: Json, arrays: Arrays) -> Tree:
@@ -63,24 +76,37 @@ def unpack(make: Callable[..., Tree], header: Json, arrays: Arrays) -> Tree:
     def group(name: str, kind: PyTree, **given: Units) -> PyTree:
         return kind(**{f: arrays[f"{name}.{f}"] for f in kind._fields if f not in given}, **given)
 
+    def side(name: str, schema: SideSchema | None) -> SideModel | None:
+        if schema is None:
+            return None
+        return group(name, SideModel, units=group(f"{name}_units", Units))
+
+    def constraint(i: int, kind: str, axis: int) -> Constraint:
+        own = {name: arrays.get(f"constraints.{i}.{name}") for name in ("C", "B", "diagonal")}
+        if kind == "Linear":
+            return Linear(own["C"], own["B"], axis)
+        return PSD(own["diagonal"]) if kind == "PSD" else NonNegative()
+
     about = Description(
         *Axes.from_json(header),
         type(METHODS[header["solver"]["name"]])(**header["solver"]["settings"]),
         **{name: header[name] for name in ("offsets", "standardize", "max_iter", "seed")},
         validation=_validation_from_json(header["validation"]),
-    )
-    side = (
-        None if about.schema is None else group("side", SideModel, units=group("side_units", Units))
+        col_schema=SideSchema.from_json(header["col_schema"]) if header.get("col_schema") else None,
     )
     return make(
         **{name: arrays[name] for name in _ARRAYS},
         units=group("units", Units),
-        side=side,
+        side=side("side", about.schema),
         history=group("history", History),
         state=group("state", ADMMState) if "state.M" in arrays else None,
         description=about,
         unobserved=arrays.get("unobserved"),
         prior=group("prior", RowPrior) if "prior.mean" in arrays else None,
+        col_side=side("col_side", about.col_schema),
+        col_lam=about.col_schema and arrays["col_lam"],
+        col_prior=group("col_prior", RowPrior) if "col_prior.mean" in arrays else None,
+        constraints=tuple(constraint(i, *x) for i, x in enumerate(header.get("constraints", ()))),
     )
 
 
@@ -96,14 +122,24 @@ def _validation_from_json(fields: list[Any] | None) -> Validation | RankingValid
 
 def check_shapes(model: ModelFields) -> None:
     """An array that is too short would give wrong answers rather than an error."""
-    (n, m), k, d = model.shape, model.V.shape[-1], len(model.side_names)
+    (n, m), k, about = model.shape, model.V.shape[-1], model.description
     expected: list[tuple[Either, tuple[int, ...]]]
     expected = [(model.U, (n, k)), (model.V, (m, k)), (model.row_offsets, (n,))]
     expected += [(x, (m,)) for x in (model.col_offsets, *model.units)]
-    if (side := model.side) is not None:
-        expected += [(side.B, (k, d)), *((x, (d,)) for x in (*side.units, *side[2:]))]
-    if (prior := model.prior) is not None:
-        expected += [(prior.mean, (d,)), (prior.slopes, (d, k + 1)), (prior.intercept, (k + 1,))]
+    for schema, side, prior in (
+        (about.schema, model.side, model.prior),
+        (about.col_schema, model.col_side, model.col_prior),
+    ):
+        d = 0 if schema is None else len(schema.names)
+        if side is not None:
+            expected += [(side.B, (k, d)), *((x, (d,)) for x in (*side.units, *side[2:]))]
+        if prior is not None:
+            expected += [
+                (prior.mean, (d,)),
+                (prior.slopes, (d, k + 1)),
+                (prior.intercept, (k + 1,)),
+            ]
+    check_constraints(model.constraints, (about.row_labels, about.col_labels), model.U.dtype)
     if any(x.shape != shape or x.dtype != model.U.dtype for x, shape in expected):
         raise ValueError("the arrays do not match the labels")
 

@@ -1,13 +1,18 @@
 """Factors for new rows: each solves the fit's own row problem, with V and B fixed."""
 
+from dataclasses import replace
+from typing import TypeVar
+
 import numpy as np
 
 from jaxmc.answers.fields import ModelFields
 from jaxmc.answers.folding import Fixed, NewLines, SideTerm, fold
+from jaxmc.answers.limits import limits_of
 from jaxmc.answers.parts import RowPrior
 from jaxmc.answers.placing import place_columns
 from jaxmc.answers.products import module_for, on_host
-from jaxmc.core.axes import Either
+from jaxmc.constraints import PSD
+from jaxmc.core.axes import Either, leaf
 from jaxmc.core.compiling import is_traced
 from jaxmc.core.inputs import match_side
 from jaxmc.core.observed import check_magnitude
@@ -17,6 +22,28 @@ from jaxmc.data.labels import Labels
 from jaxmc.data.messages import warn
 from jaxmc.data.triplets import Triplets
 from jaxmc.data.types import Matrix
+
+# By the axis that a line runs along: its name, the other's, its side information and that's weight
+NAMES = ("column", "row", "col_side", "col_lam"), ("row", "column", "Y", "lam")
+
+Result = TypeVar("Result", bound=ModelFields)
+
+
+def mirrored(model: Result) -> Result:
+    """The model of the scaled Aᵀ, so that what is written for rows serves the columns."""
+    about, n = model.description, model.shape[0]
+    has_offset = about.offsets != "none" and about.solver.general
+    about = replace(about, row_labels=about.col_labels, col_labels=about.row_labels)
+    about = replace(about, schema=about.col_schema, offsets="both" if has_offset else "none")
+    return replace(
+        model,
+        **model.factors.mirrored._asdict(),
+        units=Units(leaf(np.zeros(n, model.U.dtype)), leaf(np.ones(n, model.U.dtype))),
+        side=model.col_side,
+        lam=model.lam if model.col_lam is None else model.col_lam,
+        prior=model.col_prior,
+        description=about,
+    )
 
 
 def scaled(units: Units, values: Either, cols: np.ndarray | slice = slice(None)) -> Either:
@@ -77,22 +104,39 @@ def row_entries(
 
 
 def solve_rows(
-    model: ModelFields, V: Either, col_offsets: Either, lines: NewLines, side: Side | None
+    model: ModelFields,
+    V: Either,
+    col_offsets: Either,
+    lines: NewLines,
+    side: Side | None,
+    axis: int = 1,
 ) -> Either:
-    fixed = fixed_side(model, V, col_offsets, model.description.offsets == "both")
+    """With `axis=0` they are new columns, and V and its offsets are those of the rows."""
+    given, units, model = model.constraints, model.units, model if axis else mirrored(model)
+    fixed, limits = fixed_side(model, V, col_offsets, model.description.offsets == "both"), None
+    if given:
+        if is_traced(fixed, side):
+            raise TypeError(
+                "New rows meet constraints on the host, so not under jit, vmap or grad."
+            )
+        others = np.column_stack([V, np.full(len(V), fixed.has_offset), col_offsets]).astype(float)
+        limits = limits_of(on_host(given), axis, others, units, lines.size)
     if side is None:
-        return fold(fixed, lines)
+        return fold(fixed, lines, limits=limits)
     assert model.side is not None
     B, lam = on_host((model.side.B, model.lam))
+    lam = lam / 2 if any(isinstance(x, PSD) for x in given) else lam  # each entry counts twice
     root = lam**0.5 * model.description.solver.uses_side
     values = scaled(model.side.units, side.values)
     if model.prior is None:
         if not is_traced(root, side) and root == 0 and (has_side(side) & (lines.counts == 0)).any():
+            line, other, Y, weight = NAMES[axis]
             warn(
-                "Some new rows have Y and no entries, but Y plays no part in this model's rows, so "
-                "they get only the column offsets. Fit with cold_rows=True, or with lam above 0."
+                f"Some new {line}s have {Y} and no entries, but {Y} plays no part in this model's "
+                f"{line}s, so they get only the {other} offsets. Fit with "
+                f"{'cold_rows=True, or with ' * (not given)}{weight} above 0."
             )
-        return fold(fixed, lines, SideTerm(root * B, root * values, side.present))
+        return fold(fixed, lines, SideTerm(root * B, root * values, side.present), limits=limits)
     prior, xp = on_host(model.prior), module_for(fixed, side)
     thin = (has_side(side) & (lines.counts <= prior.few))[:, None]
     centre = thin * expected_lines(prior, side)

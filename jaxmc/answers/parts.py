@@ -136,3 +136,4 @@ class Description(Axes):
     max_iter: int
     seed: int
     validation: Validation | RankingValidation | None = None
+    col_schema: SideSchema | None = None

@@ -94,6 +94,11 @@ def _rebuild(model: Model, A: Input, Y: Matrix | None) -> Problem:
     """The problem that the model solved."""
     check_model(model)
     about = model.description
+    if model.constraints or model.col_side is not None:
+        raise ValueError(
+            "The theorem is for the paper's problem, and model has constraints or col_side. Judge "
+            "it by model.converged and model.history.stationarity."
+        )
     if model.state is None:
         name = about.solver.name
         origin = "made by extend" if name.startswith("admm") else f'fitted by "{name}"'

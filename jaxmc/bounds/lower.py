@@ -47,7 +47,8 @@ def lower_bound(
     """Bound Σ_Ω w (X − A)² + λ ‖Y − Xα‖² + γ ‖X‖* from below, over α and X of rank at most k.
 
     This is the problem of `fit` without offsets or standardizing. The bound is computed in float64
-    and lowered to cover rounding. A poor inner fit can loosen it, but not make it wrong.
+    and lowered to cover rounding. A poor inner fit can loosen it, but not make it wrong. It
+    holds for a fit with constraints or `col_side` too, since these only raise the optimum.
 
     Args:
         A: The matrix, in any form that `fit` takes.

@@ -59,6 +59,7 @@ _HEADINGS = {
 @click.option("--model", metavar="MODEL", help="Do not fit: take DATA as new rows of this model.")
 @options.setting_options
 @options.data_options
+@options.col_side_options
 def complete(data: str, **flags: Any) -> None:
     """Fill the gaps in DATA.
 
@@ -69,7 +70,7 @@ def complete(data: str, **flags: Any) -> None:
         jaxmc complete survey.csv -o filled.csv
         jaxmc complete A.csv --side Y.csv --rank 5 -o filled.csv
     """
-    inputs = data, flags["side"], flags["init"], flags["model"]
+    inputs = data, flags["side"], flags["col_side"], flags["init"], flags["model"]
     output = files.output_path(flags, *inputs)
     check_writable(output)
     given = [name for name in SETTINGS if flags[name] is not None]
@@ -91,6 +92,8 @@ def complete(data: str, **flags: Any) -> None:
     if schema is not None:
         flags["text"] = _text_columns(schema)
     source = read_data(data, flags, mixed=schema is not None or not fitting)
+    if flags["col_side"] is None:
+        files.read_column_side(source, flags)  # refuses the flags that need it
     n, m = source.A.shape[0], (model or source.A).shape[1]
     check_dense((n, m), "The completed table")
     as_long = long_columns(source.table) and not (flags["wide"] or holds_matrix(output))

@@ -77,8 +77,12 @@ def read_side(flags: Flags, prefix: str = "side-") -> DataFrame:
     return Y
 
 
-def read_column_side(source: Source, flags: Flags) -> DataFrame:
+def read_column_side(source: Source, flags: Flags) -> DataFrame | None:
     """Side information about the columns, with ids that are spelled as theirs are."""
+    if flags["col_side"] is None:
+        if given := reader_arguments(flags, "col-side-"):
+            raise click.UsageError(f"{as_flag('col_side_' + min(given))} needs a --col-side file.")
+        return None
     side = read_side(flags, "col-side-")
     if not is_frame(side) or not is_frame(source.table):
         return side

@@ -16,7 +16,7 @@ from jaxmc.cli.options import SETTINGS, Flags
 from jaxmc.data.atomic import check_target
 from jaxmc.data.ids import show
 
-_CHOSEN = ("rank", "lam", "gamma", "offsets", "standardize", "shrinkage", "unobserved")
+_CHOSEN = ("rank", "lam", "col_lam", "gamma", "offsets", "standardize", "shrinkage", "unobserved")
 
 
 @click.command(cls=Command)
@@ -24,6 +24,7 @@ _CHOSEN = ("rank", "lam", "gamma", "offsets", "standardize", "shrinkage", "unobs
 @options.output_options
 @options.setting_options
 @options.data_options
+@options.col_side_options
 def fit(data: str, **flags: Any) -> None:
     """Fit a model to DATA and save it, for predict and recommend.
 
@@ -33,7 +34,7 @@ def fit(data: str, **flags: Any) -> None:
     \b
         jaxmc fit ratings.csv --long movieId,userId,rating --side movies.csv -o model.npz
     """
-    output = _model_path(flags, data, flags["side"], flags["init"])
+    output = _model_path(flags, data, flags["side"], flags["col_side"], flags["init"])
     _save(fit_source(read_data(data, flags), flags), output)
 
 
@@ -50,9 +51,7 @@ def fit(data: str, **flags: Any) -> None:
 @options.checkpoint_option
 @options.progress_option
 @options.data_options
-@click.option("--col-side", metavar="FILE", help="Side information about the columns.")
-@click.option("--col-side-categories", metavar="LIST", help="As --side-categories, for --col-side.")
-@options.reader_options("col-side-")
+@options.col_side_options
 def sample(data: str, **flags: Any) -> None:
     """Sample the posterior of DATA and save it: more accurate than a fit, and with intervals.
 
@@ -60,16 +59,13 @@ def sample(data: str, **flags: Any) -> None:
         jaxmc sample ratings.csv --long movieId,userId,rating --side movies.csv -o posterior.npz
         jaxmc predict posterior.npz pairs.csv --interval
     """
-    if flags["col_side"] is None and (given := options.reader_arguments(flags, "col-side-")):
-        raise click.UsageError(f"{as_flag('col_side_' + min(given))} needs a --col-side file.")
     output = _model_path(flags, data, flags["side"], flags["col_side"], flags["init"])
     source = read_data(data, flags, mixed=True)
     settings = options.given(
         flags, "rank", "draws", "chains", "seed", "dtype", "init", "checkpoint"
     )
     settings |= files.column_settings(source, flags)
-    if flags["col_side"] is not None:
-        settings["col_side"] = files.read_column_side(source, flags)
+    settings["col_side"] = files.read_column_side(source, flags)
     _announce("Sampling", source)
     posterior = jaxmc.sample(source.A, source.Y, progress=options.show_progress(flags), **settings)
     found = posterior.diagnostics
@@ -97,6 +93,7 @@ def note_structure(posterior: "jaxmc.Posterior") -> None:
 @click.argument("data")
 @options.output_options
 @options.data_options
+@options.col_side_options
 def extend(model: str, data: str, **flags: Any) -> None:
     """Add the new rows and columns in DATA to a model, with no refit.
 
@@ -105,12 +102,12 @@ def extend(model: str, data: str, **flags: Any) -> None:
     \b
         jaxmc extend model.npz new_ratings.csv -o larger.npz
     """
-    output = _model_path(flags, model, data, flags["side"])
+    output = _model_path(flags, model, data, flags["side"], flags["col_side"])
     old = files.load_model(model)
     if not isinstance(old, jaxmc.Model):
         raise ValueError(f"{model} is a posterior. Run `jaxmc sample --init` on all the data.")
     source = files.read_entries(data, old, flags)
-    new = old.extend(source.A, source.Y)
+    new = old.extend(source.A, source.Y, col_side=files.read_column_side(source, flags))
     rows, cols = (after - before for after, before in zip(new.shape, old.shape, strict=True))
     note(f"Added {rows:,} row{'s' * (rows != 1)} and {cols:,} column{'s' * (cols != 1)}.")
     _save(new, output)
@@ -149,6 +146,11 @@ def fit_source(source: Source, flags: Flags) -> jaxmc.Model:
     settings = options.given(flags, *SETTINGS)
     if source.Y is None and flags["lam"]:
         raise click.UsageError("--lam weighs side information. Give --side, or leave it out.")
+    if flags["col_side"] is None and flags["col_lam"]:
+        raise click.UsageError("--col-lam weighs --col-side. Give that too, or leave it out.")
+    settings["col_side"] = files.read_column_side(source, flags)
+    if settings.pop("non_negative", False):
+        settings["constraints"] = jaxmc.constraints.NonNegative()
     _announce("Fitting", source)
     model = jaxmc.fit(source.A, source.Y, progress=options.show_progress(flags), **settings)
     _report(model)
@@ -165,7 +167,8 @@ def _report(model: jaxmc.Model) -> None:
     settings = [
         f"{as_flag(name)} {model.settings[name]}" for name in used if name in model.settings
     ]
-    note("Settings: " + " ".join(settings) + " --cold-rows" * ("cold_rows" in model.settings))
+    settings += ["--cold-rows"] * ("cold_rows" in model.settings)
+    note("Settings: " + " ".join(settings + ["--non-negative"] * bool(model.constraints)))
     outcome = "Converged" if model.converged else "Stopped"
     note(f"{outcome} after {model.iterations} iterations, with objective {model.objective:.6g}.")
     if (held := model.validation) is not None:

@@ -11,8 +11,8 @@ _GROUPS = {
     _FIRST: "output side long na kinds groups time",
     "The sampler": "bounds censored no_groups row_order no_time draws chains imputations "
     "intervals level",
-    "The fit": "rank lam gamma method offsets standardize shrinkage unobserved cold_rows max_iter "
-    "tol dtype init checkpoint",
+    "The fit": "rank lam col_lam gamma non_negative method offsets standardize shrinkage "
+    "unobserved cold_rows max_iter tol dtype init checkpoint",
     "Reading the main file": "header no_index index columns drop skip sheet encoding delimiter "
     "decimal duplicates",
     "Reading side information": "side_* no_side_*",

@@ -24,6 +24,9 @@ _PHRASES = {
     ", or replace it with NaN": "",
     "or use jaxmc.complete.": "or use `jaxmc complete` with no fitting flag.",
     "leave lam out": "leave --lam out",
+    "leave col_lam out": "leave --col-lam out",
+    "break NonNegative": "break --non-negative",
+    "support constraints": "support --non-negative",
     "groups and time both": "--groups and --time both",
     "groups and time are for": "--groups and --time are for",
     "censored=True": "--censored",
@@ -76,7 +79,9 @@ def setting_flags(message: str) -> str:
         message = re.sub(pattern, replacement, message)
     message = re.sub(rf'\b({_SETTINGS})=(?:"(\w+)"|(?=\d))', r"--\1 \2", message)
     message = re.sub(rf"^({_SETTINGS})(?= (?:is|must)\b)", r"--\1", message)
-    return re.sub(r"\b(max_iter|min_entries|held_out)\b", lambda m: as_flag(m[0]), message)
+    return re.sub(
+        r"\b(max_iter|min_entries|held_out|col_side|col_lam)\b", lambda m: as_flag(m[0]), message
+    )
 
 
 def as_flag(name: str) -> str:

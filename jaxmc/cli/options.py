@@ -23,6 +23,7 @@ Flags = dict[str, Any]
 SETTINGS = (
     *("rank", "lam", "gamma", "method", "offsets", "standardize", "shrinkage"),
     *("max_iter", "tol", "seed", "dtype", "init", "checkpoint", "unobserved", "cold_rows"),
+    *("col_lam", "col_side", "non_negative"),
 )
 LEVEL = click.FloatRange(0, 1, min_open=True, max_open=True)
 _READER = {
@@ -249,10 +250,24 @@ data_options = together(
     click.option("--side-categories", metavar="LIST", help="Side columns that hold codes."),
     reader_options("side-", without=("columns",)),
 )
+col_side_options = together(
+    click.option("--col-side", metavar="FILE", help="Side information about the columns."),
+    click.option(
+        "--col-side-categories", metavar="LIST", help="As --side-categories, for --col-side."
+    ),
+    reader_options("col-side-"),
+)
 setting_options = together(
     click.option("--rank", type=int, help="The rank, k."),
     click.option("--lam", type=float, help="The weight of the side information."),
+    click.option("--col-lam", type=float, help="The weight of --col-side."),
     click.option("--gamma", type=float, help="The weight of the nuclear norm."),
+    click.option(
+        "--non-negative",
+        is_flag=True,
+        default=None,
+        help="Keep both factors, and so every fill, at zero or above.",
+    ),
     click.option("--method", type=click.Choice(list(METHODS)), help="[default: admm]"),
     click.option("--offsets", type=click.Choice(OFFSETS), help="The offsets to fit."),
     click.option("--standardize", type=click.Choice(STANDARDIZE), help="The columns to scale."),

@@ -75,6 +75,8 @@ class Entries:
 
     def product(self, U: Array, V: Array) -> Array:
         """UVᵀ at the entries."""
+        if self.by_col is None:  # one product is quicker than a gather for each column
+            return (U @ V.T).at[self.rows, self.cols].get(mode="fill", fill_value=0)
         return product_at(U, V, self.rows, self.cols)
 
     def with_data(self, order: Array | None, **data: Array) -> "Entries":

@@ -1,5 +1,6 @@
 """From the user's A, Y and settings to a `Problem`."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,10 +12,13 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from numpy.typing import DTypeLike
 
+from jaxmc.constraints import Constraint, Linear
 from jaxmc.core.axes import leaf
 from jaxmc.core.compiling import compiled, is_traced
+from jaxmc.core.constraining import check_constraints
 from jaxmc.core.devices import platform
 from jaxmc.core.entries import Entries
+from jaxmc.core.feasible import Constraints, merge
 from jaxmc.core.observed import (
     Input,
     Observed,
@@ -32,18 +36,21 @@ from jaxmc.data.labels import Labels
 from jaxmc.data.matching import check_row_count
 from jaxmc.data.matrix import shared_index
 from jaxmc.data.repeats import check_duplicates
-from jaxmc.data.side import SideSchema, encode_side
+from jaxmc.data.side import SideSchema, about_columns, encode_side
 from jaxmc.data.triplets import Triplets
 from jaxmc.data.types import Matrix
 
 
 class Data(NamedTuple):
-    """A and Y, checked, in one precision, with their rows matched."""
+    """A and what is known beside it: checked, in one precision, and matched by label."""
 
     observed: Observed
     side: Side | None
     schema: SideSchema | None
     source: Triplets | None = None  # A as it was read, so that it need not come back from a device
+    col_side: Side | None = None
+    col_schema: SideSchema | None = None
+    constraints: tuple[Constraint, ...] = ()
 
     def triplets(self) -> Triplets:
         return self.observed.triplets() if self.source is None else self.source
@@ -59,6 +66,8 @@ def gather(
     dtype: DTypeLike | None = None,
     mesh: Mesh | None = None,
     duplicates: str = "error",
+    col_side: Matrix | None = None,
+    constraints: object = None,
 ) -> Data:
     check_duplicates(duplicates)
     dtype = float_type(dtype)
@@ -70,29 +79,40 @@ def gather(
     else:
         index, allow_empty = shared_index(A, Y), mesh is not None
         source = checked_triplets(A, index=index, allow_empty=allow_empty, duplicates=duplicates)
-    side, schema, labels = None, None, source.row_labels
+    side, schema, rows = None, None, source.row_labels
     if Y is not None:
-        side, labels, schema = match_side(Y, labels, dtype)
-    if len(labels) > len(source.row_labels):  # rows that only Y has
-        source = replace(
-            source.triplets() if isinstance(source, Observed) else source, row_labels=labels
-        )
+        side, rows, schema = match_side(Y, rows, dtype)
+    across, col_schema, cols = None, None, source.col_labels
+    if col_side is not None:
+        with about_columns():
+            across, cols, col_schema = match_side(col_side, cols, dtype)
+    if (len(rows), len(cols)) != source.shape:  # lines that only the side information has
+        source = source.triplets() if isinstance(source, Observed) else source
+        source = replace(source, row_labels=rows, col_labels=cols)
+    checked = check_constraints(constraints, (rows, cols), dtype)
+    observed, kept = _place(source, dtype, mesh)
+    side, across = split_rows((side, across), mesh)
+    return Data(observed, side, schema, kept, across, col_schema, checked)
+
+
+def _place(
+    source: Observed | Triplets, dtype: np.dtype, mesh: Mesh | None
+) -> tuple[Observed, Triplets | None]:
+    """The entries on their devices, and the host's copy where one is worth keeping."""
     if isinstance(source, Observed):
         if source.entries.values.dtype != dtype:
             source = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, source)
-        return Data(source, side, schema)
+        return source, None
     if mesh is None:
         # Nobody can call `replace` on these entries, which is all that their order is kept for.
         observed = replace(from_checked(source, dtype), column_order=None)
         # A CPU's arrays are the host's own, so there a second copy would only take memory.
-        return Data(
-            observed, side, schema, None if platform() == "cpu" else _as_type(source, dtype)
-        )
+        return observed, None if platform() == "cpu" else _as_type(source, dtype)
     check_magnitude(source.values, dtype, "A")
     with jax.ensure_compile_time_eval():
         entries, count, weighted = split_entries(source, mesh, dtype, platform(mesh) != "cpu")
-    observed = Observed(entries, None, count, weighted, labels, source.col_labels, source.backend)
-    return Data(observed, split_rows(side, mesh), schema)
+    labels = source.row_labels, source.col_labels
+    return Observed(entries, None, count, weighted, *labels, source.backend), None
 
 
 def _as_type(entries: Triplets, dtype: np.dtype) -> Triplets:
@@ -131,30 +151,60 @@ def check_rank(rank: int, shape: tuple[int, int]) -> None:
         )
 
 
-def make_problem(data: Data, settings: Settings) -> tuple[Problem, Units | None]:
-    """The problem that complete settings define, and the units of Y."""
-    entries, dtype = data.observed.entries, data.dtype
+class SideUnits(NamedTuple):
+    rows: Units | None  # of Y
+    cols: Units | None  # of the columns' side information
+
+
+def make_problem(data: Data, settings: Settings) -> tuple[Problem, SideUnits]:
+    """The problem that complete settings define, and the units of its side information."""
+    observed, entries, dtype = data.observed, data.observed.entries, data.dtype
     check_rank(settings.rank, entries.shape)
     unobserved = None if settings.unobserved is None else scalar(settings.unobserved, dtype)
     # If the gaps are zeros then A keeps its origin, and offsets are shrunk towards that.
     centred = "none" if unobserved is not None else settings.offsets
-    units, side, side_units = _standardize(
-        entries, data.side, centred, settings.offsets, settings.standardize
+    given = data.constraints
+    totals = [x.B for x in given if isinstance(x, Linear)]
+    all_known = bool(totals) and not any(is_traced(x) or np.isnan(x).any() for x in totals)
+    units, sides, side_units, constraints = _standardize(
+        entries,
+        (data.side, data.col_side),
+        given,
+        centred,
+        settings.offsets,
+        settings.standardize,
+        all_known,
     )
     offsets = None
     if settings.offsets != "none":
         rows = scalar(settings.offsets == "both", dtype)
         offsets = Offsets(scalar(settings.shrinkage, dtype), rows, scalar(1, dtype))
     lam, gamma = scalar(settings.lam, dtype), scalar(settings.gamma, dtype)
+    col_lam = None if data.col_side is None else scalar(settings.col_lam, dtype)
     # Under tracing, a bad setting shows as NaN and no convergence.
-    if is_traced(lam, gamma, offsets, unobserved):
+    if is_traced(lam, gamma, offsets, unobserved, col_lam):
         valid = (lam >= 0) & (gamma > 0) & (offsets is None or offsets.shrinkage > 0)
-        valid &= unobserved is None or unobserved >= 0
+        valid &= (unobserved is None or unobserved >= 0) & (col_lam is None or col_lam >= 0)
         gamma = jnp.where(valid, gamma, np.float32(np.nan))
     active = jax.device_put(np.ones(settings.rank, dtype))
     # Small problems all take the general path, and so share compiled code.
     rescaled = not entries.large or centred != "none" or settings.standardize == "both"
-    problem = Problem(entries, units, side, lam, gamma, offsets, active, rescaled, unobserved)
+    full = bool(given) and not observed.weighted and observed.count == math.prod(entries.shape)
+    problem = Problem(
+        entries,
+        units,
+        sides[0],
+        lam,
+        gamma,
+        offsets,
+        active,
+        rescaled,
+        unobserved,
+        sides[1],
+        col_lam,
+        constraints,
+        full,
+    )
     return problem, side_units
 
 
@@ -165,19 +215,28 @@ def scalar(value: ArrayLike, dtype: DTypeLike) -> Array:
     return jax.device_put(np.asarray(value, dtype))
 
 
-def make_probe(data: Data, rank: int, seed: int) -> Array:
+def make_probe(data: Data, rank: int, seed: int, by_row: bool = True) -> Array:
     """The start's random draws. They follow the labels, so the order of the rows plays no part."""
-    shape = data.observed.shape
-    draws = np.random.default_rng(seed).standard_normal((shape[0], min(rank + 5, *shape)))
-    return jax.device_put(draws[data.observed.row_labels.ranks()].astype(data.dtype))
+    observed = data.observed
+    labels = observed.row_labels if by_row else observed.col_labels
+    size = len(labels), min(rank + 5, *observed.shape)
+    draws = np.random.default_rng(seed).standard_normal(size)
+    return jax.device_put(draws[labels.ranks()].astype(data.dtype))
 
 
-@compiled(static=("centred", "offsets", "standardize"))
+@compiled(static=("centred", "offsets", "standardize", "all_known"))
 def _standardize(
-    entries: Entries, side: Side | None, centred: str, offsets: str, standardize: str
-) -> tuple[Units, Side | None, Units | None]:
-    units = replicated(matrix_units(entries, centred, standardize), entries.mesh)
-    if side is None:
-        return units, None, None
-    side, side_units = scale_side(side, offsets, standardize)
-    return units, split_rows(side, entries.mesh), replicated(side_units, entries.mesh)
+    entries: Entries,
+    sides: tuple[Side | None, Side | None],
+    given: tuple[Constraint, ...],
+    centred: str,
+    offsets: str,
+    standardize: str,
+    all_known: bool,
+) -> tuple[Units, list[Side | None], SideUnits, Constraints]:
+    movable = sides[1] is not None or bool(given)
+    units = matrix_units(entries, centred, standardize, movable)
+    found = [(None, None) if x is None else scale_side(x, offsets, standardize) for x in sides]
+    whole = units, SideUnits(*(x[1] for x in found)), merge(given, entries.shape, units, all_known)
+    units, side_units, constraints = replicated(whole, entries.mesh)
+    return units, split_rows([x[0] for x in found], entries.mesh), side_units, constraints

@@ -131,11 +131,11 @@ def _tall_on_tpu(X: Array) -> bool:
     return platform() == "tpu" and len(X) >= max(_TALL, X.shape[1] + 1)
 
 
-def _one_at_a_time(function: F) -> F:
+def one_at_a_time(function: F) -> F:
     return cast(F, sequential_vmap(precise(function)))
 
 
-@_one_at_a_time
+@one_at_a_time
 def qr(X: Array) -> tuple[Array, Array]:
     """The thin QR."""
     if _tall_on_tpu(X):
@@ -163,7 +163,7 @@ def _reflected_qr(X: Array) -> tuple[Array, Array]:
     return basis.T, jnp.triu(columns[:, :k].T)
 
 
-@_one_at_a_time
+@one_at_a_time
 def qr_in_loop(X: Array) -> tuple[Array, Array]:
     """The thin QR from two Cholesky factorisations of XᵀX, if X is large and that is accurate.
 
@@ -184,7 +184,7 @@ def qr_in_loop(X: Array) -> tuple[Array, Array]:
     return lax.cond(jnp.linalg.norm(gram - identity) < 1e-2, lambda: (Q, R), lambda: qr(X))
 
 
-@_one_at_a_time
+@one_at_a_time
 def svd(X: Array) -> tuple[Array, Array, Array]:
     """The thin SVD X = left · diag(values) · rightᵀ."""
     if _tall_on_tpu(X):
@@ -195,16 +195,21 @@ def svd(X: Array) -> tuple[Array, Array, Array]:
     return left, values, right.T
 
 
-@_one_at_a_time
+@one_at_a_time
 def eigh(X: Array) -> tuple[Array, Array]:
     """Eigenvalues and eigenvectors of a symmetric matrix, largest first."""
     values, vectors = jnp.linalg.eigh(X)
     return values[::-1], vectors[:, ::-1]
 
 
-@_one_at_a_time
+@one_at_a_time
 def solve_upper(R: Array, X: Array) -> Array:
     return lax.linalg.triangular_solve(R, X, left_side=True)
+
+
+@one_at_a_time
+def solve_square(matrix: Array, rhs: Array) -> Array:
+    return jnp.linalg.solve(matrix, rhs)
 
 
 class Solved(NamedTuple):

@@ -3,6 +3,7 @@
 Σ_Ω w (UVᵀ + offsets − A)²  +  λ ‖Y − UB‖²  +  γ ‖UVᵀ‖*  +  shrinkage · ‖offsets‖²
 
 With a weight w₀ for the unobserved cells, the first sum also has w₀ (UVᵀ + offsets)² for each gap.
+Side information W on the columns adds the mirror of the second term.
 """
 
 from dataclasses import dataclass, field, replace
@@ -15,7 +16,8 @@ from jax import Array
 from jaxmc.core.axes import M, MxK, N, NxK, Scalar
 from jaxmc.core.compiling import compiled
 from jaxmc.core.entries import Entries, Lines
-from jaxmc.core.kernels import Blocks, make_blocks, moments
+from jaxmc.core.feasible import Constraints
+from jaxmc.core.kernels import Blocks, DenseBlocks, make_blocks, moments
 from jaxmc.core.linalg import dot, nuclear_norm, ratio, squared_norm, whitening
 from jaxmc.core.scaling import Units
 from jaxmc.core.side_term import Side, regress
@@ -38,6 +40,10 @@ class Factors(NamedTuple):
             jnp.column_stack([self.U, rows, jnp.ones_like(rows)]),
             jnp.column_stack([self.V, jnp.ones_like(cols), cols]),
         )
+
+    @property
+    def mirrored(self) -> "Factors":
+        return Factors(self.V, self.U, self.col_offsets, self.row_offsets)
 
 
 class Offsets(NamedTuple):
@@ -62,10 +68,38 @@ class Problem:
     rescaled: bool = field(default=True, metadata={"static": True})
     # w₀: each gap, and each entry of weight zero, counts as a zero of this weight.
     unobserved: Array | None = None
+    col_side: Side | None = None
+    col_lam: Array | None = None
+    constraints: Constraints = field(default_factory=Constraints)
+    # True promises that every cell is an entry of weight one, so that lines share a Gram matrix.
+    full: bool = field(default=False, metadata={"static": True})
 
     @property
     def rank(self) -> int:
         return len(self.active)
+
+    @property
+    def mirrored(self) -> "Problem":
+        """The problem for Aᵀ, for code that reads the entries only through a mirrored `Layout`."""
+        offsets = self.offsets
+        return replace(
+            self,
+            entries=replace(self.entries, shape=self.entries.shape[::-1]),
+            side=self.col_side,
+            lam=0 * self.lam if self.col_lam is None else self.col_lam,
+            col_side=self.side,
+            col_lam=self.lam,
+            offsets=offsets and offsets._replace(rows=offsets.cols, cols=offsets.rows),
+            constraints=self.constraints.mirrored,
+        )
+
+    def regressors(self, factors: Factors, by_row: bool) -> Array:
+        """What the rows (or columns) are regressed on: the other factor, and one for the offset."""
+        other = factors.V if by_row else factors.U
+        if self.offsets is None:
+            return other
+        has_offset = self.offsets.rows if by_row else self.offsets.cols
+        return jnp.column_stack([other, jnp.full(len(other), has_offset)])
 
     @property
     def targets(self) -> Array:
@@ -97,8 +131,9 @@ class Problem:
     def objective(self, factors: Factors) -> Array:
         """Its gradient is exact wherever U has full rank, at tied singular values too."""
         value = self.misfit(factors) + self.offset_penalty(factors)
-        if self.side is not None:
-            value += self.lam * self.side_fit(factors.U)[1].sum()
+        for problem, factor in (self, factors.U), (self.mirrored, factors.V):
+            if problem.side is not None:
+                value += problem.lam * problem.side_fit(factor)[1].sum()
         return value + self.gamma * nuclear_norm(factors.U, factors.V)
 
 
@@ -123,7 +158,18 @@ class Layout(NamedTuple):
     typical: Array  # Σ w² / Σ w
     energy: Array  # Σ w a²
     side_energy: Array  # ‖Y‖²
+    col_side_energy: Array
     gaps: Gaps | None = None
+
+    @property
+    def mirrored(self) -> "Layout":
+        return self._replace(
+            rows=self.cols,
+            cols=self.rows,
+            side_energy=self.col_side_energy,
+            col_side_energy=self.side_energy,
+            gaps=self.gaps and self.gaps._replace(rows=self.gaps.cols, cols=self.gaps.rows),
+        )
 
     def weighted(self, by_row: bool) -> Blocks:
         """The blocks whose weights make up the lines' own Gram matrices."""
@@ -144,7 +190,7 @@ class Layout(NamedTuple):
 
 @compiled()
 def lay_out(problem: Problem) -> Layout:
-    entries, side = problem.entries, problem.side
+    entries, sides = problem.entries, (problem.side, problem.col_side)
     rows, cols = make_blocks(entries, problem.units if problem.rescaled else None)
     if entries.by_row.weights is None and entries.mesh is None:  # then no long array is needed
         count = weight = jnp.searchsorted(entries.rows, entries.shape[0]).astype(rows.values.dtype)
@@ -154,6 +200,9 @@ def lay_out(problem: Problem) -> Layout:
         count, weight = jnp.sum(weights > 0).astype(weights.dtype), weights.sum()
         typical = ratio(squared_norm(weights), weight)
         energy = jnp.sum(rows.values**2 * (1 if rows.weights is None else rows.weights))
+    if problem.full and isinstance(rows, DenseBlocks) and isinstance(cols, DenseBlocks):
+        rows, cols = replace(rows, weights=None), replace(cols, weights=None)
+    side_energy, col_side_energy = (0 * count if x is None else jnp.sum(x.values**2) for x in sides)
     return Layout(
         rows,
         cols,
@@ -161,7 +210,8 @@ def lay_out(problem: Problem) -> Layout:
         weight,
         typical,
         energy,
-        side_energy=0 * count if side is None else jnp.sum(side.values**2),
+        side_energy,
+        col_side_energy,
         gaps=None if problem.unobserved is None else _gaps(problem.entries, problem.unobserved),
     )
 

@@ -9,7 +9,7 @@ makes the damping that guards a singular system free of bias.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -17,15 +17,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc.core.axes import PyTree
-from jaxmc.core.kernels import Blocks
+from jaxmc.core.kernels import Blocks, DenseBlocks, descent
 from jaxmc.core.kernels.terms import Sums, Terms, in_vectors, with_zero_row
-from jaxmc.core.linalg import dot, eigh, epsilon, outer_products, ratio, solve_line, unpack
+from jaxmc.core.linalg import (
+    divide_right,
+    dot,
+    eigh,
+    epsilon,
+    outer_products,
+    ratio,
+    solve_line,
+    unpack,
+)
 
 # Above this rank a Gram matrix per line costs more than a few matrix-free steps, unless the whole
 # job takes under _SMALL_WORK multiplications.
 _DIRECT_RANK = 21
 _SMALL_WORK = 2e8
 _CG_STEPS = 2
+_SWEEPS = 5
 _INVERSE_DAMPING = 100  # in units of epsilon; these inverses only precondition, so it is ample
 
 
@@ -35,6 +45,12 @@ class Penalty(NamedTuple):
     shared: Array  # k k
     loadings: Array | None = None  # k d
     present: Array | None = None  # lines d
+
+    def times(self, X: Array) -> Array:
+        image = X @ self.shared
+        if self.loadings is None or self.present is None:
+            return image
+        return image + (self.present * (X @ self.loadings)) @ self.loadings.T
 
 
 class Move(NamedTuple):
@@ -53,31 +69,77 @@ def solve_lines(
     linear: Array,
     *,
     exact: bool = False,
+    non_negative: bool = False,
 ) -> Move:
-    """Move every line. At a high rank that is a few conjugate-gradient steps, unless `exact`."""
+    """Move every line. At a high rank that is a few conjugate-gradient steps, unless `exact`.
+
+    With `non_negative`, no point leaves the positive orthant.
+    """
+    if isinstance(blocks, DenseBlocks) and blocks.weights is None and penalty.present is None:
+        neg_gradient, misfit = descent(blocks, points, other, shift)
+        hessian = _hessians(dot(other.T, other)[..., None], penalty, gram_rounding(blocks))[..., 0]
+        neg_gradient += linear
+        if not non_negative:
+            step = divide_right(neg_gradient, hessian)
+            return Move(step, neg_gradient, jnp.vdot(step, neg_gradient) / 2, misfit)
+        step, gain = non_negative_steps(hessian, neg_gradient, points)
+        return Move(step, neg_gradient, gain.sum(), misfit)
     k = other.shape[1]
     work = blocks.values.size * k**2 / 2 + (blocks.size + len(other)) * k**3
     method = _direct if exact or k <= _DIRECT_RANK or work < _SMALL_WORK else _iterative
+    method = partial(_direct, non_negative=True) if non_negative else method
     block, shared = method(other, shift, penalty, blocks)
     found = blocks.map(block, 2 * k + 2, shared, points, linear, penalty.present)
     return Move(found[:, :k], found[:, k : 2 * k], found[:, -2].sum(), found[:, -1].sum())
 
 
-def inverse_hessians(blocks: Blocks, other: Array, penalty: Penalty) -> Array:
-    """The inverse of each line's Hessian: [k, k, lines], since a TPU would pad a last axis of k."""
+def line_hessians(
+    blocks: Blocks, other: Array, penalty: Penalty, finish: Callable[[Array], Array] = jnp.asarray
+) -> Array:
+    """Each line's Hessian, or `finish` of it: [k, k, lines], since a TPU would pad a last axis."""
     k = other.shape[1]
     table = with_zero_row(outer_products(other))
 
     def block(sums: Sums, shared: PyTree, present: Array | None) -> Array:
         table, penalty = shared
         gram = unpack(sums(Terms(table, plain=table.shape[1]))[0], k)
-        hessian = _hessians(gram, penalty._replace(present=present), _INVERSE_DAMPING)
-        identity = jnp.eye(k, dtype=gram.dtype)
-        return jax.vmap(solve_line, (2, None))(hessian, identity).solution.reshape(-1, k * k)
+        hessians = _hessians(gram, penalty._replace(present=present), _INVERSE_DAMPING)
+        return finish(hessians).reshape(k * k, -1).T
 
     shared = table, penalty._replace(present=None)
-    inverses = blocks.map(block, k * k, shared, penalty.present).T.reshape(k, k, -1)
+    return blocks.map(block, k * k, shared, penalty.present).T.reshape(k, k, -1)
+
+
+def inverse_hessians(blocks: Blocks, other: Array, penalty: Penalty) -> Array:
+    def invert(hessians: Array) -> Array:
+        identity = jnp.eye(len(hessians), dtype=hessians.dtype)
+        return jax.vmap(solve_line, (2, None))(hessians, identity).solution.transpose(1, 2, 0)
+
+    inverses = line_hessians(blocks, other, penalty, invert)
     return (inverses + inverses.swapaxes(0, 1)) / 2
+
+
+def non_negative_steps(hessians: Array, neg_gradient: Array, points: Array) -> tuple[Array, Array]:
+    """Each line's δ ≥ −point that minimises ½ δ · hessian · δ − neg_gradient · δ, and its gain.
+
+    `hessians` is [k, k, lines], or one k × k matrix for all. These are a few sweeps of coordinate
+    descent, so δ is exact only once it is zero.
+    """
+    k, neg_gradient, least = len(hessians), neg_gradient.T, -points.T
+
+    def times(row: Array, steps: Array) -> Array:  # unrolled, the sum is one pass over the lines
+        if hessians.ndim == 2:
+            return row @ steps
+        return reduce(jnp.add, (row[j] * steps[j] for j in range(k)))
+
+    def visit(i: Array, steps: Array) -> Array:
+        at = partial(lax.dynamic_index_in_dim, index=i % k, keepdims=False)
+        row = at(hessians)
+        new = at(steps) + (at(neg_gradient) - times(row, steps)) / at(row)
+        return lax.dynamic_update_index_in_dim(steps, jnp.maximum(new, at(least)), i % k, 0)
+
+    steps = lax.fori_loop(0, _SWEEPS * k, visit, jnp.zeros_like(least))
+    return steps.T, jnp.sum(steps * (neg_gradient - times(hessians, steps) / 2), axis=0)
 
 
 class Regressors(NamedTuple):
@@ -133,7 +195,9 @@ def _pack(step: Array, neg_gradient: Array, gain: Array, misfit: Array) -> Array
     return jnp.concatenate([step, neg_gradient, gain[:, None], misfit[:, None]], axis=1)
 
 
-def _direct(other: Array, shift: Array | None, penalty: Penalty, blocks: Blocks) -> Method:
+def _direct(
+    other: Array, shift: Array | None, penalty: Penalty, blocks: Blocks, non_negative: bool = False
+) -> Method:
     """Each line's system, formed and solved."""
 
     def block(sums: Sums, shared: PyTree, x: Array, linear: Array, present: Array | None) -> Array:
@@ -141,6 +205,9 @@ def _direct(other: Array, shift: Array | None, penalty: Penalty, blocks: Blocks)
         gram, moment, misfit = normal_equations(sums, terms, x, blocks.large)
         neg_gradient = 2 * moment + linear
         hessian = _hessians(gram, penalty._replace(present=present), gram_rounding(blocks))
+        if non_negative:
+            step, gain = non_negative_steps(hessian, neg_gradient, x)
+            return _pack(step, neg_gradient, gain, misfit)
         step = jax.vmap(solve_line, (2, 0))(hessian, neg_gradient[..., None]).solution[..., 0]
         return _pack(step, neg_gradient, jnp.einsum("lk,lk->l", step, neg_gradient) / 2, misfit)
 
@@ -157,7 +224,7 @@ def _iterative(other: Array, shift: Array | None, penalty: Penalty, blocks: Bloc
     full = penalty.shared
     if penalty.loadings is not None and penalty.present is not None:
         full += penalty.loadings @ penalty.loadings.T
-    basis, curvature = _joint_diagonal(2 * dot(other.T, other) / len(other), full)
+    basis, curvature = joint_diagonal(2 * dot(other.T, other) / len(other), full)
     per_other = in_vectors(other), shift, jnp.ones_like(other[:, 0])
     shared = (
         *jax.tree.map(with_zero_row, per_other),
@@ -173,9 +240,7 @@ def _iterative(other: Array, shift: Array | None, penalty: Penalty, blocks: Bloc
 
         def along(p: Array, table: Array) -> tuple[Array, Array, Array]:
             """The penalty times p, and the sums at p with all values zero."""
-            image = p @ penalty.shared
-            if penalty.loadings is not None and present is not None:
-                image += (present * (p @ penalty.loadings)) @ penalty.loadings.T
+            image = penalty._replace(present=present).times(p)
             return image, *sums(Terms(table, point=in_vectors(p), other=other, values=False))
 
         def aimed(
@@ -207,7 +272,7 @@ def _iterative(other: Array, shift: Array | None, penalty: Penalty, blocks: Bloc
     return block, shared
 
 
-def _joint_diagonal(first: Array, second: Array) -> tuple[Array, Array]:
+def joint_diagonal(first: Array, second: Array) -> tuple[Array, Array]:
     """T and c with Tᵀ · first · T = diag(c) and Tᵀ · second · T = diag(1 − c)."""
     scale = lax.rsqrt(jnp.diagonal(first + second))
     values, vectors = eigh((first + second) * scale * scale[:, None])

@@ -34,8 +34,11 @@ def _column_means(entries: Entries, values: Array) -> Array:
     return jnp.where(totals > 0, ratio(sums, totals), ratio(sums.sum(), totals.sum()))
 
 
-def matrix_units(entries: Entries, offsets: str, standardize: str) -> Units:
-    """Offsets are shrunk towards the centres chosen here."""
+def matrix_units(entries: Entries, offsets: str, standardize: str, movable: bool = False) -> Units:
+    """Offsets are shrunk towards the centres chosen here.
+
+    With `movable`, more than its entries can say where a column lies, so none has a scale of zero.
+    """
     m, values, weights = entries.shape[1], entries.values, entries.weights
     zeros, ones = jnp.zeros(m, values.dtype), jnp.ones(m, values.dtype)
     if standardize != "both" and offsets == "none":
@@ -49,7 +52,14 @@ def matrix_units(entries: Entries, offsets: str, standardize: str) -> Units:
     if standardize != "both":
         return Units(mean, ones)
     variance = ratio(entries.column_sums(weights * (values - entries.at_cols(mean)) ** 2), totals)
-    return _standard_units(mean, variance, centred=offsets != "none")
+    units = _standard_units(mean, variance, centred=offsets != "none")
+    if not movable:
+        return units
+    varies = units.scale > 0
+    usual = jnp.exp(
+        ratio(jnp.log(jnp.where(varies, units.scale, 1)).sum(), varies.sum(dtype=mean.dtype))
+    )
+    return units._replace(scale=jnp.where(varies, units.scale, usual))
 
 
 def scale_side(side: Side, offsets: str, standardize: str) -> tuple[Side, Units]:

@@ -25,11 +25,13 @@ class Settings:
     standardize: Any = None
     shrinkage: Any = None
     unobserved: Any = None  # the weight of a gap. "auto" is still to be chosen; None ignores gaps
+    col_lam: Any = None
 
     def __post_init__(self) -> None:
         if self.rank is not None:
             object.__setattr__(self, "rank", check_count("rank", self.rank))
         check_number("lam", self.lam, zero=True)
+        check_number("col_lam", self.col_lam, zero=True)
         check_number("gamma", self.gamma)
         check_number("shrinkage", self.shrinkage)
         check_choice("offsets", self.offsets, OFFSETS)
@@ -56,6 +58,7 @@ class Settings:
             self.standardize or "none",
             DEFAULT_SHRINKAGE if self.shrinkage is None else self.shrinkage,
             self.unobserved,
+            0.0 if self.col_lam is None else self.col_lam,
         )
 
 

@@ -1,5 +1,8 @@
 """Side information in any form, as a float matrix with one row for each row of A."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -63,6 +66,19 @@ def encode_side(
         side = _encode_array(Y, row_labels, schema)
     _refuse_infinities(side)
     return side
+
+
+@contextmanager
+def about_columns() -> Iterator[None]:
+    """Errors about Y and the rows of A become errors about `col_side` and its columns."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        advice = r" Side information describes the rows of A.*?A\.T\."
+        message = re.sub(advice, " It has a row for each column of A.", str(error))
+        message = re.sub(r"but A has (\d+)\.", r"but A has \1 columns.", message)
+        message = re.sub(r"\bY\b", "col_side", message).replace("each row of A", "each column of A")
+        raise type(error)(message.replace("row id in common", "column id in common")) from None
 
 
 def _encode_array(Y: Matrix, row_labels: Labels, schema: SideSchema | None) -> EncodedSide:

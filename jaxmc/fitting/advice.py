@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxmc.answers.model import Model
+from jaxmc.answers.new_rows import NAMES
 from jaxmc.answers.parts import RankingValidation, Validation
 from jaxmc.core.compiling import is_traced
 from jaxmc.core.inputs import Data
@@ -14,7 +15,7 @@ from jaxmc.data.messages import warn
 from jaxmc.data.names import names_a_rater_or_item
 from jaxmc.data.triplets import Triplets
 from jaxmc.data.types import Id
-from jaxmc.fitting.cold_rows import uninformed_rows
+from jaxmc.fitting.cold_rows import uninformed
 from jaxmc.solvers import Solver
 
 _UNLIKE = 100  # times the size of a usual column of Y
@@ -79,12 +80,15 @@ def advise_on_search(validation: Validation | RankingValidation | None) -> None:
 
 
 def advise_on_cold_rows(model: Model, data: Data) -> None:
-    if len(rows := uninformed_rows(model, data)):
-        warn(
-            f"With lam={float(model.lam):g} at rank {model.rank}, the rows that have Y and no "
-            f"entries ({len(rows):,}: {show(model.row_labels[rows], 3)}) learn little or nothing "
-            "from Y. Pass cold_rows=True to predict them by a regression on Y, or leave lam out."
-        )
+    for axis, labels, lam in (1, model.row_labels, model.lam), (0, model.col_labels, model.col_lam):
+        if lam is not None and len(cold := uninformed(model, data, axis)):
+            line, _, Y, weight = NAMES[axis]
+            warn(
+                f"With {weight}={float(lam):g} at rank {model.rank}, the {line}s that have {Y} and "
+                f"no entries ({len(cold):,}: {show(labels[cold], 3)}) learn little or nothing from "
+                f"{Y}. Pass cold_rows=True to predict them by a regression on {Y}, or leave "
+                f"{weight} out."
+            )
 
 
 def _all_equal(entries: Triplets) -> bool:

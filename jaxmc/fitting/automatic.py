@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxmc.answers.parts import RankingValidation, Validation
+from jaxmc.constraints import PSD, Linear, NonNegative
+from jaxmc.core.constraining import least_rank
 from jaxmc.core.inputs import Data, check_rank, make_problem
 from jaxmc.core.observed import from_checked, shuffled_places
 from jaxmc.core.progress import progress_bar
@@ -35,19 +37,25 @@ def choose_settings(
     if given.rank is not None:
         check_rank(given.rank, triplets.shape)
     zeros = given.unobserved is not None
-    unlike = not zeros and _has_unlike_units(triplets)
-    structures = _structures(given, controls, data.side is not None, unlike)
+    kinds = set(map(type, data.constraints))
+    unlike = not zeros and PSD not in kinds and _has_unlike_units(triplets)
+    structures = _structures(given, controls, data, unlike)
 
     def whole_scales(structure: Structure) -> Scales:
-        neutral = Settings(1, 0, 1, *structure, 1, 1 if zeros else None)
+        neutral = Settings(1, 0, 1, *structure, 1, 1 if zeros else None, 0)
         return natural_scales(triplets, make_problem(data, neutral)[0])
 
-    if np.count_nonzero(weights_of(triplets)) < 2 * _MOST_FOLDS:  # too few to hold any out
-        return _guess(given, structures[0], whole_scales(structures[0])), None
+    may_hold = (weights_of(triplets) > 0) & (PSD not in kinds or triplets.rows != triplets.cols)
+    if np.count_nonzero(may_hold) < 2 * _MOST_FOLDS:  # too few to hold any out
+        least = (
+            min(triplets.shape) if PSD in kinds else least_rank(data.constraints, triplets.shape)
+        )
+        return _guess(given, least, structures[0], whole_scales(structures[0])), None
 
     scoring, searching = (RankingTrials, RankingSearch) if zeros else (Trials, Search)
     part, sample = _sample(data, triplets, given.rank or scoring.widths[-1], controls.seed)
-    folds = [Fold(part, sample, held, controls, zeros) for held in _splits(sample, controls.seed)]
+    splits = _splits(sample, controls.seed, symmetric=PSD in kinds)
+    folds = [Fold(part, sample, held, controls, zeros) for held in splits]
     with progress_bar(controls.progress, "choosing settings", unit=" trials") as bar:
         scales = cache(lambda structure: natural_scales(sample, folds[0].problem(structure)))
         importance = _importance(sample) if unlike else np.ones(sample.shape[1])
@@ -60,30 +68,42 @@ def choose_settings(
     return trials.settings(best, whole), trials.validation(search.best)
 
 
-def _guess(given: Settings, structure: Structure, scales: Scales) -> Settings:
+def _guess(given: Settings, rank: int, structure: Structure, scales: Scales) -> Settings:
     lam = scales.lam / 8 if given.lam is None else given.lam
     gamma = given.gamma or scales.gamma / 4
     unobserved = 1 / 4 if isinstance(given.unobserved, str) else given.unobserved
-    return Settings(given.rank or 1, lam, gamma, *structure, given.shrinkage, unobserved)
+    col_lam = scales.col_lam / 8 if given.col_lam is None else given.col_lam
+    return Settings(
+        given.rank or rank, lam, gamma, *structure, given.shrinkage, unobserved, col_lam
+    )
 
 
-def _splits(triplets: Triplets, seed: int) -> list[NDArray]:
+def _splits(triplets: Triplets, seed: int, symmetric: bool = False) -> list[NDArray]:
     """A fold holds out a tenth if that gives enough, since it is then more like the final fit."""
     parts = 10 if len(triplets.rows) >= 5 * _ENOUGH_HELD_OUT else 5
     places = shuffled_places(triplets, seed) % parts
+    if symmetric:  # a cell would give away its mirror image, and the diagonal is never a gap
+        low, high = np.sort([triplets.rows, triplets.cols], axis=0).astype(np.int64)
+        pairs, pair = np.unique(low * triplets.shape[0] + high, return_inverse=True)
+        order = np.random.default_rng(seed).random(len(pairs))
+        order[pair[low == high]] = np.inf
+        places = np.where(low == high, -1, np.argsort(np.argsort(order))[pair] % parts)
     count = min(math.ceil(_ENOUGH_HELD_OUT * parts / len(places)), _MOST_FOLDS)
     return [places == i for i in range(count)]
 
 
-def _structures(
-    given: Settings, controls: Controls, has_side: bool, unlike: bool
-) -> list[Structure]:
+def _structures(given: Settings, controls: Controls, data: Data, unlike: bool) -> list[Structure]:
     """The offsets and scalings to try, the likeliest first."""
-    light = "side" if has_side else "none"
+    kinds = set(map(type, data.constraints))
+    light = "none" if data.side is None and data.col_side is None else "side"
     scalings = [given.standardize] if given.standardize else ["both"] if unlike else [light, "both"]
     offsets = ["both", "columns", "none"] if controls.solver.general else ["none", "columns"]
+    if data.col_side is not None:  # a column's own mean and spread are not for W to predict
+        scalings, offsets = scalings[:1], ["both", "none"]
     if given.unobserved is not None:  # scaling A would move its zeros
         scalings, offsets = scalings[:1], ["none", "both"]
+    if kinds & {NonNegative, PSD}:
+        scalings, offsets = scalings[:1], ["none"]
     return [
         (kind, scaling)
         for scaling in scalings
@@ -112,7 +132,7 @@ def _importance(triplets: Triplets) -> NDArray:
 def _sample(data: Data, triplets: Triplets, least: int, seed: int) -> tuple[Data, Triplets]:
     """Random rows and columns. The longer side is cut first, so that its lines stay whole."""
     share, (n, m) = SAMPLE / len(triplets.rows), triplets.shape
-    if share >= 1:
+    if share >= 1 or any(isinstance(x, Linear | PSD) for x in data.constraints):
         return data, triplets
     short = min(n, m, max(math.ceil(math.sqrt(share * n * m)), least))
     long = min(max(math.ceil(share * n * m / short), least), max(n, m))
@@ -132,5 +152,8 @@ def _sample(data: Data, triplets: Triplets, least: int, seed: int) -> tuple[Data
         col_labels=Labels.range(sizes[1]),
     )
     side = jax.tree.map(lambda x: np.asarray(x)[chosen[0]], data.side)
+    col_side = jax.tree.map(lambda x: np.asarray(x)[chosen[1]], data.col_side)
     sample = sort_entries(sample)
-    return Data(from_checked(sample, data.dtype), side, data.schema), sample
+    return data._replace(
+        observed=from_checked(sample, data.dtype), source=None, side=side, col_side=col_side
+    ), sample

@@ -1,6 +1,8 @@
 """`fit`, the main entry point, and `objective`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,9 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxmc.answers.model import Model
-from jaxmc.core.compiling import compiled, is_eager, own_mesh
-from jaxmc.core.inputs import gather, make_problem
+from jaxmc.constraints import PSD, Constraint, Linear, NonNegative
+from jaxmc.core.compiling import compiled, is_eager, is_traced, own_mesh
+from jaxmc.core.inputs import Data, gather, make_problem
 from jaxmc.core.observed import Input
 from jaxmc.core.problem import Factors, Problem
 from jaxmc.core.settings import Settings
@@ -18,9 +21,12 @@ from jaxmc.core.sharding import flat_mesh
 from jaxmc.data.types import Matrix, StrPath
 from jaxmc.fitting.advice import advise_on_cold_rows, advise_on_data, advise_on_search
 from jaxmc.fitting.automatic import choose_settings
-from jaxmc.fitting.cold_rows import with_prior
+from jaxmc.fitting.cold_rows import with_priors
 from jaxmc.fitting.run import Controls, report, run_fit
 from jaxmc.solvers import Solver, find_solver
+
+# Beyond these, idle columns go on fading and non-negative ones turning, to little effect on UVᵀ.
+_CONSTRAINED_TOL, _SIGNED_TOL = 5e-4, 1e-3
 
 
 @own_mesh()
@@ -31,6 +37,9 @@ def fit(
     rank: int | None = None,
     lam: float | Array | None = None,
     gamma: float | Array | None = None,
+    col_side: Matrix | None = None,
+    col_lam: float | Array | None = None,
+    constraints: Constraint | Sequence[Constraint] | None = None,
     method: str | Solver = "admm",
     offsets: str | None = None,
     standardize: str | None = None,
@@ -51,10 +60,10 @@ def fit(
 
         minimise  Σ_Ω (X − A)² + λ ‖Y − Xα‖² + γ ‖X‖*   over α and X of rank at most k
 
-    With `rank`, `gamma` and (if there is a Y) `lam` given, this solves exactly that problem, plus
-    any `offsets` or `standardize` asked for; on an `Observed` it then works under `jit`, `vmap`
-    and `grad`. With one of them left out, it chooses every setting that was left out on held-out
-    entries, and refits on all entries.
+    With `rank`, `gamma` and the weight of each side information given, this solves exactly that
+    problem, plus any `offsets` or `standardize` asked for; on an `Observed` it then works under
+    `jit`, `vmap` and `grad`. With one of them left out, it chooses every setting that was left out
+    on held-out entries, and refits on all entries.
 
     Args:
         A: An array with NaN for gaps, a masked array, a sparse matrix (a stored zero is an
@@ -63,15 +72,19 @@ def fit(
         rank: k, at most min(n, m).
         lam: λ ≥ 0, the weight of the side term.
         gamma: γ > 0, the weight of the nuclear norm.
+        col_side: W, like Y but with one row per column of A. It adds `col_lam` · ‖W − Xᵀβ‖².
+        col_lam: The weight of that term, at least zero.
+        constraints: `NonNegative`, `PSD` or `Linear` from `jaxmc.constraints`, or a list of them.
         method: A name from `jaxmc.solvers.METHODS`, or a solver object with its own settings.
         offsets: "none", "columns", or "both" for a mean and row and column offsets.
-        standardize: "none", "side" for the columns of Y, or "both" for those of A too.
+        standardize: "none", "side" for the columns of Y and W, or "both" for those of A too.
         shrinkage: The ridge penalty on the offsets, in units of entries.
         unobserved: For purchases and clicks: each gap counts as a zero of this weight, beside a
             weight of one for an entry. "auto" chooses it, and the other settings, by ranking.
         cold_rows: Predict rows that have Y and few entries or none from a regression on Y, here and
-            in `transform` and `extend`. None does so if any setting is chosen automatically. Under
-            `jit`, `vmap` and `grad`, and across processes, the result is always the optimum.
+            in `transform` and `extend`, and such columns from `col_side`. None does so if any
+            setting is chosen automatically. With constraints, under `jit`, `vmap` and `grad`, and
+            across processes, the result is always the optimum.
         duplicates: For a pair that a sparse A stores twice: "error", "mean", "sum" or "last".
         max_iter: The most iterations; each method has its own default.
         tol: The relative tolerance. Zero runs all `max_iter` iterations.
@@ -82,12 +95,19 @@ def fit(
         checkpoint: A file to save progress in. The same call resumes from it.
         progress: Show a bar. None shows one for automatic fits, on a terminal or in a notebook.
     """
-    settings = Settings(rank, lam, gamma, offsets, standardize, shrinkage, unobserved)
+    settings = Settings(rank, lam, gamma, offsets, standardize, shrinkage, unobserved, col_lam)
     controls = Controls.checked(find_solver(method), max_iter, tol, seed, checkpoint, progress)
     _check_cold_rows(cold_rows, controls.solver)
     automatic = rank is None or gamma is None or (lam is None and Y is not None)
-    automatic |= isinstance(unobserved, str)
-    data, validation = gather(A, Y, dtype, None if automatic else mesh, duplicates), None
+    automatic |= isinstance(unobserved, str) or (col_lam is None and col_side is not None)
+    on = partial(
+        gather, A, Y, dtype, duplicates=duplicates, col_side=col_side, constraints=constraints
+    )
+    data, validation = on(None if automatic else mesh), None
+    _check_combination(data, settings, cold_rows)
+    if tol is None and isinstance(method, str) and data.constraints:
+        signs = NonNegative() in data.constraints
+        controls = replace(controls, tol=_SIGNED_TOL if signs else _CONSTRAINED_TOL)
     spans_processes = mesh is not None and flat_mesh(mesh).is_multi_process
     advise_on_data(A, data, settings, controls.solver)
     if automatic:
@@ -99,21 +119,22 @@ def fit(
         if not is_eager():
             raise TypeError(
                 "Settings cannot be chosen under jit, vmap or grad. Give rank, lam and gamma, "
-                "and a number for unobserved if you use it."
+                "and numbers for col_lam and unobserved if you use them."
             )
         if rank is None and isinstance(init, Model):
             settings = replace(settings, rank=init.rank)
         settings, validation = choose_settings(data, settings, controls)
         advise_on_search(validation)
-    split = data if mesh is None or not automatic else gather(A, Y, dtype, mesh, duplicates)
+    split = data if mesh is None or not automatic else on(mesh)
     model = run_fit(split, settings.with_defaults(), controls, init)
     report(model, controls)
     model = replace(model, description=replace(model.description, validation=validation))
-    if Y is None or not is_eager() or not controls.solver.general or spans_processes:
+    if data.constraints or not is_eager() or not controls.solver.general or spans_processes:
+        return model
+    if Y is None and col_side is None:
         return model
     if cold_rows or (cold_rows is None and automatic):
-        whole = data if automatic or mesh is None else gather(A, Y, dtype, None, duplicates)
-        return with_prior(model, whole)
+        return with_priors(model, data if automatic or mesh is None else on(None))
     if cold_rows is None and mesh is None:
         advise_on_cold_rows(model, data)
     return model
@@ -126,6 +147,22 @@ def _check_cold_rows(cold_rows: object, solver: Solver) -> None:
         raise ValueError(f'method "{solver.name}" does not support cold_rows. Use "admm" or "als".')
 
 
+def _check_combination(data: Data, settings: Settings, cold_rows: bool | None) -> None:
+    if data.col_side is None and not is_traced(settings.col_lam) and settings.col_lam:
+        raise ValueError("col_lam weighs side information on the columns, but col_side is None.")
+    for x in data.constraints:
+        for name, breaks in {
+            "cold_rows=True": cold_rows,
+            f'offsets="{settings.offsets}"': settings.offsets not in (None, "none")
+            and not isinstance(x, Linear),
+            'standardize="both"': settings.standardize == "both" and isinstance(x, PSD),
+        }.items():
+            if breaks:
+                raise ValueError(f"{name} would break {type(x).__name__}. Leave it out.")
+        if isinstance(x, PSD) and data.col_side is not None:
+            raise ValueError("With PSD the columns are the rows, so pass col_side as a part of Y.")
+
+
 @own_mesh()
 def objective(
     U: ArrayLike,
@@ -136,17 +173,21 @@ def objective(
     lam: float | Array | None = None,
     gamma: float | Array,
     unobserved: float | Array | None = None,
+    col_side: Matrix | None = None,
+    col_lam: float | Array | None = None,
 ) -> Array:
     """Σ_Ω w (UVᵀ − A)² + λ ‖Y − PY‖² + γ ‖UVᵀ‖*, with P the projection on U's numerical range.
 
-    This is the objective of `fit` with α minimised out. It forms no n × m or n × n matrix, and
-    `jax.grad` applies to it.
+    This is the objective of `fit` with α minimised out, and with the term for `col_side` if that
+    is given. It forms no n × m or n × n matrix, and `jax.grad` applies to it.
     """
     if lam is None and Y is not None:
         raise TypeError("lam is needed when there is a Y.")
+    if col_lam is None and col_side is not None:
+        raise TypeError("col_lam is needed when there is a col_side.")
     if isinstance(unobserved, str):
         raise TypeError(f"unobserved must be a number here, but is {unobserved!r}.")
-    data = gather(A, Y)
+    data = gather(A, Y, col_side=col_side)
     U, V = jnp.asarray(U, data.dtype), jnp.asarray(V, data.dtype)
     n, m = data.observed.shape
     if U.ndim != 2 or U.shape[0] != n or V.shape != (m, U.shape[1]):
@@ -154,7 +195,7 @@ def objective(
             f"U has shape {U.shape} and V has {V.shape}, but A is {n} × {m}, so they must be "
             f"({n}, k) and ({m}, k)."
         )
-    settings = Settings(1, lam, gamma, unobserved=unobserved).with_defaults()
+    settings = Settings(1, lam, gamma, unobserved=unobserved, col_lam=col_lam).with_defaults()
     return _objective(make_problem(data, settings)[0], Factors(U, V))
 
 

@@ -12,13 +12,20 @@ from numpy.typing import NDArray
 
 from jaxmc.answers.folding import NewLines
 from jaxmc.answers.model import Model, with_rows
-from jaxmc.answers.new_rows import expected_lines, has_side, row_entries, solve_rows
+from jaxmc.answers.new_rows import (
+    expected_lines,
+    has_side,
+    mirrored,
+    row_entries,
+    scaled,
+    solve_rows,
+)
 from jaxmc.answers.parts import RowPrior
 from jaxmc.answers.ranking import in_label_order
 from jaxmc.core.axes import Either
 from jaxmc.core.inputs import Data
 from jaxmc.core.side_term import Side
-from jaxmc.data.triplets import Triplets, select, with_weight
+from jaxmc.data.triplets import Triplets, select, sort_entries, with_weight
 
 _SAMPLE = 10_000  # rows for the regression, or ten for each column of Y if that is more
 _CHECKED = 200_000  # entries
@@ -28,10 +35,40 @@ _RIDGES = np.logspace(-6, 2, 17)  # in units of the largest eigenvalue
 _TELLING, _MISSED = 0.1, 0.5
 
 
-def with_prior(model: Model, data: Data) -> Model:
+def with_priors(model: Model, data: Data) -> Model:
+    """`with_prior` for the columns that have side information, and then for the rows."""
+    if data.col_side is not None:
+        columns = with_prior(*_as_rows(model, data), data.col_side)
+        model = replace(
+            model, V=columns.U, col_offsets=columns.row_offsets, col_prior=columns.prior
+        )
+    return model if data.side is None else with_prior(model, _weighted(data), data.side)
+
+
+def uninformed(model: Model, data: Data, axis: int) -> NDArray:
+    """The rows (axis 1) or columns with side information and no entries, if the fit leaves them
+    without most of what it says."""
+    if axis:
+        return np.arange(0) if data.side is None else _uninformed(model, _weighted(data), data.side)
+    return (
+        np.arange(0)
+        if data.col_side is None
+        else _uninformed(*_as_rows(model, data), data.col_side)
+    )
+
+
+def _as_rows(model: Model, data: Data) -> tuple[Model, Triplets]:
+    """The model and the scaled entries of Aᵀ."""
+    given = _weighted(data)
+    values, labels = scaled(model.units, given.values, given.cols), given.row_labels
+    turned = Triplets(
+        given.cols, given.rows, np.asarray(values), given.weights, given.col_labels, labels
+    )
+    return mirrored(model), sort_entries(turned)
+
+
+def with_prior(model: Model, entries: Triplets, side: Side) -> Model:
     """The model with the regression, and with its thinly observed rows solved again under it."""
-    assert data.side is not None
-    entries, side = _weighted(data), data.side
     counts = _counts(entries)
     if (prior := _regress(model, entries, side)) is None:
         return model
@@ -49,10 +86,7 @@ def with_prior(model: Model, data: Data) -> Model:
     return with_rows(model, rows, solved)
 
 
-def uninformed_rows(model: Model, data: Data) -> NDArray:
-    """The rows with Y and no entries, if the fit leaves them without most of what Y says."""
-    assert data.side is not None
-    entries, side = _weighted(data), data.side
+def _uninformed(model: Model, entries: Triplets, side: Side) -> NDArray:
     cold = np.flatnonzero(has_side(side) & (_counts(entries) == 0))
     if not len(cold) or float(model.lam) == 0:
         return cold

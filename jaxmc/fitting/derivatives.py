@@ -10,14 +10,15 @@ import numpy as np
 from jax import Array
 
 from jaxmc.answers.model import Model, as_solved, settings_of
+from jaxmc.core.axes import PyTree
 from jaxmc.core.compiling import compiled, is_eager, own_mesh
-from jaxmc.core.inputs import gather, make_problem
+from jaxmc.core.inputs import SideUnits, gather, make_problem
 from jaxmc.core.observed import Input
 from jaxmc.core.problem import Factors, Problem
-from jaxmc.core.scaling import Units
 from jaxmc.data.types import Matrix
 from jaxmc.fitting.run import describe
-from jaxmc.solvers.implicit import NEAR_OPTIMUM, Curvature, Outcome
+from jaxmc.solvers.curvature import NEAR_OPTIMUM, Outcome
+from jaxmc.solvers.implicit import local_system
 
 
 class DerivativeCheck(NamedTuple):
@@ -31,7 +32,12 @@ class DerivativeCheck(NamedTuple):
 
 @own_mesh()
 def check_derivative(
-    model: Model, A: Input, Y: Matrix | None = None, loss: Callable[[Model], Array] | None = None
+    model: Model,
+    A: Input,
+    Y: Matrix | None = None,
+    loss: Callable[[Model], Array] | None = None,
+    *,
+    col_side: Matrix | None = None,
 ) -> DerivativeCheck:
     """Repeat the solve that `jax.grad` makes through `fit`, and report on it.
 
@@ -42,6 +48,7 @@ def check_derivative(
         A: The entries that it was fitted to, with their weights.
         Y: The side information that it was fitted to.
         loss: A function from a model to a number. The default is a random mix of all predictions.
+        col_side: The side information on the columns that it was fitted to.
     """
     _check_arguments(model, loss)
     model, name = as_solved(model), model.description.solver.name
@@ -49,7 +56,7 @@ def check_derivative(
         return _untried(f'Method "{name}" has no derivative. Use "admm" or "als".')
     if not np.isfinite(model.objective):
         return _untried("The fit is not finite. Check that lam >= 0, gamma > 0 and the data are.")
-    problem, side_units = _rebuild(model, A, Y)
+    problem, side_units = _rebuild(model, A, Y, col_side)
     stationarity = model.history.stationarity[model.iterations - 1]
     if not stationarity <= NEAR_OPTIMUM:
         return _untried(
@@ -83,17 +90,20 @@ def _untried(reason: str) -> DerivativeCheck:
     return DerivativeCheck(False, reason, float("nan"), 0)
 
 
-def _rebuild(model: Model, A: Input, Y: Matrix | None) -> tuple[Problem, Units | None]:
+def _rebuild(
+    model: Model, A: Input, Y: Matrix | None, col_side: Matrix | None
+) -> tuple[Problem, SideUnits]:
     """The problem that the model solves. Other data would give a report on another problem."""
-    data = gather(A, Y, model.U.dtype)
-    if data.observed.shape == model.shape and (Y is None) == (model.side is None):
+    data = gather(A, Y, model.U.dtype, col_side=col_side)._replace(constraints=model.constraints)
+    same_sides = (Y is None, col_side is None) == (model.side is None, model.col_side is None)
+    if data.observed.shape == model.shape and same_sides:
         problem, side_units = make_problem(data, settings_of(model))
         objective = _describe(problem, side_units, model.factors)["objective"]
         if np.isclose(objective, model.objective, rtol=1e-3, atol=0):
             return problem, side_units
     raise ValueError(
         "A and Y are not the data that the model was fitted to. Pass them as they were given to "
-        "fit, with the same weights."
+        "fit, with the same weights and col_side."
     )
 
 
@@ -122,6 +132,6 @@ _describe = compiled()(describe)
 
 @compiled(hot=True)
 def _solve(problem: Problem, optimum: Factors, stationarity: Array, cotangent: Factors) -> Outcome:
-    curvature = Curvature(problem, optimum, stationarity)
-    (rhs,) = jax.vjp(curvature.factors, curvature.origin)[1](cotangent)
-    return curvature.solve(rhs)[1]
+    system: PyTree = local_system(problem, optimum, stationarity)
+    (rhs,) = jax.vjp(lambda x: system.factors(x, problem), system.origin)[1](cotangent)
+    return system.solve(rhs)[1]

@@ -46,8 +46,6 @@ class Fitted(NamedTuple):
         (*_, row_offsets, col_offsets), (centre, scale) = self
         rows, cols = entries.rows, entries.cols
         errors = self.terms(entries).sum(axis=1, dtype=np.float64) + centre[cols] - entries.values
-        if row_offsets is None or col_offsets is None:
-            return errors
         return errors + scale[cols] * (row_offsets[rows] + col_offsets[cols])
 
 
@@ -78,7 +76,7 @@ class Fold:
     def problem(self, structure: tuple[str, str]) -> Problem:
         """The data under these offsets and this scaling; the other settings are left to `fit`."""
         if structure not in self._problems:
-            neutral = Settings(1, 0.0, 1.0, *structure, 1.0, self._neutral_gaps)
+            neutral = Settings(1, 0.0, 1.0, *structure, 1.0, self._neutral_gaps, 0.0)
             problem = solver_problem(self.data, neutral, self.controls.solver)[0]
             self._problems[structure] = replace(problem, offsets=None, rescaled=True)
         return self._problems[structure]
@@ -111,7 +109,9 @@ class Fold:
             run = run._replace(state=run.state._replace(multiple=tol.dtype.type(max(multiple, 1))))
         for until in np.array(stages, np.int32):
             run = loop.advance(solver, problem, layout, run, until, tol)
-            yield Fitted(on_host(solver.result(problem, run.state)[0]), units)
+            U, V, rows, cols = on_host(solver.result(problem, run.state)[0])
+            offsets = (0 * U[:, 0], 0 * V[:, 0]) if rows is None else (rows, cols)
+            yield Fitted(Factors(U, V, *offsets), units)
             if not float(run.error) >= tol:
                 return
 
@@ -134,12 +134,17 @@ class Fold:
     def _posed(self, settings: Settings, width: int) -> Problem:
         """All structures have offsets, switched on or off, so that they share compiled code."""
         number, kind = self.data.dtype.type, settings.offsets
+        problem = self.problem((kind, settings.standardize))
+        plain = problem.constraints.non_negative or problem.constraints.symmetric
         flags = settings.shrinkage, kind == "both", kind != "none"
         return replace(
-            self.problem((kind, settings.standardize)),
+            problem,
             lam=number(settings.lam),
             gamma=number(settings.gamma),
-            offsets=Offsets(*map(number, flags)) if self.controls.solver.general else None,
+            col_lam=problem.col_side and number(settings.col_lam),
+            offsets=Offsets(*map(number, flags))
+            if self.controls.solver.general and not plain
+            else None,
             active=number(np.arange(width) < settings.rank),
             unobserved=settings.unobserved and number(settings.unobserved),
         )

@@ -16,11 +16,10 @@ from jaxmc.answers.parts import Trial
 from jaxmc.core.archive import Arrays
 from jaxmc.core.axes import PyTree
 from jaxmc.core.compiling import compiled, own_mesh
-from jaxmc.core.inputs import Data, gather, make_problem
+from jaxmc.core.inputs import Data, SideUnits, gather, make_problem
 from jaxmc.core.observed import Input, Observed, observe
 from jaxmc.core.problem import Factors, Problem
 from jaxmc.core.progress import progress_bar
-from jaxmc.core.scaling import Units
 from jaxmc.core.settings import Settings, check_count
 from jaxmc.data.types import Matrix
 from jaxmc.fitting.run import Controls, describe, run_fit
@@ -90,7 +89,7 @@ def tune(
     settings = replace(settings.with_defaults(), gamma=1.0)
     controls = Controls.checked(solver, None, _TOL, seed)
     data, held = _hold_out(gather(A, Y, dtype), held_out, seed)
-    scales = np.array(natural_scales(data.triplets(), make_problem(data, settings)[0]))
+    scales = np.array(natural_scales(data.triplets(), make_problem(data, settings)[0])[:2])
     moving = np.array([Y is not None and lam != 0, True])
     point = np.log([lam or scales[0] / 8, gamma or scales[1] / 4])
 
@@ -207,7 +206,7 @@ def _slopes(data: Data, settings: Settings, model: Model, cotangent: Model) -> n
 @compiled(hot=True)
 def _backward(
     problem: Problem,
-    side_units: Units | None,
+    side_units: SideUnits,
     factors: Factors,
     stationarity: Array,
     cotangent: PyTree,

@@ -115,19 +115,19 @@ class RankingSearch(Search):
         self._slide(("shrinkage",), 3)
         if "rank" in self.free:
             self._other_ranks()
-        if "lam" in self.free:
+        for name in self.sides:
             without = self.best
             for lam in (-9, -6, -3):
-                self._try(without.candidate._replace(lam=lam))
+                self._try(without.candidate.weighing(name, lam))
             self._keep_side_if_clear(without)
 
     def _first(self) -> Candidate:
-        rank = self.trials.given.rank or self.trials.width(1)
+        rank = self.trials.given.rank or self.trials.width(self.trials.least)
         return Candidate(rank, self.structures[0], None, -0.5, 5, unobserved=-2)
 
     def _other_ranks(self) -> None:
         first = self.best
-        while (here := self.best.candidate).rank > 1:
+        while (here := self.best.candidate).rank >= 2 * self.trials.least:
             if not self._try(here._replace(rank=here.rank // 2)):
                 break
             self._slide(("gamma",), -0.5)

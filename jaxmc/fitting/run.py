@@ -11,13 +11,14 @@ from jax import Array, lax
 from jaxmc.answers.model import Model, check_model
 from jaxmc.answers.parts import Description, SideModel
 from jaxmc.answers.placing import match_start
+from jaxmc.constraints import Linear, NonNegative
 from jaxmc.core.archive import Arrays
 from jaxmc.core.axes import Tree, leaf
 from jaxmc.core.checkpoints import Checkpoint, digest, identify
 from jaxmc.core.chunks import Run, Watch, run_in_chunks
 from jaxmc.core.compiling import ahead, compiled, is_eager, is_traced
 from jaxmc.core.entries import lookup
-from jaxmc.core.inputs import Data, make_probe, make_problem, scalar
+from jaxmc.core.inputs import Data, SideUnits, make_probe, make_problem, scalar
 from jaxmc.core.linalg import choose, ratio
 from jaxmc.core.observed import Observed
 from jaxmc.core.problem import Factors, Layout, Problem, lay_out
@@ -27,8 +28,11 @@ from jaxmc.core.sharding import replicated
 from jaxmc.core.side_term import Side
 from jaxmc.data.messages import ConvergenceWarning, warn
 from jaxmc.data.types import StrPath
-from jaxmc.solvers import History, Solver, loop
+from jaxmc.solvers import ALS, History, Solver, loop
 from jaxmc.solvers.implicit import at_optimum, without_derivative
+from jaxmc.solvers.mirror import Mirrored
+from jaxmc.solvers.multipliers import restored
+from jaxmc.solvers.turning import positive_start
 
 
 @dataclass(frozen=True)
@@ -64,21 +68,26 @@ class Controls:
 
 
 def run_fit(data: Data, settings: Settings, controls: Controls, init: Model | None) -> Model:
-    solver, observed = controls.solver, data.observed
-    problem, side_units = solver_problem(data, settings, solver)
+    observed = data.observed
+    problem, side_units = solver_problem(data, settings, controls.solver)
+    solver = _suited(controls.solver, problem)
     if not solver.general and is_traced(problem):
         problem = without_derivative(
             problem, f'method "{solver.name}" has no derivative. Use "admm" or "als".'
         )
     # The loop is never differentiated; `_finish` attaches the derivative of its result.
     fixed, start = _frozen((problem, _starting_factors(init, problem, observed)))
-    probe, tol = make_probe(data, settings.rank, controls.seed), scalar(controls.tol, data.dtype)
-    room = loop.history_room(controls.max_iter)
-    if is_eager() and problem.entries.mesh is None:
+    probe = make_probe(data, settings.rank, controls.seed, not isinstance(solver, Mirrored))
+    room, tol = loop.history_room(controls.max_iter), scalar(controls.tol, data.dtype)
+    turns = start is None and problem.constraints.non_negative
+    if is_eager() and problem.entries.mesh is None and not turns:
         _compile_stages(solver, problem, side_units, probe, start, tol, room)
     layout = lay_out(fixed)
-    run = loop.begin(solver, fixed, layout, probe, start, room)
-    split = None if init is None or init.description.solver.name != solver.name else init.state
+    first = positive_start(fixed, layout, probe, room) if turns else start
+    run = loop.begin(solver, fixed, layout, probe, first, room)
+    split = (
+        None if init is None or init.description.solver.name != controls.solver.name else init.state
+    )
     if split is not None and init and init.description.row_labels == observed.row_labels:
         run = run._replace(state=solver.resume(run.state, _frozen(split)))
 
@@ -96,6 +105,8 @@ def run_fit(data: Data, settings: Settings, controls: Controls, init: Model | No
         units=problem.units,
         unobserved=problem.unobserved,
         lam=problem.lam,
+        col_lam=problem.col_lam,
+        constraints=jax.tree.map(jnp.asarray, data.constraints),
         gamma=problem.gamma,
         shrinkage=scalar(settings.shrinkage, data.dtype),
         tol=tol,
@@ -106,16 +117,25 @@ def run_fit(data: Data, settings: Settings, controls: Controls, init: Model | No
             observed.col_labels,
             observed.backend,
             data.schema,
-            solver,
+            controls.solver,
             settings.offsets,
             settings.standardize,
             controls.max_iter,
             controls.seed,
+            col_schema=data.col_schema,
         ),
     )
     if problem.entries.mesh is not None and is_eager():  # each process gets its own plain copy
         return jax.device_put(jax.device_get(model))
     return model
+
+
+def _suited(solver: Solver, problem: Problem) -> Solver:
+    """What runs for a method. Constraints leave no room for ADMM's changes of basis."""
+    if problem.constraints:
+        return ALS()
+    only_columns = problem.side is None and problem.col_side is not None
+    return Mirrored(inner=solver) if only_columns else solver
 
 
 def _watch(controls: Controls, problem: Problem, init: Factors | None) -> Watch:
@@ -125,7 +145,8 @@ def _watch(controls: Controls, problem: Problem, init: Factors | None) -> Watch:
         return watch
     own = {field.name: getattr(solver, field.name) for field in fields(solver)}
     own |= {"max_iter": None, "tol": None}  # these may change between calls
-    hashed = partial(digest, entries.mesh)
+    hashed, given = partial(digest, entries.mesh), problem.constraints
+    kinds = [given.non_negative, given.symmetric, given.rows is None, given.cols is None]
     identity = {
         "A": hashed(entries.rows, entries.cols, entries.values, entries.by_row.weights),
         "Y": hashed(problem.side),
@@ -139,6 +160,9 @@ def _watch(controls: Controls, problem: Problem, init: Factors | None) -> Watch:
         "init": hashed(init),
         "dtype": problem.gamma.dtype.name,
         "unobserved": None if problem.unobserved is None else float(problem.unobserved),
+        "col_side": problem.col_side and hashed(problem.col_side),
+        "col_lam": None if problem.col_lam is None else float(problem.col_lam),
+        "constraints": [kinds, hashed(given)] if given else None,
     }
     return watch._replace(checkpoint=Checkpoint(path, identity))
 
@@ -146,7 +170,7 @@ def _watch(controls: Controls, problem: Problem, init: Factors | None) -> Watch:
 def _compile_stages(
     solver: Solver,
     problem: Problem,
-    side_units: Units | None,
+    side_units: SideUnits,
     probe: Array,
     start: Factors | None,
     tol: Array,
@@ -159,7 +183,7 @@ def _compile_stages(
     ahead(_finish, solver, problem, side_units, run, tol)
 
 
-def solver_problem(data: Data, settings: Settings, solver: Solver) -> tuple[Problem, Units | None]:
+def solver_problem(data: Data, settings: Settings, solver: Solver) -> tuple[Problem, SideUnits]:
     """The problem as this method takes it, or an error that names what it cannot do."""
     problem, side_units = make_problem(data, settings)
     if not solver.general:
@@ -167,6 +191,8 @@ def solver_problem(data: Data, settings: Settings, solver: Solver) -> tuple[Prob
         for feature, wanted in {
             'offsets="both"': settings.offsets == "both",
             "unobserved": settings.unobserved is not None,
+            "col_side": data.col_side is not None,
+            "constraints": bool(data.constraints),
             "weights": data.observed.weighted,
             "gaps in Y": gaps and solver.uses_side,
         }.items():
@@ -186,6 +212,12 @@ def report(model: Model, controls: Controls) -> None:
     if is_traced(model):
         return
     name = controls.solver.name
+    if np.isposinf(model.objective) and any(isinstance(x, Linear) for x in model.constraints):
+        signs = ", or leave out NonNegative" * (NonNegative() in model.constraints)
+        raise ValueError(
+            f"No matrix of rank {model.rank} that meets the totals was found in {model.iterations} "
+            f"iterations. Raise the rank or max_iter, or free some totals with NaN{signs}."
+        )
     if not np.isfinite(model.objective):
         raise FloatingPointError(
             f'method "{name}" overflowed or diverged after {model.iterations} iterations. Try '
@@ -244,32 +276,38 @@ def _carry_over(
 
 @compiled(static=("solver",))
 def _finish(
-    solver: Solver, problem: Problem, side_units: Units | None, run: Run, tol: Array
+    solver: Solver, problem: Problem, side_units: SideUnits, run: Run, tol: Array
 ) -> Arrays:
     factors, state = solver.result(problem, run.state)
+    factors, met = restored(_frozen(problem), factors)
     if solver.general:
         factors = at_optimum(
             problem, factors, History(*run.history[run.iterations - 1]).stationarity
         )
     found = describe(problem, side_units, factors)
+    found["objective"] = jnp.where(met, found["objective"], np.float32(np.inf))
     converged = (run.error < tol) & jnp.isfinite(found["objective"])
     return replicated(found | {"converged": converged, "state": state}, problem.entries.mesh)
 
 
-def describe(problem: Problem, side_units: Units | None, factors: Factors) -> Arrays:
+def describe(problem: Problem, side_units: SideUnits, factors: Factors) -> Arrays:
     """The fields of a Model that follow from its factors."""
-    side = None
-    if problem.side is not None and side_units is not None:
-        Y, masked = problem.side.values, problem.side.masked
-        mean = ratio(Y.sum(axis=0), masked(jnp.ones_like(Y)).sum(axis=0))
-        B, unexplained = problem.side_fit(factors.U)
-        side = SideModel(B, side_units, unexplained, jnp.sum(masked(Y - mean) ** 2, axis=0))
     U, V, rows, cols = factors
     return {
         "U": U,
         "V": V,
         "row_offsets": jnp.zeros_like(U[:, 0]) if rows is None else rows,
         "col_offsets": jnp.zeros_like(V[:, 0]) if cols is None else cols,
-        "side": side,
+        "side": _side_model(problem, side_units.rows, U),
+        "col_side": _side_model(problem.mirrored, side_units.cols, V),
         "objective": problem.objective(factors),
     }
+
+
+def _side_model(problem: Problem, units: Units | None, U: Array) -> SideModel | None:
+    if problem.side is None or units is None:
+        return None
+    Y, masked = problem.side.values, problem.side.masked
+    mean = ratio(Y.sum(axis=0), masked(jnp.ones_like(Y)).sum(axis=0))
+    B, unexplained = problem.side_fit(U)
+    return SideModel(B, units, unexplained, jnp.sum(masked(Y - mean) ** 2, axis=0))

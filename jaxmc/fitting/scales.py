@@ -6,12 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxmc.core.problem import Problem
+from jaxmc.core.side_term import Side
 from jaxmc.data.triplets import Triplets
 
 
 class Scales(NamedTuple):
     lam: float  # makes a cell of Y count as much as an entry of A, for their variances
     gamma: float  # shrinks to zero what pure noise with A's variance would fit
+    col_lam: float  # as `lam`, for the side information on the columns
 
 
 def weights_of(triplets: Triplets) -> NDArray:
@@ -42,9 +44,16 @@ def natural_scales(triplets: Triplets, problem: Problem) -> Scales:
     if variance.mean() <= 1e-12 * size:  # constant columns: go by the size of the values
         variance = np.full(len(cols), 1e-6 * size or 1.0)
     gamma = 2 * np.sqrt(weights**2 @ variance) * (n**-0.5 + m**-0.5)
-    side_variance = 1.0
-    if problem.side is not None:
-        values, present = problem.side
-        Y = np.ma.masked_array(values, False if present is None else ~np.asarray(present), float)
-        side_variance = float(Y.var(axis=0).filled(0).mean()) or 1.0
-    return Scales(float(np.mean(weights * variance) / side_variance), float(gamma))
+    lam, col_lam = (
+        np.mean(weights * variance) / _variance(x) for x in (problem.side, problem.col_side)
+    )
+    return Scales(float(lam), float(gamma), float(col_lam))
+
+
+def _variance(side: Side | None) -> float:
+    if side is None:
+        return 1.0
+    Y = np.ma.masked_array(
+        side.values, side.present is not None and ~np.asarray(side.present), float
+    )
+    return float(Y.var(axis=0).filled(0).mean()) or 1.0

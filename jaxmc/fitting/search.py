@@ -8,6 +8,7 @@ from jaxmc.fitting.trials import Candidate, Score, Structure, Trials, exceeds
 from jaxmc.solvers import Solver
 
 _RANGES = {"lam": (-20, 10), "gamma": (-17, 4), "shrinkage": (-16, 10), "unobserved": (-12, 0)}
+_RANGES["col_lam"] = _RANGES["lam"]
 
 _GAIN = 1e-3  # the least relative fall in the loss that is worth a move
 _STEEP = 0.8  # a move that leaves this share of the loss is followed by a longer one
@@ -30,6 +31,9 @@ class Search:
             self.free.add("shrinkage")
         if trials.folds[0].data.side is None:
             self.free.discard("lam")
+        if trials.folds[0].data.col_side is not None and given.col_lam is None:
+            self.free.add("col_lam")
+        self.sides: list[str] = [name for name in ("lam", "col_lam") if name in self.free]
         self.best = trials.score(self._first(), None)
         self.totals = {self.best.candidate: self.best.total}
 
@@ -40,10 +44,11 @@ class Search:
         self._other_structures()
         self._lower_rank()
         before = self.best
-        if "lam" in self.free:
-            self._admit_side()
+        for name in self.sides:
+            self._admit_side(name)
         for _ in range(_MOST_ROUNDS):
-            self._slide(("lam",), 1.5)
+            for name in self.sides:
+                self._slide((name,), 1.5)
             self._slide(("gamma",), -0.5)
             self._lower_rank()
             self._nearby_ranks()
@@ -51,19 +56,26 @@ class Search:
             if self.best.total >= _SETTLED * before.total:
                 break
             before = self.best
-            self._slide(("gamma", "lam"), -1)
+            in_use = [name for name in self.sides if getattr(self.best.candidate, name) is not None]
+            self._slide(("gamma", *(in_use or ["lam"])), -1)
             self._slide(("shrinkage",), -2)
             self._other_structures()
 
     def _first(self) -> Candidate:
-        rank, kept = self.trials.given.rank or self.trials.width(1), self.trials.folds[0].kept
+        rank, kept = (
+            self.trials.given.rank or self.trials.width(self.trials.least),
+            self.trials.folds[0].kept,
+        )
         gamma = 0 if len(kept.rows) < _SPARSE * math.prod(kept.shape) else -2
         return Candidate(rank, self.structures[0], None, gamma, 0)
 
-    def _slide(self, names: tuple[str, ...], step: float, paces: tuple[int, ...] = (1, 1)) -> None:
+    def _slide(
+        self, names: tuple[str, ...], step: float, paces: tuple[int, ...] = (1, 1, 1)
+    ) -> None:
         """Move these penalties together for as long as it pays, and then to a parabola's vertex."""
         origin = self.best.candidate
-        unused = {"lam": origin.lam is None, "shrinkage": origin.structure[0] == "none"}
+        unused = {name: getattr(origin, name) is None for name in self.sides}
+        unused["shrinkage"] = origin.structure[0] == "none"
         if any(name not in self.free or unused.get(name) for name in names):
             return
         line, here = {0.0: self.best.total}, 0.0
@@ -102,7 +114,7 @@ class Search:
             return
         here, totals = self.best.candidate, self.trials.truncated(self.best)
         for allowance, relief in ((_LEEWAY, "gamma" in self.free), (1 + _GAIN, 0)):
-            rank = 1 + int(np.argmax(totals <= allowance * totals.min()))
+            rank = max(1 + int(np.argmax(totals <= allowance * totals.min())), self.trials.least)
             if rank < here.rank and self._try(here._replace(rank=rank, gamma=here.gamma - relief)):
                 self._slide(("gamma",), -1)
                 return
@@ -113,7 +125,7 @@ class Search:
             first = here = self.best.candidate
             while True:
                 rank = min(here.rank + sign * max(here.rank // 6, 1), self.trials.width(first.rank))
-                if rank < 1 or not self._try(here := here._replace(rank=rank)):
+                if rank < self.trials.least or not self._try(here := here._replace(rank=rank)):
                     break
             if self.best.candidate != first:
                 return
@@ -132,18 +144,18 @@ class Search:
             self._slide(("gamma",), -0.5)
             self._lower_rank()
 
-    def _admit_side(self) -> None:
+    def _admit_side(self, name: str) -> None:
         """λ is about the ratio of A's noise to Y's, so it starts from what is left of A."""
         without, here = self.best, self.best.candidate
         centre = round(np.log2(np.clip(without.total / self.trials.baseline, 2.0**-17, 1)))
         for lam in (centre - 2, centre + 1):
-            self._try(here._replace(lam=lam))
+            self._try(here.weighing(name, lam))
         if self.best is without:
-            self._try(here._replace(lam=max(centre - 5, _RANGES["lam"][0])))
+            self._try(here.weighing(name, max(centre - 5, _RANGES[name][0])))
         # Where the entries alone support only a low rank, Y may support a higher one.
         if "rank" in self.free and here.rank <= self.trials.widths[0] // 2:
             for rank in (here.rank + 2, self.trials.widths[0]):
-                higher = here._replace(rank=min(rank, self.trials.most), lam=centre + 1)
+                higher = here.weighing(name, centre + 1)._replace(rank=min(rank, self.trials.most))
                 self._try(higher._replace(gamma=min(here.gamma, -2)))
         if self.best is not without:
             self._slide(("gamma",), -1)

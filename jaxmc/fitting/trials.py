@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from jaxmc.answers.parts import RankingValidation, Trial, Validation
 from jaxmc.core.axes import Tree
+from jaxmc.core.constraining import least_rank
 from jaxmc.core.devices import core_count, for_thread
 from jaxmc.core.settings import DEFAULT_SHRINKAGE, Settings
 from jaxmc.fitting.folds import Fitted, Fold
@@ -32,6 +33,10 @@ class Candidate(NamedTuple):
     gamma: float
     shrinkage: float
     unobserved: float = 0
+    col_lam: float | None = None
+
+    def weighing(self, name: str, weight: float) -> "Candidate":
+        return self._replace(lam=weight) if name == "lam" else self._replace(col_lam=weight)
 
 
 class Score(NamedTuple):
@@ -56,7 +61,8 @@ class Trials:
     ) -> None:
         self.folds, self.given, self.scales, self.bar = folds, given, scales, bar
         self.weights = [weights_of(f.held) * importance[f.held.cols] for f in folds]
-        self.most = min(self.widths[-1], *folds[0].held.shape)
+        self.least = least_rank(folds[0].data.constraints, folds[0].held.shape)
+        self.most = min(max(self.widths[-1], self.least), *folds[0].held.shape)
         self.baseline = sum(w @ f.baseline**2 for w, f in zip(self.weights, folds, strict=True))
         self.mean_weight = float(weights_of(folds[0].held).mean()) or 1.0
         self.path: list[Any] = []
@@ -64,12 +70,14 @@ class Trials:
     def settings(self, candidate: Candidate, scales: Scales | None = None) -> Settings:
         given, scales = self.given, scales or self.scales(candidate.structure)
         lam = 0.0 if candidate.lam is None else scales.lam * 2.0**candidate.lam
+        col_lam = 0.0 if candidate.col_lam is None else scales.col_lam * 2.0**candidate.col_lam
         return Settings(
             candidate.rank,
             lam if given.lam is None else given.lam,
             given.gamma or scales.gamma * 2.0**candidate.gamma,
             *candidate.structure,
             given.shrinkage or DEFAULT_SHRINKAGE * self.mean_weight * 2.0**candidate.shrinkage,
+            col_lam=col_lam if given.col_lam is None else given.col_lam,
         )
 
     def width(self, rank: int) -> int:

@@ -1,6 +1,5 @@
 """From the arguments of `sample` to entries, their columns' kinds, and side information."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ from jaxmc.data.ids import plain
 from jaxmc.data.labels import Labels
 from jaxmc.data.matrix import shared_index
 from jaxmc.data.repeats import check_duplicates
+from jaxmc.data.side import about_columns
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.tables import Table, TableSchema, read_table, warn_about
 from jaxmc.data.tables.gaps import without_codes
@@ -192,10 +192,8 @@ def read_sides(
         rows = read_side(Y, entries.row_labels, dtype, extend=extend)
         entries = replace(entries, row_labels=rows.labels)
     if col_side is not None:
-        try:
+        with about_columns():
             cols = read_side(col_side, entries.col_labels, dtype, extend=source.schema is None)
-        except (TypeError, ValueError) as error:
-            raise type(error)(_about_columns(str(error))) from None
         entries = replace(entries, col_labels=cols.labels)
     more = entries.shape[1] - len(source.whole)
     bounds = np.hstack(
@@ -203,13 +201,3 @@ def read_sides(
     )
     whole, levels = (np.pad(x, (0, more)) for x in (source.whole, source.levels))
     return source._replace(entries=entries, bounds=bounds, whole=whole, levels=levels), [rows, cols]
-
-
-def _about_columns(message: str) -> str:
-    message = re.sub(
-        r" Side information describes the rows of A.*?A\.T\.",
-        " It has a row for each column of A.",
-        message,
-    )
-    message = re.sub(r"but A has (\d+)\.", r"but A has \1 columns.", message)
-    return re.sub(r"\bY\b", "col_side", message).replace("row id in common", "column id in common")

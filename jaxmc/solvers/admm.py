@@ -132,7 +132,7 @@ def _first_order(problem: Problem, point: Point) -> ADMMState:
 def _falls_back(problem: Problem, state: State) -> Scalar:
     """Whether to take a plain step. With gaps in Y, the side term is no projection."""
     assert problem.side is not None
-    point, multiple, _ = state.iterate
+    point, multiple = state.iterate.point, state.iterate.multiple
     # The floor undoes a part of each step, which leaves the duals a little off for good.
     floored = ~point.live.all() & (point.stationarity < 1e-6)
     return (multiple > 1) | (state.fallback.left > 0) | problem.side.has_gaps() | floored

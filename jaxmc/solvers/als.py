@@ -3,14 +3,20 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.linalg import choose
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.solvers import continuation
 from jaxmc.solvers.base import History, Solver
-from jaxmc.solvers.iterate import Iterate, first_iterate, next_iterate, v_step
+from jaxmc.solvers.iterate import Iterate, Proposal, first_iterate, next_iterate, v_step
 from jaxmc.solvers.lines import move_rows
+from jaxmc.solvers.multipliers import augmented, root_penalties, update_multipliers, violation
 from jaxmc.solvers.point import side_term
+from jaxmc.solvers.symmetric import symmetric_step
+
+_AGREEMENT = 2e-5  # totals that repeat each other may disagree by this much
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,13 +34,37 @@ class ALS(Solver):
         return first_iterate(problem, layout, probe, init)
 
     def step(self, problem: Problem, layout: Layout, state: Iterate) -> tuple[Iterate, History]:
-        problem, old = continuation.multiplied(problem, state.multiple), state.point
-        rows = move_rows(problem, layout, old.factors, *side_term(problem, old.side))
-        state = next_iterate(problem, layout, state, v_step(problem, layout, state, rows))[0]
+        problem = continuation.multiplied(problem, state.multiple)
+        if problem.constraints.has_totals:
+            return _with_multipliers(problem, layout, state)
+        propose = symmetric_step if problem.constraints.symmetric else _alternate
+        state = next_iterate(problem, layout, state, propose(problem, layout, state))[0]
         return state, History.plain(state.point.objective, state.point.stationarity)
 
     def result(self, problem: Problem, state: Iterate) -> tuple[Factors, None]:
         return state.point.factors, None
 
+    def error(self, state: Iterate, measures: History) -> Array:
+        return jnp.maximum(measures.stationarity, measures.copy_residual)
+
     def starting(self, state: Iterate) -> Array:
         return state.multiple > 1
+
+
+def _alternate(problem: Problem, layout: Layout, old: Iterate) -> Proposal:
+    rows = move_rows(problem, layout, old.point.factors, *side_term(problem, old.point.side))
+    return v_step(problem, layout, old, rows)
+
+
+def _with_multipliers(problem: Problem, layout: Layout, old: Iterate) -> tuple[Iterate, History]:
+    roots = root_penalties(problem, layout, old.point)
+    lagrangian = augmented(problem, roots, old.duals)
+    proposal = _alternate(lagrangian, layout, old)
+    new, accepted, _ = next_iterate(lagrangian, layout, old, proposal)
+    # Momentum overshoots the totals too, and a full step on top of that would swing ever wider.
+    share = 1 / (1 + proposal.momentum.weight)
+    duals = update_multipliers(problem, roots, old.duals, new.point.factors, share)
+    missed = violation(problem, new.point.factors, layout.norm / jnp.sqrt(layout.count))
+    measures = History.plain(new.point.objective, new.point.stationarity)
+    measures = measures._replace(copy_residual=jnp.maximum(missed - _AGREEMENT, 0))
+    return new._replace(duals=choose(accepted, duals, old.duals)), measures

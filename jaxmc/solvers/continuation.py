@@ -10,7 +10,10 @@ from jaxmc.core.problem import Layout, Problem
 
 
 def multiplied(problem: Problem, multiple: Scalar) -> Problem:
-    return replace(problem, lam=problem.lam * multiple, gamma=problem.gamma * multiple)
+    col_lam = None if problem.col_lam is None else problem.col_lam * multiple
+    return replace(
+        problem, lam=problem.lam * multiple, col_lam=col_lam, gamma=problem.gamma * multiple
+    )
 
 
 def first_multiple(problem: Problem, layout: Layout, spread: Scalar) -> Scalar:

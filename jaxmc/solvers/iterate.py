@@ -12,9 +12,10 @@ from jaxmc.core.ridge import Move
 from jaxmc.solvers import continuation, safeguard
 from jaxmc.solvers.lines import move_cols, with_offset
 from jaxmc.solvers.momentum import Momentum, extrapolate
-from jaxmc.solvers.point import Point, fit_side
+from jaxmc.solvers.multipliers import Pair, first_duals
+from jaxmc.solvers.point import Point, fit_side, point_at, side_term
 from jaxmc.solvers.rebalancing import Change, rebalance, value_floor
-from jaxmc.solvers.start import describe_columns, joint_svd
+from jaxmc.solvers.start import describe_columns, joint_svd, within_constraints
 from jaxmc.solvers.stationarity import gain_left, move_gains, stationarity
 
 
@@ -22,6 +23,7 @@ class Iterate(NamedTuple):
     point: Point
     multiple: Scalar  # of λ and γ; above one during continuation
     momentum: Momentum
+    duals: Pair = None, None  # of the totals
 
 
 class Proposal(NamedTuple):
@@ -41,22 +43,35 @@ def first_iterate(problem: Problem, layout: Layout, probe: Array, init: Factors 
         multiple = continuation.first_multiple(problem, layout, columns.spread)
         raised = continuation.multiplied(problem, multiple)
         init = Factors(*joint_svd(raised, layout, probe, columns, steps))
+    init = within_constraints(problem, init)
     if problem.offsets is None:
         init = Factors(init.U, init.V)
     elif init.row_offsets is None:
         init = Factors(init.U, init.V, jnp.zeros(n, dtype), jnp.zeros(m, dtype))
-    floor, unknown = value_floor(problem, layout, multiple), jnp.full((), jnp.inf, dtype)
+    floor, zero = value_floor(problem, layout, multiple), jnp.zeros((), dtype)
     factors, values, _ = rebalance(problem, init, floor, in_loop=warm)  # a search starts often
-    side = fit_side(problem, factors.U, values)
-    point = Point(factors, values, values > floor, side, unknown, unknown)
-    momentum = Momentum(with_offset(factors.U, factors.row_offsets), jnp.zeros((), dtype))
-    return Iterate(point, multiple, momentum)
+    point = point_at(problem, factors, values, floor)
+    trend = point.col_side and (jnp.zeros_like(factors.V), zero)
+    momentum = Momentum(with_offset(factors.U, factors.row_offsets), zero, trend)
+    return Iterate(point, multiple, momentum, first_duals(problem.constraints))
 
 
 def v_step(problem: Problem, layout: Layout, old: Iterate, rows: Move) -> Proposal:
     """Minimise over V, at the U that the move of the rows and the momentum lead to."""
-    factors, momentum = extrapolate(old.point, rows, old.momentum, on=old.multiple == 1)
-    factors, cols = move_cols(problem, layout, factors)
+    factors, momentum = extrapolate(problem, old.point, rows, old.momentum, on=old.multiple == 1)
+    if problem.constraints.non_negative:
+        factors = factors._replace(U=jnp.maximum(factors.U, 0))
+    if old.momentum.cols is None:
+        factors, cols = move_cols(problem, layout, factors)
+        return Proposal(factors, cols.misfit, momentum, move_gains(rows, cols))
+    # The new V depends on the old one through the coefficients of W, so these overshoot too.
+    V, mirrored = factors.V + momentum.weight * old.momentum.cols[0], problem.mirrored
+    V = jnp.maximum(V, 0) if problem.constraints.non_negative else V
+    fit = fit_side(mirrored, V, jnp.sum(V**2, axis=0), old.point.col_side, orthogonal=False)
+    factors, cols = move_cols(problem, layout, factors._replace(V=V), side_term(mirrored, fit))
+    trend = factors.V - old.point.factors.V
+    slope = jnp.sum(trend * cols.neg_gradient[:, : problem.rank])
+    momentum = momentum._replace(cols=(trend, slope))
     return Proposal(factors, cols.misfit, momentum, move_gains(rows, cols))
 
 
@@ -69,14 +84,18 @@ def next_iterate(
     """
     floor = value_floor(problem, layout, old.multiple)
     factors, values, change = rebalance(problem, new.factors, floor)
-    side = fit_side(problem, factors.U, values, old.point.side)
-    fit = new.misfit + problem.offset_penalty(factors) + problem.gamma * values.sum()
-    objective = fit if side is None else fit + problem.lam * side.unexplained
+    point = point_at(problem, factors, values, floor, old.point)
+    objective = fit = new.misfit + problem.offset_penalty(factors) + problem.gamma * values.sum()
+    for lam, side in (problem.lam, point.side), (problem.mirrored.lam, point.col_side):
+        objective += 0 if side is None else lam * side.unexplained
     gain = gain_left(problem, layout, old.point, values, floor, new.gains)
+    if (diagonal := problem.constraints.diagonal) is not None:  # no step changes that much of it
+        fit = jnp.maximum(fit - problem.gamma * jnp.nansum(diagonal), new.misfit)
     measure = stationarity(problem, layout, gain, fit)
-    point = Point(factors, values, values > floor, side, objective, measure)
-    accepted = safeguard.accepts(layout, old.point, point, descends & (new.momentum.weight == 0))
+    point = point._replace(objective=objective, stationarity=measure)
+    descends &= new.momentum.weight == 0
+    accepted = safeguard.accepts(problem, layout, old.point, point, descends)
     multiple = continuation.lowered(problem, layout, old.multiple)
-    following = Iterate(point, multiple, new.momentum.advanced(change.primal))
+    following = Iterate(point, multiple, new.momentum.advanced(change), old.duals)
     restarted = old._replace(momentum=old.momentum._replace(streak=0 * multiple))
     return choose(accepted, following, restarted), accepted, change

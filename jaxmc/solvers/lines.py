@@ -1,12 +1,15 @@
 """The ridge steps in U and in V. A line's unknowns are its factor and, if any, its offset."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.axes import NxK
-from jaxmc.core.kernels import product
+from jaxmc.core.axes import MxK, NxK
+from jaxmc.core.kernels import descent, product
+from jaxmc.core.linalg import dot
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.core.ridge import Move, Penalty, solve_lines
+from jaxmc.solvers.coupling import Coupling, solve_coupled
 
 
 def with_offset(X: Array, offsets: Array | None) -> Array:
@@ -25,14 +28,12 @@ def line_system(
     problem: Problem, factors: Factors, by_row: bool, penalty: Penalty | None = None
 ) -> tuple[Array, Array, Penalty, Array]:
     """The unknowns of the rows (or columns), their regressors, full penalty and own ridge."""
-    own, other = (factors.U, factors.V) if by_row else (factors.V, factors.U)
+    own, other = factors.U if by_row else factors.V, problem.regressors(factors, by_row)
     k = own.shape[1]
     ridge = jnp.full(k, problem.gamma)
     if problem.offsets is not None:
-        shrinkage, rows, cols = problem.offsets
         own = with_offset(own, factors.row_offsets if by_row else factors.col_offsets)
-        other = with_offset(other, jnp.full(len(other), rows if by_row else cols))
-        ridge = jnp.append(ridge, 2 * shrinkage)
+        ridge = jnp.append(ridge, 2 * problem.offsets.shrinkage)
     shared = jnp.diag(ridge)
     if problem.unobserved is not None:
         shared += 2 * problem.unobserved * other.T @ other
@@ -54,31 +55,87 @@ def gap_term(
     return layout.energy + jnp.sum(own * (everywhere - 2 * entries)), 2 * (entries - everywhere)
 
 
+def misfit_descent(
+    problem: Problem, layout: Layout, own: Array, other: Array, by_row: bool
+) -> tuple[Array, Array]:
+    """Minus the gradient in `own` of the misfit of own · otherᵀ, and that misfit."""
+    neg_gradient, misfit = descent(layout.weighted(by_row), own, other)
+    if problem.unobserved is None:
+        return neg_gradient, misfit
+    rest, rest_descent = gap_term(problem, layout, own, other, by_row)
+    return neg_gradient + rest_descent, misfit + rest
+
+
+def with_totals(problem: Problem, other: Array, by_row: bool, penalty: Penalty) -> Penalty:
+    """Adds the curvature that each line has from its own totals."""
+    given = problem.constraints
+    if (totals := given.rows if by_row else given.cols) is None:
+        return penalty
+    loadings = 2**0.5 * dot(other.T, totals.C)
+    if given.all_known:
+        return penalty._replace(shared=penalty.shared + loadings @ loadings.T)
+    if penalty.loadings is None or penalty.present is None:
+        return Penalty(penalty.shared, loadings, totals.known)
+    loadings = jnp.hstack([penalty.loadings, loadings])
+    return Penalty(penalty.shared, loadings, jnp.hstack([penalty.present, totals.known]))
+
+
+def _solve(
+    problem: Problem, layout: Layout, at: Factors, by_row: bool, system: tuple, linear: Array
+) -> Move:
+    """The move also lowers `constraints.penalty`, which its gain leaves out."""
+    (own, other, penalty), shift = system, at.col_offsets if by_row else at.row_offsets
+    blocks, given = layout.weighted(by_row), problem.constraints
+    if not given.has_totals:
+        signs = given.non_negative
+        return solve_lines(blocks, own, other, shift, penalty, linear, non_negative=signs)
+
+    def totals(lines: Array) -> Array:
+        return given.penalty(*with_lines(at, lines, by_row).stacked())
+
+    before, gradient = jax.value_and_grad(totals)(own)
+    gradient *= other.any(axis=0)  # an offset that is switched off stays at zero
+    theirs = given.cols if by_row else given.rows
+    system = own, other, shift, with_totals(problem, other, by_row, penalty)
+    coupling = theirs and Coupling.of(theirs, other)
+    move = solve_coupled(blocks, system, linear - gradient, coupling, given.non_negative)
+    return move._replace(gain=move.gain - (before - totals(own + move.step)))
+
+
 def _move(
     problem: Problem, layout: Layout, at: Factors, by_row: bool, system: tuple, linear: Array
 ) -> Move:
-    (own, other, penalty), shift = system, at.col_offsets if by_row else at.row_offsets
     if problem.unobserved is None:
-        return solve_lines(layout.weighted(by_row), own, other, shift, penalty, linear)
+        return _solve(problem, layout, at, by_row, system, linear)
+    (own, other, _), shift = system, at.col_offsets if by_row else at.row_offsets
     ones = None if shift is None else jnp.ones(len(own), own.dtype)
     left, right = with_offset(own, ones), with_offset(other, shift)
-    misfit, descent = gap_term(problem, layout, left, right, by_row)
-    linear += descent[:, : own.shape[1]]
-    move = solve_lines(layout.weighted(by_row), own, other, shift, penalty, linear)
+    misfit, neg_gradient = gap_term(problem, layout, left, right, by_row)
+    move = _solve(problem, layout, at, by_row, system, linear + neg_gradient[:, : own.shape[1]])
     return move._replace(misfit=move.misfit + misfit)
+
+
+def _widened(linear: Array, like: Array) -> Array:
+    return jnp.pad(linear, ((0, 0), (0, like.shape[1] - linear.shape[1])))
 
 
 def move_rows(problem: Problem, layout: Layout, at: Factors, penalty: Penalty, linear: NxK) -> Move:
     """Minimise over U and the row offsets, with a further quadratic and linear term in the move."""
     own, other, penalty, ridge = line_system(problem, at, True, penalty)
-    linear = jnp.pad(linear, ((0, 0), (0, len(ridge) - linear.shape[1]))) - ridge * own
+    linear = _widened(linear, own) - ridge * own
     return _move(problem, layout, at, True, (own, other, penalty), linear)
 
 
-def move_cols(problem: Problem, layout: Layout, at: Factors) -> tuple[Factors, Move]:
+def move_cols(
+    problem: Problem, layout: Layout, at: Factors, side: tuple[Penalty, MxK] | None = None
+) -> tuple[Factors, Move]:
     """Minimise over V and the column offsets. The move's misfit is that at the new factors."""
-    own, other, penalty, ridge = line_system(problem, at, False)
-    move = _move(problem, layout, at, False, (own, other, penalty), -ridge * own)
+    own, other, penalty, ridge = line_system(problem, at, False, side and side[0])
+    linear = -ridge * own + (0 if side is None else _widened(side[1], own))
+    move = _move(problem, layout, at, False, (own, other, penalty), linear)
     moved = own + move.step
     misfit = move.misfit - move.gain - jnp.sum(ridge * move.step * (own + moved)) / 2
+    if side is not None:
+        step = move.step[:, : problem.rank]
+        misfit += jnp.vdot(step, side[1] - side[0].times(step) / 2)
     return with_lines(at, moved, False), move._replace(misfit=jnp.maximum(misfit, 0))

@@ -20,7 +20,10 @@ class SideFit(NamedTuple):
 
 
 class Point(NamedTuple):
-    """Factors for which UᵀU = VᵀV is the diagonal of singular values."""
+    """Factors for which UᵀU = VᵀV is the diagonal of singular values.
+
+    Under NonNegative only the diagonals agree, and `values` holds them.
+    """
 
     factors: Factors
     values: K
@@ -28,23 +31,38 @@ class Point(NamedTuple):
     side: SideFit | None
     objective: Scalar
     stationarity: Scalar
+    col_side: SideFit | None = None
 
     @property
     def basis(self) -> NxK:
         return ratio(self.factors.U, jnp.sqrt(self.values))
 
 
-def fit_side(problem: Problem, U: NxK, values: K, last: SideFit | None = None) -> SideFit | None:
-    """For a balanced U with these singular values."""
+def point_at(
+    problem: Problem, factors: Factors, values: K, floor: Scalar, last: Point | None = None
+) -> Point:
+    """For rebalanced factors. Its objective and stationarity are still unknown."""
+    unknown = jnp.full((), jnp.inf, values.dtype)
+    side = fit_side(problem, factors.U, values, last and last.side)
+    col_side = fit_side(problem.mirrored, factors.V, values, last and last.col_side)
+    return Point(factors, values, values > floor, side, unknown, unknown, col_side)
+
+
+def fit_side(
+    problem: Problem, U: NxK, values: K, last: SideFit | None = None, orthogonal: bool = True
+) -> SideFit | None:
+    """For a U whose columns have these squared lengths."""
     if problem.side is None:
         return None
+    orthogonal &= not problem.constraints.non_negative
     direction = jnp.ones(problem.side.values.shape[1], U.dtype) if last is None else last.direction
     inverse_root = ratio(jnp.ones_like(values), jnp.sqrt(values))
     basis = U * inverse_root
-    coefficients, residual = regress(problem.side, basis, orthonormal=True)
+    coefficients, residual = regress(problem.side, basis, orthonormal=orthogonal)
     B = coefficients * inverse_root[:, None]
     images = dot(residual, jnp.column_stack([B.T, ratio(direction, jnp.linalg.norm(direction))]))
-    neg_gradient, top = 2 * project_out(basis, images[:, :-1]), images[:, -1]
+    neg_gradient, top = 2 * images[:, :-1], images[:, -1]
+    neg_gradient = project_out(basis, neg_gradient) if orthogonal else neg_gradient
     direction = ratio(top, jnp.linalg.norm(top)) @ residual
     return SideFit(B, neg_gradient, squared_norm(residual), direction, squared_norm(direction))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxmc.core.axes import K, KxK, Scalar
-from jaxmc.core.linalg import epsilon, factored_svd, ratio, solve_upper
+from jaxmc.core.linalg import dot, epsilon, factored_svd, ratio, solve_upper
 from jaxmc.core.problem import Factors, Layout, Problem
 
 
@@ -17,6 +17,8 @@ class Change(NamedTuple):
 def rebalance(
     problem: Problem, factors: Factors, floor: Scalar, in_loop: bool = True
 ) -> tuple[Factors, K, Change]:
+    if problem.constraints.non_negative:
+        return _rescale(problem, factors, floor)
     spectrum = factored_svd(factors.U, factors.V, in_loop, problem.active)
     left, values, right, triangle, rotation = spectrum
     values = jnp.maximum(values, floor) * problem.active
@@ -25,7 +27,25 @@ def rebalance(
         solve_upper(triangle + jnp.diag(1 - problem.active), rotation * root),
         ratio(triangle.T @ rotation, root),
     )
+    if problem.constraints.symmetric:
+        U = problem.constraints.on_diagonal(left * root)
+        return Factors(U, U), values, change
     return factors._replace(U=left * root, V=right * root), values, change
+
+
+def _rescale(problem: Problem, factors: Factors, floor: Scalar) -> tuple[Factors, K, Change]:
+    """A rotation would break the signs, so the columns are only scaled, and sorted by size."""
+    pair = [jnp.maximum(X, 0) for X in factors[:2]]
+    lengths = [jnp.linalg.norm(X, axis=0) for X in pair]
+    values = jnp.maximum(lengths[0] * lengths[1], floor) * problem.active
+    order = jnp.eye(len(values), dtype=values.dtype)[:, jnp.argsort(-values)]
+    # A column of zeros has no gradient, and would never come back.
+    U, V = (
+        dot(jnp.where(length > 0, ratio(X, length), len(X) ** -0.5) * jnp.sqrt(values), order)
+        for X, length in zip(pair, lengths, strict=True)
+    )
+    scale = ratio(jnp.sqrt(values), lengths[0])[:, None]
+    return Factors(U, V), values @ order, Change(scale * order, ratio(order, scale))
 
 
 def value_floor(problem: Problem, layout: Layout, multiple: Scalar) -> Scalar:

@@ -4,16 +4,19 @@ from typing import NamedTuple
 
 from jaxmc.core.axes import Scalar
 from jaxmc.core.linalg import choose, epsilon
-from jaxmc.core.problem import Layout
+from jaxmc.core.problem import Layout, Problem
 from jaxmc.solvers.point import Point
 
 
-def accepts(layout: Layout, old: Point, new: Point, descends: Scalar) -> Scalar:
+def accepts(problem: Problem, layout: Layout, old: Point, new: Point, descends: Scalar) -> Scalar:
     """If the step is known to descend, a rise can only be rounding."""
-    rounding = 8 * old.objective + (layout.energy / 50 if layout.rows.large else 0)
+    before, after = (
+        x.objective + problem.constraints.penalty(*x.factors.stacked()) for x in (old, new)
+    )
+    rounding = 8 * before + (layout.energy / 50 if layout.rows.large else 0)
     if layout.gaps is not None:  # the misfit is then a difference of sums of this size
         rounding += 2 * layout.energy
-    return descends | (new.objective <= old.objective + epsilon(rounding) * rounding)
+    return descends | (after <= before + epsilon(rounding) * rounding)
 
 
 class Fallback(NamedTuple):

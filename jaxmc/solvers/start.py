@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.kernels import moments, product
-from jaxmc.core.linalg import dot, leading_svd, ratio
-from jaxmc.core.problem import Layout, Problem
+from jaxmc.core.linalg import balance, dot, leading_svd, ratio
+from jaxmc.core.problem import Factors, Layout, Problem
 
 
 class Columns(NamedTuple):
@@ -61,3 +61,23 @@ def joint_svd(
     left, right = leading_svd(times, transposed_times, probe, steps)
     U, V = left[:, : problem.rank], right[:m, : problem.rank]
     return U, V + jnp.outer(means - thinned, U.sum(axis=0))
+
+
+def within_constraints(problem: Problem, start: Factors) -> Factors:
+    """A start that has the signs, or the symmetry, and that stays as it is if it had them."""
+    U, V = start[:2]
+    if problem.constraints.symmetric:
+        # A singular pair of opposite signs belongs to a negative eigenvalue, and is made small.
+        U, V = balance(U, V)
+        U = problem.constraints.on_diagonal((U + V) / 2 + (U - V) / 200)
+        return Factors(U, U)
+    if not problem.constraints.non_negative:
+        return start
+    # Each pair keeps the larger of its positive and its negative part, as in NNDSVD.
+    positive, negative = (
+        jnp.linalg.norm(jnp.maximum(sign * U, 0), axis=0)
+        * jnp.linalg.norm(jnp.maximum(sign * V, 0), axis=0)
+        for sign in (1, -1)
+    )
+    sign = jnp.where(positive >= negative, 1, -1)
+    return Factors(jnp.maximum(sign * U, 0), jnp.maximum(sign * V, 0))

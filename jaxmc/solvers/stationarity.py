@@ -6,7 +6,7 @@ from jaxmc.core.axes import K, Scalar
 from jaxmc.core.linalg import epsilon, ratio, squared_norm
 from jaxmc.core.problem import Layout, Problem
 from jaxmc.core.ridge import Move
-from jaxmc.solvers.point import Point
+from jaxmc.solvers.point import Point, SideFit
 
 
 def move_gains(*moves: Move) -> K:
@@ -19,20 +19,28 @@ def gain_left(
 ) -> Scalar:
     """From the gains of the rows and the columns on the way from `old` to these singular values."""
     # The gradient does not vanish along a value held at the floor: leave that much out.
-    held = row_held = jnp.where(values <= floor, 8 * problem.gamma * floor, 0)
-    if problem.side is not None and old.side is not None:
-        # A Y with a use for every direction stiffens the rows, so nearly all their gain is real.
-        # The floor's part is then about held² / (256 · use); this leaves out 64 times as much.
-        use = problem.lam * old.side.leftover * jnp.logical_not(problem.side.has_gaps())
-        row_held = held * ratio(held, held + 4 * use)
+    at_floor = jnp.where(values <= floor, 8 * problem.gamma * floor, 0)
+    held = _held(problem, old.side, at_floor), _held(problem.mirrored, old.col_side, at_floor)
     k = len(values)
-    gain = jnp.maximum(gains[:, :k] - jnp.stack([row_held, held]), 0).sum() + gains[:, k:].sum()
+    gain = jnp.maximum(gains[:, :k] - jnp.stack(held), 0).sum() + gains[:, k:].sum()
     # A small value that is growing marks a saddle, though the gradient there is next to zero.
     growth = jnp.clip(ratio(values, old.values) - 1.02, 0, 1)
     return gain + squared_norm(problem.gamma * growth) / (16 * layout.density)
 
 
+def _held(problem: Problem, fit: SideFit | None, held: K) -> K:
+    """A Y with a use for every direction stiffens the rows, so nearly all their gain is real.
+
+    The floor's part is then about held² / (256 · use); this leaves out 64 times as much.
+    """
+    if problem.side is None or fit is None:
+        return held
+    use = problem.lam * fit.leftover * jnp.logical_not(problem.side.has_gaps())
+    return held * ratio(held, held + 4 * use)
+
+
 def stationarity(problem: Problem, layout: Layout, gain: Scalar, fit: Scalar) -> Scalar:
     """`fit` leaves out the side term, most of which no X could remove. Rounding is no gain."""
     energy = layout.energy * (100 if layout.rows.large else 1) + problem.lam * layout.side_energy
+    energy += problem.mirrored.lam * layout.col_side_energy
     return jnp.sqrt(ratio(jnp.maximum(gain - 10 * epsilon(gain) ** 2 * energy, 0), fit))

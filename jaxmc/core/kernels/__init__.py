@@ -100,3 +100,17 @@ def residual_product(blocks: Blocks, points: Array, other: Array, table: Array) 
         return sums(Terms(shared[0], point=point, other=shared[1]))[0]
 
     return blocks.map(block, table.shape[1], jax.tree.map(with_zero_row, (table, other)), points)
+
+
+def descent(
+    blocks: Blocks, points: Array, other: Array, shift: Array | None = None, values: bool = True
+) -> tuple[Array, Array]:
+    """Minus the gradient of Σ w (aᵢⱼ − shiftⱼ − pointsᵢ · otherⱼ)² in the points, and that sum."""
+
+    def block(sums: Sums, shared: PyTree, x: Array) -> Array:
+        other, shift = shared
+        return jnp.column_stack(sums(Terms(other, 0, shift, None, x, other, values)))
+
+    shared = jax.tree.map(with_zero_row, (other, shift))
+    found = blocks.map(block, other.shape[1] + 1, shared, points)
+    return 2 * found[:, :-1], found[:, -1].sum()

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from jaxmc.core.axes import PyTree
 from jaxmc.core.devices import platform
-from jaxmc.core.kernels.terms import Terms, on_each_device
+from jaxmc.core.kernels.terms import Terms, on_each_device, with_zero_row
 from jaxmc.core.pieces import BLOCK_LINES
 
 _CPU_CELLS, _ACCELERATOR_CELLS = 1 << 21, 1 << 27  # in a block; the second take half a gigabyte
@@ -20,7 +20,7 @@ _CPU_CELLS, _ACCELERATOR_CELLS = 1 << 21, 1 << 27  # in a block; the second take
 @dataclass(frozen=True)
 class DenseBlocks:
     values: Array  # lines others+1
-    weights: Array
+    weights: Array | None  # None if every cell has a weight of one
     large: bool = field(default=False, metadata={"static": True})
     mesh: Mesh | None = field(default=None, metadata={"static": True})
     most_lines: int = field(default=1024, metadata={"static": True})  # in a block, on a CPU
@@ -74,7 +74,11 @@ class DenseBlocks:
             residual -= terms.level[:, None]
         if terms.point is not None and terms.other is not None:
             residual -= terms.point @ terms.other.T
-        weights = self.weights if terms.scale is None else self.weights * terms.scale
-        weighted = weights * residual
-        parts = [weights @ terms.table[:, : terms.plain], weighted @ terms.table[:, terms.plain :]]
+        weights = self.weights
+        if weights is None:
+            weights = with_zero_row(jnp.ones_like(residual[0, 1:]))[None]
+        weights = weights if terms.scale is None else weights * terms.scale
+        weighted, plain = weights * residual, weights @ terms.table[:, : terms.plain]
+        plain = jnp.broadcast_to(plain, (self.size, terms.plain))
+        parts = [plain, weighted @ terms.table[:, terms.plain :]]
         return jnp.concatenate(parts, axis=1), jnp.einsum("ij,ij->i", weighted, residual)
