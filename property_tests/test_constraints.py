@@ -176,7 +176,7 @@ def test_restoring_meets_the_totals_by_a_move_along_their_normals(seed):
 @jax.jit
 def symmetric_descent(problem, U):
     side = fit_side(problem, U, jnp.sum(U**2, axis=0), orthogonal=False)
-    return symmetric.tangent_descent(problem, lay_out(problem), U, side)[0]
+    return symmetric.slope_at(problem, lay_out(problem), U, side).neg_gradient
 
 
 @reference

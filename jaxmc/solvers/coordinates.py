@@ -11,7 +11,7 @@ from jaxmc.core.side_term import regress
 from jaxmc.solvers.coupling import exact_inverses
 from jaxmc.solvers.curvature import Curvature
 from jaxmc.solvers.point import Point
-from jaxmc.solvers.symmetric import preconditioner
+from jaxmc.solvers.symmetric import preconditioner, slope_at
 
 _IDLE = 1e-5  # of the data's norm: a singular value that has gone to zero
 
@@ -165,7 +165,8 @@ class Tied(Plain):
     def __init__(self, problem: Problem, layout: Layout, point: Point) -> None:
         super().__init__(problem, layout, point)
         self.origin = jnp.zeros_like(point.factors.U)
-        self.inverse = preconditioner(problem, layout, point, problem.misfit(point.factors))
+        slope = slope_at(problem, layout, point.factors.U, point.side)
+        self.inverse = preconditioner(problem, layout, point, slope)
         own, other = point.values[:, None], point.values
         stiffness = 2 * layout.density * jnp.minimum(own, other) + problem.gamma
         self.pin = ratio(stiffness, own + other)

@@ -157,7 +157,7 @@ def restored(problem: Problem, factors: Factors) -> tuple[Factors, Scalar | bool
 
     def unfinished(state: PyTree) -> Array:
         factors, length, steps = state
-        missed = violation(problem, factors, typical) > 4 * epsilon(length)
+        missed = violation(problem, factors, typical) > 2 * epsilon(length)
         return missed & (length > 0.01) & (steps < _MOST_PROJECTIONS)
 
     factors = lax.while_loop(unfinished, project, (factors, jnp.ones_like(typical), 0))[0]

@@ -1,12 +1,14 @@
 """The step for X = UUᵀ. Every row is coupled to every other, so it is a scaled gradient step."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxmc.core.axes import NxK, Scalar
 from jaxmc.core.kernels import moments
-from jaxmc.core.linalg import dot, epsilon, project_out, ratio
+from jaxmc.core.linalg import dot, epsilon, project_out, ratio, squared_norm
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.core.ridge import Move, joint_diagonal
 from jaxmc.solvers.iterate import Iterate, Proposal
@@ -19,47 +21,53 @@ from jaxmc.solvers.stationarity import move_gains
 # A row's curvature is 2 to 4 times its weight times a singular value, and momentum is stable above
 # three quarters of the most. That from the residuals is up to 4 times their norm in a typical row.
 _ENTRIES, _RESIDUALS = 3.5, 4.0
-_MOST_SHRINKING = 0.1
+_MOST_SHRINKING = 0.1  # of a column's length, in one step
+_ROUNDING = 1e-4  # of the objective
+
+
+class Slope(NamedTuple):
+    neg_gradient: NxK  # along the tangent
+    tension: Array  # n 1: the curvature that a row has from pulling on its fixed length
+    misfit: Scalar
+    objective: Scalar
 
 
 def symmetric_step(problem: Problem, layout: Layout, old: Iterate) -> Proposal:
     """A step along the diagonal's tangent, and no further than the slope stays negative."""
     point, on_diagonal = old.point, problem.constraints.on_diagonal
-    U = point.factors.U
-    neg_gradient, misfit = tangent_descent(problem, layout, U, point.side)
-    direction = preconditioner(problem, layout, point, misfit)(neg_gradient)
-    direction = _gently(point, direction, value_floor(problem, layout, old.multiple))
-    trial = on_diagonal(U + direction)
-    side = fit_side(problem, trial, jnp.sum(trial**2, axis=0), point.side, orthogonal=False)
-    slope = jnp.vdot(neg_gradient, direction)
-    curvature = slope - jnp.vdot(tangent_descent(problem, layout, trial, side)[0], direction)
-    length = ratio(slope, jnp.maximum(curvature, slope))
-    rows = Move(on_diagonal(U + length * direction) - U, neg_gradient, length * slope / 2, misfit)
+    U, floor = point.factors.U, value_floor(problem, layout, old.multiple)
+    here = slope_at(problem, layout, U, point.side)
+    direction = preconditioner(problem, layout, point, here, floor)(here.neg_gradient)
+
+    def shorter(state: tuple[Scalar, Slope]) -> tuple[Scalar, Slope]:
+        trial = on_diagonal(U + state[0] / 4 * direction)
+        side = fit_side(problem, trial, jnp.sum(trial**2, axis=0), point.side, orthogonal=False)
+        return state[0] / 4, slope_at(problem, layout, trial, side)
+
+    def too_far(state: tuple[Scalar, Slope]) -> Array:
+        rises = state[1].objective > here.objective * (1 + _ROUNDING)
+        return (state[0] > 1) | (rises & (state[0] > _ROUNDING))
+
+    reach, there = lax.while_loop(too_far, shorter, (jnp.full_like(floor, 4), here))
+    near, far = (jnp.vdot(x.neg_gradient, direction) for x in (here, there))
+    length = reach * ratio(near, near - jnp.minimum(far, 0))
+    step = on_diagonal(U + length * direction) - U
+    rows = Move(step, here.neg_gradient, length * near / 2, here.misfit)
     factors, momentum = extrapolate(problem, point, rows, old.momentum, on=old.multiple == 1)
-    U = on_diagonal(factors.U)
-    gains = move_gains(rows._replace(step=direction / 2), rows._replace(step=direction / 2))
-    return Proposal(Factors(U, U), misfit_descent(problem, layout, U, U, True)[1], momentum, gains)
+    U, half = on_diagonal(factors.U), rows._replace(step=direction / 2)
+    misfit = misfit_descent(problem, layout, U, U, True)[1]
+    return Proposal(Factors(U, U), misfit, momentum, move_gains(half, half))
 
 
-def _gently(point: Point, direction: NxK, floor: Scalar) -> NxK:
-    """Y sees only where a column points, so a move that shortens it much also turns it too far."""
-    if point.side is None:
-        return direction
-    U = point.factors.U
-    shrinking = -ratio(jnp.sum(U * direction, axis=0), point.values)
-    allowed = jnp.minimum(1 - jnp.sqrt(ratio(floor, point.values)), _MOST_SHRINKING)
-    return direction + U * jnp.maximum(shrinking - allowed, 0)
-
-
-def tangent_descent(
-    problem: Problem, layout: Layout, U: NxK, side: SideFit | None
-) -> tuple[NxK, Scalar]:
-    """Minus the objective's gradient along the tangent, and the misfit."""
+def slope_at(problem: Problem, layout: Layout, U: NxK, side: SideFit | None) -> Slope:
     (rows, misfit), (cols, _) = (misfit_descent(problem, layout, U, U, x) for x in (True, False))
-    descent = rows + cols - 2 * problem.gamma * U
+    descent, objective = rows + cols - 2 * problem.gamma * U, misfit + problem.gamma * squared_norm(U)
     if side is not None:
         descent += problem.lam * side.neg_gradient
-    return _tangent(problem, descent, U, U), misfit
+        objective += problem.lam * side.unexplained
+    along = _tangent(problem, descent, U, U)
+    tension = ratio(jnp.sum((descent - along) * U, axis=1), jnp.sum(U**2, axis=1))
+    return Slope(along, tension[:, None], misfit, objective)
 
 
 def _tangent(problem: Problem, X: NxK, normal: NxK, along: NxK) -> NxK:
@@ -71,34 +79,41 @@ def _tangent(problem: Problem, X: NxK, normal: NxK, along: NxK) -> NxK:
 
 
 def preconditioner(
-    problem: Problem, layout: Layout, point: Point, misfit: Scalar
+    problem: Problem, layout: Layout, point: Point, slope: Slope, floor: Scalar | None = None
 ) -> Callable[[NxK], NxK]:
-    """Roughly the inverse Hessian, as a map to the tangent.
+    """Roughly the inverse Hessian, as a map to the tangent. Without a `floor` it is linear.
 
     A row's curvature comes from its entries, which grows with each singular value, and from the
     residuals, which is all that holds a small one. Y holds only the range of U.
     """
-    U, n = point.factors.U, len(point.factors.U)
+    U, Q, n = point.factors.U, point.basis, len(point.basis)
     weight = (moments(layout.rows, n)[0] + moments(layout.cols, n)[0])[:, None] / n
     weight += 0 if problem.unobserved is None else 2 * problem.unobserved
-    damping = 2 * problem.gamma + _RESIDUALS * jnp.sqrt(layout.typical * misfit / n)
-    if problem.constraints.diagonal is not None:  # then the trace is fixed, and γ holds nothing
-        damping -= 2 * problem.gamma * ~jnp.isnan(problem.constraints.diagonal)[:, None]
-    scale = problem.active / (_ENTRIES * weight * point.values + damping + epsilon(U) * layout.norm)
+    ridge = jnp.maximum(2 * problem.gamma + slope.tension, 0)
+    damping = _RESIDUALS * jnp.sqrt(layout.typical * slope.misfit / n) + epsilon(U) * layout.norm
+    damping += ridge
+
+    def on_tangent(inverse: Callable[[NxK], NxK], normal: NxK) -> Callable[[NxK], NxK]:
+        return lambda X: _tangent(problem, inverse(_tangent(problem, X, normal, U)), U, normal)
+
+    if point.side is None:
+        scale = problem.active / (_ENTRIES * weight * point.values + damping)
+        return on_tangent(lambda X: X * scale, U * scale)
+    stiff = 2 * problem.lam * point.side.B @ point.side.B.T
+    stiff += damping.min() * jnp.eye(problem.rank, dtype=U.dtype)
+    basis, share = joint_diagonal(jnp.diag(_ENTRIES * point.values), stiff)
+
+    def by_row(X: NxK) -> NxK:
+        more = (damping - damping.min()) * jnp.sum(basis**2, axis=0)
+        smooth = dot(X, basis) / jnp.maximum(weight * share + (1 - share) + more, epsilon(U))
+        return dot(smooth, basis.T) * problem.active
 
     def inverse(X: NxK) -> NxK:
-        return X * scale
+        inside = dot(Q.T, X) / (_ENTRIES * weight.mean() * point.values + jnp.sum(damping * Q**2) / problem.active.sum())
+        if floor is not None:  # a move that shortens a column much also turns it too far for Y
+            root = jnp.sqrt(point.values)
+            most = jnp.clip(root - jnp.sqrt(floor), 0, _MOST_SHRINKING * root)
+            inside += jnp.diag(jnp.maximum(-jnp.diagonal(inside) - most, 0))
+        return project_out(Q, by_row(project_out(Q, X))) + dot(Q, inside) * problem.active
 
-    if point.side is not None:
-        stiff = 2 * problem.lam * point.side.B @ point.side.B.T
-        stiff += jnp.diag(jnp.full_like(point.values, jnp.mean(damping) + epsilon(U) * layout.norm))
-        basis, share = joint_diagonal(jnp.diag(_ENTRIES * point.values), stiff)
-        outward = 1 / jnp.maximum(weight * share + (1 - share), epsilon(U))
-        inward, Q = 1 / jnp.mean(1 / (scale + (1 - problem.active)), axis=0), point.basis
-
-        def inverse(X: NxK) -> NxK:
-            outside = dot(dot(project_out(Q, X), basis) * outward, basis.T)
-            return (project_out(Q, outside) + dot(Q, dot(Q.T, X) * inward)) * problem.active
-
-    normal = U * scale
-    return lambda X: _tangent(problem, inverse(_tangent(problem, X, normal, U)), U, normal)
+    return on_tangent(inverse, by_row(U))
