@@ -15,6 +15,7 @@ import pytest
 import scipy.sparse
 
 import jaxmc
+from jaxmc.constraints import PSD, Linear, NonNegative
 from jaxmc.core import entries, linalg, pieces, ridge
 from jaxmc.core.kernels import batched
 from jaxmc.experiments import synthetic
@@ -75,6 +76,32 @@ def test_each_method_compiles(platform, method):
 
 def test_the_gradient_compiles(platform):
     build(platform, *on_entries(jax.grad(predictions), offsets="both", standardize="both"))
+
+
+SQUARE = synthetic(N, N, 3, 7, missing=0.95).A
+TOTALS = [Linear(np.ones(M), 1), Linear(np.ones(N), N / M, axis=0)]
+BEYOND = {
+    "signs, totals and col_side": {
+        "constraints": [NonNegative(), *TOTALS],
+        "col_side": PROBLEM.V,
+        "col_lam": 0.1,
+    },
+    "signs": {"constraints": NonNegative()},
+    "totals": {"constraints": TOTALS},
+    "correlation": {"A": SQUARE, "constraints": PSD(diagonal=1)},
+    "col_side": {"col_side": PROBLEM.V, "col_lam": 0.1},
+}
+
+
+@pytest.mark.parametrize("name", ["signs, totals and col_side", "correlation"])
+def test_constraints_and_col_side_compile(platform, name):
+    build(platform, *on_entries(predictions, **BEYOND[name]))
+
+
+@pytest.mark.costliest
+@pytest.mark.parametrize("name", ["signs", "totals", "correlation", "col_side"])
+def test_their_gradients_compile(platform, name):
+    build(platform, *on_entries(jax.grad(predictions), **BEYOND[name]))
 
 
 def test_a_batch_of_dense_fits_compiles(platform):

@@ -319,3 +319,15 @@ def test_a_new_process_survives_a_closed_pipe(saved):
     )
     os.close(writer)
     assert (done.returncode, len(done.stderr.splitlines())) == (141, 1), done.stderr
+
+
+@pytest.mark.thorough
+def test_col_side_and_non_negative_reach_the_fit(run):
+    side = pd.DataFrame(TRUTH[:2].T.to_numpy(), TRUTH.columns.rename("user"), ["p", "q"])
+    side[::-1].to_csv("W.csv")
+    run(f"fit A.csv {FIT} --col-side W.csv --col-lam 0.5 --non-negative -o both.npz")
+    settings = {"col_side": side, "col_lam": 0.5, "constraints": jaxmc.constraints.NonNegative()}
+    expected = jaxmc.fit(A, rank=2, gamma=0.05, **settings).objective
+    np.testing.assert_allclose(jaxmc.load("both.npz").objective, expected, rtol=1e-4)
+    run(f"complete A.csv {FIT} --col-side W.csv --col-lam 0.5 --non-negative -o filled.csv")
+    assert pd.read_csv("filled.csv", index_col=0).to_numpy()[A.isna()].min() >= 0

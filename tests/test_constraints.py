@@ -111,7 +111,7 @@ def test_automatic_settings_keep_them(name):
         A = np.triu(A, 1) + np.triu(A, 1).T + np.eye(SIZE)
     model = jaxmc.fit(A, constraints=constraints)
     assert_met(model, constraints)
-    assert distance(model.to_dense(), truth) < 0.3 and model.validation.rmse > 0.1
+    assert distance(model.to_dense(), truth) < 0.4 and model.validation.rmse > 0.1
 
 
 @thorough

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
@@ -72,6 +73,23 @@ def test_a_cycle_carries_the_fills_across_three_days(tmp_path, monkeypatch):
     widths = (found["high"] - found["low"])["2024-03-10":"2024-03-12"].to_numpy()
     assert widths[36] > 1.5 * max(widths[0], widths[-1])
     assert (tmp_path / "series.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.costliest
+def test_the_repaired_correlations_are_valid_and_nearer_the_truth(tmp_path, monkeypatch):
+    found = run("repair_correlations.py", "--output", tmp_path / "c.png", monkeypatch=monkeypatch)
+    truth, pairwise, repaired = (found[name] for name in ("truth", "pairwise", "repaired"))
+    assert np.linalg.eigvalsh(repaired)[0] > -1e-5 and np.allclose(repaired.diagonal(), 1)
+    assert np.mean((repaired - truth) ** 2) < np.nanmean((pairwise - truth) ** 2)
+    assert (tmp_path / "c.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.costliest
+def test_the_totals_are_met_and_improve_the_fills(monkeypatch):
+    found = run("fill_to_totals.py", monkeypatch=monkeypatch)
+    errors, plain = (found[name] - found["truth"] for name in ("filled", "plain"))
+    assert max(errors.sum(axis=axis).abs().max() for axis in (0, 1)) < 0.01
+    assert np.linalg.norm(errors) < 0.8 * np.linalg.norm(plain) and found["filled"].min().min() >= 0
 
 
 @pytest.mark.costliest

@@ -38,7 +38,7 @@ def choose_settings(
         check_rank(given.rank, triplets.shape)
     zeros = given.unobserved is not None
     kinds = set(map(type, data.constraints))
-    unlike = not zeros and PSD not in kinds and _has_unlike_units(triplets)
+    unlike = not zeros and PSD not in kinds and _has_unlike_units(triplets, data.col_side is None)
     structures = _structures(given, controls, data, unlike)
 
     def whole_scales(structure: Structure) -> Scales:
@@ -112,14 +112,17 @@ def _structures(given: Settings, controls: Controls, data: Data, unlike: bool) -
     ]
 
 
-def _has_unlike_units(triplets: Triplets) -> bool:
-    """Judged by ranges, not spreads: a column that is nearly always zero has no smaller unit."""
+def _has_unlike_units(triplets: Triplets, thin_too: bool = True) -> bool:
+    """Judged by ranges, not spreads: a column that is nearly always zero has no smaller unit.
+
+    Where most columns have few entries, those count only if `thin_too`.
+    """
     m, cols, values = triplets.shape[1], triplets.cols, triplets.values
     low, high = np.full(m, np.inf, values.dtype), np.full(m, -np.inf, values.dtype)
     np.minimum.at(low, cols, values)
     np.maximum.at(high, cols, values)
     counts = np.bincount(cols, minlength=m)
-    ranges = (high - low)[(high > low) & (counts >= min(8, np.median(counts)))]
+    ranges = (high - low)[(high > low) & (counts >= (min(8, np.median(counts)) if thin_too else 8))]
     return len(ranges) > 1 and bool(ranges.max() > _UNLIKE * ranges.min())
 
 
