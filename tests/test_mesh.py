@@ -69,3 +69,20 @@ def test_sampling_a_matrix_or_a_table_on_a_mesh_gives_the_same_draws(columns, is
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", SAMPLING, str(columns), str(is_series)]
     subprocess.run(command, check=True, env=environment, cwd=Path(__file__).parents[1])
+
+
+CONSTRAINED = """
+import jax, numpy as np
+from tests.constrained import W, Y, fit
+mesh, steps = jax.make_mesh((3,), ("a",)), dict(lam=0.1, tol=0, max_iter=8)
+for name, more in ("signs and totals", dict(col_side=W, col_lam=0.1)), ("correlation", {}):
+    plain, split = (fit(name, Y, mesh=x, **steps, **more).to_dense() for x in (None, mesh))
+    np.testing.assert_allclose(split, plain, atol=5e-3)
+"""
+
+
+@pytest.mark.costliest
+def test_constraints_and_col_side_on_a_mesh_give_the_same_fits():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-c", CONSTRAINED]
+    subprocess.run(command, check=True, env=environment, cwd=Path(__file__).parents[1])

@@ -160,12 +160,16 @@ class Layout(NamedTuple):
     side_energy: Array  # ‖Y‖²
     col_side_energy: Array
     gaps: Gaps | None = None
+    line_weights: tuple[Array, ...] = ()  # with constraints: of each row, and of each column
+    # Under PSD, if each cell has been merged with its mirror image: the misfit that this leaves out
+    asymmetry: Array | None = None
 
     @property
     def mirrored(self) -> "Layout":
         return self._replace(
             rows=self.cols,
             cols=self.rows,
+            line_weights=self.line_weights[::-1],
             side_energy=self.col_side_energy,
             col_side_energy=self.side_energy,
             gaps=self.gaps and self.gaps._replace(rows=self.gaps.cols, cols=self.gaps.rows),
@@ -200,20 +204,31 @@ def lay_out(problem: Problem) -> Layout:
         count, weight = jnp.sum(weights > 0).astype(weights.dtype), weights.sum()
         typical = ratio(squared_norm(weights), weight)
         energy = jnp.sum(rows.values**2 * (1 if rows.weights is None else rows.weights))
-    if problem.full and isinstance(rows, DenseBlocks) and isinstance(cols, DenseBlocks):
-        rows, cols = replace(rows, weights=None), replace(cols, weights=None)
+    gaps = None if problem.unobserved is None else _gaps(problem.entries, problem.unobserved)
     side_energy, col_side_energy = (0 * count if x is None else jnp.sum(x.values**2) for x in sides)
-    return Layout(
-        rows,
-        cols,
-        count,
-        weight,
-        typical,
-        energy,
-        side_energy,
-        col_side_energy,
-        gaps=None if problem.unobserved is None else _gaps(problem.entries, problem.unobserved),
-    )
+    layout = Layout(rows, cols, count, weight, typical, energy, side_energy, col_side_energy, gaps)
+    return _for_constraints(problem, layout) if problem.constraints else layout
+
+
+def _for_constraints(problem: Problem, layout: Layout) -> Layout:
+    rows, cols, asymmetry = layout.rows, layout.cols, None
+    if isinstance(rows, DenseBlocks) and isinstance(cols, DenseBlocks) and layout.gaps is None:
+        assert rows.weights is not None and cols.weights is not None
+        if problem.constraints.symmetric:  # then one pass serves the rows and the columns
+            share, apart = (
+                ratio(cols.weights, rows.weights + cols.weights),
+                cols.values - rows.values,
+            )
+            asymmetry = jnp.sum(rows.weights * share * apart**2) / 2
+            rows = cols = DenseBlocks(
+                rows.values + share * apart, (rows.weights + cols.weights) / 2
+            )
+        if problem.full:
+            rows, cols = replace(rows, weights=None), replace(cols, weights=None)
+    layout = layout._replace(rows=rows, cols=cols, asymmetry=asymmetry)
+    sizes = {True: cols.size, False: rows.size}
+    weights = tuple(moments(layout.weighted(by_row), size)[0] for by_row, size in sizes.items())
+    return layout._replace(line_weights=weights)
 
 
 def _gaps(entries: Entries, unobserved: Array) -> Gaps:

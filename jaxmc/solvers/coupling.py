@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc.core.feasible import Totals
-from jaxmc.core.kernels import Blocks, descent, moments
+from jaxmc.core.kernels import Blocks, DenseBlocks, descent
 from jaxmc.core.linalg import dot, epsilon, ratio, solve_each, solve_square
 from jaxmc.core.ridge import Move, Penalty, joint_diagonal, line_hessians
 
-_EXACT_RANK, _EXACT_WORK = 11, 1e6  # up to either, in lines · k³, each line's Hessian is inverted
+# Each line's Hessian is inverted up to these ranks, and beyond them while lines · k³ is small.
+_DENSE_RANK, _SPARSE_RANK, _SMALL_WORK = 11, 21, 2e5
 _MOST_PASSES = 12  # at the unknowns that end at zero
-_CG_STEPS = 2
 
 
 class Coupling(NamedTuple):
@@ -62,38 +62,36 @@ def woodbury(inverses: Inverses, coupling: Coupling | None) -> Callable[[Array],
 
 def solve_coupled(
     blocks: Blocks,
+    weights: Array,
     system: tuple[Array, Array, Array | None, Penalty],
     linear: Array,
     coupling: Coupling | None,
     non_negative: bool,
 ) -> Move:
-    """As `solve_lines`, whose points, other, shift and penalty make up `system`."""
+    """As `solve_lines`, whose points, other, shift and penalty make up `system`.
+
+    At a high rank it is one step, scaled by the lines' total `weights`.
+    """
     (points, other, shift, penalty), (lines, k) = system, linear.shape
     neg_gradient, misfit = descent(blocks, points, other, shift)
     neg_gradient += linear
-    if (
-        non_negative
-        or penalty.present is not None
-        or k <= _EXACT_RANK
-        or lines * k**3 < _EXACT_WORK
-    ):
-        hessians = line_hessians(blocks, other, penalty)
 
-        def own(step: Array) -> Array:
-            return jnp.sum(hessians * step.T, axis=1).T
-    else:
-        hessians = None
+    def tied(step: Array) -> Array | int:
+        return 0 if coupling is None else coupling.times(step)
 
-        def own(step: Array) -> Array:
-            return dot(step, penalty.shared) - descent(blocks, step, other, values=False)[0]
+    is_dear = k > (_DENSE_RANK if isinstance(blocks, DenseBlocks) else _SPARSE_RANK)
+    if is_dear and lines * k**3 > _SMALL_WORK and penalty.present is None and not non_negative:
+        step = woodbury(_rough_inverses(weights, other, penalty), coupling)(neg_gradient)
+        curvature = 2 * descent(blocks, step, other, values=False)[1]
+        curvature += jnp.vdot(step, penalty.times(step) + tied(step))
+        slope = jnp.vdot(step, neg_gradient)
+        length = ratio(slope, jnp.maximum(curvature, 0))
+        return Move(length * step, neg_gradient, length * slope / 2, misfit)
+    hessians = line_hessians(blocks, other, penalty)
 
     def times(step: Array) -> Array:
-        return own(step) + (0 if coupling is None else coupling.times(step))
+        return jnp.sum(hessians * step.T, axis=1).T + tied(step)
 
-    if hessians is None:
-        solve = woodbury(_rough(blocks, other, penalty), coupling)
-        step, gain = _conjugate_steps(times, solve, neg_gradient)
-        return Move(step, neg_gradient, gain, misfit)
     if non_negative:
         step = _within_signs(hessians, coupling, times, points, neg_gradient)
     else:
@@ -115,34 +113,14 @@ def exact_inverses(hessians: Array, free: Array | None = None) -> Inverses:
     )
 
 
-def _rough(blocks: Blocks, other: Array, penalty: Penalty) -> Inverses:
+def _rough_inverses(weights: Array, other: Array, penalty: Penalty) -> Inverses:
     """Takes a line's Gram matrix as its weight times the mean of otherⱼotherⱼᵀ."""
     basis, share = joint_diagonal(2 * dot(other.T, other) / len(other), penalty.shared)
-    weight = moments(blocks, len(other))[0]
-    scale = 1 / jnp.maximum(weight[:, None] * share + (1 - share), epsilon(other))
+    scale = 1 / jnp.maximum(weights[:, None] * share + (1 - share), epsilon(other))
     return Inverses(
         lambda rhs: dot(dot(rhs, basis) * scale, basis.T),
-        lambda weights: (basis * dot(weights.T, scale)[:, None]) @ basis.T,
+        lambda shares: (basis * dot(shares.T, scale)[:, None]) @ basis.T,
     )
-
-
-def _conjugate_steps(
-    times: Callable[[Array], Array], solve: Callable[[Array], Array], residual: Array
-) -> tuple[Array, Array]:
-    """A few steps of conjugate gradients from zero, and what they gain."""
-
-    def iterate(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        step, gain, residual, last, before = state
-        smooth = solve(residual)
-        size = jnp.vdot(residual, smooth)
-        direction = smooth + ratio(size, before) * last
-        image, slope = times(direction), jnp.vdot(direction, residual)
-        length = ratio(slope, jnp.maximum(jnp.vdot(direction, image), 0))
-        step, gain = step + length * direction, gain + length * slope / 2
-        return step, gain, residual - length * image, direction, size
-
-    zeros, zero = jnp.zeros_like(residual), jnp.zeros((), residual.dtype)
-    return lax.fori_loop(0, _CG_STEPS, iterate, (zeros, zero, residual, zeros, zero))[:2]
 
 
 def _within_signs(

@@ -61,7 +61,7 @@ def misfit_descent(
     """Minus the gradient in `own` of the misfit of own · otherᵀ, and that misfit."""
     neg_gradient, misfit = descent(layout.weighted(by_row), own, other)
     if problem.unobserved is None:
-        return neg_gradient, misfit
+        return neg_gradient, misfit + (0 if layout.asymmetry is None else layout.asymmetry)
     rest, rest_descent = gap_term(problem, layout, own, other, by_row)
     return neg_gradient + rest_descent, misfit + rest
 
@@ -98,7 +98,8 @@ def _solve(
     theirs = given.cols if by_row else given.rows
     system = own, other, shift, with_totals(problem, other, by_row, penalty)
     coupling = theirs and Coupling.of(theirs, other)
-    move = solve_coupled(blocks, system, linear - gradient, coupling, given.non_negative)
+    weights = layout.line_weights[not by_row]
+    move = solve_coupled(blocks, weights, system, linear - gradient, coupling, given.non_negative)
     return move._replace(gain=move.gain - (before - totals(own + move.step)))
 
 

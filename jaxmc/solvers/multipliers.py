@@ -152,12 +152,14 @@ def restored(problem: Problem, factors: Factors) -> tuple[Factors, Scalar | bool
         if problem.constraints.non_negative:
             moved = jax.tree.map(lambda new, old: jnp.maximum(new, old / 10), moved, factors)
         before, after = (problem.constraints.penalty(*x.stacked()) for x in (factors, moved))
-        factors, length = choose(after < before, (moved, 2 * length), (factors, length / 4))
+        factors, length = choose(after < before, (moved, 4 * length), (factors, length / 4))
         return factors, jnp.minimum(length, 1), steps + 1
 
     def unfinished(state: PyTree) -> Array:
         factors, length, steps = state
-        missed = violation(problem, factors, typical) > 2 * epsilon(length)
+        # Near rounding, a step that fails is not tried again at a shorter length.
+        enough = jnp.where(length < 1, _MET / 10, 4 * epsilon(length))
+        missed = violation(problem, factors, typical) > enough
         return missed & (length > 0.01) & (steps < _MOST_PROJECTIONS)
 
     factors = lax.while_loop(unfinished, project, (factors, jnp.ones_like(typical), 0))[0]

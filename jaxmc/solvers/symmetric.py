@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc.core.axes import NxK, Scalar
-from jaxmc.core.kernels import moments
 from jaxmc.core.linalg import dot, epsilon, project_out, ratio, squared_norm
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.core.ridge import Move, joint_diagonal
@@ -60,7 +59,8 @@ def symmetric_step(problem: Problem, layout: Layout, old: Iterate) -> Proposal:
 
 
 def slope_at(problem: Problem, layout: Layout, U: NxK, side: SideFit | None) -> Slope:
-    (rows, misfit), (cols, _) = (misfit_descent(problem, layout, U, U, x) for x in (True, False))
+    rows, misfit = misfit_descent(problem, layout, U, U, True)
+    cols = misfit_descent(problem, layout, U, U, False)[0] if layout.asymmetry is None else rows
     descent, objective = (
         rows + cols - 2 * problem.gamma * U,
         misfit + problem.gamma * squared_norm(U),
@@ -90,7 +90,7 @@ def preconditioner(
     residuals, which is all that holds a small one. Y holds only the range of U.
     """
     U, Q, n = point.factors.U, point.basis, len(point.basis)
-    weight = (moments(layout.rows, n)[0] + moments(layout.cols, n)[0])[:, None] / n
+    weight = (layout.line_weights[0] + layout.line_weights[1])[:, None] / n
     weight += 0 if problem.unobserved is None else 2 * problem.unobserved
     ridge = jnp.maximum(2 * problem.gamma + slope.tension, 0)
     damping = _RESIDUALS * jnp.sqrt(layout.typical * slope.misfit / n) + epsilon(U) * layout.norm

@@ -24,7 +24,8 @@ _MOST_STEPS, _LEAST_GAIN = 200, 1e-6  # of the search; the gain is a share of th
 
 
 def positive_start(problem: Problem, layout: Layout, probe: Array, room: int) -> Factors:
-    free = replace(problem, constraints=Constraints())
+    free = replace(problem, constraints=Constraints(), full=False)
+    layout = layout._replace(line_weights=())  # so that it shares the code of a plain fit
     run = loop.begin(ALS(), free, layout, probe, None, room)
     until, tol = scalar(_FREE_ITERATIONS, np.int32), scalar(_FREE_TOL, problem.gamma.dtype)
     point = loop.advance(ALS(), free, layout, run, until, tol).state.point
