@@ -48,7 +48,8 @@ def progress() -> None:
     import jaxmc
     from jaxmc.experiments import synthetic
 
-    show("rank", "each from its own start", "als from cmfrec's first iterate", "admm from there")
+    starts = "each from its own start", "als from cmfrec's first iterate", "admm from there"
+    show("rank", *starts, "admm over als after six", "ADMM's own steps")
     for rank in (5, 10, 32, 64):
         A, Y, *_ = synthetic(SIZE, SIZE, rank, D)
         first, fourth = (Peer(rank >= 32, False).fit(A.tocoo(), Y, rank, n) for n in (1, 4))
@@ -57,7 +58,9 @@ def progress() -> None:
         own = ours(A, Y, rank, 4)
         start = replace(own, U=first.A_, V=first.B_)
         shared = (ours(A, Y, rank, 3, init=start, method=name) for name in ("als", "admm"))
-        show(rank, *(float(model.objective / theirs) for model in (own, *shared)))
+        als, admm = (ours(A, Y, rank, 6, init=start, method=name) for name in ("als", "admm"))
+        later = float(admm.objective / als.objective), int(admm.history.admm_step.sum())
+        show(rank, *(float(model.objective / theirs) for model in (own, *shared)), *later)
 
 
 def solve() -> None:
