@@ -23,6 +23,7 @@ from jaxmc.solvers import METHODS
 
 N, M, GAMMA = 200, 90, np.float32(0.2)
 PROBLEM = synthetic(N, M, 3, 7, missing=0.95)
+COSTLIEST = pytest.mark.costliest
 
 
 # One process at a time can load libtpu.
@@ -67,7 +68,10 @@ def on_entries(function, A=PROBLEM.A, **options):
     return lambda gamma, A: function(gamma, A, **options), GAMMA, jaxmc.observe(A)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method",
+    [pytest.param(name, marks=() if x.general else COSTLIEST) for name, x in METHODS.items()],
+)
 def test_each_method_compiles(platform, method):
     program = build(platform, *on_entries(predictions, method=method))
     if METHODS[method].general:
@@ -98,7 +102,7 @@ def test_constraints_and_col_side_compile(platform, name):
     build(platform, *on_entries(predictions, **BEYOND[name]))
 
 
-@pytest.mark.costliest
+@COSTLIEST
 @pytest.mark.parametrize("name", ["signs", "totals", "correlation", "col_side"])
 def test_their_gradients_compile(platform, name):
     build(platform, *on_entries(jax.grad(predictions), **BEYOND[name]))

@@ -9,7 +9,7 @@ from jaxmc.constraints import Linear, NonNegative
 rng = np.random.default_rng(0)
 sales = rng.poisson(40 * rng.gamma(2, size=(30, 3)) @ rng.gamma(1, size=(3, 12)))
 truth = pd.DataFrame(sales).add_prefix("region ", axis=0).add_prefix("product ")
-given = truth.mask(rng.random(truth.shape) < 0.4)
+given = truth.mask(rng.random(truth.shape) < 0.3)
 
 constraints = [
     Linear(np.ones(12), truth.sum(axis=1)),  # each region's total

@@ -19,7 +19,7 @@ loadings = np.eye(4).repeat(10, axis=0) + rng.normal(0, 0.25, (40, 4))
 answers = rng.normal(size=(400, 4)) @ loadings.T + rng.normal(0, 0.4, (400, 40))
 truth = np.corrcoef(answers.T)
 asked = pd.DataFrame(answers).mask(rng.random(answers.shape) < 0.75)
-pairwise = asked.corr(min_periods=24).to_numpy()  # NaN where too few were asked both
+pairwise = asked.corr(min_periods=22).to_numpy()  # NaN where too few were asked both
 
 model = jaxmc.fit(pairwise, constraints=PSD(diagonal=1))
 repaired = np.asarray(model.to_dense())  # `complete` would keep the noisy cells, and their fault

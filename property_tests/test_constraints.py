@@ -22,7 +22,7 @@ from jaxmc.solvers import coupling, multipliers, symmetric
 from jaxmc.solvers.lines import move_cols
 from jaxmc.solvers.point import fit_side, side_term
 from property_tests.precision import limit, reference
-from tests.constrained import RANK, SEEN, SIZE, TABLE, W, Y, observed
+from tests.constrained import CASES, RANK, SEEN, SIZE, TABLE, W, Y, observed
 
 pytestmark = pytest.mark.usefixtures("widest", "full_precision")
 seeds, A, GAMMA = st.integers(0, 2**16), observed(TABLE), 0.5
@@ -265,3 +265,17 @@ def test_gradients_match_differences(name, x64):
     at = np.array([0.1, 0.5, 0.2, 0.6])
     differences = [(loss(at + h) - loss(at - h)) / 2e-4 for h in 1e-4 * np.eye(4)]
     np.testing.assert_allclose(jax.grad(loss)(at), differences, rtol=2e-3, atol=1e-4)
+
+
+@pytest.mark.costliest
+@pytest.mark.parametrize("name", CASES)
+def test_a_gradient_in_gamma_alone_matches_differences_in_float32(name):
+    truth, constraints = CASES[name]
+    with jax.enable_x64(False):
+        solve = partial(jaxmc.fit, jaxmc.observe(observed(truth)), rank=3, constraints=constraints)
+
+        def loss(gamma):
+            return jnp.sum(solve(gamma=gamma, tol=1e-4).to_dense() * truth)
+
+        expected = (loss(1.1) - loss(0.9)) / 0.2
+        np.testing.assert_allclose(jax.jit(jax.grad(loss))(1.0), expected, rtol=0.03, atol=0.05)

@@ -70,7 +70,9 @@ def test_a_generous_rank_reaches_the_convex_optimum(name):
         "totals": [cp.sum(X, axis) == truth.sum(axis) for axis in (0, 1)],
     }[name]
     best = cp.Problem(cp.Minimize(misfit + 0.3 * cp.normNuc(X)), conditions).solve("SCS", eps=1e-7)
-    np.testing.assert_allclose(fit(name, rank=SIZE).objective, best, rtol=2e-4)
+    model = fit(name, rank=SIZE)
+    assert model.converged
+    np.testing.assert_allclose(model.objective, best, rtol=2e-4)
 
 
 @thorough

@@ -80,7 +80,9 @@ def test_the_repaired_correlations_are_valid_and_nearer_the_truth(tmp_path, monk
     found = run("repair_correlations.py", "--output", tmp_path / "c.png", monkeypatch=monkeypatch)
     truth, pairwise, repaired = (found[name] for name in ("truth", "pairwise", "repaired"))
     assert np.linalg.eigvalsh(repaired)[0] > -1e-5 and np.allclose(repaired.diagonal(), 1)
-    assert np.mean((repaired - truth) ** 2) < np.nanmean((pairwise - truth) ** 2)
+    assert np.mean((repaired - truth)[~np.isnan(pairwise)] ** 2) < np.nanmean(
+        (pairwise - truth) ** 2
+    )
     assert (tmp_path / "c.png").read_bytes().startswith(b"\x89PNG")
 
 

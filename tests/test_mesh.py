@@ -74,7 +74,7 @@ def test_sampling_a_matrix_or_a_table_on_a_mesh_gives_the_same_draws(columns, is
 CONSTRAINED = """
 import jax, numpy as np
 from tests.constrained import W, Y, fit
-mesh, steps = jax.make_mesh((3,), ("a",)), dict(lam=0.1, tol=0, max_iter=8)
+mesh, steps = jax.make_mesh((3,), ("a",)), dict(lam=0.1, rank=3, tol=1e-4)
 for name, more in ("signs and totals", dict(col_side=W, col_lam=0.1)), ("correlation", {}):
     plain, split = (fit(name, Y, mesh=x, **steps, **more).to_dense() for x in (None, mesh))
     np.testing.assert_allclose(split, plain, atol=5e-3)

@@ -301,7 +301,8 @@ def factored_svd(U: Array, V: Array, in_loop: bool = False, active: Array | int 
         Q, R = qr_in_loop(X + (1 - active) * jnp.eye(len(X), X.shape[1], dtype=X.dtype))
         return Q, R * active
 
-    (Qu, Ru), (Qv, Rv) = decomposed(U), decomposed(V)
+    Qu, Ru = decomposed(U)
+    Qv, Rv = (Qu, Ru) if V is U else decomposed(V)
     left, values, right = svd(Ru @ Rv.T)
     return Spectrum(dot(Qu, left), values, dot(Qv, right), Ru, left)
 

@@ -15,8 +15,9 @@ from jaxmc.core.kernels import Blocks, DenseBlocks, descent
 from jaxmc.core.linalg import dot, epsilon, ratio, solve_each, solve_square
 from jaxmc.core.ridge import Move, Penalty, joint_diagonal, line_hessians
 
-# Each line's Hessian is inverted up to these ranks, and beyond them while lines · k³ is small.
-_DENSE_RANK, _SPARSE_RANK, _SMALL_WORK = 11, 21, 2e5
+# Each line's Hessian is inverted up to these ranks, and beyond them if a line has too few cells for
+# each unknown to have a typical Gram matrix.
+_DENSE_RANK, _SPARSE_RANK, _OTHERS = 11, 21, 4
 _MOST_PASSES = 12  # at the unknowns that end at zero
 
 
@@ -67,12 +68,14 @@ def solve_coupled(
     linear: Array,
     coupling: Coupling | None,
     non_negative: bool,
+    idle: Array,
 ) -> Move:
     """As `solve_lines`, whose points, other, shift and penalty make up `system`.
 
-    At a high rank it is one step, scaled by the lines' total `weights`.
+    At a high rank it is one step, scaled by the lines' total `weights`. The floor will undo the
+    move of the `idle` columns, so these have no say in its length.
     """
-    (points, other, shift, penalty), (lines, k) = system, linear.shape
+    (points, other, shift, penalty), k = system, linear.shape[1]
     neg_gradient, misfit = descent(blocks, points, other, shift)
     neg_gradient += linear
 
@@ -80,13 +83,14 @@ def solve_coupled(
         return 0 if coupling is None else coupling.times(step)
 
     is_dear = k > (_DENSE_RANK if isinstance(blocks, DenseBlocks) else _SPARSE_RANK)
-    if is_dear and lines * k**3 > _SMALL_WORK and penalty.present is None and not non_negative:
-        step = woodbury(_rough_inverses(weights, other, penalty), coupling)(neg_gradient)
+    if is_dear and len(other) > _OTHERS * k and penalty.present is None and not non_negative:
+        whole = woodbury(_rough_inverses(weights, other, penalty), coupling)(neg_gradient)
+        step = whole * ~idle
         curvature = 2 * descent(blocks, step, other, values=False)[1]
         curvature += jnp.vdot(step, penalty.times(step) + tied(step))
-        slope = jnp.vdot(step, neg_gradient)
-        length = ratio(slope, jnp.maximum(curvature, 0))
-        return Move(length * step, neg_gradient, length * slope / 2, misfit)
+        length = ratio(jnp.vdot(step, neg_gradient), jnp.maximum(curvature, 0))
+        step = whole * jnp.where(idle, 1, length)
+        return Move(step, neg_gradient, jnp.vdot(step, neg_gradient) / 2, misfit)
     hessians = line_hessians(blocks, other, penalty)
 
     def times(step: Array) -> Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
 from jaxmc.core.axes import PyTree
 from jaxmc.core.linalg import precise
@@ -71,16 +72,23 @@ def _follow(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[
     def moved(changed: dict[int, Array]) -> Problem:
         return tree.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
 
+    # The parts go in one vector, since reverse mode cannot transpose a solve if one is constant.
+    origin, unravel = ravel_pytree(system.origin)
+
+    def drift(changed: dict[int, Array]) -> Array:
+        return ravel_pytree(system.drift(moved(changed)))[0]
+
+    def times(x: Array) -> Array:
+        return ravel_pytree(system.times(unravel(x)))[0]
+
     @precise
-    def solve(_: object, rhs: PyTree) -> PyTree:
-        x, outcome = system.solve(rhs)
-        return jax.tree.map(lambda x: jnp.where(outcome.solved, x, np.float32(np.nan)), x)
+    def solve(_: object, rhs: Array) -> Array:
+        x, outcome = system.solve(unravel(rhs))
+        return jnp.where(outcome.solved, ravel_pytree(x)[0], np.float32(np.nan))
 
-    def factors(x: PyTree, changed: dict[int, Array]) -> Factors:
-        return system.factors(x, moved(changed))
+    def factors(x: Array, changed: dict[int, Array]) -> Factors:
+        return system.factors(unravel(x), moved(changed))
 
-    drift = jax.jvp(lambda changed: system.drift(moved(changed)), (before,), (changes,))[1]
-    x = lax.custom_linear_solve(
-        system.times, jax.tree.map(jnp.negative, drift), solve, symmetric=True
-    )
-    return optimum, jax.jvp(factors, (system.origin, before), (x, changes))[1]
+    rhs = -jax.jvp(drift, (before,), (changes,))[1]
+    x = lax.custom_linear_solve(times, rhs, solve, symmetric=True)
+    return optimum, jax.jvp(factors, (origin, before), (x, changes))[1]

@@ -11,6 +11,8 @@ from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.core.ridge import Move, Penalty, solve_lines
 from jaxmc.solvers.coupling import Coupling, solve_coupled
 
+_IDLE = 1e-5  # of the largest singular value
+
 
 def with_offset(X: Array, offsets: Array | None) -> Array:
     return X if offsets is None else jnp.column_stack([X, offsets])
@@ -98,8 +100,12 @@ def _solve(
     theirs = given.cols if by_row else given.rows
     system = own, other, shift, with_totals(problem, other, by_row, penalty)
     coupling = theirs and Coupling.of(theirs, other)
-    weights = layout.line_weights[not by_row]
-    move = solve_coupled(blocks, weights, system, linear - gradient, coupling, given.non_negative)
+    weights, sizes = layout.line_weights[not by_row], jnp.sum(other**2, axis=0)
+    has_side = (problem.side if by_row else problem.col_side) is not None
+    idle = (sizes < _IDLE * sizes[0]) & (not has_side)
+    move = solve_coupled(
+        blocks, weights, system, linear - gradient, coupling, given.non_negative, idle
+    )
     return move._replace(gain=move.gain - (before - totals(own + move.step)))
 
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxmc.core.axes import K, KxK, NxK, Scalar
-from jaxmc.core.linalg import dot, eigh, epsilon, factored_svd, ratio, solve_upper
+from jaxmc.core.axes import K, KxK, Scalar
+from jaxmc.core.linalg import dot, epsilon, factored_svd, ratio, solve_upper
 from jaxmc.core.problem import Factors, Layout, Problem
 
 
@@ -19,8 +19,6 @@ def rebalance(
 ) -> tuple[Factors, K, Change]:
     if problem.constraints.non_negative:
         return _rescale(problem, factors, floor)
-    if problem.constraints.symmetric and problem.side is None:
-        return _rotate(problem, factors.U, floor)
     spectrum = factored_svd(factors.U, factors.V, in_loop, problem.active)
     left, values, right, triangle, rotation = spectrum
     values = jnp.maximum(values, floor) * problem.active
@@ -33,20 +31,6 @@ def rebalance(
         U = problem.constraints.on_diagonal(left * root)
         return Factors(U, U), values, change
     return factors._replace(U=left * root, V=right * root), values, change
-
-
-def _rotate(problem: Problem, U: NxK, floor: Scalar) -> tuple[Factors, K, Change]:
-    """For V = U. It is quick, and leaves the columns at the floor too skew for a fit of Y."""
-    rotation = eigh(dot(U.T, U) - jnp.diag(1 - problem.active))[1]
-    U = dot(U, rotation)
-    length = jnp.linalg.norm(U, axis=0)
-    values = jnp.maximum(length**2, floor) * problem.active
-    scale = ratio(jnp.sqrt(values), length)
-    U = jnp.where(
-        length > 0, U * scale, jnp.eye(len(U), len(values), dtype=U.dtype) * jnp.sqrt(values)
-    )
-    U = problem.constraints.on_diagonal(U)
-    return Factors(U, U), values, Change(rotation * scale, ratio(rotation, scale))
 
 
 def _rescale(problem: Problem, factors: Factors, floor: Scalar) -> tuple[Factors, K, Change]:

@@ -48,12 +48,14 @@ def symmetric_step(problem: Problem, layout: Layout, old: Iterate) -> Proposal:
         return (state[0] > 1) | (rises & (state[0] > _ROUNDING))
 
     reach, there = lax.while_loop(too_far, shorter, (jnp.full_like(floor, 4), here))
-    near, far = (jnp.vdot(x.neg_gradient, direction) for x in (here, there))
-    length = reach * ratio(near, near - jnp.minimum(far, 0))
+    # The floor undoes the move of an idle column, so its slope must not hide an overshoot.
+    counted = direction * (point.live | (point.side is not None))
+    near, far = (jnp.vdot(x.neg_gradient, counted) for x in (here, there))
+    length = reach * jnp.where((near > 0) & (far < 0), ratio(near, near - far), 1)
     step = on_diagonal(U + length * direction) - U
     rows = Move(step, here.neg_gradient, length * near / 2, here.misfit)
     factors, momentum = extrapolate(problem, point, rows, old.momentum, on=old.multiple == 1)
-    U, half = on_diagonal(factors.U), rows._replace(step=direction / 2)
+    U, half = on_diagonal(factors.U), rows._replace(step=counted / 2)
     misfit = misfit_descent(problem, layout, U, U, True)[1]
     return Proposal(Factors(U, U), misfit, momentum, move_gains(half, half))
 
