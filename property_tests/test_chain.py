@@ -115,6 +115,7 @@ def largest_drift(replicates, monkeypatch):
     )
 
 
+@pytest.mark.thorough
 def test_sweeps_keep_the_joint_distribution(replicates, monkeypatch):
     drift, name = largest_drift(replicates, monkeypatch)
     assert drift < 4, name

@@ -86,9 +86,8 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(
-    "case", [pytest.param(x, marks=[pytest.mark.thorough] * (x != "admm")) for x in CASES]
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize("case", CASES)
 def test_the_fits_agree(case):
     weights = None if case in ("admm_paper", "soft_impute") else WEIGHTS
 

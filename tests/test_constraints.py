@@ -11,6 +11,7 @@ from sklearn.decomposition import NMF
 
 import jaxmc
 from jaxmc.constraints import PSD, Linear, NonNegative
+from jaxmc.core.inputs import gather
 from tests.constrained import (
     CASES,
     ONES,
@@ -73,6 +74,17 @@ def test_a_generous_rank_reaches_the_convex_optimum(name):
     model = fit(name, rank=SIZE)
     assert model.converged
     np.testing.assert_allclose(model.objective, best, rtol=2e-4)
+
+
+@costliest
+def test_estimated_inverses_reach_the_optimum_of_exact_ones():
+    truth = np.kron(TABLE, np.ones((3, 3)))
+    given, ones = np.kron(A, np.ones((3, 3))), np.ones(3 * SIZE)
+    constraints = [Linear(ones, truth.sum(axis), axis) for axis in (0, 1)]
+    exact, rough = (jaxmc.fit(given, rank=k, gamma=6.0, constraints=constraints) for k in (11, 14))
+    assert_met(rough, constraints)
+    assert rough.converged
+    np.testing.assert_allclose(rough.objective, exact.objective, rtol=1e-4)
 
 
 @thorough
@@ -187,9 +199,7 @@ def test_totals_go_by_label_and_a_missing_one_is_free():
     constraints = [Linear(ONES, rows), Linear(ONES, cols, axis=0)]
     model = jaxmc.fit(frame, rank=RANK, gamma=0.3, constraints=constraints)
     np.testing.assert_array_equal(model.U, fitted("totals").U)
-    (partial,) = jaxmc.core.inputs.gather(
-        frame, None, constraints=Linear(ONES, rows[1:])
-    ).constraints
+    (partial,) = gather(frame, None, constraints=Linear(ONES, rows[1:])).constraints
     assert np.isnan(partial.B[-1, 0]) and np.isfinite(partial.B[:-1]).all()
     with pytest.raises(ValueError, match=r"no row of A: 'r19x'"):
         jaxmc.fit(frame, constraints=Linear(ONES, rows.add_suffix("x")))
@@ -216,6 +226,7 @@ ROWS = TABLE.sum(axis=1)
         ({"constraints": Linear(np.nan * ONES, 1)}, "C must be finite"),
         ({"constraints": PSD(), "A": A[1:]}, "square matrix, but A is 19 × 20"),
         ({"constraints": PSD(), "A": pd.DataFrame(A)[::-1]}, "same order"),
+        ({"constraints": Linear(np.eye(SIZE, 210), np.nan), "rank": SIZE}, "limit is 204"),
         ({"constraints": PSD(-1)}, "cannot be negative"),
         ({"constraints": PSD([1, 1])}, "one for each of the 20 rows"),
         ({"constraints": [PSD(), NonNegative()]}, "PSD and NonNegative"),
@@ -232,10 +243,14 @@ def test_an_error_names_its_cause(settings, message):
         jaxmc.fit(**{"A": A, "rank": RANK, "gamma": 0.3} | settings)
 
 
+def test_totals_that_are_only_rounding_do_not_contradict_each_other():
+    centred = TABLE - TABLE.mean(axis=0) - TABLE.mean(axis=1)[:, None] + TABLE.mean()
+    assert gather(observed(centred), None, constraints=totals(centred.astype(np.float32)))
+
+
 def test_a_free_total_lifts_a_contradiction():
     wrong = ROWS + np.where(np.arange(SIZE), 1, np.nan)
     constraints = [Linear(ONES, wrong), totals(TABLE)[1], Linear(HALVES, [1, np.nan, 4])]
-    gather = jaxmc.core.inputs.gather
     assert gather(A, None, constraints=constraints[:2]) and gather(
         A, None, constraints=constraints[2]
     )

@@ -97,6 +97,7 @@ def test_new_rows_use_known_groups_later_times_and_each_other(posterior):
         assert posterior.transform(given.drop(columns="date"))["waist"].notna().all()
 
 
+@pytest.mark.thorough
 def test_a_saved_posterior_keeps_it_all(posterior, tmp_path):
     posterior.save(tmp_path / "panel.npz")
     new = EVERYONE.drop(TRUTH.index).iloc[::-1].assign(waist=np.nan, height=np.nan)

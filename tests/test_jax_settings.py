@@ -49,6 +49,7 @@ def test_a_first_call_without_jit_does_not_fool_the_probe_of_the_options(monkeyp
     assert function(1) == 2
 
 
+@pytest.mark.thorough
 def test_a_batch_of_fits_keeps_full_precision_on_every_product(monkeypatch):
     monkeypatch.setattr(linalg, "_LAPACK_QR", 0)
     A, Y, _ = sample(n=33)  # a shape that has not been traced with the usual limit

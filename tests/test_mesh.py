@@ -14,6 +14,7 @@ from tests import mesh_worker
 
 
 @pytest.mark.parametrize("processes", [1, pytest.param(2, marks=pytest.mark.costliest)])
+@pytest.mark.thorough
 def test_a_mesh_gives_the_single_device_result(tmp_path, processes):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -96,6 +96,7 @@ def test_a_checkpoint_resumes_to_the_same_iterates(folder, name, tmp_path):
     np.testing.assert_allclose(found, expected(folder, name), rtol=1e-3)
 
 
+@pytest.mark.thorough
 @since_the_sampler
 @pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
 def test_a_chain_resumes_to_the_same_draws(folder, tmp_path):

@@ -226,6 +226,7 @@ def table_imputer():
     return TableImputer(add_indicator=True).fit(GIVEN)
 
 
+@pytest.mark.thorough
 def test_a_mixed_frame_keeps_its_dtypes_and_gains_indicators(table_imputer):
     filled = table_imputer.transform(GIVEN)
     assert list(filled) == list(table_imputer.get_feature_names_out())

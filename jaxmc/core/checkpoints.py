@@ -17,7 +17,8 @@ from jaxmc.data.atomic import check_target
 from jaxmc.data.messages import warn
 from jaxmc.data.types import Json, StrPath
 
-# The leaves of the state are saved in order, so changing a state needs a new version.
+# The leaves of the state are saved in order, so changing a state needs a new version. It may gain
+# leaves at its end, though: those that an older file lacks keep their first values.
 VERSION = 1
 
 
@@ -48,7 +49,7 @@ class Checkpoint(NamedTuple):
                 "used. It is resumed as if it were this one; delete it if not."
             )
         leaves, tree = jax.tree.flatten(like)
-        leaves = [arrays[f"state.{i}"] for i in range(len(leaves))]
+        leaves = [arrays.get(f"state.{i}", first) for i, first in enumerate(leaves)]
         return arrays | {"state": jax.tree.unflatten(tree, leaves)}
 
 

@@ -20,6 +20,7 @@ from jaxmc.data.sparse import is_sparse
 
 _AXES = "row", "column"
 _ROUNDING = 1e-5  # of the largest total: a disagreement that is no contradiction
+_MOST_UNKNOWNS, _MOST_PAIRS = 4096, 2.5e8
 
 
 def check_constraints(
@@ -42,10 +43,7 @@ def check_constraints(
             return _linear(x, labels, dtype)
         return _psd(x, labels, dtype) if isinstance(x, PSD) else x
 
-    found = tuple(map(checked, listed))
-    if not is_traced(found) and any(isinstance(x, Linear) for x in found):
-        _refuse_contradictions(found, labels)
-    return found
+    return tuple(map(checked, listed))
 
 
 def stacked(given: tuple[Constraint, ...], axis: int, shape: tuple[int, int]) -> list[NDArray]:
@@ -63,6 +61,19 @@ def least_rank(given: tuple[Constraint, ...], shape: tuple[int, int]) -> int:
     """A rank that leaves room for any totals: one for each independent column of C."""
     sides = (stacked(given, axis, shape)[0] for axis in (0, 1))
     return min(max(sum(int(np.linalg.matrix_rank(C)) for C in sides if C.size), 1), *shape)
+
+
+def check_size(given: tuple[Constraint, ...], rank: int) -> None:
+    """The totals of one axis make a dense system of rank · c unknowns, from all pairs in C."""
+    for axis in 0, 1:
+        shapes = [x.C.shape for x in given if isinstance(x, Linear) and x.axis == axis]
+        c = sum(shape[1] for shape in shapes)
+        most = min(_MOST_UNKNOWNS // rank, int((_MOST_PAIRS / shapes[0][0]) ** 0.5)) if c else 0
+        if c > most:
+            raise ValueError(
+                f"Linear has {c} columns of C with axis={axis}, but at rank {rank} and this size "
+                f"the limit is {most}. Merge some totals, or give single cells as entries of A."
+            )
 
 
 def _numbers(
@@ -138,9 +149,16 @@ def _psd(given: PSD, labels: tuple[Labels, Labels], dtype: np.dtype) -> PSD:
     return PSD(diagonal)
 
 
-def _refuse_contradictions(given: tuple[Constraint, ...], labels: tuple[Labels, Labels]) -> None:
-    """XC = B and DᵀX = Eᵀ can be met if, for some values of the free totals, B and E share each
-    linear relation among the columns of C and of D, and DᵀB = EᵀC."""
+def refuse_contradictions(
+    given: tuple[Constraint, ...], labels: tuple[Labels, Labels], values: Either
+) -> None:
+    """The `values` of A say what is rounding in totals that are near zero.
+
+    XC = B and DᵀX = Eᵀ can be met if, for some values of the free totals, B and E share each linear
+    relation among the columns of C and of D, and DᵀB = EᵀC.
+    """
+    if is_traced(given) or not any(isinstance(x, Linear) for x in given):
+        return
     from scipy.sparse.linalg import lsqr
 
     n, m = shape = len(labels[0]), len(labels[1])
@@ -169,7 +187,9 @@ def _refuse_contradictions(given: tuple[Constraint, ...], labels: tuple[Labels, 
     misses = relations[:, ~free] @ totals[~free]
     if free.any() and misses.any():
         misses -= relations[:, free] @ lsqr(relations[:, free], misses, atol=1e-10, btol=1e-10)[0]
-    if np.abs(misses).max(initial=0) <= _ROUNDING * np.abs(totals[~free]).max(initial=0):
+    cells = np.zeros(0) if is_traced(values) else np.abs(np.asarray(values)[..., :10_000])
+    size = max(np.abs(totals[~free]).max(initial=0), cells.sum() / (cells.size or 1) / 10)
+    if np.abs(misses).max(initial=0) <= _ROUNDING * size:
         return
     worst, within = int(np.abs(misses).argmax()), [n * len(null[0]), m * len(null[1])]
     if worst < sum(within):

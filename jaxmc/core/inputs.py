@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 from jaxmc.constraints import Constraint, Linear
 from jaxmc.core.axes import leaf
 from jaxmc.core.compiling import compiled, is_traced
-from jaxmc.core.constraining import check_constraints
+from jaxmc.core.constraining import check_constraints, check_size, refuse_contradictions
 from jaxmc.core.devices import platform
 from jaxmc.core.entries import Entries
 from jaxmc.core.feasible import Constraints, merge
@@ -90,6 +90,8 @@ def gather(
         source = source.triplets() if isinstance(source, Observed) else source
         source = replace(source, row_labels=rows, col_labels=cols)
     checked = check_constraints(constraints, (rows, cols), dtype)
+    values = source.entries.values if isinstance(source, Observed) else source.values
+    refuse_contradictions(checked, (rows, cols), values)
     observed, kept = _place(source, dtype, mesh)
     side, across = split_rows((side, across), mesh)
     return Data(observed, side, schema, kept, across, col_schema, checked)
@@ -160,6 +162,7 @@ def make_problem(data: Data, settings: Settings) -> tuple[Problem, SideUnits]:
     """The problem that complete settings define, and the units of its side information."""
     observed, entries, dtype = data.observed, data.observed.entries, data.dtype
     check_rank(settings.rank, entries.shape)
+    check_size(data.constraints, settings.rank)
     unobserved = None if settings.unobserved is None else scalar(settings.unobserved, dtype)
     # If the gaps are zeros then A keeps its origin, and offsets are shrunk towards that.
     centred = "none" if unobserved is not None else settings.offsets

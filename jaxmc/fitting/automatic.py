@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jaxmc.answers.parts import RankingValidation, Validation
 from jaxmc.constraints import PSD, Linear, NonNegative
-from jaxmc.core.constraining import least_rank
+from jaxmc.core.constraining import check_size, least_rank
 from jaxmc.core.inputs import Data, check_rank, make_problem
 from jaxmc.core.observed import from_checked, shuffled_places
 from jaxmc.core.progress import progress_bar
@@ -36,6 +36,8 @@ def choose_settings(
     triplets = data.triplets()
     if given.rank is not None:
         check_rank(given.rank, triplets.shape)
+    least = least_rank(data.constraints, triplets.shape)
+    check_size(data.constraints, given.rank or least)
     zeros = given.unobserved is not None
     kinds = set(map(type, data.constraints))
     unlike = not zeros and PSD not in kinds and _has_unlike_units(triplets, data.col_side is None)
@@ -47,9 +49,7 @@ def choose_settings(
 
     may_hold = (weights_of(triplets) > 0) & (PSD not in kinds or triplets.rows != triplets.cols)
     if np.count_nonzero(may_hold) < 2 * _MOST_FOLDS:  # too few to hold any out
-        least = (
-            min(triplets.shape) if PSD in kinds else least_rank(data.constraints, triplets.shape)
-        )
+        least = min(triplets.shape) if PSD in kinds else least
         return _guess(given, least, structures[0], whole_scales(structures[0])), None
 
     scoring, searching = (RankingTrials, RankingSearch) if zeros else (Trials, Search)

@@ -16,7 +16,7 @@ from jaxmc.core.inputs import SideUnits, gather, make_problem
 from jaxmc.core.observed import Input
 from jaxmc.core.problem import Factors, Problem
 from jaxmc.data.types import Matrix
-from jaxmc.fitting.run import describe
+from jaxmc.fitting.finishing import describe
 from jaxmc.solvers.curvature import NEAR_OPTIMUM, Outcome
 from jaxmc.solvers.implicit import local_system
 

@@ -22,7 +22,8 @@ from jaxmc.core.problem import Factors, Problem
 from jaxmc.core.progress import progress_bar
 from jaxmc.core.settings import Settings, check_count
 from jaxmc.data.types import Matrix
-from jaxmc.fitting.run import Controls, describe, run_fit
+from jaxmc.fitting.finishing import describe
+from jaxmc.fitting.run import Controls, run_fit
 from jaxmc.fitting.scales import natural_scales
 from jaxmc.solvers import Solver, find_solver
 from jaxmc.solvers.implicit import at_optimum

@@ -6,14 +6,13 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmc.answers.model import Model, check_model
-from jaxmc.answers.parts import Description, SideModel
+from jaxmc.answers.parts import Description
 from jaxmc.answers.placing import match_start
 from jaxmc.constraints import Linear, NonNegative
-from jaxmc.core.archive import Arrays
-from jaxmc.core.axes import Tree, leaf
+from jaxmc.core.axes import leaf
 from jaxmc.core.checkpoints import Checkpoint, digest, identify
 from jaxmc.core.chunks import Run, Watch, run_in_chunks
 from jaxmc.core.compiling import ahead, compiled, is_eager, is_traced
@@ -24,14 +23,13 @@ from jaxmc.core.observed import Observed
 from jaxmc.core.problem import Factors, Layout, Problem, lay_out
 from jaxmc.core.scaling import Units
 from jaxmc.core.settings import Settings, check_count, check_number
-from jaxmc.core.sharding import replicated
 from jaxmc.core.side_term import Side
 from jaxmc.data.messages import ConvergenceWarning, warn
 from jaxmc.data.types import StrPath
-from jaxmc.solvers import ALS, History, Solver, loop
-from jaxmc.solvers.implicit import at_optimum, without_derivative
+from jaxmc.fitting.finishing import finish, frozen
+from jaxmc.solvers import ALS, Solver, loop
+from jaxmc.solvers.implicit import without_derivative
 from jaxmc.solvers.mirror import Mirrored
-from jaxmc.solvers.multipliers import restored
 from jaxmc.solvers.turning import positive_start
 
 
@@ -75,8 +73,8 @@ def run_fit(data: Data, settings: Settings, controls: Controls, init: Model | No
         problem = without_derivative(
             problem, f'method "{solver.name}" has no derivative. Use "admm" or "als".'
         )
-    # The loop is never differentiated; `_finish` attaches the derivative of its result.
-    fixed, start = _frozen((problem, _starting_factors(init, problem, observed)))
+    # The loop is never differentiated; `finish` attaches the derivative of its result.
+    fixed, start = frozen((problem, _starting_factors(init, problem, observed)))
     probe = make_probe(data, settings.rank, controls.seed, not isinstance(solver, Mirrored))
     room, tol = loop.history_room(controls.max_iter), scalar(controls.tol, data.dtype)
     turns = start is None and problem.constraints.non_negative
@@ -85,11 +83,9 @@ def run_fit(data: Data, settings: Settings, controls: Controls, init: Model | No
     layout = lay_out(fixed)
     first = positive_start(fixed, layout, probe, room) if turns else start
     run = loop.begin(solver, fixed, layout, probe, first, room)
-    split = (
-        None if init is None or init.description.solver.name != controls.solver.name else init.state
-    )
+    split = init.state if init and init.description.solver.name == controls.solver.name else None
     if split is not None and init and init.description.row_labels == observed.row_labels:
-        run = run._replace(state=solver.resume(run.state, _frozen(split)))
+        run = run._replace(state=solver.resume(run.state, frozen(split)))
 
     def advance(run: Run, until: int, layout: Layout = layout) -> Run:
         return loop.advance(solver, fixed, layout, run, scalar(until, np.int32), tol)
@@ -101,7 +97,7 @@ def run_fit(data: Data, settings: Settings, controls: Controls, init: Model | No
         run = run_in_chunks(advance, run, controls.max_iter, float(tol), watch)
     del layout, advance
     model = Model(
-        **_finish(solver, problem, side_units, run, tol),
+        **finish(solver, problem, side_units, run, tol),
         units=problem.units,
         unobserved=problem.unobserved,
         lam=problem.lam,
@@ -180,7 +176,7 @@ def _compile_stages(
     layout = ahead(lay_out, problem)
     run = ahead(loop.begin, solver, problem, layout, probe, start, room)
     ahead(loop.advance, solver, problem, layout, run, run.iterations, tol)
-    ahead(_finish, solver, problem, side_units, run, tol)
+    ahead(finish, solver, problem, side_units, run, tol)
 
 
 def solver_problem(data: Data, settings: Settings, solver: Solver) -> tuple[Problem, SideUnits]:
@@ -236,10 +232,6 @@ def _nan_if_gaps(side: Side, value: Array) -> Array:
     return jnp.where(side.has_gaps(), np.float32(np.nan), value)
 
 
-def _frozen(tree: Tree) -> Tree:
-    return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
-
-
 def _starting_factors(init: Model | None, problem: Problem, observed: Observed) -> Factors | None:
     if init is None:
         return None
@@ -272,42 +264,3 @@ def _carry_over(
     change = ratio(old.scale, new.scale).astype(U.dtype)
     shift = ratio(old.centre - new.centre, new.scale).astype(U.dtype)
     return Factors(U, V * change[:, None], rows * change.mean(), cols * change + shift)
-
-
-@compiled(static=("solver",))
-def _finish(
-    solver: Solver, problem: Problem, side_units: SideUnits, run: Run, tol: Array
-) -> Arrays:
-    factors, state = solver.result(problem, run.state)
-    factors, met = restored(_frozen(problem), factors)
-    if solver.general:
-        factors = at_optimum(
-            problem, factors, History(*run.history[run.iterations - 1]).stationarity
-        )
-    found = describe(problem, side_units, factors)
-    found["objective"] = jnp.where(met, found["objective"], np.float32(np.inf))
-    converged = (run.error < tol) & jnp.isfinite(found["objective"])
-    return replicated(found | {"converged": converged, "state": state}, problem.entries.mesh)
-
-
-def describe(problem: Problem, side_units: SideUnits, factors: Factors) -> Arrays:
-    """The fields of a Model that follow from its factors."""
-    U, V, rows, cols = factors
-    return {
-        "U": U,
-        "V": V,
-        "row_offsets": jnp.zeros_like(U[:, 0]) if rows is None else rows,
-        "col_offsets": jnp.zeros_like(V[:, 0]) if cols is None else cols,
-        "side": _side_model(problem, side_units.rows, U),
-        "col_side": _side_model(problem.mirrored, side_units.cols, V),
-        "objective": problem.objective(factors),
-    }
-
-
-def _side_model(problem: Problem, units: Units | None, U: Array) -> SideModel | None:
-    if problem.side is None or units is None:
-        return None
-    Y, masked = problem.side.values, problem.side.masked
-    mean = ratio(Y.sum(axis=0), masked(jnp.ones_like(Y)).sum(axis=0))
-    B, unexplained = problem.side_fit(U)
-    return SideModel(B, units, unexplained, jnp.sum(masked(Y - mean) ** 2, axis=0))

@@ -29,6 +29,7 @@ class State(NamedTuple):
     first_order: Scalar  # whether `split` has just been set from the first-order conditions
     anchor_dual: NxK  # the first-order Ψ at the momentum's anchor
     fallback: Fallback
+    warm: Scalar  # whether it began at an `init`, which may be far from the optimum
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,14 +56,17 @@ class ADMM(Solver):
     def start(self, problem: Problem, layout: Layout, probe: Array, init: Factors | None) -> State:
         iterate = first_iterate(problem, layout, probe, init)
         split, fallback = _first_order(problem, iterate.point), Fallback(jnp.int32(0), jnp.int32(2))
-        return State(iterate, split, jnp.bool_(True), split.Psi, fallback)
+        return State(
+            iterate, split, jnp.bool_(True), split.Psi, fallback, jnp.bool_(init is not None)
+        )
 
     def step(self, problem: Problem, layout: Layout, state: State) -> tuple[State, History]:
         if problem.side is None:
             iterate, measures = ALS().step(problem, layout, state.iterate)
             return State(iterate, _first_order(problem, iterate.point), *state[2:]), measures
         problem, old = continuation.multiplied(problem, state.iterate.multiple), state.iterate.point
-        penalty, plain = matrix_penalty(problem, old, self.caution), _falls_back(problem, state)
+        penalty = matrix_penalty(problem, old, self.caution, state.warm)
+        plain = _falls_back(problem, state)
         R, (_, Z, Phi, Psi) = penalty.R, choose(plain, _first_order(problem, old), state.split)
 
         U, rows, gain = u_step(problem, layout, old, Z, Psi, penalty, plain)
@@ -159,10 +163,11 @@ def _next_state(
     Z = point.factors.U + dot(Z - U, primal) * point.live
     split = ADMMState(M, Z, project_out(M, dot(Phi, dual)) - drift, dot(Psi, dual) + drift)
     reset = plain | ~accepted | ~jnp.isfinite(Z + split.Psi).all()
-    stale = jnp.linalg.norm(U - old.iterate.point.factors.U) > _LONG * jnp.linalg.norm(U)
+    move = jnp.linalg.norm(U - old.iterate.point.factors.U)
+    stale = old.warm & (move > _LONG * jnp.linalg.norm(U))
     split, at_anchor = choose(reset | stale, (first_order, first_order.Psi), (split, at_anchor))
     failed = (~accepted & (weight == 0)) | (~plain & _stalls(old.iterate.point, point))
-    return State(iterate, split, reset, at_anchor, old.fallback.after(failed))
+    return State(iterate, split, reset, at_anchor, old.fallback.after(failed), old.warm)
 
 
 def _stalls(old: Point, new: Point) -> Scalar:

@@ -21,7 +21,10 @@ _AGREEMENT = 2e-5  # totals that repeat each other may disagree by this much
 
 @dataclass(frozen=True, kw_only=True)
 class ALS(Solver):
-    """Writes Xα as UB and takes ridge steps in U, V and B. The objective never goes up."""
+    """Writes Xα as UB and takes ridge steps in U, V and B. The objective never goes up.
+
+    These steps also serve `ADMM` under constraints. With totals, it is their Lagrangian that falls.
+    """
 
     name: ClassVar[str] = "als"
     general: ClassVar[bool] = True

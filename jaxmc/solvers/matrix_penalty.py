@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxmc.core.axes import KxK
+from jaxmc.core.axes import KxK, Scalar
 from jaxmc.core.linalg import ratio
 from jaxmc.core.problem import Problem
 from jaxmc.solvers.point import Point
@@ -25,11 +25,13 @@ class MatrixPenalty(NamedTuple):
         return self.curvature + self.margin
 
 
-def matrix_penalty(problem: Problem, point: Point, caution: float) -> MatrixPenalty:
-    """Far from the optimum most of Y is unexplained, and the full margin would hold U in place."""
+def matrix_penalty(
+    problem: Problem, point: Point, caution: float, warm: Scalar | bool = False
+) -> MatrixPenalty:
+    """After a poor `init` most of Y is unexplained, and the full margin would hold U in place."""
     assert point.side is not None
     curvature = 2 * problem.lam * point.side.B @ point.side.B.T
-    near = jnp.square(_FAR / jnp.maximum(point.stationarity, _FAR))
+    near = jnp.where(warm, jnp.square(_FAR / jnp.maximum(point.stationarity, _FAR)), 1)
     leftover = near * caution * ratio(point.side.leftover, point.values)
     margin = 2 * problem.lam * leftover + (1 - near) * _REGULAR * jnp.diagonal(curvature)
     return MatrixPenalty(curvature, jnp.diag(margin + 0.1 * problem.gamma))

@@ -63,10 +63,8 @@ def symmetric_step(problem: Problem, layout: Layout, old: Iterate) -> Proposal:
 def slope_at(problem: Problem, layout: Layout, U: NxK, side: SideFit | None) -> Slope:
     rows, misfit = misfit_descent(problem, layout, U, U, True)
     cols = misfit_descent(problem, layout, U, U, False)[0] if layout.asymmetry is None else rows
-    descent, objective = (
-        rows + cols - 2 * problem.gamma * U,
-        misfit + problem.gamma * squared_norm(U),
-    )
+    descent = rows + cols - 2 * problem.gamma * U
+    objective = misfit + problem.gamma * squared_norm(U)
     if side is not None:
         descent += problem.lam * side.neg_gradient
         objective += problem.lam * side.unexplained
@@ -114,9 +112,8 @@ def preconditioner(
         return dot(smooth, basis.T) * problem.active
 
     def inverse(X: NxK) -> NxK:
-        inside = dot(Q.T, X) / (
-            _ENTRIES * weight.mean() * point.values + jnp.sum(damping * Q**2) / problem.active.sum()
-        )
+        typical = jnp.sum(damping * Q**2) / problem.active.sum()
+        inside = dot(Q.T, X) / (_ENTRIES * weight.mean() * point.values + typical)
         if floor is not None:  # a move that shortens a column much also turns it too far for Y
             root = jnp.sqrt(point.values)
             most = jnp.clip(root - jnp.sqrt(floor), 0, _MOST_SHRINKING * root)

@@ -1,0 +1,61 @@
+"""From the loop's last state to the fields of a `Model`, with their derivative attached."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.answers.parts import SideModel
+from jaxmc.core.archive import Arrays
+from jaxmc.core.axes import Tree
+from jaxmc.core.chunks import Run
+from jaxmc.core.compiling import compiled, is_traced
+from jaxmc.core.inputs import SideUnits
+from jaxmc.core.linalg import ratio
+from jaxmc.core.problem import Factors, Problem
+from jaxmc.core.scaling import Units
+from jaxmc.core.sharding import replicated
+from jaxmc.solvers import History, Solver
+from jaxmc.solvers.implicit import at_optimum
+from jaxmc.solvers.multipliers import restored
+
+
+def frozen(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+@compiled(static=("solver",))
+def finish(solver: Solver, problem: Problem, side_units: SideUnits, run: Run, tol: Array) -> Arrays:
+    factors, state = solver.result(problem, run.state)
+    factors, met = restored(frozen(problem), factors)
+    if solver.general:
+        factors = at_optimum(
+            problem, factors, History(*run.history[run.iterations - 1]).stationarity
+        )
+    found = describe(problem, side_units, factors)
+    found["objective"] = jnp.where(met, found["objective"], np.float32(np.inf))
+    converged = (run.error < tol) & jnp.isfinite(found["objective"])
+    return replicated(found | {"converged": converged, "state": state}, problem.entries.mesh)
+
+
+def describe(problem: Problem, side_units: SideUnits, factors: Factors) -> Arrays:
+    """The fields of a Model that follow from its factors."""
+    U, V, rows, cols = factors
+    return {
+        "U": U,
+        "V": V,
+        "row_offsets": jnp.zeros_like(U[:, 0]) if rows is None else rows,
+        "col_offsets": jnp.zeros_like(V[:, 0]) if cols is None else cols,
+        "side": _side_model(problem, side_units.rows, U),
+        "col_side": _side_model(problem.mirrored, side_units.cols, V),
+        "objective": problem.objective(factors),
+    }
+
+
+def _side_model(problem: Problem, units: Units | None, U: Array) -> SideModel | None:
+    if problem.side is None or units is None:
+        return None
+    Y, masked = problem.side.values, problem.side.masked
+    mean = ratio(Y.sum(axis=0), masked(jnp.ones_like(Y)).sum(axis=0))
+    B, unexplained = problem.side_fit(U)
+    return SideModel(B, units, unexplained, jnp.sum(masked(Y - mean) ** 2, axis=0))
