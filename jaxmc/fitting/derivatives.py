@@ -17,8 +17,7 @@ from jaxmc.core.observed import Input
 from jaxmc.core.problem import Factors, Problem
 from jaxmc.data.types import Matrix
 from jaxmc.fitting.finishing import describe
-from jaxmc.solvers.curvature import NEAR_OPTIMUM, Outcome
-from jaxmc.solvers.implicit import local_system
+from jaxmc.solvers.implicit import NEAR_OPTIMUM, Outcome, local_system
 
 
 class DerivativeCheck(NamedTuple):

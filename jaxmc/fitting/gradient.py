@@ -198,8 +198,8 @@ def _slopes(data: Data, settings: Settings, model: Model, cotangent: Model) -> n
     problem, side_units = make_problem(data, settings)
     problem = replace(problem, lam=model.lam, gamma=model.gamma)
     factors = Factors(model.U, model.V) if problem.offsets is None else model.factors
-    wanted = ("U", "V", "row_offsets", "col_offsets", "side", "objective", "lam", "gamma")
-    fields = {name: getattr(cotangent, name) for name in wanted}
+    wanted = ("U", "V", "row_offsets", "col_offsets", "side", "col_side", "objective")
+    fields = {name: getattr(cotangent, name) for name in (*wanted, "lam", "gamma")}
     stationarity = np.asarray(model.history.stationarity)[-1]
     return np.asarray(_backward(problem, side_units, factors, stationarity, fields))
 

@@ -18,9 +18,11 @@ from jaxmc.core.axes import PyTree
 from jaxmc.core.linalg import precise
 from jaxmc.core.problem import Factors, Problem, lay_out
 from jaxmc.solvers.coordinates import ActiveSet, Balanced, Tied
-from jaxmc.solvers.curvature import Curvature
+from jaxmc.solvers.curvature import NEAR_OPTIMUM, Curvature, Outcome
 from jaxmc.solvers.point import point_at
 from jaxmc.solvers.saddle import Saddle
+
+__all__ = ["NEAR_OPTIMUM", "Outcome", "at_optimum", "local_system", "without_derivative"]
 
 
 def local_system(problem: Problem, optimum: Factors, stationarity: Array) -> Curvature | Saddle:
