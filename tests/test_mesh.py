@@ -73,12 +73,17 @@ def test_sampling_a_matrix_or_a_table_on_a_mesh_gives_the_same_draws(columns, is
 
 
 CONSTRAINED = """
-import jax, numpy as np
-from tests.constrained import W, Y, fit
-mesh, steps = jax.make_mesh((3,), ("a",)), dict(lam=0.1, rank=3, tol=1e-4)
-for name, more in ("signs and totals", dict(col_side=W, col_lam=0.1)), ("correlation", {}):
-    plain, split = (fit(name, Y, mesh=x, **steps, **more).to_dense() for x in (None, mesh))
-    np.testing.assert_allclose(split, plain, atol=5e-3)
+import jax, jaxmc, numpy as np
+from tests.constrained import CASES, W, Y, observed
+mesh = jax.make_mesh((3,), ("a",))
+for name, more in ("correlation", {}), ("signs and totals", dict(col_side=W, col_lam=0.1)):
+    A, settings = observed(CASES[name][0]), dict(rank=3, lam=0.1, gamma=0.3, tol=1e-4, **more)
+    if name == "correlation":  # the dense kernel merges the halves, so only then do starts agree
+        A = np.triu(A) + np.triu(A, 1).T
+    plain, split = (
+        jaxmc.fit(A, Y, constraints=CASES[name][1], mesh=x, **settings) for x in (None, mesh)
+    )
+    np.testing.assert_allclose(split.to_dense(), plain.to_dense(), atol=5e-3)
 """
 
 
