@@ -130,7 +130,7 @@ def _loop_body(line: str) -> str | None:
 def first_sweeps(A: Any, Y: Any = None, **options: Any) -> tuple[Callable[..., Any], tuple]:
     """The loop that `jaxmc.sample` would run, and its arguments."""
     import jaxmc
-    from jaxmc.sampling.chain import advance
+    from jaxmc.sampling.loops import advance
 
     stop = mock.patch("jaxmc.sampling.calls.compile_ahead", side_effect=InterruptedError)
     try:
@@ -138,4 +138,4 @@ def first_sweeps(A: Any, Y: Any = None, **options: Any) -> tuple[Callable[..., A
             jaxmc.sample(A, Y, **options)
     except InterruptedError:
         (job,) = ahead.call_args.args
-    return lambda *arrays: advance(*arrays, False), job.arguments(job.chain, 0, 5)[:-1]
+    return lambda *arrays: advance(*arrays, False), job.first_arguments()[:-1]

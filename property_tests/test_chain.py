@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxmc.sampling import cells, chain, effects, lines, noise, prior
-from jaxmc.sampling.variates import Gamma, with_rng
+from jaxmc.sampling import cells, chain, effects, lines, prior, sweeps
+from jaxmc.sampling.variates import Gamma, sweep_key, with_rng
 from property_tests import effects_model
 from property_tests.precision import limit
 from property_tests.sampler_model import M, N, draw_side, fitted, unknowns
@@ -88,6 +88,7 @@ def largest_drift(replicates, monkeypatch):
     """In standard errors, over the statistics."""
     monkeypatch.setattr(cells, "WILD_CHANCE", WILD_CHANCE)
     monkeypatch.setattr(cells, "wild_odds", cells.wild_odds.__wrapped__)
+    monkeypatch.setattr(sweeps, "draw_table_rows", sweeps.draw_table_rows.__wrapped__)
     monkeypatch.setattr(chain, "_MOST_SIDE", 0)  # Here the features follow the mixture alone.
     monkeypatch.setattr(effects, "loadings_given", effects.loadings_given.__wrapped__)
     effects_model.use_priors(monkeypatch)
@@ -97,14 +98,13 @@ def largest_drift(replicates, monkeypatch):
         dtype = state.rows.vectors.dtype
 
         def step(count, state):
-            own = jax.random.fold_in(key, count)
-            return with_rng(lambda x: chain.sweep(target, state, count, x)[0], own, dtype)
+            own = sweep_key(key, count)
+            return with_rng(lambda x: sweeps.sweep(target, state, count, x)[0], own, dtype)
 
         return lax.fori_loop(0, SWEEPS, step, state)
 
-    after = jax.device_get(
-        lax.map(run, (replicates, jax.random.split(jax.random.key(0), REPLICATES)))
-    )
+    keys = np.random.SeedSequence(0).generate_state(2 * REPLICATES).reshape(-1, 2)
+    after = jax.device_get(lax.map(run, (replicates, keys)))
     assert np.mean(after.rows.clusters != replicates[1].rows.clusters) > 0.05
     old, new = statistics(*replicates), statistics(replicates[0], after)
     rounding = limit(1e-12, 1e-4)  # which is all that moves a parameter that is held fixed
@@ -122,10 +122,10 @@ def test_sweeps_keep_the_joint_distribution(replicates, monkeypatch):
 
 
 BREAKS = {
-    "noise": (noise, "values_given", lambda found: Gamma(found.shape + 0.5, found.rate)),
+    "noise": (sweeps, "values_given", lambda found: Gamma(found.shape + 0.5, found.rate)),
     "precision": (prior, "precision_given", lambda found: found._replace(dof=found.dof - 1)),
     "paths": (effects, "smoothed", lambda found: (found[0], 0.9 * found[1])),
-    "lines": (chain, "draw_choices", lambda found: lines.Choices(0.8 * found.normal, *found[1:])),
+    "lines": (sweeps, "draw_choices", lambda found: lines.Choices(0.8 * found.normal, *found[1:])),
 }
 
 

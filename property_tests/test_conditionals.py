@@ -22,11 +22,13 @@ from jaxmc.sampling import (
     slopes,
     variates,
 )
+from jaxmc.sampling.extent import Extent
 from property_tests import sampler_model
 from property_tests.precision import limit, reference, widened
 from property_tests.sampler_model import C, D, K, M, N, draw_side, fitted, unknowns
 
 pytestmark = pytest.mark.usefixtures("widest", "full_precision")
+WHOLE = Extent(N, K, C)
 seeds = st.integers(0, 2**16)
 priors = pytest.mark.parametrize("mixed", [False, True], ids=["plain", "mixture"])
 with_features = pytest.mark.parametrize(
@@ -154,7 +156,7 @@ def test_the_coefficients_have_their_mean_and_covariance(mixed, sparse, seed):
 def test_the_precision_and_the_shrinkage_have_their_slopes(mixed, sparse, seed):
     case = draw(seed, mixed, sparse)
     own = case.own.prior
-    assert_wishart(case, "between", prior.precision_given(own, case.F, case.own.vectors))
+    assert_wishart(case, "between", prior.precision_given(own, case.F, case.own.vectors, WHOLE))
     found = features.shrinkage_given(case.F, own.beta, own.precision.root, 2)
     assert_gamma(case, "shrinkage", found, slice(1, None))
 
@@ -165,19 +167,19 @@ def test_the_noise_has_its_slopes(seed):
     residuals, old = case.A - fitted(case.own.vectors, case.other), case.own.noise
     squares = np.sum(case.W * case.other_noise * residuals**2, axis=1)
     assert_gamma(case, "values", noise.values_given(old, np.sum(case.W > 0, axis=1), squares))
-    assert_gamma(case, "variance", noise.variance_given(old))
+    assert_gamma(case, "variance", noise.variance_given(old, N))
     expected = [log_joint(case.x | {"pooling": np.float64(a)}, *case.given) for a in noise.POOLING]
     rounding = 1e-6 + 1e-15 * np.abs(expected).max()
-    close(np.diff(noise.pooling_given(old)), np.diff(expected), atol=rounding)
+    close(np.diff(noise.pooling_given(old, N)), np.diff(expected), atol=rounding)
 
 
 @given(seed=seeds)
 def test_the_clusters_have_their_conditionals(seed):
     case = draw(seed, True)
     own, parts = case.own, case.own.prior.mixture
-    rows = mixture.members(parts, own.vectors - case.F.dense @ own.prior.beta, own.clusters)
+    rows = mixture.members(parts, own.vectors - case.F.dense @ own.prior.beta, own.clusters, N)
     assert_wishart(case, "precisions", mixture.precisions_given(parts, rows))
-    assert_wishart(case, "typical", mixture.typical_given(parts))
+    assert_wishart(case, "typical", mixture.typical_given(parts, WHOLE))
     matrices, slope = mixture.centres_given(parts, rows, own.prior.precision.matrix)
     close(slope, gradient(case.x, *case.given)["centres"])
     close(matrices, -np.einsum("iaib->iab", hessian("centres", case.x, *case.given)))
@@ -197,7 +199,8 @@ def test_the_clusters_have_their_conditionals(seed):
             stats.wishart.logpdf(*x) for x in triples
         )
 
-    values, log_weights = map(np.asarray, mixture.dof_given(parts, rows))
+    values = K + np.array(mixture.DOF_EXCESS)
+    log_weights = mixture.dof_given(parts, rows, values, K)
     close(np.diff(log_weights), np.diff(list(map(integrated, values))), atol=1e-4)
 
 
@@ -207,7 +210,7 @@ def test_hints_change_what_is_proposed_and_not_how_much_a_cluster_counts(seed):
     hints = np.clip(3 * case.rng.standard_normal((N, C)), -6, 6)
     chances = np.tile((np.arange(count) + 0.5) / count, N)
     pools = np.zeros(N * K), np.append(chances, np.full(N * (count + 1), np.exp(-1)))
-    rng = variates.Rng(np.float64, pools, False)
+    rng = variates.Rng(None, np.float64, [x[None] for x in pools], False)
     _, tried, log_weights = lines.draw_choices(case.own, case.F.traits, hints, count + 1, rng)
     found = np.einsum("ig,igc->ic", np.exp(log_weights[:, 1:]), np.eye(C)[tried[:, 1:]])
     expected = jax.nn.softmax(case.own.prior.mixture.log_weights(case.F.traits))

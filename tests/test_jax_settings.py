@@ -115,9 +115,9 @@ from tests.helpers import sample
 second, advance, used = jax.devices()[1], jobs.advance, set()
 
 def watched(*arguments):
-    chain = advance(*arguments)
-    used.update(chain.trace.devices())
-    return chain
+    found = advance(*arguments)
+    used.update(found[-1].devices())
+    return found
 
 jobs.advance, jaxmc.sampling.calls.compile_ahead = watched, lambda job: None
 with jax.default_device(second):

@@ -8,6 +8,7 @@ import warnings
 from importlib import import_module
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -99,6 +100,14 @@ def test_a_checkpoint_resumes_to_the_same_iterates(folder, name, tmp_path):
 @pytest.mark.thorough
 @since_the_sampler
 @pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
-def test_a_chain_resumes_to_the_same_draws(folder, tmp_path):
-    found = released.sample_narrow(shutil.copy(folder / "sample.ckpt", tmp_path)).to_dense()
-    np.testing.assert_allclose(found.iloc[:, :2], expected(folder, "sample"), atol=1e-2)
+def test_a_chain_keeps_its_draws_and_goes_on_from_its_state(folder, tmp_path):
+    """Four of six draws were made. The other two get this release's random numbers."""
+    found = released.sample_narrow(shutil.copy(folder / "sample.ckpt", tmp_path))
+    saved = np.load(folder / "sample.ckpt")
+    for i, draws in enumerate(jax.tree.leaves(found.stack), 29):
+        np.testing.assert_array_equal(draws[:4], saved[f"state.{i}"][:4])
+    assert (found.stack.prior.scatter == saved["state.9"]).all() and found.stack.rows[4:].all()
+    apart = np.asarray(found.to_dense().iloc[:, :2]) - expected(folder, "sample")
+    np.testing.assert_allclose(
+        np.sqrt(np.mean(apart**2)), 0, atol=0.3 * np.std(expected(folder, "sample"))
+    )

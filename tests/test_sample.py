@@ -159,11 +159,11 @@ def test_it_starts_from_an_earlier_result_under_the_same_prior(posterior):
 def test_an_interrupted_chain_resumes_to_the_same_draws(posterior, tmp_path, monkeypatch):
     path, advance, starts = tmp_path / "chain", jobs.advance, []
 
-    def interrupted_once(target, schedule, chain, start, *rest):
-        starts.append(int(start))
+    def interrupted_once(target, stretch, *rest):
+        starts.append(int(stretch.start))
         if len(starts) == 7:
             raise KeyboardInterrupt
-        return advance(target, schedule, chain, start, *rest)
+        return advance(target, stretch, *rest)
 
     monkeypatch.setattr(jaxmc.sampling.calls, "compile_ahead", lambda job: None)
     monkeypatch.setattr(jobs, "advance", interrupted_once)

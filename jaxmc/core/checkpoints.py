@@ -53,11 +53,11 @@ class Checkpoint(NamedTuple):
         return arrays | {"state": jax.tree.unflatten(tree, leaves)}
 
 
-def predates(path: StrPath, key: str) -> bool:
-    """Whether there is a checkpoint here, from before identities had this key."""
+def saved_identity(path: StrPath) -> Json:
+    """That of the checkpoint here; empty if there is none."""
     if not check_target(path).exists():
-        return False
-    return key not in read_archive(path, {"checkpoint": VERSION})[0].get("identity", {})
+        return {}
+    return read_archive(path, {"checkpoint": VERSION})[0].get("identity", {})
 
 
 def _differences(saved: Json, wanted: Json) -> list[str]:

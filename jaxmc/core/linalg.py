@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
 from numpy.typing import NDArray
 
 from jaxmc.core.axes import PyTree, Tree
@@ -31,6 +32,20 @@ older_emitter = jax.make_user_context(False)
 def for_update(X: Array) -> Array:
     """X. For the older generator it is read in a way that has XLA write the update elsewhere."""
     return X + 0 * X[:, :1] if older_emitter.value else X
+
+
+def stored(arrays: Tree) -> Tree:
+    """The same arrays, which a CPU is asked to keep in memory.
+
+    XLA would merge their making into each kernel that reads them, and then often not vectorise it.
+    """
+    if platform() != "cpu":
+        return arrays
+    (first, *others), tree = jax.tree.flatten(_passed(arrays))
+    return jax.tree.unflatten(tree, [set_xla_metadata(first, inlineable="false"), *others])
+
+
+_passed = jax.jit(lax.optimization_barrier)
 
 
 @contextmanager
@@ -120,6 +135,12 @@ def unpack(triangles: Array, k: int) -> Array:
     place = np.zeros((k, k), np.int32)
     place[np.triu_indices(k)] = np.arange(k * (k + 1) // 2)
     return triangles.T[np.maximum(place, place.T)]
+
+
+def grams(weights: Array, X: Array) -> Array:
+    """[k, k, lines]: Σⱼ weightsᵢⱼ xⱼxⱼᵀ over the rows of X, for each line i."""
+    (first, second), X = np.triu_indices(k := X.shape[1]), stored(X.T)
+    return unpack(dot(*stored((X[first] * X[second], weights.T))).T, k)
 
 
 # Batched LAPACK calls can deadlock XLA's CPU thread pool, so under `vmap` the decompositions

@@ -24,6 +24,7 @@ from jaxmc.core.linalg import (
     dot,
     eigh,
     epsilon,
+    grams,
     outer_products,
     ratio,
     solve_line,
@@ -36,6 +37,7 @@ _DIRECT_RANK = 21
 _SMALL_WORK = 2e8
 _CG_STEPS = 2
 _SWEEPS = 5
+ROUNDING = 16  # of a small problem's Gram matrix, in units of epsilon
 _INVERSE_DAMPING = 100  # in units of epsilon; these inverses only precondition, so it is ample
 
 
@@ -171,9 +173,16 @@ def normal_equations(sums: Sums, on: Regressors, x: Array, large: bool) -> tuple
     return gram, left, misfit - jnp.einsum("lk,lk->l", x, moment + left)
 
 
+def dense_equations(values: Array, weights: Array, x: Array, other: Array) -> tuple[Array, ...]:
+    """`normal_equations` for [lines, others] arrays."""
+    residual = values - dot(x, other.T)
+    weighted = weights * residual
+    return grams(weights, other), dot(weighted, other), jnp.einsum("lo,lo->l", weighted, residual)
+
+
 def gram_rounding(blocks: Blocks) -> int:
     """The error to expect in a Gram matrix, in units of epsilon."""
-    return 500 if blocks.large else 16
+    return 500 if blocks.large else ROUNDING
 
 
 def _hessians(gram: Array, penalty: Penalty, damping: float) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import product
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from numpy.typing import DTypeLike
 
 from jaxmc.answers.model import Model
 from jaxmc.core.axes import PyTree
-from jaxmc.core.checkpoints import Checkpoint, predates
+from jaxmc.core.checkpoints import Checkpoint, saved_identity
 from jaxmc.core.chunks import Watch
 from jaxmc.core.compiling import is_eager, own_mesh
 from jaxmc.core.devices import core_count, for_thread
@@ -38,10 +39,10 @@ from jaxmc.sampling.settling import unsettled
 from jaxmc.sampling.sizes import MOST_RANK, Sizes, choose_sizes
 from jaxmc.sampling.start import (
     Start,
-    admm_start,
     effects_first,
     factors_first,
     first_state,
+    fitted_start,
     result_start,
     with_telling_traits,
 )
@@ -49,6 +50,7 @@ from jaxmc.sampling.structure import Structure, find_structure
 from jaxmc.sampling.targets import Setup, matrix_setup, table_setups
 
 _KEYS = "groups or time"  # in a checkpoint's identity
+_NEWER = _KEYS, "leg", "pilot"  # what an earlier release's checkpoint need not agree in
 # Cells. Starting with the factors fails in rows that have few values, which fewer would not show.
 _ENOUGH_HELD_OUT = 200
 
@@ -145,7 +147,8 @@ def sample(
     """
     options = Options(col_side, rank, draws, chains, init, seed, dtype, mesh, checkpoint, progress)
     options = options.checked()
-    if checkpoint is not None and groups is time is None and predates(checkpoint, _KEYS):
+    saved = checkpoint and saved_identity(checkpoint)
+    if saved and groups is time is None and _KEYS not in saved:
         groups, time, options = False, False, options._replace(earlier=True)
     source = read_source(A, Y, kinds, bounds, missing_values, duplicates, groups, time, censored)
     source = source._replace(ranges=None) if options.earlier else source
@@ -187,6 +190,9 @@ def _sample(source: Source, Y: Matrix | None, options: Options, extend: bool) ->
         effects=bool(setups[0].scopes),
         regroup=not options.earlier,
     )
+    if options.earlier and options.checkpoint is not None:  # Its first run had other numbers.
+        saved = saved_identity(options.checkpoint)["A"]
+        setups = [x for x in setups if _identity(x.target, sizes, options)["A"] == saved] or setups
     (n, m), k = setups[0].shape, sizes.rank + 1
     blank = Start(np.zeros((n, k)), np.zeros((m, k)), 1.0)
     blank = blank._replace(settled=unsettled(setups[0])) if setups[0].scopes else blank
@@ -231,7 +237,7 @@ def _choose(
         each = pool.map if main else map
         starts = list(each(for_thread(lambda pair: pair[0](pair[1])), tried))
     fixed, number = options._replace(seed=seed), sizes.chains
-    jobs = [  # Plain, so that a table keeps the maps that it had in earlier releases.
+    jobs = [  # Plain, since clusters that keep forming anew would blur the choice of maps.
         _job(with_telling_traits(hidden, start), start, sizes, trial.watched, fixed, number).plain()
         for (_, hidden), start in zip(tried, starts, strict=True)
     ]
@@ -258,7 +264,12 @@ def _starters(
         is_telling = trial is not None and len(trial.held.rows) >= _ENOUGH_HELD_OUT
         starts = (effects_first, factors_first) if is_telling else (effects_first,)
         return [partial(start, sizes=sizes, seed=seed) for start in starts]
-    return [lambda setup: admm_start(setup.entries(), sizes.rank, float_type(options.dtype), seed)]
+    # With more gaps than values, the host's method is slow to converge.
+    is_full = setup.target.cells is not None and 2 * len(source.entries.rows) >= prod(
+        source.entries.shape
+    )
+    how = sizes.rank, float_type(options.dtype), seed, is_full and not options.earlier
+    return [lambda setup: fitted_start(setup.entries(), *how)]
 
 
 def _job(
@@ -292,4 +303,4 @@ def _identity(target: Target, sizes: Sizes, options: Options) -> Json:
     keys = {_KEYS: hashed(target.terms) if target.terms else None}
     dtype = target.features[0].dense.dtype
     found = {"method": ["sample", {}], "dtype": dtype.name} | data | keys | sizes._asdict()
-    return {key: x for key, x in found.items() if not (options.earlier and key in (_KEYS, "leg"))}
+    return {key: x for key, x in found.items() if not (options.earlier and key in _NEWER)}

@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxmc.core.kernels.terms import take
+from jaxmc.core.linalg import stored
 from jaxmc.sampling.variates import Rng, truncated_normal
 
 # A wild value has nothing to do with its row. Its chance, and its Cauchy density's scale:
@@ -42,12 +44,23 @@ def limits(cells: Cells, values: Array, odd: Array) -> tuple[Array, Array]:
     if cells.chosen is None:
         return cells.low, cells.high
     fixed = jnp.where(cells.chosen == odd, -jnp.inf, values)
-    edge = jax.ops.segment_max(fixed.T, cells.variable, len(cells.variable))[cells.variable].T
+    edge = _greatest(fixed.T, cells.variable).T
     moves = cells.chosen == odd
     low = jnp.where(moves, jnp.where(odd, edge, -jnp.inf), values)
     high = jnp.where(moves, jnp.where(odd, jnp.inf, edge), values)
     known = cells.is_level & (cells.weights > 0)
     return jnp.where(known, low, cells.low), jnp.where(known, high, cells.high)
+
+
+def _greatest(values: Array, variable: Array) -> Array:
+    """For each latent column, the maximum over those of its variable. A scatter is far slower."""
+    same, column = variable[:, None] == variable, jnp.arange(len(variable))
+    first, width = jnp.argmax(same, axis=1), same.sum(axis=1)
+
+    def double(i: Array, found: Array) -> Array:
+        return jnp.maximum(found, take(found, first + (column - first + (1 << i)) % width))
+
+    return lax.fori_loop(0, (len(variable) - 1).bit_length(), double, values)
 
 
 @jax.jit
@@ -63,8 +76,8 @@ def draw_latent(
 ) -> Latent:
     """Given the fit and each cell's precision without its weight."""
     precision *= jnp.where(cells.weights > 0, cells.weights, 1)
-    uniform = rng.for_lines(rng.uniform, *fitted.shape)
-    low, high = limits(cells, old.values, odd)
-    values = truncated_normal(fitted, precision**-0.5, low, high, uniform)
+    uniform = rng.uniform(*fitted.shape)
+    given = stored((fitted, lax.rsqrt(precision), *limits(cells, old.values, odd), uniform))
+    values = truncated_normal(*given)
     exact = (cells.low == cells.high) & ~cells.is_level
     return Latent(values, exact & (uniform < wild_odds(values, fitted, precision) * (1 - uniform)))

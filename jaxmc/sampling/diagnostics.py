@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxmc.data.messages import ConvergenceWarning, warn
-from jaxmc.sampling.chain import Chain
-from jaxmc.sampling.jobs import Job
+from jaxmc.sampling.jobs import Chain, Job
 from jaxmc.sampling.links import Links
 from jaxmc.sampling.parts import Diagnostics
 from jaxmc.sampling.sizes import Sizes
@@ -48,7 +47,7 @@ def mc_error(traces: NDArray) -> float:
 def diagnose(chains: list[Chain], job: Job, links: Links, sizes: Sizes) -> Diagnostics:
     """With a warning if more sweeps are needed."""
     found = Diagnostics(np.nan, np.nan, sizes.draws, sizes.chains, sizes.rank)
-    latent, (rows, cols) = np.stack([chain.trace for chain in chains]), job.schedule.watched
+    latent, (rows, cols) = np.stack([chain.trace for chain in chains]), job.first.watched
     if sizes.draws < _FEWEST_DRAWS:
         _advise(f"{sizes.draws} draws are too few to judge", sizes.draws)
         return found

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -12,40 +13,86 @@ from jaxmc.core.axes import PyTree, Tree, leaf
 from jaxmc.core.chunks import Run, Watch, run_in_chunks
 from jaxmc.core.compiling import ahead
 from jaxmc.core.devices import core_count, for_thread
-from jaxmc.sampling.chain import GUIDANCE, Chain, Draw, Schedule, State, Target, advance
+from jaxmc.sampling.chain import Draw, State, Target
+from jaxmc.sampling.loops import Stretch, Sums, advance
+from jaxmc.sampling.padding import Padding
 from jaxmc.sampling.sizes import Sizes
+from jaxmc.sampling.sweeps import GUIDANCE
 
 MOST_BYTES = 300e6  # of the stack, over all chains
 MOST_DRAWS, MOST_MEANS = 200, 24  # in the stack, likewise
 _LEAST_DRAWS = 4  # whatever their size: fewer would give no spread
+_STRETCH = 16  # the most sweeps in a call
 _MANY_LINES = 200_000  # of a matrix; each has a kilobyte in a chain's table of products
 
 Watched = tuple[NDArray, NDArray]  # the rows and the columns of some cells
 
 
-class Job(NamedTuple):
-    """The arguments of one chain."""
+class Chain(NamedTuple):
+    """All but the state is on the host."""
 
-    target: Target
-    schedule: Schedule
+    state: State
+    stack: Draw  # each array with a first axis of slots
+    sums: PyTree  # of a matrix: the rows' means and the columns, over each slot's sweeps
+    trace: NDArray  # for each sweep, the fit at the watched cells
+
+
+class Job(NamedTuple):
+    """One chain, and when to keep what of it."""
+
+    target: Target  # padded
+    padding: Padding
+    first: Stretch  # with `regroups` for the whole chain
+    sizes: Sizes
+    kept: NDArray  # the sweeps whose draws go in the stack
     chain: Chain
     one_thread: bool  # whether the chains keep all cores busy between them
     alone: bool  # whether it has a mesh, or is too large to run beside another
 
-    @property
-    def kept(self) -> NDArray:
-        """The sweeps whose draws are in the stack at the end."""
-        return np.flatnonzero(np.diff(self.schedule.slots, append=-1))[: len(self.chain.stack.rows)]
-
     def plain(self) -> "Job":
         """The same program, with no regrouping and with clusters proposed by their prior."""
-        never, none = (
-            leaf(np.zeros_like(x)) for x in (self.schedule.regroups, self.schedule.guidance)
-        )
-        return self._replace(schedule=self.schedule._replace(regroups=never, guidance=none))
+        never, none = (leaf(np.zeros_like(x)) for x in (self.first.regroups, self.first.guidance))
+        return self._replace(first=self.first._replace(regroups=never, guidance=none))
 
-    def arguments(self, chain: Chain, start: int, until: int) -> tuple[PyTree, ...]:
-        return self.target, self.schedule, chain, np.int32(start), np.int32(until), self.one_thread
+    def arguments(self, state: State, start: int, until: int, sums: Sums) -> tuple[PyTree, ...]:
+        stretch = self.first._replace(
+            start=leaf(np.int32(start)),
+            length=leaf(np.int32(until - start)),
+            regroups=leaf(np.resize(self.first.regroups[start:until], _STRETCH)),
+        )
+        return self.target, stretch, state, sums, self.one_thread
+
+    def first_arguments(self) -> tuple[PyTree, ...]:
+        sums = jax.tree.map(itemgetter(0), self.chain.sums)
+        return self.arguments(self.padding.padded(self.chain.state), 0, 1, sums)
+
+    def run(self, chain: Chain, start: int, until: int) -> Chain:
+        """The sweeps from `start` up to `until`. The chain's records are written in place."""
+        chain = Chain(chain.state, *jax.tree.map(partial(np.require, requirements="W"), chain[1:]))
+        state, slots = self.padding.padded(chain.state), self._slots_of_sums(chain)
+        ends = np.union1d(self.kept, np.flatnonzero(np.diff(slots, append=-2))) + 1
+        while start < until:
+            end = min(until, start + _STRETCH, ends[np.searchsorted(ends, start, "right")])
+            sums = jax.tree.map(itemgetter(slots[start]), chain.sums)
+            state, sums, trace = advance(*self.arguments(state, start, end, sums))
+            chain.trace[start:end] = np.asarray(trace)[: end - start]
+            if slots[start] >= 0:
+                _put(chain.sums, slots[start], sums)
+            for slot in np.flatnonzero(self.kept == end - 1).tolist():
+                _put(chain.stack, slot, Draw.of(self.padding.cut(state)))
+            start = end
+        return chain._replace(state=self.padding.cut(state))
+
+    def _slots_of_sums(self, chain: Chain) -> NDArray:
+        """For each sweep; −1 if it is not summed."""
+        count, sizes = len(chain.sums[0]) if chain.sums else 0, self.sizes
+        slots = np.arange(sizes.draws) * count // sizes.draws - (not count)
+        return np.append(np.full(sizes.warm_up, -1), slots)
+
+
+def _put(stack: PyTree, slot: int, values: PyTree) -> None:
+    for slots, x in zip(jax.tree.leaves(stack), jax.tree.leaves(values), strict=True):
+        slots[slot] = x
 
 
 def make_job(target: Target, state: State, sizes: Sizes, watched: Watched, seed: list[int]) -> Job:
@@ -67,38 +114,38 @@ def make_job(target: Target, state: State, sizes: Sizes, watched: Watched, seed:
         alone |= len(draw.rows) + len(draw.cols) > _MANY_LINES
     kept = sizes.kept(share(max(min(room, MOST_DRAWS), _LEAST_DRAWS)))
     trace = np.zeros((sizes.warm_up + sizes.draws, len(watched[0])), dtype)
-    schedule = Schedule(
+    first = Stretch(
         key=leaf(np.random.SeedSequence(seed).generate_state(2)),
-        warm_up=leaf(np.int32(sizes.warm_up)),
-        draws=leaf(np.int32(sizes.draws)),
-        watched=(leaf(watched[0]), leaf(watched[1])),
-        slots=leaf(np.searchsorted(kept, np.arange(len(trace))).astype(np.int32)),
+        start=leaf(np.int32(0)),
+        length=leaf(np.int32(len(trace))),
         regroups=leaf(sizes.regroups()),
+        watched=(leaf(watched[0]), leaf(watched[1])),
         guidance=leaf(dtype.type(GUIDANCE)),
     )
+    padding = Padding.of(target, state)
     return Job(
-        jax.device_put(target) if target.mesh is None else target,
-        schedule,
-        Chain(state, slots(draw, len(kept)), sums, leaf(trace)),
+        jax.device_put(padding.target(target)) if target.mesh is None else target,
+        padding,
+        first,
+        sizes,
+        kept,
+        Chain(state, slots(draw, len(kept)), sums, trace),
         one_thread=not alone and sizes.chains >= core_count(),
         alone=alone,
     )
 
 
 def compile_ahead(job: Job) -> None:
-    ahead(advance, *job.arguments(job.chain, 0, 0))
+    ahead(advance, *job.first_arguments())
 
 
 def run_chains(jobs: list[Job], total: int, watch: Watch) -> list[Chain]:
     """XLA keeps one core busy with a small sweep, so the chains get a thread each."""
     threads = 1 if jobs[0].alone else min(len(jobs), core_count())
 
-    @for_thread
-    def sweeps(job: Job, chain: Chain, start: int, until: int) -> Chain:
-        return jax.block_until_ready(advance(*job.arguments(chain, start, until)))
-
     def chunk(run: Run, until: int) -> Run:
-        chains = pool.map(partial(sweeps, start=int(run.iterations), until=until), jobs, run.state)
+        sweeps = partial(for_thread(Job.run), start=int(run.iterations), until=until)
+        chains = pool.map(sweeps, jobs, run.state)
         return run._replace(state=list(chains), iterations=leaf(np.int32(until)))
 
     # Chains have no error to stop at, and no history.

@@ -1,6 +1,6 @@
 """The conditional of each row's or column's vector: a ridge solve, and noise through its factor."""
 
-from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 from typing import NamedTuple, TypeVar
 
@@ -12,8 +12,9 @@ from jax import Array, lax
 from jaxmc.core.axes import PyTree
 from jaxmc.core.kernels import Blocks
 from jaxmc.core.kernels.terms import Sums
-from jaxmc.core.linalg import choose, epsilon, solve_line
-from jaxmc.core.ridge import gram_rounding, normal_equations, regressors
+from jaxmc.core.linalg import epsilon, stored
+from jaxmc.core.normals import normal_of_line
+from jaxmc.core.ridge import ROUNDING, gram_rounding, normal_equations, regressors
 from jaxmc.sampling.noise import Precisions
 from jaxmc.sampling.prior import Prior
 from jaxmc.sampling.variates import Precision, Rng, categorical
@@ -21,9 +22,8 @@ from jaxmc.sampling.variates import Precision, Rng, categorical
 # A draw leans to the other side of its mean from the last one (Adler 1981). The conditional is
 # unchanged, and nearly noiseless data mixes several times faster.
 OVERRELAXATION = 0.6
-_UNGUIDED = (
-    -2.0
-)  # the log odds that a cluster is proposed by its prior alone, in case hints mislead
+# The log odds that a cluster is proposed by its prior alone, in case hints mislead.
+_UNGUIDED = -2.0
 
 Side = TypeVar("Side", Array, np.ndarray)
 
@@ -52,19 +52,40 @@ class Choices(NamedTuple):
     gumbel: Array  # lines g: noise, plus the log of each one's prior over its proposal
 
 
+class Priors(NamedTuple):
+    """Those that a line may have, along the last axis: one, or one for each cluster."""
+
+    centres: Array  # k C: about βᵀf
+    matrices: Array  # k k C
+    log_dets: Array
+
+    @classmethod
+    def of(cls, prior: Prior) -> "Priors":
+        k, mixture = prior.beta.shape[1], prior.mixture
+        centres = jnp.zeros_like(prior.beta[:1]) if mixture is None else mixture.centres
+        within: Precision = prior.precision if mixture is None else mixture.precisions
+        return cls(centres.T, within.matrix.reshape(-1, k, k).T, within.log_det.reshape(-1))
+
+    def of_lines(self, clusters: Array) -> "Priors":
+        return Priors._make(
+            x.at[..., clusters].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for x in self
+        )
+
+
 def draw_choices(
     own: Lines, traits: Array, hints: Array | float, candidates: int, rng: Rng
 ) -> Choices:
     """`hints` are rough log likelihoods of each line's clusters, which guide the proposals."""
     (count, k), mixture = own.vectors.shape, own.prior.mixture
-    normal, current = rng.for_lines(rng.normal, count, k), own.clusters[:, None]
+    normal, current = rng.normal(count, k), own.clusters[:, None]
     if mixture is None:
         return Choices(normal, current, jnp.zeros_like(normal[:, :1]))
     prior = jax.nn.log_softmax(mixture.log_weights(traits))
     proposal = jnp.logaddexp(jax.nn.log_softmax(prior + hints), prior + _UNGUIDED)
-    others = categorical(proposal[:, None], rng.for_lines(rng.uniform, count, candidates - 1))
+    others = categorical(proposal[:, None], rng.uniform(count, candidates - 1))
     tried = jnp.concatenate([current, others], axis=1)
-    gumbel = -jnp.log(-jnp.log(rng.for_lines(rng.uniform, count, candidates)))
+    gumbel = -jnp.log(-jnp.log(rng.uniform(count, candidates)))
     return Choices(normal, tried, gumbel + jnp.take_along_axis(prior - proposal, tried, axis=1))
 
 
@@ -78,75 +99,71 @@ def draw_lines(
     choices: Choices,
     lean: Array | float = OVERRELAXATION,
 ) -> Drawn:
-    """Each line given the other side's vectors and noise. `base` is βᵀf.
+    """Each line given the other side's vectors and noise. `base` is βᵀf."""
+    k = base.shape[1]
+
+    def block(sums: Sums, shared: PyTree, x: Array, *per_line: PyTree) -> Array:
+        equations = normal_equations(sums, shared[0], x, blocks.large)
+        found = draw_given(equations, x, *per_line, *shared[1:], gram_rounding(blocks))
+        return jnp.column_stack(found._replace(clusters=found.clusters.astype(x.dtype)))
+
+    shared = regressors(*as_regressors(other), other_noise), Priors.of(own.prior), lean
+    found = blocks.map(block, 2 * k + 2, shared, own.vectors, base, own.noise.values, choices)
+    return Drawn(found[:, :k], found[:, k:-2], found[:, -2].astype(jnp.int32), found[:, -1])
+
+
+def as_regressors(vectors: Array) -> tuple[Array, Array]:
+    """What the other side's lines are regressed on, and what is taken off their values."""
+    return jnp.column_stack([vectors[:, :-1], jnp.ones_like(vectors[:, -1])]), vectors[:, -1]
+
+
+@partial(jax.jit, static_argnames=("rounding", "unrolled"))
+def draw_given(
+    equations: tuple[Array, ...],
+    x: Array,
+    base: Array,
+    scale: Array,
+    choices: Choices,
+    priors: Priors,
+    lean: Array | float = OVERRELAXATION,
+    rounding: int = ROUNDING,
+    unrolled: bool = False,
+) -> Drawn:
+    """From the normal equations of lines that are now at x, and whose own noise is `scale`.
 
     In a mixture a line takes one of its candidates by their evidence, with its vector integrated
     out. That is iterated importance resampling, which leaves the exact conditional unchanged.
     """
-    k, mixture = base.shape[1], own.prior.mixture
-    damping = 1 + gram_rounding(blocks) * epsilon(base) * jnp.eye(k, dtype=base.dtype)[..., None]
+    (gram, moment, misfit), k, current = equations, x.shape[1], choices.candidates[:, 0]
+    damping = 1 + rounding * epsilon(x) * jnp.eye(k, dtype=x.dtype)[..., None]
+    gram, moment, apart_from_base, normal = stored((gram, moment.T, (base - x).T, choices.normal.T))
+    data, pull = gram * damping * scale, moment * scale
 
-    def block(
-        sums: Sums, shared: PyTree, x: Array, base: Array, scale: Array, its: Choices
-    ) -> Array:
-        on, centres, matrices, log_dets, damping, lean = shared
-        gram, moment, misfit = normal_equations(sums, on, x, blocks.large)
-        data = gram * damping * scale, moment * scale[:, None]
+    def attempt(cluster: Array | None) -> tuple[Array, Array]:
+        """The move to the mean and the scatter about it, and the log evidence. Lines come last."""
+        centre, precision, log_det = priors if cluster is None else priors.of_lines(cluster)
+        apart = stored(apart_from_base + centre)
+        towards = stored(sum(precision[i] * apart[i] for i in range(k)))
+        given = data + precision, pull + towards, normal
+        moves, log_integral = jax.vmap(normal_of_line(unrolled), -1, -1)(*given)
+        moves, log_integral = stored((moves, log_integral))
+        return moves, log_integral + (log_det - jnp.sum(apart * towards, axis=0)) / 2
 
-        def attempt(cluster: Array) -> tuple[Array, ...]:
-            which = slice(1) if mixture is None else cluster
-            apart = base + centres[which] - x
-            return _conditional(*data, matrices[..., which], log_dets[which], apart, its.normal)
-
-        if mixture is None:
-            cluster = its.candidates[:, 0]
-            mean, step, _ = attempt(cluster)
-        else:
-            mean, step, cluster = _resample(attempt, its)
-        relaxed = (1 + lean) * mean + (1 - lean**2) ** 0.5 * (step - mean)
-        step = jnp.where((cluster == its.candidates[:, 0])[:, None], relaxed, step)
-        curvature = sum(gram[i] * step[:, i] for i in range(k))
-        squares = misfit - jnp.einsum("lk,lk->l", step, 2 * moment - jnp.transpose(curvature))
-        return jnp.column_stack([x + step, x + mean, cluster.astype(x.dtype), squares])
-
-    on = regressors(other.at[:, -1].set(1), other[:, -1], other_noise)
-    centres = jnp.zeros_like(base[:1]) if mixture is None else mixture.centres
-    within: Precision = own.prior.precision if mixture is None else mixture.precisions
-    matrices = within.matrix.reshape(-1, k, k).transpose(1, 2, 0)
-    shared = on, centres, matrices, within.log_det.reshape(-1), damping, lean
-    found = blocks.map(block, 2 * k + 2, shared, own.vectors, base, own.noise.values, choices)
-    clusters, squares = found[:, -2].astype(jnp.int32), jnp.maximum(found[:, -1], 0)
-    return Drawn(found[:, :k], found[:, k:-2], clusters, squares)
-
-
-def _conditional(
-    gram: Array, moment: Array, precision: Array, log_det: Array, apart: Array, normal: Array
-) -> tuple[Array, Array, Array]:
-    """The move to the mean, that to a draw, and the log evidence. The prior's mean is `apart`."""
-    k = len(gram)
-    towards = jnp.transpose(sum(precision[i] * apart[:, i] for i in range(k)))
-    gradient = moment + towards
-    found = jax.vmap(solve_line, (2, 0, 0))(
-        gram + precision, gradient[..., None], normal[..., None]
-    )
-    mean = found.solution[..., 0]
-    quadratic = jnp.einsum("lk,lk->l", mean, gradient) - jnp.einsum("lk,lk->l", apart, towards)
-    return mean, mean + found.scattered[..., 0], (log_det - found.log_det + quadratic) / 2
-
-
-def _resample(
-    attempt: Callable[[Array], tuple[Array, ...]], choices: Choices
-) -> tuple[Array, Array, Array]:
-    def consider(best: tuple[Array, ...], candidate: tuple[Array, Array]) -> tuple[PyTree, None]:
-        cluster, gumbel = candidate
-        mean, step, evidence = attempt(cluster)
-        new = mean, step, cluster[:, None], (evidence + gumbel)[:, None]
-        return choose(new[-1] > best[-1], new, best), None
-
-    zero = jnp.zeros_like(choices.normal)
-    start = zero, zero, choices.candidates[:, :1], jnp.full_like(zero[:, :1], -jnp.inf)
-    mean, step, cluster, _ = lax.scan(consider, start, (choices.candidates.T, choices.gumbel.T))[0]
-    return mean, step, cluster[:, 0]
+    if len(priors.log_dets) == 1:
+        moves, cluster = attempt(None)[0], current
+    else:
+        each, evidence = lax.map(attempt, choices.candidates.T)
+        best = jnp.argmax(evidence + stored(choices.gumbel).T, axis=0)
+        moves, cluster = (
+            lax.select_n(jnp.broadcast_to(best, each.shape[1:]), *each),
+            lax.select_n(best, *choices.candidates.T),
+        )
+    mean, scattered = moves[:, 0], moves[:, 1]
+    relaxed = (1 + lean) * mean + (1 - lean**2) ** 0.5 * scattered
+    step = stored(jnp.where(cluster == current, relaxed, mean + scattered))
+    curvature = stored(sum(gram[i] * step[i] for i in range(k)))
+    squares = misfit - jnp.sum(step * (2 * moment - curvature), axis=0)
+    return stored(Drawn(x + step.T, x + mean.T, cluster, jnp.maximum(squares, 0)))
 
 
 def product(rows: Side, cols: Side) -> tuple[Side, Side]:

@@ -15,12 +15,16 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jaxmc.core.entries import lookup
-from jaxmc.core.linalg import dot, solve_line
-from jaxmc.sampling.variates import Gamma, Precision, Rng, Wishart, categorical
+from jaxmc.core.kernels.rows import sum_rows
+from jaxmc.core.linalg import dot, grams, solve_line
+from jaxmc.sampling.extent import Extent, apart, leading, places, trailing
+from jaxmc.sampling.variates import Gamma, Precision, Rng, Wishart
 
 CONCENTRATION = 1.0  # of the Dirichlet prior on the shares
 DOF_EXCESS = (2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0)  # the values that ν − k can take
 SIGMA_RATE = 1.0
+ROWS = 128  # of a table in a block, so that their systems stay in the cache
+_NEVER = -1e30  # the log share of a spare cluster
 
 
 class Mixture(NamedTuple):
@@ -46,10 +50,16 @@ class Members(NamedTuple):
 
 
 @jax.jit
-def members(mixture: Mixture, X: Array, clusters: Array) -> Members:
-    apart = jnp.column_stack([X - mixture.centres[clusters], jnp.ones_like(X[:, 0])])
-    each = jnp.arange(len(mixture.centres), dtype=clusters.dtype)
-    sums = lax.map(lambda c: jnp.where((clusters == c)[:, None], apart, 0).T @ apart, each)
+def members(mixture: Mixture, X: Array, clusters: Array, count: Array | int) -> Members:
+    """Of the first `count` rows."""
+
+    def block(centres: Array, rows: tuple[Array, Array, Array]) -> Array:
+        X, ones, clusters = rows
+        points = jnp.column_stack([X - centres[clusters], ones])
+        return grams(ones * (clusters == jnp.arange(len(centres))[:, None]), points)
+
+    rows = X, jnp.ones_like(X[:, 0]), clusters
+    sums = sum_rows(block, mixture.centres, rows, ROWS, count).T
     return Members(sums[:, -1, -1], sums[:, :-1, -1], sums[:, :-1, :-1])
 
 
@@ -63,28 +73,39 @@ def by_cluster(X: Array, matrices: Array, clusters: Array) -> Array:
 
 
 @jax.jit
-def dof_given(mixture: Mixture, rows: Members) -> tuple[Array, Array]:
-    """The values of ν and their log probabilities, with the Λ_c integrated out."""
-    k, dtype = len(mixture.typical), mixture.typical.dtype
-    values = k + jnp.array(DOF_EXCESS, dtype)
+def dof_given(mixture: Mixture, rows: Members, values: Array, k: Array | int) -> Array:
+    """The log probabilities of these values of ν, with the Λ_c integrated out."""
     scatters = jnp.concatenate([rows.scatter, 0 * rows.scatter[:1]])  # the last gives the prior's
     dof = values[:, None] + jnp.append(rows.size, 0)
-    matrices = (values[:, None, None, None] * mixture.typical + scatters).reshape(-1, k, k)
+    matrices = apart(values[:, None, None, None] * mixture.typical + scatters, k)
+    matrices = matrices.reshape(-1, *mixture.typical.shape)
     log_det = jax.vmap(solve_line)(matrices, matrices[..., :0]).log_det
-    terms = gammaln((dof[..., None] - jnp.arange(k, dtype=dtype)) / 2).sum(axis=-1)
+    each = gammaln((dof[..., None] - places(k, matrices)) / 2)
+    terms = jnp.sum(each, axis=-1, where=trailing(k, each.shape[-1]))
     terms -= dof / 2 * log_det.reshape(dof.shape)
-    return values, jnp.sum(terms[:, :-1] - terms[:, -1:], axis=1)
+    return jnp.sum(terms[:, :-1] - terms[:, -1:], axis=1)
+
+
+def _draw_dof(mixture: Mixture, rows: Members, k: Array | int, rng: Rng) -> Array:
+    """Between its value and one next to it. Each value costs a factorisation for each cluster."""
+    grid = k + jnp.array(DOF_EXCESS, mixture.dof.dtype)
+    now = jnp.sum(grid < mixture.dof)
+    other = jnp.clip(now + jnp.where(rng.uniform() < 0.5, -1, 1), 0, len(grid) - 1)
+    values = grid[jnp.stack([now, other])]
+    before, after = dof_given(mixture, rows, values, k)
+    return jnp.where(jnp.log(rng.uniform()) < after - before, values[1], values[0])
 
 
 def precisions_given(mixture: Mixture, rows: Members) -> Wishart:
     return Wishart(mixture.dof + rows.size, mixture.dof * mixture.typical + rows.scatter)
 
 
-def typical_given(mixture: Mixture) -> Wishart:
-    count, k = mixture.centres.shape
-    scatter = SIGMA_RATE * jnp.eye(k, dtype=mixture.dof.dtype)
-    scatter += mixture.dof * mixture.precisions.matrix.sum(axis=0)
-    return Wishart(k + 1 + count * mixture.dof, scatter)
+def typical_given(mixture: Mixture, extent: Extent) -> Wishart:
+    count, size = mixture.centres.shape
+    used = leading(extent.clusters, count)[:, None, None]
+    scatter = SIGMA_RATE * jnp.eye(size, dtype=mixture.dof.dtype)
+    scatter += mixture.dof * jnp.sum(used * mixture.precisions.matrix, axis=0)
+    return Wishart(extent.k + 1 + extent.clusters * mixture.dof, scatter)
 
 
 def centres_given(mixture: Mixture, rows: Members, between: Array) -> tuple[Array, Array]:
@@ -101,30 +122,34 @@ def profiles_given(traits: Array, clusters: Array, counts: Array) -> tuple[Array
 
 
 def draw_mixture(
-    old: Mixture, X: Array, traits: Array, clusters: Array, between: Array, rng: Rng
+    old: Mixture, X: Array, traits: Array, clusters: Array, between: Array, extent: Extent, rng: Rng
 ) -> Mixture:
     """Given the rows less βᵀf, their clusters, and the precision Λ of the centres."""
-    rows = members(old, X, clusters)
-    values, log_weights = dof_given(old, rows)
-    new = old._replace(dof=values[categorical(log_weights, rng.uniform())])
-    new = new._replace(precisions=precisions_given(new, rows).draw(rng))
+    rows, used = members(old, X, clusters, extent.lines), leading(extent.clusters, len(old.centres))
+    new = old._replace(dof=_draw_dof(old, rows, extent.k, rng))
+    new = new._replace(precisions=precisions_given(new, rows).draw(rng, extent.k))
     precision, gradient = centres_given(new, rows, between)
     step = jax.vmap(solve_line)(precision, gradient[..., None], rng.normal(*gradient.shape, 1))
-    shares = Gamma(CONCENTRATION + rows.size, jnp.ones_like(rows.size)).draw(rng)
+    centres = old.centres + (step.solution + step.scattered)[..., 0]
+    shares = used * Gamma(CONCENTRATION + rows.size, jnp.ones_like(rows.size)).draw(rng)
     mean, sureness = profiles_given(traits, clusters, rows.size)
     return new._replace(
         profiles=mean + rng.normal(*mean.shape) * lax.rsqrt(sureness),
-        log_shares=jnp.log(shares / shares.sum()),
-        centres=old.centres + (step.solution + step.scattered)[..., 0],
-        typical=typical_given(new).draw(rng).matrix,
+        log_shares=jnp.where(used, jnp.log(shares / shares.sum()), _NEVER),
+        centres=centres * used[:, None] * trailing(extent.k, X.shape[1]),
+        typical=typical_given(new, extent).draw(rng, extent.k).matrix,
     )
 
 
-@jax.jit
-def rough_likelihood(mixture: Mixture, values: Array, seen: Array, V: Array, noise: Array) -> Array:
-    """[rows, C]: of values that are x Vᵀ plus noise, as if independent within a cluster."""
+def rough_weights(mixture: Mixture, V: Array, noise: Array) -> Array:
+    """[C, 3m]: for `rough_likelihood` of values that are x Vᵀ plus noise."""
     solved = jax.vmap(solve_line, (0, None))(mixture.precisions.matrix, V.T).solution
     means, variances = mixture.centres @ V.T, jnp.sum(solved * V.T, axis=1) + 1 / noise
-    powers = jnp.hstack([jnp.where(seen, x, 0) for x in (values**2, values, jnp.ones_like(values))])
     terms = [1 / variances, -2 * means / variances, means**2 / variances + jnp.log(variances)]
-    return -dot(powers, jnp.hstack(terms).T) / 2
+    return -jnp.hstack(terms) / 2
+
+
+def rough_likelihood(weights: Array, values: Array, seen: Array) -> Array:
+    """[rows, C]: as if the values were independent within a cluster."""
+    powers = jnp.hstack([jnp.where(seen, x, 0) for x in (values**2, values, jnp.ones_like(values))])
+    return dot(powers, weights.T)

@@ -20,12 +20,13 @@ from jaxmc.data.tables import Table
 from jaxmc.data.triplets import Triplets, sort_entries, with_weight
 from jaxmc.data.types import Matrix, Sparse
 from jaxmc.sampling.cells import Latent
-from jaxmc.sampling.chain import Effects, Seen, State, Target, draw_new_rows
+from jaxmc.sampling.chain import Effects, Seen, State, Target
 from jaxmc.sampling.effects import Term
 from jaxmc.sampling.feature_map import Raw, SideArray, read_side
 from jaxmc.sampling.layout import among_fitted, blank
 from jaxmc.sampling.lines import Lines
 from jaxmc.sampling.links import Links, to_cells
+from jaxmc.sampling.loops import draw_new_rows
 from jaxmc.sampling.noise import Precisions
 from jaxmc.sampling.parts import Means, PosteriorFields
 from jaxmc.sampling.structure import Structure, for_new_rows

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.linalg import epsilon
+from jaxmc.sampling.extent import leading
 from jaxmc.sampling.variates import Gamma, Rng, categorical
 
 POOLING = (1.0, 1.5, 2.2, 3.3, 5.0, 7.5, 11.0, 17.0, 25.0, 40.0, 60.0, 100.0)  # the values of a
@@ -40,30 +41,24 @@ def values_given(old: Precisions, counts: Array, squares: Array, steps: Array | 
     return Gamma(old.pooling + counts / 2, old.pooling * old.variance + squares / 2)
 
 
-def variance_given(old: Precisions) -> Gamma:
-    count, total = len(old.values), old.values.sum()
+def variance_given(old: Precisions, count: Array | int) -> Gamma:
+    """From the first `count` lines."""
+    total = jnp.sum(old.values, where=leading(count, len(old.values)))
     return Gamma(VARIANCE.shape + count * old.pooling, VARIANCE.rate + old.pooling * total)
 
 
 @jax.jit
-def pooling_given(old: Precisions) -> Array:
+def pooling_given(old: Precisions, count: Array | int) -> Array:
     """The log probability of each value in POOLING."""
-    relative = old.values * old.variance
+    relative = jnp.where(leading(count, len(old.values)), old.values * old.variance, 1)
     constants = jnp.array([a * math.log(a) - a - math.lgamma(a) for a in POOLING], relative.dtype)
     spread = jnp.sum(jnp.log(relative) + 1 - relative)
-    return len(relative) * constants + jnp.array(POOLING, relative.dtype) * spread
+    return count * constants + jnp.array(POOLING, relative.dtype) * spread
 
 
-def draw_precisions(
-    old: Precisions,
-    counts: Array,
-    squares: Array,
-    steps: Array | float,
-    rng: Rng,
-    free_variance: bool,
-) -> Precisions:
-    new = old._replace(values=values_given(old, counts, squares, steps).draw(rng))
+def draw_pooling(old: Precisions, count: Array | int, rng: Rng, free_variance: bool) -> Precisions:
+    """What the lines have in common, given their values."""
     if free_variance:
-        new = new._replace(variance=variance_given(new).draw(rng))
-    choice = categorical(pooling_given(new), rng.uniform())
-    return new._replace(pooling=jnp.array(POOLING, squares.dtype)[choice])
+        old = old._replace(variance=variance_given(old, count).draw(rng))
+    choice = categorical(pooling_given(old, count), rng.uniform())
+    return old._replace(pooling=jnp.array(POOLING, old.values.dtype)[choice])

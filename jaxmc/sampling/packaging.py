@@ -3,11 +3,10 @@
 import jax
 import numpy as np
 
-from jaxmc.sampling.chain import Chain
 from jaxmc.sampling.diagnostics import diagnose
 from jaxmc.sampling.feature_map import SideValues
 from jaxmc.sampling.inputs import Source
-from jaxmc.sampling.jobs import Job
+from jaxmc.sampling.jobs import Chain, Job
 from jaxmc.sampling.parts import About, HeldOut, Means
 from jaxmc.sampling.posterior import Posterior
 from jaxmc.sampling.sizes import Sizes
@@ -65,7 +64,7 @@ def _settled_spread(chains: list[Chain], job: Job, settled: int) -> float:
 
     Clusters that are a few sweeps old are still too broad.
     """
-    rows, cols = job.schedule.watched
+    rows, cols = job.first.watched
     fitted = np.array([chain.trace[job.kept] for chain in chains], np.float64)
     noise = np.array(
         [1 / (x.stack.row_noise[:, rows] * x.stack.col_noise[:, cols]) for x in chains]

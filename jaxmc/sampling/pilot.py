@@ -10,8 +10,8 @@ from scipy.special import ndtri
 
 from jaxmc.core.axes import leaf
 from jaxmc.data.triplets import Triplets, select
-from jaxmc.sampling.chain import Chain
 from jaxmc.sampling.inputs import Source
+from jaxmc.sampling.jobs import Chain
 from jaxmc.sampling.links import NODES, WILD, Links
 from jaxmc.sampling.parts import HeldOut
 from jaxmc.sampling.targets import Setup

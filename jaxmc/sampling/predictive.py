@@ -12,7 +12,7 @@ from jax.scipy.special import ndtr
 from numpy.typing import NDArray
 from scipy import special
 
-from jaxmc.core.axes import PyTree, leaf
+from jaxmc.core.axes import PyTree
 from jaxmc.core.compiling import compiled
 from jaxmc.data.tables.ranges import Ranges
 from jaxmc.sampling.cells import CATEGORY_PRECISION
@@ -23,7 +23,7 @@ from jaxmc.sampling.links import GRID, NODES, REACH, STEP, Links
 
 PLACES = np.linspace(-3.5, 3.5, 15)  # where the distribution is evaluated, in standard deviations
 _BLOCK = 1 << 12  # cells at a time
-_ROWS = 256  # of a table at a time
+_TABLE_BLOCK = 1 << 14  # a table's rows at a time, times its draws
 _CENSORED_DRAWS = 400
 _FEW_DRAWS = 20  # up to this many draws say nothing of the shape, which is then taken as normal
 _GOLDEN = 0.618034  # its multiples spread most evenly over the unit interval
@@ -128,45 +128,34 @@ def _nearer_end(
 
 
 def table_means(stack: Draw, effects: Terms, links: Links) -> NDArray:
-    """[rows, latent columns]: a number's mean in standard units, or a level's probability."""
+    """[rows, latent columns]: a number's mean in standard units, or a level's probability.
+
+    On the host, since it takes less time than a program for each shape would take to compile.
+    """
     spread = np.sqrt(np.mean(1 / stack.col_noise, axis=0) * np.median(1 / stack.row_noise))
-    curves = links.smoothed(spread[links.first])[links.variable].astype(stack.rows.dtype)
-    is_level = links.levels[links.variable] > 0
-    shared = (
-        stack.cols,
-        leaf(curves),
-        leaf(links.variable),
-        leaf(is_level) if is_level.any() else None,
-    )
-    n, blocks = stack.rows.shape[1], []
-    for start in range(0, n, _ROWS):
-        some = np.minimum(np.arange(start, start + _ROWS), n - 1)
-        added = sum(values[:, node[some], : len(curves)] for values, node in effects)
-        means = _table_means(stack.rows[:, some], added if effects else None, *shared)
-        blocks.append(np.asarray(means))
-    return np.concatenate(blocks, dtype=np.float64)[:n]
+    curves = links.smoothed(spread[links.first]).astype(stack.rows.dtype)
+    slopes, (draws, n, _), m = np.diff(curves), stack.rows.shape, len(links.variable)
+    found, step = np.empty((m, n)), max(_TABLE_BLOCK // draws, 1)
 
+    def fill(some: slice) -> None:
+        left, right = map(np.asarray, product(stack.rows[:, some], stack.cols))
+        latent = right @ left.mT  # draws, latent columns, rows
+        for values, node in effects:
+            latent += values[:, node[some], :m].mT
+        for j, (first, levels) in enumerate(zip(links.first, links.levels, strict=True)):
+            if levels:
+                scores = float(_GUMBEL * CATEGORY_PRECISION**0.5) * latent[:, first:][:, :levels]
+                found[first : first + levels, some] = special.softmax(scores, axis=1).mean(axis=0)
+            else:
+                place = (latent[:, first] + REACH) / float(STEP)
+                below = np.floor(place).clip(0, len(GRID) - 2)
+                at = below.astype(np.intp)
+                means = curves[j].take(at) + (place - below) * slopes[j].take(at)
+                found[first, some] = means.mean(axis=0)
 
-@compiled(hot=True)
-def _table_means(
-    rows: Array, added: PyTree, cols: Array, curves: Array, variable: Array, is_level: Array | None
-) -> Array:
-    def add(total: Array, draw: PyTree) -> tuple[Array, None]:
-        left, right = product(*draw[:2])
-        latent = right @ left.T if added is None else right @ left.T + draw[2].T
-        place = (latent + REACH) / float(STEP)
-        step = jnp.clip(place, 0, len(GRID) - 2).astype(jnp.int32)
-        below, above = (jnp.take_along_axis(curves, step + i, axis=1) for i in (0, 1))
-        mean = below + (place - step) * (above - below)
-        if is_level is None:
-            return total + mean, None
-        scores = float(_GUMBEL * CATEGORY_PRECISION**0.5) * latent
-        odds = jnp.exp(scores - jax.ops.segment_max(scores, variable, len(variable))[variable])
-        chances = odds / jax.ops.segment_sum(odds, variable, len(variable))[variable]
-        return total + jnp.where(is_level[:, None], chances, mean), None
-
-    zero = jnp.zeros((cols.shape[1], rows.shape[1]), rows.dtype)
-    return lax.scan(add, zero, (rows, cols, added))[0].T / len(rows)
+    for start in range(0, n, step):
+        fill(slice(start, start + step))
+    return np.ascontiguousarray(found.T)
 
 
 def added_by(effects: Terms, number: int, width: int) -> NDArray | float:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.sampling.extent import Extent, trailing
 from jaxmc.sampling.features import (
     MEAN_SHRINKAGE,
     Features,
@@ -26,13 +27,14 @@ class Prior(NamedTuple):
 
 
 @jax.jit
-def precision_given(prior: Prior, features: Features, X: Array) -> Wishart:
+def precision_given(prior: Prior, features: Features, X: Array, extent: Extent) -> Wishart:
     """Λ is that of the lines about βᵀf or, in a mixture, that of the clusters' centres."""
     points = X - features.times(prior.beta) if prior.mixture is None else prior.mixture.centres
     k, d = X.shape[1], features.dense.shape[1]
     scaled = jnp.sqrt(prior.shrinkage[features.group[:d]])[:, None] * prior.beta[:d]
     scatter = prior.scatter * jnp.eye(k, dtype=X.dtype) + points.T @ points + scaled.T @ scaled
-    return Wishart(jnp.asarray(k + 1 + len(points) + len(scaled), X.dtype), scatter)
+    count = extent.lines if prior.mixture is None else extent.clusters
+    return Wishart(jnp.asarray(extent.k + 1 + count + d, X.dtype), scatter)
 
 
 @jax.jit
@@ -61,17 +63,21 @@ def coefficients_given(
     return solve_coefficients(features, shrinkage, matrix, weigh, typical, rhs, prior.beta)
 
 
-def draw_prior(prior: Prior, features: Features, X: Array, clusters: Array, rng: Rng) -> Prior:
-    prior = prior._replace(precision=precision_given(prior, features, X).draw(rng))
+def draw_prior(
+    prior: Prior, features: Features, X: Array, clusters: Array, extent: Extent, rng: Rng
+) -> Prior:
+    between = precision_given(prior, features, X, extent).draw(rng, extent.k)
+    prior = prior._replace(precision=between)
     if prior.mixture is not None:
-        apart, between = X - features.times(prior.beta), prior.precision.matrix
+        rows = X - features.times(prior.beta), features.traits, clusters
         prior = prior._replace(
-            mixture=draw_mixture(prior.mixture, apart, features.traits, clusters, between, rng)
+            mixture=draw_mixture(prior.mixture, *rows, between.matrix, extent, rng)
         )
         if len(prior.beta) == 1:  # the centres serve for the constant
             return prior
     perturbations = rng.normal(*X.shape), rng.normal(*prior.beta.shape)
-    prior = prior._replace(beta=coefficients_given(prior, features, X, clusters, *perturbations))
+    beta = coefficients_given(prior, features, X, clusters, *perturbations)
+    prior = prior._replace(beta=beta * trailing(extent.k, X.shape[1]))
     if (groups := len(prior.shrinkage)) == 1:
         return prior
     shrinkage = shrinkage_given(features, prior.beta, prior.precision.root, groups).draw(rng)

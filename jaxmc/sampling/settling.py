@@ -15,11 +15,11 @@ from jaxmc.core.axes import leaf
 from jaxmc.core.compiling import compiled
 from jaxmc.core.linalg import ratio
 from jaxmc.sampling.cells import Latent
-from jaxmc.sampling.chain import Effects, Target, sweep_key
+from jaxmc.sampling.chain import Effects, Target
 from jaxmc.sampling.effects import Effect, Noise, draw_effects, total
 from jaxmc.sampling.layout import blank
 from jaxmc.sampling.targets import Setup
-from jaxmc.sampling.variates import Gamma, Rng, with_rng
+from jaxmc.sampling.variates import Gamma, Rng, sweep_key, with_rng
 
 _VAGUE = Gamma(1.0, 1e-8)  # a prior for the precision of the noise
 _FIRST_NOISE = 4.0  # a precision; the terms sort themselves out while the noise falls from there

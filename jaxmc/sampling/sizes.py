@@ -18,6 +18,7 @@ _LEAST_DRAWS, _LEAST_WARM_UP = 50, 10  # however large the data
 _MOST_TABLE_DRAWS, _MOST_WITH_EFFECTS = 200, 140  # the effects have had a run of their own
 _LEAST_SETTLING = 100  # sweeps, for a random walk in five parameters to find its way
 _ENOUGH_PILOT = 60  # sweeps that a first run may always take, if the warm-up is as long
+_MOST_PILOT = 120  # sweeps; beyond that, which cells were held out matters more than its length
 _LEG, _USUAL_DRAWS = 10, 240  # sweeps between regroupings, at so many draws; more in a longer chain
 _TO_REGROUP = 100  # the fewest draws that repay it; twice as many with effects, which follow slowly
 _SETTLED_SWEEPS, _SETTLED_DRAWS = 8, 6  # one in so many comes before the first regrouping
@@ -92,16 +93,20 @@ def choose_sizes(
         warm_up = max(draws // 4, _TO_REGROUP // 2)
         leg = int(_LEG * max(draws / _USUAL_DRAWS, 1) ** 0.5)
     pilot = max(int(_TABLE_BUDGET / 2 / work), min(warm_up, _ENOUGH_PILOT))
-    pilot = min(pilot, warm_up + draws)
+    pilot = min(pilot, warm_up + draws, pilot if effects else _MOST_PILOT)
     return Sizes(
         rank,
-        clusters=int(np.clip(n**0.5, 1, CLUSTERS)),
+        clusters=cluster_count(n),
         chains=chains or (4 if work < _LARGE_TABLE else 2),
         warm_up=warm_up,
         draws=draws,
         pilot=max(pilot // 2, _LEAST_WARM_UP) if effects else pilot,  # for twice the starts
         leg=leg,
     )
+
+
+def cluster_count(rows: int) -> int:
+    return int(np.clip(rows**0.5, 1, CLUSTERS))
 
 
 def _affordable(draws: float, most: int) -> int:

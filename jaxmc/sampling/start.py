@@ -1,4 +1,4 @@
-"""Where the chains start: at a short ADMM fit, or at an earlier result."""
+"""Where the chains start: at a short fit, or at an earlier result."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -27,6 +27,7 @@ from jaxmc.sampling.posterior import Posterior
 from jaxmc.sampling.prior import Prior
 from jaxmc.sampling.settling import Settled, settle
 from jaxmc.sampling.sizes import Sizes
+from jaxmc.sampling.soft_impute import Fit, soft_imputer
 from jaxmc.sampling.targets import Setup
 from jaxmc.sampling.variates import Precision
 from jaxmc.solvers import ADMM
@@ -56,7 +57,7 @@ class Start(NamedTuple):
     prior_variance: float | None = None  # the scale of the priors, if it is not `variance`
 
 
-def admm_start(given: Triplets, rank: int, dtype: np.dtype, seed: int) -> Start:
+def fitted_start(given: Triplets, rank: int, dtype: np.dtype, seed: int, on_host: bool) -> Start:
     """From entries in standard units.
 
     Nearly noiseless data mixes slowly unless it starts near its fit. So while the error on a few
@@ -69,17 +70,15 @@ def admm_start(given: Triplets, rank: int, dtype: np.dtype, seed: int) -> Start:
         return best
     is_held = np.zeros(count, bool)
     is_held[rng.choice(count, min(count // 16, MOST_HELD_OUT), replace=False)] = True
-    held, kept = select(given, is_held), from_checked(select(given, ~is_held), dtype)
+    held, kept = select(given, is_held), select(given, ~is_held)
     weights = np.ones(1) if given.weights is None else given.weights.astype(np.float64)
     gamma = PENALTY * 2 * (count * np.mean(weights**2)) ** 0.5 * (n**-0.5 + m**-0.5)
     iterations = ITERATIONS if count < _MANY_ENTRIES else _FEW_ITERATIONS
-    controls, least = Controls(ADMM(), iterations, tol=1e-3, seed=seed), np.inf
+    fit = soft_imputer(kept, iterations) if on_host else _admm(kept, iterations, dtype, seed)
+    least = np.inf
     for share in _SHARES:
         shrinkage = DEFAULT_SHRINKAGE * share**2 * weights.mean()
-        settings = Settings(rank, 0.0, gamma * share, "both", "none", shrinkage)
-        model = run_fit(Data(kept, None, None), settings, controls, None)
-        U, V, rows, cols, centre = map(np.asarray, (*model.factors, model.units.centre))
-        rows, cols = np.column_stack([U, rows]), np.column_stack([V, cols + centre])
+        rows, cols = fit(Settings(rank, 0.0, gamma * share, "both", "none", shrinkage))
         fitted = np.einsum("ek,ek->e", *product(rows[held.rows], cols[held.cols]))
         error = _MEAN_TO_SPREAD * float(np.mean(np.abs(fitted - held.values)))
         if not error < _WORSE * least:
@@ -89,6 +88,17 @@ def admm_start(given: Triplets, rank: int, dtype: np.dtype, seed: int) -> Start:
             break
         least = error
     return best
+
+
+def _admm(given: Triplets, iterations: int, dtype: np.dtype, seed: int) -> Fit:
+    data = Data(from_checked(given, dtype), None, None)
+
+    def fit(settings: Settings) -> tuple[NDArray, NDArray]:
+        model = run_fit(data, settings, Controls(ADMM(), iterations, tol=1e-3, seed=seed), None)
+        U, V, rows, cols, centre = map(np.asarray, (*model.factors, model.units.centre))
+        return np.column_stack([U, rows]), np.column_stack([V, cols + centre])
+
+    return fit
 
 
 def effects_first(setup: Setup, sizes: Sizes, seed: int) -> Start:

@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.random import threefry_2x32
 from jax.scipy.special import erf, erfinv
 
 from jaxmc.core.axes import Tree
-from jaxmc.core.linalg import epsilon, solve_line
+from jaxmc.core.linalg import epsilon, solve_line, stored
+from jaxmc.sampling.extent import apart, places, trailing
 
 _TRIES = 3  # of Marsaglia and Tsang's method, which accepts 95% of them or more
 
@@ -22,8 +24,11 @@ class Rng:
     Each call to the generator would add a tenth of a second of compiling.
     """
 
-    def __init__(self, dtype: np.dtype, pools: tuple[Array, Array] | None, common: bool) -> None:
-        self.dtype, self.pools, self.common, self.used = dtype, pools, common, [0, 0]
+    def __init__(
+        self, key: Array, dtype: np.dtype, pools: tuple[Array, Array] | None, by_line: bool
+    ) -> None:
+        self.key, self.dtype, self.pools, self.by_line = key, dtype, pools, by_line
+        self.used = [0, 0]
 
     def normal(self, *shape: int) -> Array:
         return self._take(0, shape)
@@ -31,28 +36,45 @@ class Rng:
     def uniform(self, *shape: int) -> Array:
         return self._take(1, shape)
 
-    def for_lines(self, take: Callable[..., Array], lines: int, *shape: int) -> Array:
-        """Numbers for each line. If they are `common`, a line's draw is the same in any batch."""
-        return jnp.broadcast_to(take(1 if self.common else lines, *shape), (lines, *shape))
-
     def _take(self, pool: int, shape: tuple[int, ...]) -> Array:
-        start, self.used[pool] = self.used[pool], self.used[pool] + math.prod(shape)
+        own = shape[self.by_line :]
+        start, self.used[pool] = self.used[pool], self.used[pool] + math.prod(own)
         if self.pools is None:
             return jnp.zeros(shape, self.dtype)
-        return self.pools[pool][start : self.used[pool]].reshape(shape)
+        found = self.pools[pool][:, start : self.used[pool]]
+        return jnp.broadcast_to(found.reshape((len(found), *own) if self.by_line else own), shape)
+
+
+def sweep_key(seed: Array, count: Array) -> Array:
+    """A sweep's own key, so that its random numbers follow from its number."""
+    return jnp.stack([seed[0], seed[1] + count.astype(seed.dtype)])
 
 
 def with_rng(
-    step: Callable[[Rng], Tree], key: Array, dtype: np.dtype, common: bool = False
+    step: Callable[[Rng], Tree], key: Array, dtype: np.dtype, lines: Array | None = None
 ) -> Tree:
-    """step(rng), after a dry run that counts the numbers it takes."""
-    counter = Rng(dtype, None, common)
+    """step(rng), after a dry run that counts the numbers it takes.
+
+    With the numbers of some `lines`, the first axis of each request is theirs, and a line's draws
+    follow from its number alone. They are independent of those that the key gives without.
+    """
+    counter = Rng(key, dtype, None, lines is not None)
     jax.eval_shape(lambda: step(counter))
-    eps = float(jnp.finfo(dtype).eps)
-    numbers = jax.random.uniform(key, (sum(counter.used),), dtype, eps / 2, 1 - eps / 2)
+    streams = np.zeros(1, np.uint32) if lines is None else 1 + lines.astype(np.uint32)
+    numbers = _uniform(key, streams, sum(counter.used), dtype)
     normals = math.sqrt(2) * erfinv(2 * numbers[: counter.used[0]] - 1)
-    pools = normals, numbers[counter.used[0] :]
-    return step(Rng(dtype, pools, common))
+    return step(
+        Rng(key, dtype, stored((normals.T, numbers[counter.used[0] :].T)), lines is not None)
+    )
+
+
+def _uniform(key: Array, streams: Array | np.ndarray, count: int, dtype: np.dtype) -> Array:
+    """[count, streams], strictly between zero and one. `jax.random` would throw half of the
+    generator's bits away, and its draws would depend on JAX's settings."""
+    pairs = jnp.broadcast_arrays(jnp.arange(-(-count // 2), dtype=jnp.uint32)[:, None], streams)
+    bits = threefry_2x32((key[0], key[1]), jnp.stack(pairs)).reshape(-1, len(streams))[:count]
+    digits = min(jnp.finfo(dtype).nmant, 31)
+    return ((bits >> 32 - digits).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-digits
 
 
 class Gamma(NamedTuple):
@@ -61,7 +83,7 @@ class Gamma(NamedTuple):
 
     def draw(self, rng: Rng) -> Array:
         count = jnp.size(self.rate)
-        normal, uniform = (rng.for_lines(f, count, _TRIES) for f in (rng.normal, rng.uniform))
+        normal, uniform = rng.normal(count, _TRIES), rng.uniform(count, _TRIES)
         shape = jnp.broadcast_to(self.shape, jnp.shape(self.rate)).astype(normal.dtype)
         return _gamma(shape.ravel(), normal.T, uniform.T).reshape(shape.shape) / self.rate
 
@@ -95,22 +117,23 @@ class Wishart(NamedTuple):
     dof: Array
     scatter: Array
 
-    def draw(self, rng: Rng) -> Precision:
-        """By Bartlett's decomposition."""
-        k, shape = self.scatter.shape[-1], self.scatter.shape
-        scatter = self.scatter.reshape(-1, k, k)
-        dof = jnp.reshape(self.dof, (-1, 1)) - jnp.arange(k, dtype=scatter.dtype)
+    def draw(self, rng: Rng, k: Array | int) -> Precision:
+        """By Bartlett's decomposition, for the k factors that are in use."""
+        shape = self.scatter.shape
+        scatter = self.scatter.reshape(-1, *shape[-2:])
+        dof = jnp.reshape(self.dof, (-1, 1)) - places(k, scatter)
         squares = Gamma(dof / 2, jnp.full(scatter.shape[:2], 0.5, scatter.dtype)).draw(rng)
-        root, log_det = _bartlett(scatter, squares, rng.normal(*scatter.shape))
+        root, log_det = _bartlett(scatter, squares, rng.normal(*scatter.shape), k)
         return Precision(root.reshape(shape), log_det.reshape(shape[:-2]))
 
 
 @jax.jit
-def _bartlett(scatter: Array, squares: Array, normal: Array) -> tuple[Array, Array]:
+def _bartlett(scatter: Array, squares: Array, normal: Array, k: Array) -> tuple[Array, Array]:
     identity = jnp.eye(scatter.shape[-1], dtype=scatter.dtype)
+    squares = jnp.where(trailing(k, len(identity)), squares, 1)
     triangle = jnp.tril(normal, -1) + jnp.sqrt(squares)[..., None] * identity
-    damped = scatter * (1 + 16 * epsilon(scatter) * identity)
-    _, root, log_det = jax.vmap(solve_line)(damped, scatter[..., :0], triangle)
+    damped = apart(scatter * (1 + 16 * epsilon(scatter) * identity), k)
+    _, root, log_det = jax.vmap(solve_line)(damped, scatter[..., :0], apart(triangle, k))
     return root, jnp.log(squares).sum(axis=1) - log_det
 
 

@@ -1,0 +1,235 @@
+"""One sweep over the conditionals, of a matrix or of a table."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.axes import PyTree
+from jaxmc.core.kernels.rows import map_rows, sum_rows
+from jaxmc.core.linalg import dot, stored
+from jaxmc.core.ridge import dense_equations
+from jaxmc.sampling.cells import CATEGORY_PRECISION, Cells, Latent, draw_latent
+from jaxmc.sampling.chain import Effects, State, Target
+from jaxmc.sampling.effects import Noise, draw_effects, total
+from jaxmc.sampling.extent import Extent, leading, trailing
+from jaxmc.sampling.lines import (
+    OVERRELAXATION,
+    Lines,
+    Priors,
+    as_regressors,
+    draw_choices,
+    draw_given,
+    draw_lines,
+    product,
+)
+from jaxmc.sampling.mixture import ROWS, rough_likelihood, rough_weights
+from jaxmc.sampling.noise import draw_pooling, values_given
+from jaxmc.sampling.prior import draw_prior
+from jaxmc.sampling.variates import Gamma, Rng, with_rng
+
+CANDIDATES = 4  # clusters that a row weighs in a sweep
+GUIDANCE = 0.4  # the power of the rough likelihood, which counts related columns several times
+_MANY_ROWS = 1000  # from which the time to compile quicker solves is repaid
+_SIDE_NOISE = Gamma(1.0, 1e-4)  # the prior of the precision of a feature about its effects
+
+
+def sweep(
+    target: Target, state: State, count: Array, rng: Rng, guidance: Array | float = GUIDANCE
+) -> tuple[State, Array | None]:
+    """The next state and, for a matrix, the means of the rows' conditionals."""
+    of_rows, of_cols = target.extents(state)
+    cols, means = _with_prior(target, 1, state.cols, of_cols, rng), None
+    if target.cells is None:
+        cols = draw_matrix_lines(target, 1, cols, state.rows, rng)[0]
+    else:
+        cols = _draw_table_columns(target, state._replace(cols=cols), rng)
+    cols = cols._replace(noise=draw_pooling(cols.noise, of_cols.lines, rng, free_variance=True))
+    rows, latent = _with_prior(target, 0, state.rows, of_rows, rng), None
+    if target.cells is None:
+        rows, means = draw_matrix_lines(target, 0, rows, cols, rng)
+    else:
+        noise = cols.noise.values
+        cols = cols._replace(
+            noise=cols.noise._replace(
+                values=jnp.where(target.cells.is_level, CATEGORY_PRECISION, noise)
+            )
+        )
+        given, numbers = state._replace(rows=rows, cols=cols), jnp.arange(len(rows.vectors))
+        rows, latent = draw_table_rows(target, given, count, rng.key, numbers, guidance)
+    rows = rows._replace(noise=draw_pooling(rows.noise, of_rows.lines, rng, free_variance=False))
+    return _draw_effects(target, State(rows, cols, latent, state.effects), rng), means
+
+
+def _with_prior(target: Target, axis: int, own: Lines, extent: Extent, rng: Rng) -> Lines:
+    features = target.features[axis]
+    return own._replace(
+        prior=draw_prior(own.prior, features, own.vectors, own.clusters, extent, rng)
+    )
+
+
+def _moved(own: Lines, vectors: Array, clusters: Array, noise: Array) -> Lines:
+    return Lines(vectors, clusters, own.noise._replace(values=noise), own.prior)
+
+
+def draw_matrix_lines(
+    target: Target, axis: int, own: Lines, other: Lines, rng: Rng, lean: float = OVERRELAXATION
+) -> tuple[Lines, Array]:
+    """The vectors and the noise of the rows or of the columns, and the conditional means."""
+    assert target.entries is not None
+    features, (blocks, counts) = target.features[axis], target.entries[axis]
+    base, choices = features.times(own.prior.beta), draw_choices(own, features.traits, 0, 1, rng)
+    drawn = draw_lines(blocks, own, base, other.vectors, other.noise.values, choices, lean)
+    noise = values_given(own.noise, counts, drawn.squares).draw(rng)
+    return _moved(own, drawn.vectors, drawn.clusters, noise), drawn.means
+
+
+def _draw_table_columns(target: Target, state: State, rng: Rng) -> Lines:
+    """Their vectors and their noise. That of a level is drawn from its prior."""
+    (rows, own, latent, _), (of_rows, extent) = state, target.extents(state)
+    assert target.cells is not None and latent is not None
+
+    def sums(x: Array, block: PyTree) -> tuple[Array, ...]:
+        vectors, noise, (values, wild), weights, added = block
+        (other, shift), weights = as_regressors(vectors), jnp.where(wild, 0, weights).T
+        values = values if added is None else values - added
+        counts = jnp.sum(weights > 0, axis=1, dtype=x.dtype)
+        return counts, *dense_equations(values.T - shift, weights * noise, x, other)
+
+    added = summed_effects(target, state)
+    per_row = rows.vectors, rows.noise.values, latent, target.cells.weights, added
+    counts, *equations = sum_rows(sums, own.vectors, per_row, ROWS, of_rows.lines, target.mesh)
+    features = target.features[1]
+    base, choices = features.times(own.prior.beta), draw_choices(own, features.traits, 0, 1, rng)
+    drawn = draw_given(
+        equations, own.vectors, base, own.noise.values, choices, Priors.of(own.prior)
+    )
+    counts, squares = (jnp.where(target.cells.is_level, 0, x) for x in (counts, drawn.squares))
+    steps = 1 if target.steps is None else target.steps
+    noise = values_given(own.noise, counts, squares, steps).draw(rng)
+    used = leading(extent.lines, len(noise))[:, None] * trailing(extent.k, base.shape[1])
+    return _moved(own, drawn.vectors * used, drawn.clusters, noise)
+
+
+@jax.jit
+def draw_table_rows(
+    target: Target,
+    state: State,
+    count: Array,
+    key: Array,
+    numbers: Array,
+    guidance: Array | float = GUIDANCE,
+    lean: float = OVERRELAXATION,
+) -> tuple[Lines, Latent]:
+    """Each row's cluster, vector, noise and latent values, in one pass. A row's random numbers
+    follow from the key and its own of the `numbers`."""
+    (own, cols, latent, _), cells, features = state, target.cells, target.features[0]
+    assert cells is not None and own.prior.mixture is not None
+    (other, shift), col_noise = as_regressors(cols.vectors), cols.noise.values
+    extent = target.extents(state)[0]
+    common = _Common(
+        rows=jax.tree.map(lambda x: x[:0] if x.ndim else x, own)._replace(prior=own.prior),
+        priors=Priors.of(own.prior),
+        rough=guidance * rough_weights(own.prior.mixture, other, col_noise),
+        columns=(other, shift, col_noise, cells.variable, cells.is_level),
+        used=trailing(extent.k, other.shape[1]),
+        odd=count % 2 == 1,
+        lean=lean,
+    )
+    per_row = (
+        (own.vectors, own.clusters, own.noise.values),
+        (features.times(own.prior.beta), features.traits, summed_effects(target, state)),
+        (cells[:4], latent),
+    )
+
+    def block(shared: PyTree, rows: PyTree) -> PyTree:
+        step = partial(_draw_rows, shared[1], stored(rows[1]), len(numbers) >= _MANY_ROWS)
+        return stored(with_rng(step, shared[0], other.dtype, rows[0]))
+
+    lines, latent = map_rows(
+        block, (key, common), (numbers, per_row), ROWS, extent.lines, target.mesh
+    )
+    return _moved(own, *lines), latent
+
+
+class _Common(NamedTuple):
+    """What the blocks of a table's rows share."""
+
+    rows: Lines  # with no lines
+    priors: Priors
+    rough: Array  # the weights of the clusters' rough likelihood
+    columns: tuple[Array, ...]
+    used: Array  # the factors that are not spare
+    odd: Array
+    lean: float
+
+
+def _draw_rows(common: _Common, rows: PyTree, unrolled: bool, rng: Rng) -> PyTree:
+    lines, (base, traits, added), (limits, latent) = rows
+    other, shift, col_noise, variable, is_level = common.columns
+    own, cells = _moved(common.rows, *lines), Cells._make([*limits, variable, is_level])
+    shift = shift if added is None else shift + added
+    values, weights = latent.values - shift, jnp.where(latent.wild, 0, cells.weights)
+    hints = rough_likelihood(common.rough, values - dot(base, other.T), weights > 0)
+    choices = draw_choices(own, traits, hints, CANDIDATES, rng)
+    equations = dense_equations(values, weights * col_noise, own.vectors, other)
+    given = own.vectors, base, own.noise.values, choices, common.priors, common.lean
+    drawn = draw_given(equations, *given, unrolled=unrolled)
+    counts = jnp.sum(weights > 0, axis=1, dtype=values.dtype)
+    noise = values_given(own.noise, counts, drawn.squares).draw(rng)
+    fitted = dot(drawn.vectors, other.T) + shift
+    latent = draw_latent(cells, latent, fitted, noise[:, None] * col_noise, common.odd, rng)
+    return (drawn.vectors * common.used, drawn.clusters, noise), latent
+
+
+def summed_effects(target: Target, state: State) -> Array | None:
+    if state.effects is None:
+        return None
+    return total(target.terms, state.effects.terms)[:, : len(state.cols.vectors)]
+
+
+def for_effects(target: Target, state: State) -> tuple[Array, Array, Array]:
+    """What the low-rank part leaves of the cells, their weights, and the columns' noise."""
+    rows, cols, latent, effects = state
+    assert target.cells is not None and latent is not None and effects is not None
+    left, right = product(rows.vectors, cols.vectors)
+    weights = jnp.where(latent.wild, 0, target.cells.weights) * rows.noise.values[:, None]
+    noise = jnp.append(cols.noise.values, effects.side_noise)
+    return *target.beside_side(latent.values - left @ right.T, weights), noise
+
+
+def _draw_effects(target: Target, state: State, rng: Rng) -> State:
+    if state.effects is None or target.cells is None:
+        return state
+    (residuals, weights, noise), old = for_effects(target, state), state.cols.noise
+    m = len(old.values)
+    is_cell = jnp.arange(len(noise)) < m
+    shape = jnp.where(is_cell, old.pooling, _SIDE_NOISE.shape)
+    rate = jnp.where(is_cell, old.pooling * old.variance, _SIDE_NOISE.rate)
+    prior = Gamma(shape, rate + target.least_squares(weights) / 2)
+    given = Noise(noise, prior, fixed=jnp.pad(target.cells.is_level, (0, len(noise) - m)))
+    terms, noise = draw_effects(target.terms, state.effects.terms, residuals, weights, given, rng)
+    cols = state.cols._replace(noise=old._replace(values=noise[:m]))
+    return state._replace(cols=cols, effects=Effects(terms, noise[m:]))
+
+
+def regrouped(target: Target, state: State, uniform: Array) -> Lines:
+    """Each row joins the nearest of some random rows, which become the clusters' centres."""
+    rows, features, mixture = state.rows, target.features[0], state.rows.prior.mixture
+    assert mixture is not None
+    of_rows, of_cols = target.extents(state)
+    X, (other, _) = (
+        rows.vectors - features.times(rows.prior.beta),
+        as_regressors(state.cols.vectors),
+    )
+    points = jnp.hstack([X @ other.T * leading(of_cols.lines, len(other)), features.traits])
+    picked, used = (
+        (uniform * of_rows.lines).astype(jnp.int32),
+        leading(of_rows.clusters, len(uniform)),
+    )
+    nearness = points @ points[picked].T - jnp.sum(points[picked] ** 2, axis=1) / 2
+    clusters = jnp.argmax(jnp.where(used, nearness, -jnp.inf), axis=1).astype(rows.clusters.dtype)
+    prior = rows.prior._replace(mixture=mixture._replace(centres=X[picked] * used[:, None]))
+    return rows._replace(clusters=clusters, prior=prior)

@@ -1,0 +1,129 @@
+"""Padding, blocks of rows and the unrolled solves change how a sweep runs, not what it draws."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxmc.core.kernels.rows import map_rows, sum_rows
+from jaxmc.core.normals import normal_of_line
+from jaxmc.sampling import cells, chain, sweeps, variates
+from jaxmc.sampling.padding import Padding
+from property_tests.precision import limit
+from property_tests.sampler_model import C, K, M, N, draw_side, fitted
+
+pytestmark = pytest.mark.usefixtures("widest", "full_precision")
+seeds = st.integers(0, 2**16)
+VARIABLE = np.int32([0, 1, 1, 1, 2, 3])
+PADDING = Padding({"n": N, "m": M, "k": K, "c": C}, {"n": 11, "m": 8, "k": 5, "c": 4})
+
+
+def plain_side(rng, count, is_row):
+    lines, features = draw_side(rng, count, is_row, not is_row)
+    prior = lines.prior._replace(beta=lines.prior.beta[:1], shrinkage=np.ones(1))
+    if is_row:
+        mixture = prior.mixture._replace(profiles=np.zeros((C, 0)))
+        prior = prior._replace(beta=0 * prior.beta, mixture=mixture)
+    constant = features.dense[:, :1], features.gram[:1, :1], np.ones(0), None, np.zeros(0)
+    vectors = rng.standard_normal((count, K))
+    return lines._replace(prior=prior, vectors=vectors), type(features)(*constant, np.int32([0]))
+
+
+def table(seed):
+    rng = np.random.default_rng(seed)
+    (rows, of_rows), (cols, of_cols) = plain_side(rng, N, True), plain_side(rng, M, False)
+    values = fitted(rows.vectors, cols.vectors) / 2 + rng.standard_normal((N, M))
+    weights, is_level = 1.0 * (rng.random((N, 4)) < 0.8)[:, VARIABLE], VARIABLE == 1
+    chosen = values == values[:, is_level].max(axis=1, keepdims=True)
+    seen = cells.Cells(values, values + (VARIABLE == 3), weights, chosen, VARIABLE, is_level)
+    latent = cells.Latent(values, np.zeros((N, M), bool))
+    return chain.Target(None, seen, (of_rows, of_cols)), chain.State(rows, cols, latent)
+
+
+class Steady(variates.Rng):
+    """A request's numbers are all the same, and so do not depend on its shape."""
+
+    def _take(self, pool, shape):
+        self.used[pool] += 1
+        share = 0.15 + 0.7 * (0.618 * self.used[pool] % 1)
+        return jnp.full(shape, share if pool else 2 * share - 1, self.dtype)
+
+
+@jax.jit
+def steady_sweep(target, state, count):
+    def with_rng(step, key, dtype, lines=None):
+        return step(Steady(key, dtype, None, False))
+
+    dtype, room = state.rows.vectors.dtype, len(state.rows.prior.mixture.centres)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sweeps, "with_rng", with_rng)
+        patch.setattr(sweeps, "ROWS", 4)
+        patch.setattr(sweeps, "draw_table_rows", sweeps.draw_table_rows.__wrapped__)
+        state = state._replace(
+            rows=sweeps.regrouped(target, state, jnp.arange(room, dtype=dtype) / 4.5)
+        )
+        return with_rng(lambda rng: sweeps.sweep(target, state, count, rng)[0], count, dtype)
+
+
+@pytest.mark.thorough
+@given(seed=seeds)
+def test_a_padded_table_gets_the_same_draws(seed):
+    target, state = table(seed)
+    expected = steady_sweep(target, state, seed)
+    found = PADDING.cut(steady_sweep(PADDING.target(replace(target)), PADDING.padded(state), seed))
+    for (path, x), y in zip(
+        jax.tree.leaves_with_path(found), jax.tree.leaves(expected), strict=True
+    ):
+        close = limit(1e-7, 2e-2) * (1 + np.abs(y * 1.0).max(initial=0))
+        np.testing.assert_allclose(x * 1.0, y * 1.0, atol=close, err_msg=jax.tree_util.keystr(path))
+
+
+@jax.jit
+def by_blocks(X, count):
+    doubled = map_rows(lambda factor, x: factor * x, 2, X, 4, count)
+    return doubled, sum_rows(lambda _, x: x.sum(axis=0), None, X, 4, count)
+
+
+@given(seed=seeds, count=st.integers(1, 11))
+def test_blocks_of_rows_count_each_row_in_use_once(seed, count):
+    X = np.random.default_rng(seed).integers(-9, 9, (11, 2)).astype(np.float32)
+    doubled, total = by_blocks(X, count)
+    np.testing.assert_array_equal(doubled[:count], 2 * X[:count])
+    np.testing.assert_array_equal(total, X[:count].sum(axis=0))
+
+
+NORMALS = {how: jax.jit(jax.vmap(normal_of_line(how))) for how in (False, True)}
+
+
+@pytest.mark.parametrize("unrolled", NORMALS)
+@given(seed=seeds)
+def test_a_normal_has_the_mean_covariance_and_integral_of_its_density(unrolled, seed):
+    rng, k = np.random.default_rng(seed), 4
+    X, rhs = rng.standard_normal((k, 9)), rng.standard_normal(k)
+    matrix = X @ X.T + np.eye(k)
+    moves, integrals = NORMALS[unrolled](
+        np.tile(matrix, (k, 1, 1)), np.tile(rhs, (k, 1)), np.eye(k)
+    )
+    mean, scattered, close = moves[0, :, 0], np.asarray(moves[..., 1]), limit(1e-10, 1e-4)
+    slope = jax.grad(lambda x: rhs @ x - x @ matrix @ x / 2)(mean)
+    np.testing.assert_allclose(slope, 0, atol=close)
+    np.testing.assert_allclose(scattered.T @ scattered, np.linalg.inv(matrix), atol=close)
+    expected = (rhs @ np.linalg.solve(matrix, rhs) - np.linalg.slogdet(matrix)[1]) / 2
+    np.testing.assert_allclose(integrals, expected, atol=close)
+
+
+def test_a_line_has_its_own_random_numbers_in_any_batch():
+    def numbers(*lines):
+        count, key = max(len(lines), 1), np.uint32([1, 2])
+        own = np.array(lines) if lines else None
+        draw = jax.jit(lambda: variates.with_rng(lambda x: x.uniform(count, 999), key, "f4", own))
+        return np.asarray(draw())
+
+    found = np.vstack([numbers(0, 1, 7), numbers()])
+    np.testing.assert_array_equal(numbers(7)[0], found[2])
+    assert np.abs(np.corrcoef(found) - np.eye(4)).max() < 0.12
+    assert 0 < found.min() < found.max() < 1 and abs(found.mean() - 0.5) < 0.02
