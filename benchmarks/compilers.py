@@ -138,4 +138,4 @@ def first_sweeps(A: Any, Y: Any = None, **options: Any) -> tuple[Callable[..., A
             jaxmc.sample(A, Y, **options)
     except InterruptedError:
         (job,) = ahead.call_args.args
-    return lambda *arrays: advance(*arrays, False), job.first_arguments()[:-1]
+    return lambda *arrays: advance(*arrays, False, False), job.first_arguments()[:-2]

@@ -61,7 +61,7 @@ def steady_sweep(target, state, count):
     dtype, room = state.rows.vectors.dtype, len(state.rows.prior.mixture.centres)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sweeps, "with_rng", with_rng)
-        patch.setattr(sweeps, "ROWS", 4)
+        patch.setattr(sweeps, "block_rows", lambda size: 4)
         patch.setattr(sweeps, "draw_table_rows", sweeps.draw_table_rows.__wrapped__)
         state = state._replace(
             rows=sweeps.regrouped(target, state, jnp.arange(room, dtype=dtype) / 4.5)

@@ -173,7 +173,8 @@ class _Program:
         shapes = (
             jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types
         )
-        options = _options(self._size, self._owner.hot)
+        size = min(self._size, _SMALL) if ("in_blocks", True) in static else self._size
+        options = _options(size, self._owner.hot)
         one_thread = known_options(_ONE_THREAD) if ("one_thread", True) in static else ()
         self._options = options + one_thread
         with older_emitter(_OLDER_EMITTER in options and _OPTIMISED in options):
@@ -254,7 +255,8 @@ class _Compiled:
 def compiled(static: tuple[str, ...] = (), hot: bool = False) -> Callable[[F], F]:
     """Jit with full-precision products. `hot` marks code that loops for long even on small data.
 
-    A static argument `one_thread=True` keeps the program to the thread that calls it.
+    A static argument `one_thread=True` keeps the program to the thread that calls it, and
+    `in_blocks=True` says that its kernels are small whatever the size of its arguments.
     """
 
     def decorate(function: F) -> F:

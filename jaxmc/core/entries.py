@@ -14,11 +14,8 @@ from numpy.typing import DTypeLike, NDArray
 from jaxmc.core.axes import PyTree, leaf
 from jaxmc.core.pieces import Pieces, cut_lines
 from jaxmc.core.plan import Plan, make_plan, round_up
+from jaxmc.core.room import FEW_CELLS, LARGE, Room
 from jaxmc.data.triplets import Triplets
-
-# Below this many entries compiling costs more than running, so blocks are small and the solves
-# take the slower but more accurate route.
-LARGE = 1 << 20
 
 # The density from which products with the whole mask beat gathers. The mask then takes a fixed
 # multiple of the memory of the entries.
@@ -144,18 +141,24 @@ def plan_lines(
 
 
 def build_entries(
-    triplets: Triplets, dtype: DTypeLike, accelerated: bool
+    triplets: Triplets, dtype: DTypeLike, accelerated: bool, room: Room | None = None
 ) -> tuple[Entries, Array | None]:
     """Entries from triplets sorted by row, and the permutation that puts them in column order."""
     rows, cols, values, weights = triplets.rows, triplets.cols, triplets.values, triplets.weights
-    (n, m), shape, count = triplets.shape, triplets.shape, len(rows)
-    size, large = capacity(count), count >= LARGE
+    count, large = len(rows), len(rows) >= LARGE
+    n, m, size = room or (*triplets.shape, capacity(count))
+    shape = n, m
     if weights is None and not large:
         weights = np.ones(count, dtype)  # so that weighted and plain fits share compiled code
 
     def plan(starts: NDArray, others: int) -> Plan | Pieces:
         exact = plan_lines(np.diff(starts).astype(np.int64), others, count, accelerated)
-        return exact.padded(exact.room(large))
+        needed = exact.room(large)
+        if room is not None and isinstance(exact, Plan) and not large:  # ample for most patterns
+            lanes, unroll = block_shape(large)
+            ample = 16 + 2 * len(starts) // lanes, 64 + 3 * size // (2 * lanes * unroll)
+            needed = tuple(map(max, needed, ample))
+        return exact.padded(needed)
 
     def in_row_order() -> tuple[Array, Lines]:
         index, numbers = padded(cols, size, m, np.int32), padded(values, size, 0, dtype)
@@ -167,7 +170,10 @@ def build_entries(
     def reordered(numbers: Array | None, order: NDArray) -> PyTree:
         return None if numbers is None else padded(np.asarray(numbers), size, 0, dtype, order)
 
-    if count >= _DENSE_FROM["accelerator" if accelerated else "cpu"] * n * m:
+    is_dense = count >= _DENSE_FROM["accelerator" if accelerated else "cpu"] * np.prod(
+        triplets.shape, dtype=float
+    )
+    if is_dense or (room is not None and n * m <= FEW_CELLS):
         return jax.device_put(Entries(*in_row_order(), None, shape, large)), None
 
     starts = np.searchsorted(rows, np.arange(n + 1, dtype=rows.dtype)).astype(np.int32)

@@ -28,7 +28,8 @@ from jaxmc.core.observed import (
     from_checked,
 )
 from jaxmc.core.problem import Offsets, Problem
-from jaxmc.core.scaling import Units, matrix_units, scale_side
+from jaxmc.core.room import Room, Used, feature_room, widened
+from jaxmc.core.scaling import Scaling, Units, matrix_units, scale_side
 from jaxmc.core.settings import Settings
 from jaxmc.core.sharding import flat_mesh, replicated, split_entries, split_rows
 from jaxmc.core.side_term import Side
@@ -51,6 +52,7 @@ class Data(NamedTuple):
     col_side: Side | None = None
     col_schema: SideSchema | None = None
     constraints: tuple[Constraint, ...] = ()
+    padded: bool = False  # whether the entries are, to their `Room`
 
     def triplets(self) -> Triplets:
         return self.observed.triplets() if self.source is None else self.source
@@ -68,7 +70,9 @@ def gather(
     duplicates: str = "error",
     col_side: Matrix | None = None,
     constraints: object = None,
+    padded: bool = False,
 ) -> Data:
+    """`padded` asks for that, where there are no constraints."""
     check_duplicates(duplicates)
     dtype = float_type(dtype)
     mesh = None if mesh is None else flat_mesh(mesh)
@@ -92,13 +96,15 @@ def gather(
     checked = check_constraints(constraints, (rows, cols), dtype)
     values = source.entries.values if isinstance(source, Observed) else source.values
     refuse_contradictions(checked, (rows, cols), values)
-    observed, kept = _place(source, dtype, mesh)
+    if padded := padded and not checked and not is_traced(source, side, across):
+        source = source.triplets() if isinstance(source, Observed) else source
+    observed, kept = _place(source, dtype, mesh, padded)
     side, across = split_rows((side, across), mesh)
-    return Data(observed, side, schema, kept, across, col_schema, checked)
+    return Data(observed, side, schema, kept, across, col_schema, checked, padded)
 
 
 def _place(
-    source: Observed | Triplets, dtype: np.dtype, mesh: Mesh | None
+    source: Observed | Triplets, dtype: np.dtype, mesh: Mesh | None, padded: bool
 ) -> tuple[Observed, Triplets | None]:
     """The entries on their devices, and the host's copy where one is worth keeping."""
     if isinstance(source, Observed):
@@ -107,7 +113,8 @@ def _place(
         return source, None
     if mesh is None:
         # Nobody can call `replace` on these entries, which is all that their order is kept for.
-        observed = replace(from_checked(source, dtype), column_order=None)
+        room = Room.of(source.shape, len(source.rows)) if padded else None
+        observed = replace(from_checked(source, dtype, room), column_order=None)
         # A CPU's arrays are the host's own, so there a second copy would only take memory.
         return observed, None if platform() == "cpu" else _as_type(source, dtype)
     check_magnitude(source.values, dtype, "A")
@@ -161,22 +168,22 @@ class SideUnits(NamedTuple):
 def make_problem(data: Data, settings: Settings) -> tuple[Problem, SideUnits]:
     """The problem that complete settings define, and the units of its side information."""
     observed, entries, dtype = data.observed, data.observed.entries, data.dtype
-    check_rank(settings.rank, entries.shape)
+    check_rank(settings.rank, observed.shape)
     check_size(data.constraints, settings.rank)
     unobserved = None if settings.unobserved is None else scalar(settings.unobserved, dtype)
     # If the gaps are zeros then A keeps its origin, and offsets are shrunk towards that.
-    centred = "none" if unobserved is not None else settings.offsets
+    scaling = Scaling.of(settings.offsets, settings.standardize, unobserved is not None)
     given = data.constraints
     totals = [x.B for x in given if isinstance(x, Linear)]
     all_known = bool(totals) and not any(is_traced(x) or np.isnan(x).any() for x in totals)
-    units, sides, side_units, constraints = _standardize(
-        entries,
-        (data.side, data.col_side),
-        given,
-        centred,
-        settings.offsets,
-        settings.standardize,
-        all_known,
+    sides, used, standardize = (data.side, data.col_side), None, _standardize_as_told
+    if data.padded:
+        widths = (0 if x is None else x.values.shape[1] for x in sides)
+        used = Used._make(leaf(np.int32(size)) for size in (*observed.shape, *widths))
+        sides = _padded(data.side, entries, 0), _padded(data.col_side, entries, 1)
+        standardize = _standardize_as_told if entries.large else _standardize_any_way
+    units, scaled, side_units, constraints = standardize(
+        entries, sides, given, used, scaling, all_known
     )
     offsets = None
     if settings.offsets != "none":
@@ -191,24 +198,33 @@ def make_problem(data: Data, settings: Settings) -> tuple[Problem, SideUnits]:
         gamma = jnp.where(valid, gamma, np.float32(np.nan))
     active = jax.device_put(np.ones(settings.rank, dtype))
     # Small problems all take the general path, and so share compiled code.
-    rescaled = not entries.large or centred != "none" or settings.standardize == "both"
+    rescaled = not entries.large or bool(scaling.centred or scaling.scaled)
     full = bool(given) and not observed.weighted and observed.count == math.prod(entries.shape)
     problem = Problem(
         entries,
         units,
-        sides[0],
+        scaled[0],
         lam,
         gamma,
         offsets,
         active,
         rescaled,
         unobserved,
-        sides[1],
+        scaled[1],
         col_lam,
         constraints,
         full,
+        used,
     )
     return problem, side_units
+
+
+def _padded(side: Side | None, entries: Entries, axis: int) -> Side | None:
+    if side is None:
+        return None
+    shape = entries.shape[axis], feature_room(side.values.shape[1], entries.large)
+    present = None if side.present is None else leaf(widened(side.present, *shape, fill=True))
+    return Side(leaf(widened(side.values, *shape)), present)
 
 
 def scalar(value: ArrayLike, dtype: DTypeLike) -> Array:
@@ -218,28 +234,37 @@ def scalar(value: ArrayLike, dtype: DTypeLike) -> Array:
     return jax.device_put(np.asarray(value, dtype))
 
 
-def make_probe(data: Data, rank: int, seed: int, by_row: bool = True) -> Array:
-    """The start's random draws. They follow the labels, so the order of the rows plays no part."""
-    observed = data.observed
+def make_probe(
+    data: Data, rank: int, seed: int, by_row: bool = True, width: int | None = None
+) -> Array:
+    """The start's random draws. They follow the labels, so the order of the rows plays no part.
+
+    Zeros pad them, like the entries and to factors of this `width`.
+    """
+    observed, room = data.observed, data.observed.entries.shape
     labels = observed.row_labels if by_row else observed.col_labels
     size = len(labels), min(rank + 5, *observed.shape)
-    draws = np.random.default_rng(seed).standard_normal(size)
-    return jax.device_put(draws[labels.ranks()].astype(data.dtype))
+    draws = np.random.default_rng(seed).standard_normal(size)[labels.ranks()].astype(data.dtype)
+    return jax.device_put(widened(draws, room[not by_row], min((width or rank) + 5, *room)))
 
 
-@compiled(static=("centred", "offsets", "standardize", "all_known"))
 def _standardize(
     entries: Entries,
     sides: tuple[Side | None, Side | None],
     given: tuple[Constraint, ...],
-    centred: str,
-    offsets: str,
-    standardize: str,
+    used: Used | None,
+    scaling: Scaling,
     all_known: bool,
 ) -> tuple[Units, list[Side | None], SideUnits, Constraints]:
-    movable = sides[1] is not None or bool(given)
-    units = matrix_units(entries, centred, standardize, movable)
-    found = [(None, None) if x is None else scale_side(x, offsets, standardize) for x in sides]
+    units = matrix_units(entries, scaling, movable=sides[1] is not None or bool(given))
+    found = [
+        (None, None) if x is None else scale_side(x, scaling, used and used[axis])
+        for axis, x in enumerate(sides)
+    ]
     whole = units, SideUnits(*(x[1] for x in found)), merge(given, entries.shape, units, all_known)
     units, side_units, constraints = replicated(whole, entries.mesh)
     return units, split_rows([x[0] for x in found], entries.mesh), side_units, constraints
+
+
+_standardize_as_told = compiled(static=("scaling", "all_known"))(_standardize)
+_standardize_any_way = compiled(static=("all_known",))(_standardize)

@@ -15,6 +15,7 @@ from jaxmc.core.compiling import is_traced, own_mesh
 from jaxmc.core.devices import platform
 from jaxmc.core.entries import Entries, build_entries
 from jaxmc.core.kernels import Blocks, make_blocks
+from jaxmc.core.room import Room
 from jaxmc.data.arrays import as_floats
 from jaxmc.data.labels import Labels
 from jaxmc.data.matrix import entry_weights, long_to_triplets, to_triplets
@@ -107,7 +108,7 @@ class Observed:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.entries.shape
+        return len(self.row_labels), len(self.col_labels)
 
     @property
     def rows(self) -> Array:
@@ -245,11 +246,13 @@ def checked_triplets(
 
 
 @own_mesh()
-def from_checked(triplets: Triplets, dtype: DTypeLike | None = None) -> Observed:
+def from_checked(
+    triplets: Triplets, dtype: DTypeLike | None = None, room: Room | None = None
+) -> Observed:
     dtype = float_type(dtype)
     check_magnitude(triplets.values, dtype, "A")
     with jax.ensure_compile_time_eval():
-        entries, order = build_entries(triplets, dtype, platform() != "cpu")
+        entries, order = build_entries(triplets, dtype, platform() != "cpu", room)
     about = triplets.row_labels, triplets.col_labels, triplets.backend
     return Observed(entries, order, len(triplets.rows), triplets.weights is not None, *about)
 

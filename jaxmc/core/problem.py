@@ -19,6 +19,7 @@ from jaxmc.core.entries import Entries, Lines
 from jaxmc.core.feasible import Constraints
 from jaxmc.core.kernels import Blocks, DenseBlocks, make_blocks, moments
 from jaxmc.core.linalg import dot, nuclear_norm, ratio, squared_norm, whitening
+from jaxmc.core.room import Used
 from jaxmc.core.scaling import Units
 from jaxmc.core.side_term import Side, regress
 
@@ -73,10 +74,23 @@ class Problem:
     constraints: Constraints = field(default_factory=Constraints)
     # True promises that every cell is an entry of weight one, so that lines share a Gram matrix.
     full: bool = field(default=False, metadata={"static": True})
+    used: Used | None = None  # if the arrays are padded
 
     @property
     def rank(self) -> int:
         return len(self.active)
+
+    @property
+    def shape(self) -> tuple[Array | float, Array | float]:
+        """Without the padding."""
+        if self.used is None:
+            return float(self.entries.shape[0]), float(self.entries.shape[1])
+        return self.used.rows.astype(self.gamma.dtype), self.used.cols.astype(self.gamma.dtype)
+
+    def in_use(self, axis: int) -> Array:
+        """Whether each row, or each column, is more than padding."""
+        size = self.entries.shape[axis]
+        return jnp.arange(size) < (size if self.used is None else self.used[axis])
 
     @property
     def mirrored(self) -> "Problem":
@@ -91,6 +105,7 @@ class Problem:
             col_lam=self.lam,
             offsets=offsets and offsets._replace(rows=offsets.cols, cols=offsets.rows),
             constraints=self.constraints.mirrored,
+            used=self.used and self.used.mirrored,
         )
 
     def regressors(self, factors: Factors, by_row: bool) -> Array:
@@ -159,6 +174,7 @@ class Layout(NamedTuple):
     energy: Array  # Σ w a²
     side_energy: Array  # ‖Y‖²
     col_side_energy: Array
+    cells: Array
     gaps: Gaps | None = None
     line_weights: tuple[Array, ...] = ()  # with constraints: of each row, and of each column
     # Under PSD, if each cell has been merged with its mirror image: the misfit that this leaves out
@@ -184,7 +200,7 @@ class Layout(NamedTuple):
     def density(self) -> Scalar:
         """The mean weight of a cell: the misfit's curvature along a typical direction, halved."""
         weight = self.weight if self.gaps is None else self.weight + self.gaps.weight
-        return weight / (float(self.rows.size) * self.cols.size)
+        return weight / self.cells
 
     @property
     def norm(self) -> Scalar:
@@ -206,7 +222,10 @@ def lay_out(problem: Problem) -> Layout:
         energy = jnp.sum(rows.values**2 * (1 if rows.weights is None else rows.weights))
     gaps = None if problem.unobserved is None else _gaps(problem.entries, problem.unobserved)
     side_energy, col_side_energy = (0 * count if x is None else jnp.sum(x.values**2) for x in sides)
-    layout = Layout(rows, cols, count, weight, typical, energy, side_energy, col_side_energy, gaps)
+    energies, (n, m) = (energy, side_energy, col_side_energy), problem.shape
+    layout = Layout(
+        rows, cols, count, weight, typical, *energies, jnp.asarray(n * m, count.dtype), gaps
+    )
     return _for_constraints(problem, layout) if problem.constraints else layout
 
 

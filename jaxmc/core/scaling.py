@@ -1,16 +1,21 @@
 """The centres and spreads that take A and Y from the user's units to the solver's."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.axes import Tree
 from jaxmc.core.entries import Entries, lookup
-from jaxmc.core.linalg import epsilon, ratio
+from jaxmc.core.linalg import choose, epsilon, ratio
 from jaxmc.core.side_term import Side
 
 OFFSETS = ("none", "columns", "both")
 STANDARDIZE = ("none", "side", "both")
+
+Flag = bool | Array
 
 
 class Units(NamedTuple):
@@ -34,50 +39,86 @@ def _column_means(entries: Entries, values: Array) -> Array:
     return jnp.where(totals > 0, ratio(sums, totals), ratio(sums.sum(), totals.sum()))
 
 
-def matrix_units(entries: Entries, offsets: str, standardize: str, movable: bool = False) -> Units:
+class Scaling(NamedTuple):
+    """What `offsets` and `standardize` ask for. These are arrays where one program serves all."""
+
+    centred: Flag  # A
+    pooled: Flag  # about one mean for all columns
+    scaled: Flag
+    side_centred: Flag  # only beside offsets: without them a centred Y is no longer linear in X
+    side_scaled: Flag
+
+    @classmethod
+    def of(cls, offsets: str, standardize: str, keeps_origin: bool) -> "Scaling":
+        centred, scaled = offsets != "none" and not keeps_origin, standardize == "both"
+        return cls(centred, offsets == "both", scaled, offsets != "none", standardize != "none")
+
+
+def _either(flag: Flag, yes: Callable[[], Tree], no: Callable[[], Tree]) -> Tree:
+    return (yes if flag else no)() if isinstance(flag, bool) else choose(flag, yes(), no())
+
+
+def matrix_units(entries: Entries, scaling: Scaling, movable: bool = False) -> Units:
     """Offsets are shrunk towards the centres chosen here.
 
     With `movable`, more than its entries can say where a column lies, so none has a scale of zero.
     """
-    m, values, weights = entries.shape[1], entries.values, entries.weights
-    zeros, ones = jnp.zeros(m, values.dtype), jnp.ones(m, values.dtype)
-    if standardize != "both" and offsets == "none":
-        return Units(zeros, ones)
-    if standardize != "both" and offsets == "both":
-        return Units(ones * ratio(jnp.sum(weights * values), weights.sum()), ones)
-    mean = _column_means(entries, values)
-    totals = entries.column_sums(weights)
-    # A second pass removes the rounding of the first, which matters when mean ≫ spread.
-    mean += ratio(entries.column_sums(weights * (values - entries.at_cols(mean))), totals)
-    if standardize != "both":
-        return Units(mean, ones)
-    variance = ratio(entries.column_sums(weights * (values - entries.at_cols(mean)) ** 2), totals)
-    units = _standard_units(mean, variance, centred=offsets != "none")
-    if not movable:
-        return units
+    values, weights, ones = (
+        entries.values,
+        entries.weights,
+        jnp.ones(entries.shape[1], entries.values.dtype),
+    )
+
+    def by_column(x: Array) -> Array:
+        return ratio(entries.column_sums(weights * x), entries.column_sums(weights))
+
+    @cache
+    def means() -> Array:  # A second pass removes the rounding of the first, if mean ≫ spread.
+        first = _column_means(entries, values)
+        return first + by_column(values - entries.at_cols(first))
+
+    def standard() -> Units:
+        variance = by_column((values - entries.at_cols(means())) ** 2)
+        units = _standard_units(means(), variance, scaling.centred)
+        return _with_usual_scale(units) if movable else units
+
+    def centres() -> Array:
+        pooled = ratio(jnp.sum(weights * values), weights.sum())
+        return _either(scaling.pooled, lambda: pooled * ones, means)
+
+    def unscaled() -> Units:
+        return Units(_either(scaling.centred, centres, lambda: jnp.zeros_like(ones)), ones)
+
+    return _either(scaling.scaled, standard, unscaled)
+
+
+def _with_usual_scale(units: Units) -> Units:
     varies = units.scale > 0
     usual = jnp.exp(
-        ratio(jnp.log(jnp.where(varies, units.scale, 1)).sum(), varies.sum(dtype=mean.dtype))
+        ratio(jnp.log(jnp.where(varies, units.scale, 1)).sum(), varies.sum(dtype=units.scale.dtype))
     )
     return units._replace(scale=jnp.where(varies, units.scale, usual))
 
 
-def scale_side(side: Side, offsets: str, standardize: str) -> tuple[Side, Units]:
-    """Y is centred only beside offsets: without them a centred Y is no longer linear in X."""
-    Y = side.values
-    if standardize == "none":
-        return side, Units(jnp.zeros(Y.shape[1], Y.dtype), jnp.ones(Y.shape[1], Y.dtype))
-    count = jnp.sum(side.masked(jnp.ones_like(Y)), axis=0)
-    mean = ratio(Y.sum(axis=0), count)
-    mean += ratio(side.masked(Y - mean).sum(axis=0), count)
-    variance = ratio(jnp.sum(side.masked(Y - mean) ** 2, axis=0), count)
-    units = _standard_units(mean, variance, centred=offsets != "none")
-    return side._replace(values=side.masked(units.scaled(Y))), units
+def scale_side(side: Side, scaling: Scaling, rows: Array | None) -> tuple[Side, Units]:
+    """Only so many `rows` are in use, if it is padded."""
+    Y, masked = side.values, side.within(rows).masked
+
+    def standard() -> tuple[Array, Units]:
+        count = jnp.sum(masked(jnp.ones_like(Y)), axis=0)
+        mean = ratio(Y.sum(axis=0), count)
+        mean += ratio(masked(Y - mean).sum(axis=0), count)
+        variance = ratio(jnp.sum(masked(Y - mean) ** 2, axis=0), count)
+        units = _standard_units(mean, variance, scaling.side_centred)
+        return masked(units.scaled(Y)), units
+
+    plain = Units(jnp.zeros(Y.shape[1], Y.dtype), jnp.ones(Y.shape[1], Y.dtype))
+    values, units = _either(scaling.side_scaled, standard, lambda: (Y, plain))
+    return side._replace(values=values), units
 
 
-def _standard_units(mean: Array, variance: Array, centred: bool) -> Units:
+def _standard_units(mean: Array, variance: Array, centred: Flag) -> Units:
     varies = variance > (2 * epsilon(mean) * mean) ** 2
     spread = jnp.sqrt(jnp.where(varies, variance, 1))
-    if centred:
-        return Units(mean, jnp.where(varies, spread, 0))
-    return Units(jnp.zeros_like(mean), jnp.where(varies, spread, jnp.abs(mean)))
+    constant = jnp.where(centred, 0, jnp.abs(mean))
+    return Units(jnp.where(centred, mean, 0), jnp.where(varies, spread, constant))

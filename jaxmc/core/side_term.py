@@ -20,6 +20,13 @@ class Side(NamedTuple):
     def masked(self, X: Array) -> Array:
         return X if self.present is None else jnp.where(self.present, X, 0)
 
+    def within(self, rows: Array | None) -> "Side":
+        """With all but so many rows as gaps, for sums that padding must not count in."""
+        if rows is None:
+            return self
+        present = jnp.arange(len(self.values))[:, None] < rows
+        return self._replace(present=present if self.present is None else present & self.present)
+
 
 def regress(side: Side, basis: Array, *, orthonormal: bool = False) -> tuple[Array, Array]:
     """The k × d coefficients of Y on a nearly orthonormal basis, and the n × d residual.

@@ -158,5 +158,9 @@ def _sample(data: Data, triplets: Triplets, least: int, seed: int) -> tuple[Data
     col_side = jax.tree.map(lambda x: np.asarray(x)[chosen[1]], data.col_side)
     sample = sort_entries(sample)
     return data._replace(
-        observed=from_checked(sample, data.dtype), source=None, side=side, col_side=col_side
+        observed=from_checked(sample, data.dtype),
+        source=None,
+        side=side,
+        col_side=col_side,
+        padded=False,
     ), sample

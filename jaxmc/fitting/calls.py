@@ -22,11 +22,14 @@ from jaxmc.data.types import Matrix, StrPath
 from jaxmc.fitting.advice import advise_on_cold_rows, advise_on_data, advise_on_search
 from jaxmc.fitting.automatic import choose_settings
 from jaxmc.fitting.cold_rows import with_priors
+from jaxmc.fitting.folds import may_pad
 from jaxmc.fitting.run import Controls, report, run_fit
+from jaxmc.fitting.trials import Trials
 from jaxmc.solvers import Solver, find_solver
 
 # Beyond these, idle columns go on fading and non-negative ones turning, to little effect on UVᵀ.
 _CONSTRAINED_TOL, _SIGNED_TOL = 5e-4, 1e-3
+_MANY = 200_000  # entries, from which spare factors would cost more than compiling does
 
 
 @own_mesh()
@@ -103,7 +106,9 @@ def fit(
     on = partial(
         gather, A, Y, dtype, duplicates=duplicates, col_side=col_side, constraints=constraints
     )
-    data, validation = on(None if automatic else mesh), None
+    padded = automatic and may_pad(controls.solver, unobserved is not None, constraints)
+    padded &= init is None and checkpoint is None and mesh is None and is_eager()
+    data, validation, width = on(None if automatic else mesh, padded=padded), None, None
     _check_combination(data, settings, cold_rows)
     if tol is None and isinstance(method, str) and data.constraints:
         signs = NonNegative() in data.constraints
@@ -125,8 +130,10 @@ def fit(
             settings = replace(settings, rank=init.rank)
         settings, validation = choose_settings(data, settings, controls)
         advise_on_search(validation)
+        if data.padded and data.observed.count < _MANY:
+            width = settings.rank if rank else Trials.room(settings.rank)
     split = data if mesh is None or not automatic else on(mesh)
-    model = run_fit(split, settings.with_defaults(), controls, init)
+    model = run_fit(split, settings.with_defaults(), controls, init, width)
     report(model, controls)
     model = replace(model, description=replace(model.description, validation=validation))
     if data.constraints or not is_eager() or not controls.solver.general or spans_processes:

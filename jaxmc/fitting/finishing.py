@@ -13,6 +13,7 @@ from jaxmc.core.compiling import compiled, is_traced
 from jaxmc.core.inputs import SideUnits
 from jaxmc.core.linalg import ratio
 from jaxmc.core.problem import Factors, Problem
+from jaxmc.core.room import Used
 from jaxmc.core.scaling import Units
 from jaxmc.core.sharding import replicated
 from jaxmc.solvers import History, Solver
@@ -55,7 +56,20 @@ def describe(problem: Problem, side_units: SideUnits, factors: Factors) -> Array
 def _side_model(problem: Problem, units: Units | None, U: Array) -> SideModel | None:
     if problem.side is None or units is None:
         return None
-    Y, masked = problem.side.values, problem.side.masked
+    Y, masked = problem.side.values, problem.side.within(problem.used and problem.used.rows).masked
     mean = ratio(Y.sum(axis=0), masked(jnp.ones_like(Y)).sum(axis=0))
     B, unexplained = problem.side_fit(U)
     return SideModel(B, units, unexplained, jnp.sum(masked(Y - mean) ** 2, axis=0))
+
+
+def unpadded(found: Arrays, used: Used, rank: int) -> Arrays:
+    """The fields of a Model at their own sizes. On the host, so that nothing is compiled."""
+    found, (n, m, *widths) = jax.device_get((found, used))
+
+    def cut(tree: Tree, *sizes: int) -> Tree:
+        return jax.tree.map(lambda x: x[tuple(map(slice, sizes[-x.ndim :]))], tree)
+
+    sizes = {"U": (n, rank), "V": (m, rank), "state": (n, rank), "row_offsets": (n,)}
+    sizes |= {"col_offsets": (m,), "units": (m,)}
+    sizes |= {"side": (rank, widths[0]), "col_side": (rank, widths[1])}
+    return jax.device_put(found | {name: cut(found[name], *own) for name, own in sizes.items()})

@@ -13,21 +13,26 @@ from jaxmc.core.axes import PyTree
 from jaxmc.core.compiling import ahead
 from jaxmc.core.inputs import Data, make_probe
 from jaxmc.core.observed import from_checked
-from jaxmc.core.problem import Factors, Layout, Offsets, Problem, lay_out
+from jaxmc.core.problem import Factors, Layout, Problem, lay_out
+from jaxmc.core.room import FEW_CELLS, Room, widened
 from jaxmc.core.scaling import Units
 from jaxmc.core.settings import Settings
 from jaxmc.data.labels import Labels
 from jaxmc.data.triplets import Triplets, select
-from jaxmc.fitting.run import Controls, solver_problem
+from jaxmc.fitting.run import Controls, posed, solver_problem
 from jaxmc.fitting.scales import column_moments, natural_scales, weights_of
-from jaxmc.solvers import ALS, loop
+from jaxmc.solvers import ALS, Solver, loop
 
 # Held-out error settles long before the objective does.
 _TOL = 5e-3
 _STAGES: tuple[int, ...] = (2, 5, 10, 20, 40)  # iterations after which a trial may be given up
-_DENSE = 1 << 18  # cells; up to here the dense kernel compiles and runs sooner at any density
 _POWER_STEPS = 6  # enough to tell a pattern in the residuals from noise
 _SEEDLING = 1e-2  # the size of a new column, in units of what γ takes off a singular value
+
+
+def may_pad(solver: Solver, zeros: bool, constraints: object) -> bool:
+    """An empty row would count where gaps are zeros, under constraints, and in the baselines."""
+    return solver.general and not zeros and not constraints
 
 
 class Fitted(NamedTuple):
@@ -57,13 +62,18 @@ class Fold:
     ) -> None:
         """`zeros` says that the gaps count as zeros."""
         self.kept, self.held = select(triplets, ~is_held), select(triplets, is_held)
-        observed, cells = from_checked(self.kept, data.dtype), np.prod(triplets.shape, dtype=float)
-        if cells <= _DENSE:
+        padded, cells = (
+            may_pad(controls.solver, zeros, data.constraints),
+            np.prod(triplets.shape, dtype=float),
+        )
+        room = Room.of(triplets.shape, len(triplets.rows)) if padded else None
+        observed = from_checked(self.kept, data.dtype, room)
+        if not padded and cells <= FEW_CELLS:
             rows = replace(observed.entries.by_row, plan=None)
             observed = replace(
                 observed, entries=replace(observed.entries, by_row=rows, by_col=None)
             )
-        self.data = data._replace(observed=observed, source=None)
+        self.data = data._replace(observed=observed, source=None, padded=padded)
         self.baseline = column_moments(self.kept)[0][self.held.cols] - self.held.values
         self.density = weights_of(self.kept).sum() / cells
         # `admm` and `als` have the same optimum, and `als` gets near it sooner.
@@ -85,7 +95,8 @@ class Fold:
         """A fit at its stages. With `width` columns, several ranks share compiled code."""
         structure, solver = (settings.offsets, settings.standardize), self.controls.solver
         problem = self._posed(settings, width)
-        units = on_host(problem.units)
+        (n, m), width = self.kept.shape, problem.rank
+        units = Units._make(x[:m] for x in on_host(problem.units))
         probe: PyTree
         if solver.general:
             probe, init, stages = None, self._start(start, units, settings, width), _STAGES
@@ -110,8 +121,10 @@ class Fold:
         for until in np.array(stages, np.int32):
             run = loop.advance(solver, problem, layout, run, until, tol)
             U, V, rows, cols = on_host(solver.result(problem, run.state)[0])
-            offsets = (0 * U[:, 0], 0 * V[:, 0]) if rows is None else (rows, cols)
-            yield Fitted(Factors(U, V, *offsets), units)
+            rows, cols = (
+                (0 * U[:, 0], 0 * V[:, 0]) if rows is None or cols is None else (rows, cols)
+            )
+            yield Fitted(Factors(U[:n], V[:m], rows[:n], cols[:m]), units)
             if not float(run.error) >= tol:
                 return
 
@@ -133,19 +146,15 @@ class Fold:
 
     def _posed(self, settings: Settings, width: int) -> Problem:
         """All structures have offsets, switched on or off, so that they share compiled code."""
-        number, kind = self.data.dtype.type, settings.offsets
-        problem = self.problem((kind, settings.standardize))
+        number = self.data.dtype.type
+        problem = posed(self.problem((settings.offsets, settings.standardize)), settings, width)
         plain = problem.constraints.non_negative or problem.constraints.symmetric
-        flags = settings.shrinkage, kind == "both", kind != "none"
         return replace(
             problem,
             lam=number(settings.lam),
             gamma=number(settings.gamma),
             col_lam=problem.col_side and number(settings.col_lam),
-            offsets=Offsets(*map(number, flags))
-            if self.controls.solver.general and not plain
-            else None,
-            active=number(np.arange(width) < settings.rank),
+            offsets=problem.offsets if self.controls.solver.general and not plain else None,
             unobserved=settings.unobserved and number(settings.unobserved),
         )
 
@@ -160,14 +169,15 @@ class Fold:
         # A singular value near zero would take many steps to grow again.
         lift = np.sqrt(np.maximum(least / values[:k], 1))
 
-        def widened(known: NDArray, labels: Labels) -> NDArray:
+        def completed(known: NDArray, labels: Labels) -> NDArray:
             draws = self.draws(labels, settings.rank - k)
-            zeros = np.zeros((len(labels), width - settings.rank))
-            return np.hstack([known[:, :k] * lift, draws * np.sqrt(least / len(labels)), zeros])
+            return np.hstack([known[:, :k] * lift, draws * np.sqrt(least / len(labels))])
 
-        U, V = widened(U, self.kept.row_labels), widened(V, self.kept.col_labels)
+        U, V = completed(U, self.kept.row_labels), completed(V, self.kept.col_labels)
         rows, cols = rows * (settings.offsets == "both"), cols * (settings.offsets != "none")
-        return Factors._make(x.astype(self.data.dtype) for x in (U, V, rows, cols))
+        n, m = self.data.observed.entries.shape
+        padded = widened(U, n, width), widened(V, m, width), widened(rows, n), widened(cols, m)
+        return Factors._make(x.astype(self.data.dtype) for x in padded)
 
 
 def _converted(last: Fitted, new: Units) -> tuple[NDArray, ...]:

@@ -20,13 +20,13 @@ from jaxmc.core.entries import lookup
 from jaxmc.core.inputs import Data, SideUnits, make_probe, make_problem, scalar
 from jaxmc.core.linalg import choose, ratio
 from jaxmc.core.observed import Observed
-from jaxmc.core.problem import Factors, Layout, Problem, lay_out
+from jaxmc.core.problem import Factors, Layout, Offsets, Problem, lay_out
 from jaxmc.core.scaling import Units
 from jaxmc.core.settings import Settings, check_count, check_number
 from jaxmc.core.side_term import Side
 from jaxmc.data.messages import ConvergenceWarning, warn
 from jaxmc.data.types import StrPath
-from jaxmc.fitting.finishing import finish, frozen
+from jaxmc.fitting.finishing import finish, frozen, unpadded
 from jaxmc.solvers import ALS, Solver, loop
 from jaxmc.solvers.implicit import without_derivative
 from jaxmc.solvers.mirror import Mirrored
@@ -65,9 +65,13 @@ class Controls:
         return cls(solver, max_iter, tol, check_count("seed", seed, 0), checkpoint, progress)
 
 
-def run_fit(data: Data, settings: Settings, controls: Controls, init: Model | None) -> Model:
+def run_fit(
+    data: Data, settings: Settings, controls: Controls, init: Model | None, width: int | None = None
+) -> Model:
+    """With a `width`, other ranks and offsets share the programs of padded data."""
     observed = data.observed
     problem, side_units = solver_problem(data, settings, controls.solver)
+    problem = problem if width is None else posed(problem, settings, width)
     solver = _suited(controls.solver, problem)
     if not solver.general and is_traced(problem):
         problem = without_derivative(
@@ -75,7 +79,9 @@ def run_fit(data: Data, settings: Settings, controls: Controls, init: Model | No
         )
     # The loop is never differentiated; `finish` attaches the derivative of its result.
     fixed, start = frozen((problem, _starting_factors(init, problem, observed)))
-    probe = make_probe(data, settings.rank, controls.seed, not isinstance(solver, Mirrored))
+    probe = make_probe(
+        data, settings.rank, controls.seed, not isinstance(solver, Mirrored), problem.rank
+    )
     room, tol = loop.history_room(controls.max_iter), scalar(controls.tol, data.dtype)
     turns = start is None and problem.constraints.non_negative
     if is_eager() and problem.entries.mesh is None and not turns:
@@ -96,9 +102,9 @@ def run_fit(data: Data, settings: Settings, controls: Controls, init: Model | No
         watch = _watch(controls, fixed, start)
         run = run_in_chunks(advance, run, controls.max_iter, float(tol), watch)
     del layout, advance
+    found = finish(solver, problem, side_units, run, tol) | {"units": problem.units}
     model = Model(
-        **finish(solver, problem, side_units, run, tol),
-        units=problem.units,
+        **found if problem.used is None else unpadded(found, problem.used, settings.rank),
         unobserved=problem.unobserved,
         lam=problem.lam,
         col_lam=problem.col_lam,
@@ -124,6 +130,14 @@ def run_fit(data: Data, settings: Settings, controls: Controls, init: Model | No
     if problem.entries.mesh is not None and is_eager():  # each process gets its own plain copy
         return jax.device_put(jax.device_get(model))
     return model
+
+
+def posed(problem: Problem, settings: Settings, width: int) -> Problem:
+    """With factors of this width and with offsets, switched on or off."""
+    number, kind = problem.gamma.dtype.type, settings.offsets
+    offsets = Offsets(*map(number, (settings.shrinkage, kind == "both", kind != "none")))
+    active = number(np.arange(min(width, *problem.entries.shape)) < settings.rank)
+    return replace(problem, offsets=offsets, active=active)
 
 
 def _suited(solver: Solver, problem: Problem) -> Solver:

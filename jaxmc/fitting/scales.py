@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxmc.core.problem import Problem
-from jaxmc.core.side_term import Side
 from jaxmc.data.triplets import Triplets
 
 
@@ -44,16 +43,15 @@ def natural_scales(triplets: Triplets, problem: Problem) -> Scales:
     if variance.mean() <= 1e-12 * size:  # constant columns: go by the size of the values
         variance = np.full(len(cols), 1e-6 * size or 1.0)
     gamma = 2 * np.sqrt(weights**2 @ variance) * (n**-0.5 + m**-0.5)
-    lam, col_lam = (
-        np.mean(weights * variance) / _variance(x) for x in (problem.side, problem.col_side)
-    )
+    lam, col_lam = (np.mean(weights * variance) / _variance(problem, axis) for axis in (0, 1))
     return Scales(float(lam), float(gamma), float(col_lam))
 
 
-def _variance(side: Side | None) -> float:
-    if side is None:
+def _variance(problem: Problem, axis: int) -> float:
+    if (side := problem.col_side if axis else problem.side) is None:
         return 1.0
     Y = np.ma.masked_array(
         side.values, side.present is not None and ~np.asarray(side.present), float
     )
+    Y = Y if problem.used is None else Y[: problem.used[axis], : problem.used[2 + axis]]
     return float(Y.var(axis=0).filled(0).mean()) or 1.0

@@ -15,8 +15,6 @@ _STEEP = 0.8  # a move that leaves this share of the loss is followed by a longe
 _SETTLED = 0.8  # a round that leaves this share is the last
 _MOST_ROUNDS = 5
 _SPARSE = 0.05  # with a smaller share of the cells, a higher γ is likely and quicker to fit
-_MANY = 200_000  # entries, from which compiling is a small part of a trial
-_COMPILING = 20  # times _GAIN: what a new width must promise where compiling is most of its cost
 _LEEWAY = 1.05  # of the loss without a refit, which a refit at a lower γ usually wins back
 _DISPLACING = 1.5  # standard errors by which a less likely structure must win
 
@@ -34,6 +32,7 @@ class Search:
         if trials.folds[0].data.col_side is not None and given.col_lam is None:
             self.free.add("col_lam")
         self.sides: list[str] = [name for name in ("lam", "col_lam") if name in self.free]
+        self.chances: set[tuple[str, int, str]] = set()
         self.best = trials.score(self._first(), None)
         self.totals = {self.best.candidate: self.best.total}
 
@@ -44,22 +43,26 @@ class Search:
         self._other_structures()
         self._lower_rank()
         before = self.best
-        for name in self.sides:
-            self._admit_side(name)
         for _ in range(_MOST_ROUNDS):
+            self._admit_sides()
             for name in self.sides:
                 self._slide((name,), 1.5)
             self._slide(("gamma",), -0.5)
             self._lower_rank()
             self._nearby_ranks()
             self._wider()
-            if self.best.total >= _SETTLED * before.total:
-                break
-            before = self.best
-            in_use = [name for name in self.sides if getattr(self.best.candidate, name) is not None]
-            self._slide(("gamma", *(in_use or ["lam"])), -1)
+            is_settled, before = self.best.total >= _SETTLED * before.total, self.best
+            if not is_settled:
+                here = self.best.candidate
+                in_use = [name for name in self.sides if getattr(here, name) is not None]
+                self._slide(("gamma", *(in_use or ["lam"])), -1)
+            # What was chosen at a rough rank and γ, and without Y, may have been wrong.
             self._slide(("shrinkage",), -2)
             self._other_structures()
+            if is_settled and self.best.total >= (1 - 5 * _GAIN) * before.total:
+                self._admit_sides()
+                if self.best.total >= (1 - 5 * _GAIN) * before.total:
+                    break
 
     def _first(self) -> Candidate:
         rank, kept = (
@@ -106,7 +109,7 @@ class Search:
             here = self.best.candidate
             for structure in self.structures:
                 if structure[same] == here.structure[same]:
-                    self._try(here._replace(structure=structure))
+                    self._try(here._replace(structure=structure), patient=not same)
 
     def _lower_rank(self) -> None:
         """Drop the columns that do little for the held-out entries."""
@@ -125,24 +128,38 @@ class Search:
             first = here = self.best.candidate
             while True:
                 rank = min(here.rank + sign * max(here.rank // 6, 1), self.trials.width(first.rank))
-                if rank < self.trials.least or not self._try(here := here._replace(rank=rank)):
+                if rank < self.trials.least or not self._try(
+                    here := here._replace(rank=rank), sign > 0
+                ):
                     break
             if self.best.candidate != first:
                 return
 
     def _wider(self) -> None:
         """A new width must be compiled, so it is tried only if the residuals have a pattern."""
-        needed = _GAIN * (2 if len(self.trials.folds[0].kept.rows) >= _MANY else _COMPILING)
         while "rank" in self.free and (here := self.best.candidate).rank < self.trials.most:
             width = self.trials.width(here.rank)
-            if here.rank < width or self.trials.promise(self.best) < needed:
+            if here.rank < width or self.trials.promise(self.best) < 2 * _GAIN:
                 return
-            wider = here._replace(rank=self.trials.width(width + 1))
-            # More freedom may need more penalty.
-            if not (self._try(wider) or self._try(wider._replace(gamma=here.gamma + 0.5))):
+            # New columns grow slowly, and many at once may fit only noise.
+            most = self.trials.width(width + 1)
+            if not self._try(
+                here._replace(rank=min(width + max(width // 5, 1), most)), patient=True
+            ):
                 return
+            self._try(self.best.candidate._replace(rank=most), patient=True)
             self._slide(("gamma",), -0.5)
             self._lower_rank()
+            self._nearby_ranks()
+
+    def _admit_sides(self) -> None:
+        """Side information that was turned down gets another chance at another rank or scaling."""
+        for name in self.sides:
+            here = self.best.candidate
+            chance = name, here.rank, here.structure[1]
+            if getattr(here, name) is None and chance not in self.chances:
+                self.chances.add(chance)
+                self._admit_side(name)
 
     def _admit_side(self, name: str) -> None:
         """λ is about the ratio of A's noise to Y's, so it starts from what is left of A."""
@@ -166,10 +183,10 @@ class Search:
         if not (clear and exceeds(without.losses, self.best.losses, 2)):
             self.best = without
 
-    def _try(self, candidate: Candidate) -> bool:
+    def _try(self, candidate: Candidate, patient: bool = False) -> bool:
         if candidate in self.totals:
             return False
-        score = self.trials.score(candidate, self.best)
+        score = self.trials.score(candidate, self.best, patient)
         self.totals[candidate] = score.total
         if better := self._beats_best(score):
             self.best = score
@@ -178,7 +195,7 @@ class Search:
     def _beats_best(self, score: Score) -> bool:
         """A tie keeps the rank, which all the entries will support, unless half of it is idle."""
         rank, old = score.candidate.rank, self.best.candidate.rank
-        needed = 1 - _GAIN * (2 if rank > old else 1 if 2 * rank > old else 0)
+        needed = 1 - _GAIN * (1 if rank >= old else 4 if 2 * rank > old else 0)
         if len(score.fits) < len(self.best.fits) or not score.total < needed * self.best.total:
             return False
         # The likelier structures come first, and chance alone must not displace them.

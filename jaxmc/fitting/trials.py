@@ -80,15 +80,20 @@ class Trials:
             col_lam=col_lam if given.col_lam is None else given.col_lam,
         )
 
+    @classmethod
+    def room(cls, rank: int) -> int:
+        """The columns that the factors of this rank are given, if the matrix has as many."""
+        return next((width for width in cls.widths if width >= rank), rank)
+
     def width(self, rank: int) -> int:
-        """The columns that the factors of this rank are given."""
-        return min(next((width for width in self.widths if width >= rank), rank), self.most)
+        """The highest rank that shares its code."""
+        return min(self.room(rank), self.most)
 
     def score(self, candidate: Candidate, rival: Score | None, patient: bool = False) -> Score:
         """Starts from the rival's fits, and unless `patient` gives up once it has clearly lost."""
         settings, width = self.settings(candidate), candidate.rank
         if self.given.rank is None and self.folds[0].controls.solver.general:
-            width = self.width(width)
+            width = self.room(width)
         fits, losses = [], np.zeros(0)
 
         def attempt(i: int) -> tuple[Fitted, NDArray]:

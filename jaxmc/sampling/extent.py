@@ -17,6 +17,12 @@ class Extent(NamedTuple):
     clusters: Array | int
 
 
+def block_rows(size: int) -> int:
+    """Of a table: enough to repay calling the kernels, with systems that stay in the cache, and
+    with little of a small table's last block spent on padding."""
+    return 128 if size <= 1024 else 256
+
+
 def leading(count: Array | int, size: int) -> Array:
     """A mask of the lines or clusters in use."""
     return jnp.arange(size) < count

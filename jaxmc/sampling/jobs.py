@@ -60,7 +60,7 @@ class Job(NamedTuple):
             length=leaf(np.int32(until - start)),
             regroups=leaf(np.resize(self.first.regroups[start:until], _STRETCH)),
         )
-        return self.target, stretch, state, sums, self.one_thread
+        return self.target, stretch, state, sums, self.target.cells is not None, self.one_thread
 
     def first_arguments(self) -> tuple[PyTree, ...]:
         sums = jax.tree.map(itemgetter(0), self.chain.sums)

@@ -40,9 +40,9 @@ class Stretch(NamedTuple):
     guidance: Array
 
 
-@compiled(static=("one_thread",), hot=True)
+@compiled(static=("in_blocks", "one_thread"), hot=True)
 def advance(
-    target: Target, stretch: Stretch, state: State, sums: Sums, one_thread: bool
+    target: Target, stretch: Stretch, state: State, sums: Sums, in_blocks: bool, one_thread: bool
 ) -> tuple[State, Sums, Array]:
     """The last state, the sums, and the fit at the watched cells after each sweep."""
     (i, j), dtype = stretch.watched, state.rows.vectors.dtype

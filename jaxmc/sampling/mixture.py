@@ -17,13 +17,12 @@ from jax.scipy.special import gammaln
 from jaxmc.core.entries import lookup
 from jaxmc.core.kernels.rows import sum_rows
 from jaxmc.core.linalg import dot, grams, solve_line
-from jaxmc.sampling.extent import Extent, apart, leading, places, trailing
+from jaxmc.sampling.extent import Extent, apart, block_rows, leading, places, trailing
 from jaxmc.sampling.variates import Gamma, Precision, Rng, Wishart
 
 CONCENTRATION = 1.0  # of the Dirichlet prior on the shares
 DOF_EXCESS = (2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0)  # the values that ν − k can take
 SIGMA_RATE = 1.0
-ROWS = 128  # of a table in a block, so that their systems stay in the cache
 _NEVER = -1e30  # the log share of a spare cluster
 
 
@@ -59,7 +58,7 @@ def members(mixture: Mixture, X: Array, clusters: Array, count: Array | int) -> 
         return grams(ones * (clusters == jnp.arange(len(centres))[:, None]), points)
 
     rows = X, jnp.ones_like(X[:, 0]), clusters
-    sums = sum_rows(block, mixture.centres, rows, ROWS, count).T
+    sums = sum_rows(block, mixture.centres, rows, block_rows(len(X)), count).T
     return Members(sums[:, -1, -1], sums[:, :-1, -1], sums[:, :-1, :-1])
 
 

@@ -14,7 +14,7 @@ from jaxmc.core.ridge import dense_equations
 from jaxmc.sampling.cells import CATEGORY_PRECISION, Cells, Latent, draw_latent
 from jaxmc.sampling.chain import Effects, State, Target
 from jaxmc.sampling.effects import Noise, draw_effects, total
-from jaxmc.sampling.extent import Extent, leading, trailing
+from jaxmc.sampling.extent import Extent, block_rows, leading, trailing
 from jaxmc.sampling.lines import (
     OVERRELAXATION,
     Lines,
@@ -25,7 +25,7 @@ from jaxmc.sampling.lines import (
     draw_lines,
     product,
 )
-from jaxmc.sampling.mixture import ROWS, rough_likelihood, rough_weights
+from jaxmc.sampling.mixture import rough_likelihood, rough_weights
 from jaxmc.sampling.noise import draw_pooling, values_given
 from jaxmc.sampling.prior import draw_prior
 from jaxmc.sampling.variates import Gamma, Rng, with_rng
@@ -100,7 +100,9 @@ def _draw_table_columns(target: Target, state: State, rng: Rng) -> Lines:
 
     added = summed_effects(target, state)
     per_row = rows.vectors, rows.noise.values, latent, target.cells.weights, added
-    counts, *equations = sum_rows(sums, own.vectors, per_row, ROWS, of_rows.lines, target.mesh)
+    counts, *equations = sum_rows(
+        sums, own.vectors, per_row, block_rows(len(latent.values)), of_rows.lines, target.mesh
+    )
     features = target.features[1]
     base, choices = features.times(own.prior.beta), draw_choices(own, features.traits, 0, 1, rng)
     drawn = draw_given(
@@ -149,7 +151,12 @@ def draw_table_rows(
         return stored(with_rng(step, shared[0], other.dtype, rows[0]))
 
     lines, latent = map_rows(
-        block, (key, common), (numbers, per_row), ROWS, extent.lines, target.mesh
+        block,
+        (key, common),
+        (numbers, per_row),
+        block_rows(len(numbers)),
+        extent.lines,
+        target.mesh,
     )
     return _moved(own, *lines), latent
 

@@ -138,7 +138,7 @@ def _falls_back(problem: Problem, state: State) -> Scalar:
     assert problem.side is not None
     point, multiple = state.iterate.point, state.iterate.multiple
     # The floor undoes a part of each step, which leaves the duals a little off for good.
-    floored = ~point.live.all() & (point.stationarity < 1e-6)
+    floored = _at_floor(problem, point) & (point.stationarity < 1e-6)
     return (multiple > 1) | (state.fallback.left > 0) | problem.side.has_gaps() | floored
 
 
@@ -166,14 +166,18 @@ def _next_state(
     move = jnp.linalg.norm(U - old.iterate.point.factors.U)
     stale = old.warm & (move > _LONG * jnp.linalg.norm(U))
     split, at_anchor = choose(reset | stale, (first_order, first_order.Psi), (split, at_anchor))
-    failed = (~accepted & (weight == 0)) | (~plain & _stalls(old.iterate.point, point))
+    failed = (~accepted & (weight == 0)) | (~plain & _stalls(problem, old.iterate.point, point))
     return State(iterate, split, reset, at_anchor, old.fallback.after(failed), old.warm)
 
 
-def _stalls(old: Point, new: Point) -> Scalar:
+def _at_floor(problem: Problem, point: Point) -> Scalar:
+    return jnp.any(~point.live & (problem.active > 0))
+
+
+def _stalls(problem: Problem, old: Point, new: Point) -> Scalar:
     """The higher floor of float32 can send ADMM round in circles, too small for the safeguard."""
     is_near = new.stationarity < epsilon(new.values) ** 0.5
-    return ~new.live.all() & is_near & (new.stationarity > old.stationarity)
+    return _at_floor(problem, new) & is_near & (new.stationarity > old.stationarity)
 
 
 def _measures(state: State, old: Point, U: NxK, M: NxK, Z: NxK) -> History:

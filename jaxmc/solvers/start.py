@@ -46,20 +46,25 @@ def joint_svd(
     The SVD is of A with zeros in its gaps, less the noise that the gaps add to the column means.
     Filling them instead would add a constant column, which takes the place of a true direction.
     """
-    means, density, _ = columns
+    rows, probed = problem.in_use(0)[:, None], probe.any(axis=0)  # Padding must stay zero.
+    means, density = (
+        columns.means * problem.in_use(1),
+        columns.density * (len(rows) / problem.shape[0]),
+    )
     m, side, scale = len(means), problem.side, ratio(1.0, layout.typical)
     root, thinned = jnp.sqrt(problem.lam), scale * means * density
 
     def times(W: Array) -> Array:
         result = scale * product(layout.rows, W[:m], shift=means) + thinned @ W[:m]
-        return result if side is None else result + root * dot(side.values, W[m:])
+        result = result if side is None else result + root * dot(side.values, W[m:])
+        return result * rows * probed
 
     def transposed_times(Q: Array) -> Array:
         result = scale * product(layout.cols, Q, level=means) + jnp.outer(thinned, Q.sum(axis=0))
         return result if side is None else jnp.concatenate([result, root * dot(side.values.T, Q)])
 
     left, right = leading_svd(times, transposed_times, probe, steps)
-    U, V = left[:, : problem.rank], right[:m, : problem.rank]
+    U, V = (x[:, : problem.rank] * problem.active for x in (left, right[:m]))
     return U, V + jnp.outer(means - thinned, U.sum(axis=0))
 
 

@@ -1,0 +1,70 @@
+"""Tables and matrices of different shapes run the same programs, and get the same answers."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxmc
+from jaxmc.core.room import LARGE, Room
+from tests.helpers import compilations
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
+
+
+def random_table(rng):
+    """Numbers, counts, booleans and categories, in up to 32 latent columns."""
+    n, columns = rng.integers(40, 1001), {}
+    factors = rng.normal(size=(n, 2))
+    for j, kind in enumerate(rng.integers(0, 4, rng.integers(3, 9))):
+        x = factors @ rng.normal(size=2) + 0.3 * rng.normal(size=n)
+        words = np.array(list("abcd"))[np.digitize(x, [-1, 0, 1])]
+        columns[f"c{j}"] = [np.exp(x / 2), rng.poisson(np.exp(x / 3)), x > 0, words][kind]
+    return pd.DataFrame(columns).mask(rng.random((n, len(columns))) < rng.uniform(0.05, 0.35))
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:The fills are no better")
+def test_thirty_tables_need_three_programs():
+    rng = np.random.default_rng(0)
+    tables = [random_table(rng) for _ in range(30)]
+    with compilations() as found:
+        for table in tables:
+            filled = jaxmc.complete(table, draws=int(rng.integers(1, 5)))
+            assert filled.notna().all(axis=1)[table.notna().any(axis=1)].all()
+    names = [x["fun_name"] for x in found if "lambda" not in x["fun_name"]]  # those try options
+    assert len({table.shape for table in tables}) == 30 and len(names) <= 3, names
+
+
+def matrix(n, m, d, rank):
+    rng = np.random.default_rng(n)
+    U = rng.normal(size=(n, rank))
+    A = rng.normal(U @ rng.normal(size=(rank, m)) + 2, 0.5)
+    Y = rng.normal(U @ rng.normal(size=(rank, d)) + 1, 0.3)
+    return np.where(rng.random((n, m)) < 0.5, A, np.nan), Y
+
+
+@pytest.mark.thorough
+def test_an_automatic_fit_of_a_nearby_shape_compiles_nothing_and_is_the_unpadded_fit():
+    jaxmc.fit(*matrix(50, 20, 3, 2))
+    A, Y = matrix(59, 23, 5, 3)
+    with compilations() as found:
+        model = jaxmc.fit(A, Y)
+        model.to_dense()
+    assert not found and model.rank >= 3 and model.lam > 0
+    plain = jaxmc.fit(A, Y, **model.settings)
+    assert jax.tree.map(np.shape, jax.tree.leaves(model)) == jax.tree.map(
+        np.shape, jax.tree.leaves(plain)
+    )
+    np.testing.assert_allclose(model.history.objective, plain.history.objective, rtol=1e-4)
+    np.testing.assert_allclose(model.to_dense(), plain.to_dense(), atol=2e-3)
+    np.testing.assert_allclose(model.predict_side(), plain.predict_side(), atol=2e-3)
+    np.testing.assert_allclose(model.side[2:], plain.side[2:], rtol=1e-2)
+
+
+def test_a_large_problem_is_padded_by_at_most_a_sixteenth():
+    for n, m, count in (
+        np.random.default_rng(0).integers([3, 3, LARGE], [10**6, 300, 10**9], (200, 3)).tolist()
+    ):
+        shares = np.divide(Room.of((n, m), count), (n, m, count))
+        assert 1 <= shares.min() <= shares.max() <= 17 / 16
