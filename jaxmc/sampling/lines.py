@@ -24,6 +24,7 @@ from jaxmc.sampling.variates import Precision, Rng, categorical
 OVERRELAXATION = 0.6
 # The log odds that a cluster is proposed by its prior alone, in case hints mislead.
 _UNGUIDED = -2.0
+_MANY_LINES = 4000  # of a matrix, from which the time to compile quicker solves is repaid
 
 Side = TypeVar("Side", Array, np.ndarray)
 
@@ -100,11 +101,11 @@ def draw_lines(
     lean: Array | float = OVERRELAXATION,
 ) -> Drawn:
     """Each line given the other side's vectors and noise. `base` is βᵀf."""
-    k = base.shape[1]
+    k, unrolled = base.shape[1], len(base) >= _MANY_LINES
 
     def block(sums: Sums, shared: PyTree, x: Array, *per_line: PyTree) -> Array:
         equations = normal_equations(sums, shared[0], x, blocks.large)
-        found = draw_given(equations, x, *per_line, *shared[1:], gram_rounding(blocks))
+        found = draw_given(equations, x, *per_line, *shared[1:], gram_rounding(blocks), unrolled)
         return jnp.column_stack(found._replace(clusters=found.clusters.astype(x.dtype)))
 
     shared = regressors(*as_regressors(other), other_noise), Priors.of(own.prior), lean
