@@ -174,7 +174,7 @@ def scale(options: argparse.Namespace) -> None:
         scores, seconds = timed("scale", rows)
         runs.append((*scores, seconds))
         show(f"{rows:,}", *runs[-1])
-    verdict("under 4 GB", runs[1][2] < 4)
+    verdict("under 2.5 GB", runs[1][2] < 2.5)
     verdict("ten times the rows in at most 11 times the time", runs[1][3] <= 11 * runs[0][3])
 
 

@@ -26,23 +26,24 @@ def normal_of_line(unrolled: bool) -> Callable[[Array, Array, Array], Normal]:
     On a CPU, `unrolled` runs several times faster and takes a second or two longer to compile.
     """
 
-    @precise
-    def batch(matrices: Array, rhs: Array, noise: Array) -> Normal:
-        if unrolled and len(matrices) <= _MOST_UNROLLED and platform() == "cpu":
-            return _by_cholesky(matrices, rhs, noise)
-        mean, scattered, log_det = eliminate(matrices, rhs[:, None], noise[:, None])
-        return jnp.hstack([mean, scattered]), (jnp.sum(mean[:, 0] * rhs, axis=0) - log_det) / 2
-
     @custom_vmap
     def one(*arrays: Array) -> Normal:
-        return jax.tree.map(lambda x: x[..., 0], batch(*(x[..., None] for x in arrays)))
+        return jax.tree.map(lambda x: x[..., 0], _by_elimination(*(x[..., None] for x in arrays)))
 
     @one.def_vmap
     def _(size: int, batched: list[bool], *arrays: Array) -> tuple[Normal, tuple[bool, bool]]:
-        found = batch(*(jnp.moveaxis(x, 0, -1) for x in arrays))
+        repays = unrolled and arrays[0].shape[-1] <= _MOST_UNROLLED and platform() == "cpu"
+        found = precise(_by_cholesky if repays else _by_elimination)(
+            *(jnp.moveaxis(x, 0, -1) for x in arrays)
+        )
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), found), (True, True)
 
     return one
+
+
+def _by_elimination(matrices: Array, rhs: Array, noise: Array) -> Normal:
+    mean, scattered, log_det = eliminate(matrices, rhs[:, None], noise[:, None])
+    return jnp.hstack([mean, scattered]), (jnp.sum(mean[:, 0] * rhs, axis=0) - log_det) / 2
 
 
 @jax.jit

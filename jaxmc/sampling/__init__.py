@@ -7,8 +7,9 @@ the rows' prior is a mixture; its groups and time add effects to z's mean. In th
 k counts a line's offset with its factors.
 
     The calls          calls, completing, pooling
-    Their set-up       inputs, links, censoring, feature_map, targets, sizes, start, pilot, jobs
-    The conditionals   cells, lines, noise, prior, features, mixture, variates; `chain` visits them
+    Their set-up       inputs, links, censoring, feature_map, targets, sizes, start, soft_impute
+    Running chains     pilot, jobs, padding, extent and loops; chain has their records
+    The conditionals   cells, lines, noise, prior, features, mixture, variates; sweeps visits them
     Groups and time    structure, scopes, centres, layout and settling; effects and paths draw them
     The result         packaging, posterior, parts, predictive, intervals, new_rows, diagnostics
     Imputed copies     imputing, redrawing, slopes

@@ -14,7 +14,7 @@ from jaxmc.core.ridge import dense_equations
 from jaxmc.sampling.cells import CATEGORY_PRECISION, Cells, Latent, draw_latent
 from jaxmc.sampling.chain import Effects, State, Target
 from jaxmc.sampling.effects import Noise, draw_effects, total
-from jaxmc.sampling.extent import Extent, block_rows, leading, trailing
+from jaxmc.sampling.extent import block_rows, leading, trailing
 from jaxmc.sampling.lines import (
     OVERRELAXATION,
     Lines,
@@ -40,34 +40,31 @@ def sweep(
     target: Target, state: State, count: Array, rng: Rng, guidance: Array | float = GUIDANCE
 ) -> tuple[State, Array | None]:
     """The next state and, for a matrix, the means of the rows' conditionals."""
-    of_rows, of_cols = target.extents(state)
-    cols, means = _with_prior(target, 1, state.cols, of_cols, rng), None
+    cols = _with_prior(target, state, 1, rng)
     if target.cells is None:
-        cols = draw_matrix_lines(target, 1, cols, state.rows, rng)[0]
-    else:
-        cols = _draw_table_columns(target, state._replace(cols=cols), rng)
-    cols = cols._replace(noise=draw_pooling(cols.noise, of_cols.lines, rng, free_variance=True))
-    rows, latent = _with_prior(target, 0, state.rows, of_rows, rng), None
-    if target.cells is None:
-        rows, means = draw_matrix_lines(target, 0, rows, cols, rng)
-    else:
-        noise = cols.noise.values
-        cols = cols._replace(
-            noise=cols.noise._replace(
-                values=jnp.where(target.cells.is_level, CATEGORY_PRECISION, noise)
-            )
+        cols = _pooled(
+            target, state, 1, draw_matrix_lines(target, 1, cols, state.rows, rng)[0], rng
         )
-        given, numbers = state._replace(rows=rows, cols=cols), jnp.arange(len(rows.vectors))
-        rows, latent = draw_table_rows(target, given, count, rng.key, numbers, guidance)
-    rows = rows._replace(noise=draw_pooling(rows.noise, of_rows.lines, rng, free_variance=False))
-    return _draw_effects(target, State(rows, cols, latent, state.effects), rng), means
+        rows, means = draw_matrix_lines(target, 0, _with_prior(target, state, 0, rng), cols, rng)
+        return State(_pooled(target, state, 0, rows, rng), cols, None), means
+    cols = _draw_table_columns(target, state._replace(cols=cols), rng)
+    state = state._replace(rows=_with_prior(target, state, 0, rng), cols=cols)
+    numbers = jnp.arange(len(state.rows.vectors))
+    rows, latent = draw_table_rows(target, state, count, rng.key, numbers, guidance)
+    state = state._replace(rows=_pooled(target, state, 0, rows, rng), latent=latent)
+    return _draw_effects(target, state, rng), None
 
 
-def _with_prior(target: Target, axis: int, own: Lines, extent: Extent, rng: Rng) -> Lines:
-    features = target.features[axis]
-    return own._replace(
-        prior=draw_prior(own.prior, features, own.vectors, own.clusters, extent, rng)
-    )
+def _with_prior(target: Target, state: State, axis: int, rng: Rng) -> Lines:
+    """The rows (axis 0) or the columns, with their prior drawn anew."""
+    own, extent = state[:2][axis], target.extents(state)[axis]
+    prior = draw_prior(own.prior, target.features[axis], own.vectors, own.clusters, extent, rng)
+    return own._replace(prior=prior)
+
+
+def _pooled(target: Target, state: State, axis: int, own: Lines, rng: Rng) -> Lines:
+    count = target.extents(state)[axis].lines
+    return own._replace(noise=draw_pooling(own.noise, count, rng, free_variance=axis == 1))
 
 
 def _moved(own: Lines, vectors: Array, clusters: Array, noise: Array) -> Lines:
@@ -87,7 +84,7 @@ def draw_matrix_lines(
 
 
 def _draw_table_columns(target: Target, state: State, rng: Rng) -> Lines:
-    """Their vectors and their noise. That of a level is drawn from its prior."""
+    """Their vectors and their noise. That of a level is fixed, and says nothing of the others'."""
     (rows, own, latent, _), (of_rows, extent) = state, target.extents(state)
     assert target.cells is not None and latent is not None
 
@@ -112,7 +109,9 @@ def _draw_table_columns(target: Target, state: State, rng: Rng) -> Lines:
     steps = 1 if target.steps is None else target.steps
     noise = values_given(own.noise, counts, squares, steps).draw(rng)
     used = leading(extent.lines, len(noise))[:, None] * trailing(extent.k, base.shape[1])
-    return _moved(own, drawn.vectors * used, drawn.clusters, noise)
+    own = _pooled(target, state, 1, _moved(own, drawn.vectors * used, drawn.clusters, noise), rng)
+    noise = jnp.where(target.cells.is_level, CATEGORY_PRECISION, noise)
+    return own._replace(noise=own.noise._replace(values=noise))
 
 
 @jax.jit
