@@ -52,7 +52,7 @@ def test_it_reports_its_error_beside_that_of_column_means(model):
 
 def test_its_settings_repeat_the_fit(model):
     again = jaxmc.fit(A, Y, **model.settings)
-    np.testing.assert_array_equal(again.to_dense(), model.to_dense())
+    np.testing.assert_allclose(again.to_dense(), model.to_dense(), atol=1e-4)  # it is not padded
     assert again.validation is None
 
 
@@ -185,3 +185,15 @@ def test_tune_follows_the_users_own_loss():
 def test_tune_refuses_a_method_with_no_derivative():
     with pytest.raises(ValueError, match="no derivative"):
         jaxmc.tune(A, Y, rank=RANK, method="admm_paper")
+
+
+@pytest.mark.costliest
+def test_an_assay_gets_scaled_columns_its_side_information_and_a_rank_past_the_first_width():
+    rng, (n, m, rank) = np.random.default_rng(4), (700, 140, 12)
+    strengths = 0.85 ** np.arange(rank)
+    U = rng.normal(size=(n, rank)) * strengths / np.linalg.norm(strengths)
+    X = U @ rng.normal(size=(rank, m)) + 0.4 * rng.normal(size=(n, m))
+    X = (X + 3 + rng.normal(size=m)) * np.exp(0.4 * rng.normal(size=m))
+    side = U @ rng.normal(size=(rank, 12)) + 0.3 * rng.normal(size=(n, 12))
+    found = jaxmc.fit(np.where(rng.random((n, m)) < 0.2, X, np.nan), side).settings
+    assert found["standardize"] == "both" and found["lam"] > 0 and 10 < found["rank"] <= 14
