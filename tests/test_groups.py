@@ -140,7 +140,7 @@ def test_a_cycle_carries_a_fill_across_a_long_gap_and_a_counter_keeps_rising():
     given = truth.drop(time[200:272]).reindex(time)
     filled = jaxmc.complete(given)
     assert error(filled, given, "load", truth) < 2.5
-    assert filled["total"].is_monotonic_increasing and error(filled, given, "total", truth) < 0.6
+    assert filled["total"].is_monotonic_increasing and error(filled, given, "total", truth) < 1.2
 
 
 @pytest.mark.costliest

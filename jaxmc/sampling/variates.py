@@ -60,19 +60,23 @@ def with_rng(
     """
     counter = Rng(key, dtype, None, lines is not None)
     jax.eval_shape(lambda: step(counter))
-    streams = np.zeros(1, np.uint32) if lines is None else 1 + lines.astype(np.uint32)
-    numbers = _uniform(key, streams, sum(counter.used), dtype)
+    count, eps = sum(counter.used), float(jnp.finfo(dtype).eps)
+    if lines is None:  # The generator is named, so that JAX's settings do not change the draws.
+        named = jax.random.wrap_key_data(key, impl="threefry2x32")
+        numbers = jax.random.uniform(named, (count, 1), dtype, eps / 2, 1 - eps / 2)
+    else:
+        numbers = _by_line(~key, lines.astype(np.uint32), count, dtype)
     normals = math.sqrt(2) * erfinv(2 * numbers[: counter.used[0]] - 1)
     return step(
         Rng(key, dtype, stored((normals.T, numbers[counter.used[0] :].T)), lines is not None)
     )
 
 
-def _uniform(key: Array, streams: Array | np.ndarray, count: int, dtype: np.dtype) -> Array:
-    """[count, streams], strictly between zero and one. `jax.random` would throw half of the
-    generator's bits away, and its draws would depend on JAX's settings."""
-    pairs = jnp.broadcast_arrays(jnp.arange(-(-count // 2), dtype=jnp.uint32)[:, None], streams)
-    bits = threefry_2x32((key[0], key[1]), jnp.stack(pairs)).reshape(-1, len(streams))[:count]
+def _by_line(key: Array, lines: Array, count: int, dtype: np.dtype) -> Array:
+    """[count, lines], strictly between zero and one. `jax.random` would need a key for each line,
+    and would throw half of the generator's bits away."""
+    pairs = jnp.broadcast_arrays(jnp.arange(-(-count // 2), dtype=jnp.uint32)[:, None], lines)
+    bits = threefry_2x32((key[0], key[1]), jnp.stack(pairs)).reshape(-1, len(lines))[:count]
     digits = min(jnp.finfo(dtype).nmant, 31)
     return ((bits >> 32 - digits).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-digits
 
