@@ -24,7 +24,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
-from jaxmc.core.devices import core_count
+from jaxmc.core.devices import core_count, cpu_features
 
 MAX_BYTES = 256 << 20
 _SUFFIX, _CHECKSUM_BYTES = ".jaxmc", 32
@@ -156,12 +156,8 @@ def _spelled(value: object) -> object:
 @cache
 def _machine() -> tuple[str, ...]:
     """The compiler and its target. A home folder may be shared by unlike machines."""
-    device, features = jax.local_devices()[0], platform.machine()
-    try:
-        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
-        features += str([x for x in first if x.startswith(("model", "flags", "Features", "CPU"))])
-    except OSError:
-        features += platform.node()
+    device = jax.local_devices()[0]
+    features = platform.machine() + (cpu_features() or platform.node())
     versions = *(x.__version__ for x in (jax, jaxlib, np, optax)), platform.python_version()
     target = device, device.device_kind, device.client.platform_version, features, core_count()
     flags = (os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS"))

@@ -3,6 +3,8 @@
 import os
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import cache
+from pathlib import Path
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -28,6 +30,21 @@ def core_count() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+@cache
+def cpu_features() -> str:
+    """The processor's model and instruction sets, or nothing where the system does not tell."""
+    try:
+        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+    except OSError:
+        return ""
+    return "\n".join(x for x in first if x.startswith(("model", "flags", "Features", "CPU")))
+
+
+def register_width() -> int:
+    """The numbers that the processor adds at once, or a multiple. A loop's remainder is slow."""
+    return 16 if "avx512f" in cpu_features() else 8
 
 
 def for_thread(function: Callable[P, T]) -> Callable[P, T]:

@@ -14,12 +14,14 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from numpy.typing import NDArray
 
 from jaxmc.core.axes import PyTree, Tree
-from jaxmc.core.devices import platform
+from jaxmc.core.devices import platform, register_width
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-VECTOR = 16  # numbers in the widest register of a CPU, and in a line of its cache
 _LAPACK_QR = 1 << 13  # elements
+# A pass of Cholesky's QR is exact to rounding if its columns' cosines have at most this norm. For
+# the second pass, the limit also vouches for the first.
+_SKEW = 0.7, 1e-2
 _TALL = 1 << 10  # rows, from which a TPU decomposes a matrix by our own loops
 _THIN = 1 << 11  # the most k × k in a thin product
 _ROWS = 1 << 13  # of a tall table that are made at a time, so that their factors stay in the cache
@@ -94,6 +96,11 @@ def dot(A: Array, B: Array | NDArray) -> Array:
     return jnp.sum(A[:, :, None] * B, axis=1)
 
 
+def gram_of(X: Array) -> Array:
+    """XᵀX. XLA computes it once for all who ask for it this way."""
+    return dot(X.T, X)
+
+
 def project_out(Q: Array, X: Array) -> Array:
     """(I − QQᵀ)X, without forming the projection."""
     return X - dot(Q, dot(Q.T, X))
@@ -107,7 +114,7 @@ def choose(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
 def outer_products(X: Array, linear: bool = False) -> Array:
     """The upper triangle of xxᵀ for each row x.
 
-    With `linear`, x follows, and zeros up to a whole number of vectors.
+    With `linear`, x follows, and zeros up to a whole number of registers.
     Products with columns of the identity pick the factors, several times faster than a gather.
     """
     k = X.shape[1]
@@ -116,7 +123,7 @@ def outer_products(X: Array, linear: bool = False) -> Array:
         identity = np.eye(k, dtype=X.dtype)
         return dot(X, identity[:, first]) * dot(X, identity[:, second])
     picks = np.eye(k + 1, dtype=X.dtype)[:, [[*first, *range(k)], [*second, *[k] * k]]]
-    picks = np.pad(picks, ((0, 0), (0, 0), (0, -picks.shape[2] % VECTOR)))
+    picks = np.pad(picks, ((0, 0), (0, 0), (0, -picks.shape[2] % register_width())))
     X = jnp.pad(X, ((0, 0), (0, 1)), constant_values=1)
     if len(X) <= 8 * _ROWS or platform() != "cpu":
         return dot(X, picks[:, 0]) * dot(X, picks[:, 1])
@@ -186,23 +193,25 @@ def _reflected_qr(X: Array) -> tuple[Array, Array]:
 
 @one_at_a_time
 def qr_in_loop(X: Array) -> tuple[Array, Array]:
-    """The thin QR from two Cholesky factorisations of XᵀX, if X is large and that is accurate.
+    """The thin QR from Cholesky factorisations of XᵀX, if X is large and that is accurate.
 
     It takes longer to compile, but LAPACK's threads spin after a call and slow what comes next.
     """
     if X.size <= _LAPACK_QR or _tall_on_tpu(X):
         return qr(X)
-    identity = jnp.eye(X.shape[1], dtype=X.dtype)
+    identity, limits = jnp.eye(X.shape[1], dtype=X.dtype), jnp.array(_SKEW, X.dtype)
 
-    def improve(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        Q, R, _ = state
-        gram = Q.T @ Q
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        Q, R, passes, _ = state
+        gram = gram_of(Q)
         step = lax.linalg.cholesky(gram, symmetrize_input=False).T
-        return Q @ solve_upper(step, identity), step @ R, gram
+        scale = lax.rsqrt(jnp.diagonal(gram))
+        is_exact = jnp.linalg.norm(gram * scale * scale[:, None] - identity) < limits[passes]
+        return Q @ solve_upper(step, identity), step @ R, passes + 1, is_exact
 
-    # The second pass is exact to rounding if the first left Q nearly orthonormal.
-    Q, R, gram = lax.fori_loop(0, 2, improve, (X, identity, identity))
-    return lax.cond(jnp.linalg.norm(gram - identity) < 1e-2, lambda: (Q, R), lambda: qr(X))
+    start = X, identity, jnp.int32(0), jnp.bool_(False)
+    Q, R, _, is_exact = lax.while_loop(lambda x: (x[2] < len(limits)) & ~x[3], improve, start)
+    return lax.cond(is_exact, lambda: (Q, R), lambda: qr(X))
 
 
 @one_at_a_time

@@ -24,10 +24,12 @@ from jaxmc.core.linalg import (
     dot,
     eigh,
     epsilon,
+    gram_of,
     grams,
     outer_products,
     ratio,
     solve_line,
+    stored,
     unpack,
 )
 
@@ -79,7 +81,7 @@ def solve_lines(
     """
     if isinstance(blocks, DenseBlocks) and blocks.weights is None and penalty.present is None:
         neg_gradient, misfit = descent(blocks, points, other, shift)
-        hessian = _hessians(dot(other.T, other)[..., None], penalty, gram_rounding(blocks))[..., 0]
+        hessian = _hessians(gram_of(other)[..., None], penalty, gram_rounding(blocks))[..., 0]
         neg_gradient += linear
         if not non_negative:
             step = divide_right(neg_gradient, hessian)
@@ -201,7 +203,7 @@ Method = tuple[Callable[..., Array], PyTree]  # a function for `Blocks.map`, and
 
 
 def _pack(step: Array, neg_gradient: Array, gain: Array, misfit: Array) -> Array:
-    return jnp.concatenate([step, neg_gradient, gain[:, None], misfit[:, None]], axis=1)
+    return jnp.column_stack(stored((step, neg_gradient, gain, misfit)))
 
 
 def _direct(
@@ -228,40 +230,40 @@ def _iterative(other: Array, shift: Array | None, penalty: Penalty, blocks: Bloc
     """Conjugate gradients from the current point, at O(k) an entry.
 
     The preconditioner takes a line's Gram matrix as its weight times the mean of otherⱼotherⱼᵀ.
+    The steps are taken in a basis where that and the penalty are diagonal.
     """
     k, inner = other.shape[1], partial(jnp.einsum, "lk,lk->l")
-    full = penalty.shared
+    mean, full = 2 * gram_of(other) / len(other), penalty.shared
     if penalty.loadings is not None and penalty.present is not None:
         full += penalty.loadings @ penalty.loadings.T
-    basis, curvature = joint_diagonal(2 * dot(other.T, other) / len(other), full)
-    per_other = in_vectors(other), shift, jnp.ones_like(other[:, 0])
-    shared = (
-        *jax.tree.map(with_zero_row, per_other),
-        penalty._replace(present=None),
-        basis,
-        curvature,
-    )
+    basis = joint_diagonal(full, mean)[0]
+    diagonals = [jnp.maximum(jnp.sum(basis * (x @ basis), axis=0), 0) for x in (mean, full)]
+    uneven = None
+    if penalty.loadings is not None and penalty.present is not None:
+        uneven = Penalty(basis.T @ penalty.shared @ basis, basis.T @ penalty.loadings)
+    per_other = in_vectors(other), other @ in_vectors(basis), shift, jnp.ones_like(other[:, 0])
+    shared = *jax.tree.map(with_zero_row, per_other), basis, *diagonals, uneven
 
     def block(sums: Sums, shared: PyTree, x: Array, linear: Array, present: Array | None) -> Array:
-        other, shift, ones, penalty, basis, curvature = shared
+        other, turned, shift, ones, basis, curvature, stiffness, uneven = shared
         weight = sums(Terms(other[:, :0], shift=ones, values=False))[1]
-        scale = jnp.maximum(weight[:, None] * curvature + (1 - curvature), epsilon(x))
+        scale = jnp.maximum(weight[:, None] * curvature + stiffness, epsilon(x))
 
         def along(p: Array, table: Array) -> tuple[Array, Array, Array]:
             """The penalty times p, and the sums at p with all values zero."""
-            image = penalty._replace(present=present).times(p)
-            return image, *sums(Terms(table, point=in_vectors(p), other=other, values=False))
+            image = stiffness * p if uneven is None else uneven._replace(present=present).times(p)
+            return image, *sums(Terms(table, point=in_vectors(p), other=turned, values=False))
 
         def aimed(
             step: Array, gain: Array, residual: Array, last: Array, before: Array
         ) -> tuple[Array, ...]:
-            smooth = (residual @ basis / scale) @ basis.T
+            smooth = residual / scale
             size = inner(residual, smooth)
             return step, gain, residual, smooth + ratio(size, before)[:, None] * last, size
 
         def iterate(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
             step, gain, residual, direction, size = state
-            image, total, _ = along(direction, other)
+            image, total, _ = along(direction, turned)
             image -= 2 * total[:, :k]
             length = ratio(size, jnp.maximum(inner(direction, image), 0))
             step, residual = step + length[:, None] * direction, residual - length[:, None] * image
@@ -269,14 +271,13 @@ def _iterative(other: Array, shift: Array | None, penalty: Penalty, blocks: Bloc
 
         total, misfit = sums(Terms(other, 0, shift, point=in_vectors(x), other=other))
         neg_gradient, zero = 2 * total[:, :k] + linear, jnp.zeros_like(x)
-        start = aimed(zero, zero[:, 0], neg_gradient, zero, zero[:, 0])
+        start = aimed(zero, zero[:, 0], neg_gradient @ basis, zero, zero[:, 0])
         step, gain, _, direction, size = lax.fori_loop(1, _CG_STEPS, iterate, start)
         # The last step needs only the curvature along its direction, and so no table.
         image, _, squares = along(direction, other[:, :0])
         length = ratio(size, jnp.maximum(inner(direction, image) + 2 * squares, 0))
-        return _pack(
-            step + length[:, None] * direction, neg_gradient, gain + length * size / 2, misfit
-        )
+        step = (step + length[:, None] * direction) @ basis.T
+        return _pack(step, neg_gradient, gain + length * size / 2, misfit)
 
     return block, shared
 

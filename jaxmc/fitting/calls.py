@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from jaxmc.answers.model import Model
 from jaxmc.constraints import PSD, Constraint, Linear, NonNegative
+from jaxmc.core.blas import one_blas_thread
 from jaxmc.core.compiling import compiled, is_eager, is_traced, own_mesh
 from jaxmc.core.inputs import Data, gather, make_problem
 from jaxmc.core.observed import Input
@@ -33,6 +34,7 @@ _MANY = 200_000  # entries, from which spare factors would cost more than compil
 
 
 @own_mesh()
+@one_blas_thread()
 def fit(
     A: Input,
     Y: Matrix | None = None,

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxmc.core.feasible import Totals
 from jaxmc.core.kernels import Blocks, DenseBlocks, descent
-from jaxmc.core.linalg import dot, epsilon, ratio, solve_each, solve_square
+from jaxmc.core.linalg import dot, epsilon, gram_of, ratio, solve_each, solve_square
 from jaxmc.core.ridge import Move, Penalty, joint_diagonal, line_hessians
 
 # Each line's Hessian is inverted up to these ranks, and beyond them if a line has too few cells for
@@ -119,7 +119,7 @@ def exact_inverses(hessians: Array, free: Array | None = None) -> Inverses:
 
 def _rough_inverses(weights: Array, other: Array, penalty: Penalty) -> Inverses:
     """Takes a line's Gram matrix as its weight times the mean of otherⱼotherⱼᵀ."""
-    basis, share = joint_diagonal(2 * dot(other.T, other) / len(other), penalty.shared)
+    basis, share = joint_diagonal(2 * gram_of(other) / len(other), penalty.shared)
     scale = 1 / jnp.maximum(weights[:, None] * share + (1 - share), epsilon(other))
     return Inverses(
         lambda rhs: dot(dot(rhs, basis) * scale, basis.T),

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxmc.core.axes import MxK, NxK
 from jaxmc.core.kernels import descent, product
-from jaxmc.core.linalg import dot
+from jaxmc.core.linalg import dot, gram_of
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.core.ridge import Move, Penalty, solve_lines
 from jaxmc.solvers.coupling import Coupling, solve_coupled
@@ -38,7 +38,7 @@ def line_system(
         ridge = jnp.append(ridge, 2 * problem.offsets.shrinkage)
     shared = jnp.diag(ridge)
     if problem.unobserved is not None:
-        shared += 2 * problem.unobserved * other.T @ other
+        shared += 2 * problem.unobserved * gram_of(other)
     if penalty is None:
         return own, other, Penalty(shared), ridge
     more = (0, len(ridge) - k)
@@ -48,13 +48,24 @@ def line_system(
 
 
 def gap_term(
-    problem: Problem, layout: Layout, own: Array, other: Array, by_row: bool
+    problem: Problem,
+    layout: Layout,
+    own: Array,
+    other: Array,
+    by_row: bool,
+    shift: Array | None = None,
 ) -> tuple[Array, Array]:
-    """What `layout.gaps` leaves of the misfit of own · otherᵀ, and minus its gradient in `own`."""
+    """What `layout.gaps` leaves of the misfit of own · otherᵀ + shift, and its descent in `own`."""
     assert problem.unobserved is not None
-    entries = product(layout.rows if by_row else layout.cols, other)
-    everywhere = problem.unobserved * own @ (other.T @ other)
-    return layout.energy + jnp.sum(own * (everywhere - 2 * entries)), 2 * (entries - everywhere)
+    k, weight = own.shape[1], problem.unobserved
+    entries = product(layout.rows if by_row else layout.cols, with_offset(other, shift))
+    everywhere, rest = own @ (weight * gram_of(other)), layout.energy
+    if shift is not None:
+        pull = weight * shift @ other
+        everywhere += pull
+        rest += own.sum(axis=0) @ pull + weight * len(own) * shift @ shift - 2 * entries[:, k].sum()
+    entries = entries[:, :k]
+    return rest + jnp.sum(own * (everywhere - 2 * entries)), 2 * (entries - everywhere)
 
 
 def misfit_descent(
@@ -115,10 +126,8 @@ def _move(
     if problem.unobserved is None:
         return _solve(problem, layout, at, by_row, system, linear)
     (own, other, _), shift = system, at.col_offsets if by_row else at.row_offsets
-    ones = None if shift is None else jnp.ones(len(own), own.dtype)
-    left, right = with_offset(own, ones), with_offset(other, shift)
-    misfit, neg_gradient = gap_term(problem, layout, left, right, by_row)
-    move = _solve(problem, layout, at, by_row, system, linear + neg_gradient[:, : own.shape[1]])
+    misfit, neg_gradient = gap_term(problem, layout, own, other, by_row, shift)
+    move = _solve(problem, layout, at, by_row, system, linear + neg_gradient)
     return move._replace(misfit=move.misfit + misfit)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +10,17 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc.core.axes import PyTree
-from jaxmc.core.kernels.terms import Terms, on_each_device, take, visit_blocks, weigh
-from jaxmc.core.linalg import VECTOR, for_update
+from jaxmc.core.kernels.terms import VECTOR, Terms, on_each_device, take, visit_blocks, weigh
+from jaxmc.core.linalg import for_update
 from jaxmc.core.plan import PACE_BITS, Plan
+
+_LONGEST_SUM = 32  # that XLA makes in one pass
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SparseBlocks:
-    index: Array  # steps unroll lanes
+    index: Array  # steps lanes unroll
     values: Array
     weights: Array | None
     plan: Plan
@@ -40,60 +43,88 @@ class SparseBlocks:
         return on_each_device(local, self, (shared, per_line), self.mesh, add=True)
 
     def _sums(self, block: Array, terms: Terms) -> tuple[Array, Array]:
-        table = terms.table
+        table, (lanes, unroll) = terms.table, self.index.shape[1:]
         is_plain = jnp.arange(table.shape[1]) < terms.plain
+        terms = terms._replace(level=None if terms.level is None else terms.level[:, None])
 
         def step(at: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
             total, squares = totals
             entries = self.index, self.values, self.weights
             index, values, weights = jax.tree.map(lambda x: take(x, at), entries)
+            index = index.astype(jnp.uint32)  # which XLA then checks against one bound, not two
             weight, residual = weigh(terms, index, values, weights, _dots)
             weighted = weight * residual
             total = for_update(total)
             # Unrolled, the gathers and the sum fuse into one pass. A reduction would not.
-            for u in range(len(index)):
-                factor = weighted[u, :, None]
+            for u in range(unroll):
+                factor = weighted[:, u, None]
                 if terms.plain:
-                    factor = jnp.where(is_plain, weight[u, :, None], factor)
-                total += factor * take(table, index[u])
+                    factor = jnp.where(is_plain, weight[:, u, None], factor)
+                total += factor * take(table, index[:, u])
             return total, squares + weighted * residual
 
-        unroll, lanes = self.index.shape[1:]
         zeros = (
             jnp.zeros((lanes, table.shape[1]), table.dtype),
-            jnp.zeros((unroll, lanes), table.dtype),
+            jnp.zeros((lanes, unroll), table.dtype),
         )
         start, stop = take(self.plan.steps, block)
         total, squares = lax.fori_loop(start, stop, step, zeros)
-        both = jnp.concatenate([total, squares.sum(axis=0)[:, None]], axis=1)
+        return self._merged(block, total, squares.sum(axis=1))
+
+    def _merged(self, block: Array, total: Array, squares: Array) -> tuple[Array, Array]:
+        """Gives each lane the sums of its whole line."""
         head = take(self.plan.head, block)
-        both = take(jax.ops.segment_sum(both, head, lanes, mode="promise_in_bounds"), head)
-        return both[:, :-1], both[:, -1]
+
+        def merge() -> tuple[Array, Array]:
+            both = jnp.column_stack([total, squares])
+            both = take(jax.ops.segment_sum(both, head, len(head), mode="promise_in_bounds"), head)
+            return both[:, :-1], both[:, -1]
+
+        # Short lines have a lane each, and merging would take as long as their entries do.
+        return lax.cond((head != jnp.arange(len(head))).any(), merge, lambda: (total, squares))
 
 
 def _dots(other: Array, index: Array, point: Array) -> Array:
-    """other[index] · point, in the form that a CPU runs several times faster than a sum.
+    """other[index] · point, as one pass that keeps the products in registers.
 
-    Long rows are first folded to one vector's width, if `in_vectors` has padded them.
+    Long rows are first folded, which is quickest if `in_vectors` has padded them.
     """
-    width = VECTOR if other.shape[1] % VECTOR == 0 else other.shape[1]
-    count, pieces = other.shape[1] // width, other.reshape(-1, width)
-    folded = sum(
-        take(pieces, index * count + i) * point[:, i * width : (i + 1) * width]
-        for i in range(count)
-    )
-    return (jnp.reshape(folded, (-1, width)) @ jnp.ones_like(pieces[0])).reshape(index.shape)
+    k = other.shape[1]
+    width = VECTOR if k % _LONGEST_SUM == VECTOR else _LONGEST_SUM
+
+    def products(start: int) -> Array:
+        piece = slice(start, start + width)
+        return take(other[:, piece], index) * point[:, None, piece]
+
+    folded = k - k % width
+    parts = [reduce(jnp.add, map(products, range(0, folded, width)))] if folded else []
+    parts += [products(folded)] if folded < k else []
+    return reduce(jnp.add, map(_fused_sum, parts))
+
+
+def _fused_sum(X: Array) -> Array:
+    """The sum over the last axis, which XLA merges with the making of X.
+
+    It hands a plain sum to a library, for which X must be stored: five times slower. Rounding to
+    the precision that a number already has changes nothing, but hides the pattern.
+    """
+    bits = jnp.finfo(X.dtype)
+
+    def add(total: Array, x: Array) -> Array:
+        return total + lax.reduce_precision(x, bits.nexp, bits.nmant)
+
+    return lax.reduce(X, X.dtype.type(0), add, (X.ndim - 1,))
 
 
 def positions(plan: Plan, steps: Array, unroll: int) -> tuple[Array, Array, Array]:
-    """For each [step, unroll, lane]: the entry it reads, whether it is a real one, and its line."""
+    """For each [step, lane, slot]: the entry it reads, whether it is a real one, and its line."""
     block = take(plan.block, steps)
     line, first, stride, count, pace = (
-        take(x, block)[:, None, :]
+        take(x, block)[:, :, None]
         for x in (plan.line, plan.first, plan.stride, plan.count, plan.pace)
     )
     step = steps - take(plan.steps[:, 0], block)
-    slot = (step[:, None] * unroll + jnp.arange(unroll, dtype=jnp.int32))[:, :, None]
+    slot = (step[:, None] * unroll + jnp.arange(unroll, dtype=jnp.int32))[:, None, :]
     done = (slot * pace) >> PACE_BITS
     real = ((slot + 1) * pace >> PACE_BITS > done) & (done < count) & (done >= 0)
     return jnp.where(real, first + done * stride, 0), real, line

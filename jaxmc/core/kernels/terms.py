@@ -12,7 +12,8 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc.core.axes import PyTree
 from jaxmc.core.entries import lookup
-from jaxmc.core.linalg import VECTOR
+
+VECTOR = 16  # numbers in the widest register of a CPU, and in a line of its cache
 
 
 class Terms(NamedTuple):
