@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -171,3 +172,12 @@ def test_programs_that_were_not_used_lately_are_freed():
     for size in range(room):
         double._find((np.zeros(size + 1),), {})
     assert first() is None
+
+
+def test_threads_that_meet_a_new_shape_at_once_share_its_program(monkeypatch):
+    monkeypatch.setattr(cache, "path_for", lambda *facts: time.sleep(0.05))  # lets the others in
+    function = compiled()(lambda x: x * 5)
+    function(X)
+    with compilations() as found, ThreadPoolExecutor(4) as pool:
+        list(pool.map(function, [X.T] * 4))
+    assert len(found) == 1

@@ -192,6 +192,7 @@ class _Program:
 # A program can take 700 of the 65,530 memory maps that Linux allows, and XLA crashes without them.
 _program = lru_cache(maxsize=128)(_Program)
 register_backend_cache(_program, "jaxmc's programs")  # so that `jax.clear_caches` frees them
+_lookup = Lock()  # two threads that miss at once would each get a program, and compile it
 
 
 class _Compiled:
@@ -249,7 +250,9 @@ class _Compiled:
         ):
             return None, leaves
         config = platform(), *(getattr(jax.config, name, None) for name in _SHAPING)
-        return _program(self, _Call(static, tree, tuple(map(_type, leaves)), config)), leaves
+        call = _Call(static, tree, tuple(map(_type, leaves)), config)
+        with _lookup:
+            return _program(self, call), leaves
 
 
 def compiled(static: tuple[str, ...] = (), hot: bool = False) -> Callable[[F], F]:

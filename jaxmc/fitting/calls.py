@@ -23,7 +23,8 @@ from jaxmc.data.types import Matrix, StrPath
 from jaxmc.fitting.advice import advise_on_cold_rows, advise_on_data, advise_on_search
 from jaxmc.fitting.automatic import choose_settings
 from jaxmc.fitting.cold_rows import with_priors
-from jaxmc.fitting.folds import may_pad
+from jaxmc.fitting.folds import room_rule
+from jaxmc.fitting.purchases import RankingTrials
 from jaxmc.fitting.run import Controls, report, run_fit
 from jaxmc.fitting.trials import Trials
 from jaxmc.solvers import Solver, find_solver
@@ -108,9 +109,10 @@ def fit(
     on = partial(
         gather, A, Y, dtype, duplicates=duplicates, col_side=col_side, constraints=constraints
     )
-    padded = automatic and may_pad(controls.solver, unobserved is not None, constraints)
-    padded &= init is None and checkpoint is None and mesh is None and is_eager()
-    data, validation, width = on(None if automatic else mesh, padded=padded), None, None
+    zeros, rule = unobserved is not None, None
+    if automatic and init is None and checkpoint is None and mesh is None and is_eager():
+        rule = room_rule(controls.solver, zeros, constraints)
+    data, validation, width = on(None if automatic else mesh, rule=rule), None, None
     _check_combination(data, settings, cold_rows)
     if tol is None and isinstance(method, str) and data.constraints:
         signs = NonNegative() in data.constraints
@@ -133,7 +135,7 @@ def fit(
         settings, validation = choose_settings(data, settings, controls)
         advise_on_search(validation)
         if data.padded and data.observed.count < _MANY:
-            width = settings.rank if rank else Trials.room(settings.rank)
+            width = settings.rank if rank else (RankingTrials if zeros else Trials).room(settings.rank)
     split = data if mesh is None or not automatic else on(mesh)
     model = run_fit(split, settings.with_defaults(), controls, init, width)
     report(model, controls)

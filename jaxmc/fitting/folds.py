@@ -1,5 +1,6 @@
 """Quick fits to a part of the entries. They start from each other, and share compiled code."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,25 +15,29 @@ from jaxmc.core.compiling import ahead
 from jaxmc.core.inputs import Data, make_probe
 from jaxmc.core.observed import from_checked
 from jaxmc.core.problem import Factors, Layout, Problem, lay_out
-from jaxmc.core.room import FEW_CELLS, Room, widened
+from jaxmc.core.room import FEW_CELLS, Room, RoomRule, widened
 from jaxmc.core.scaling import Units
 from jaxmc.core.settings import Settings
 from jaxmc.data.labels import Labels
 from jaxmc.data.triplets import Triplets, select
 from jaxmc.fitting.run import Controls, posed, solver_problem
 from jaxmc.fitting.scales import column_moments, natural_scales, weights_of
-from jaxmc.solvers import ALS, Solver, loop
+from jaxmc.solvers import ADMM, ALS, Solver, loop
+from jaxmc.solvers.iterate import Iterate
 
 # Held-out error settles long before the objective does.
 _TOL = 5e-3
 _STAGES: tuple[int, ...] = (2, 5, 10, 20, 40)  # iterations after which a trial may be given up
 _POWER_STEPS = 6  # enough to tell a pattern in the residuals from noise
 _SEEDLING = 1e-2  # the size of a new column, in units of what γ takes off a singular value
+_SAPLING = 2.0  # the same where gaps are zeros: most columns then live, and shrink sooner than grow
 
 
-def may_pad(solver: Solver, zeros: bool, constraints: object) -> bool:
-    """An empty row would count where gaps are zeros, under constraints, and in the baselines."""
-    return solver.general and not zeros and not constraints
+def room_rule(solver: Solver, zeros: bool, constraints: object) -> RoomRule | None:
+    """An empty row would count in the baselines, under constraints, and where gaps are zeros."""
+    if constraints or not solver.general:
+        return None
+    return Room.for_entries if zeros else Room.of
 
 
 class Fitted(NamedTuple):
@@ -62,22 +67,22 @@ class Fold:
     ) -> None:
         """`zeros` says that the gaps count as zeros."""
         self.kept, self.held = select(triplets, ~is_held), select(triplets, is_held)
-        padded, cells = (
-            may_pad(controls.solver, zeros, data.constraints),
-            np.prod(triplets.shape, dtype=float),
-        )
-        room = Room.of(triplets.shape, len(triplets.rows)) if padded else None
-        observed = from_checked(self.kept, data.dtype, room)
-        if not padded and cells <= FEW_CELLS:
+        rule = room_rule(controls.solver, zeros, data.constraints)
+        room = None if rule is None else rule(triplets.shape, len(triplets.rows))
+        observed, cells = from_checked(self.kept, data.dtype, room), math.prod(triplets.shape)
+        if room is None and cells <= FEW_CELLS:
             rows = replace(observed.entries.by_row, plan=None)
             observed = replace(
                 observed, entries=replace(observed.entries, by_row=rows, by_col=None)
             )
-        self.data = data._replace(observed=observed, source=None, padded=padded)
+        self.data = data._replace(observed=observed, source=None, padded=room is not None)
         self.baseline = column_moments(self.kept)[0][self.held.cols] - self.held.values
         self.density = weights_of(self.kept).sum() / cells
-        # `admm` and `als` have the same optimum, and `als` gets near it sooner.
-        quick = Controls(ALS(), _STAGES[-1], _TOL, controls.seed)
+        # `admm` and `als` have the same optimum, and `als` gets near it sooner. Without side
+        # information they take the same steps, and the final fit can run the search's program.
+        is_plain = data.side is None and data.col_side is None and not data.constraints
+        solver = controls.solver if is_plain and isinstance(controls.solver, ADMM) else ALS()
+        quick = Controls(solver, _STAGES[-1], _TOL, controls.seed)
         self.controls = quick if controls.solver.general else controls
         self._neutral_gaps = 1.0 if zeros else None
         self._problems: dict[tuple[str, str], Problem] = {}
@@ -117,7 +122,7 @@ class Fold:
         run = loop.begin(solver, problem, layout, probe, init, room)
         if solver.general and start is None:  # small penalties are reached by continuation
             multiple = natural_scales(self.kept, plain).gamma / (8 * settings.gamma)
-            run = run._replace(state=run.state._replace(multiple=tol.dtype.type(max(multiple, 1))))
+            run = run._replace(state=_continued(run.state, tol.dtype.type(max(multiple, 1))))
         for until in np.array(stages, np.int32):
             run = loop.advance(solver, problem, layout, run, until, tol)
             U, V, rows, cols = on_host(solver.result(problem, run.state)[0])
@@ -161,7 +166,9 @@ class Fold:
     def _start(self, last: Fitted | None, units: Units, settings: Settings, width: int) -> Factors:
         """The last fit in these units, with small random columns for those that it lacks."""
         n, m = self.kept.shape
-        least = _SEEDLING * settings.gamma / (self.density + (settings.unobserved or 0))
+        unit = settings.gamma / (self.density + (settings.unobserved or 0))
+        least = _SEEDLING * unit
+        new = least if settings.unobserved is None else _SAPLING * unit
         blank = np.zeros((n, 0)), np.zeros((m, 0)), np.zeros(n), np.zeros(m)
         U, V, rows, cols = blank if last is None else _converted(last, units)
         values = np.linalg.norm(U, axis=0) * np.linalg.norm(V, axis=0)
@@ -171,13 +178,20 @@ class Fold:
 
         def completed(known: NDArray, labels: Labels) -> NDArray:
             draws = self.draws(labels, settings.rank - k)
-            return np.hstack([known[:, :k] * lift, draws * np.sqrt(least / len(labels))])
+            return np.hstack([known[:, :k] * lift, draws * np.sqrt(new / len(labels))])
 
         U, V = completed(U, self.kept.row_labels), completed(V, self.kept.col_labels)
         rows, cols = rows * (settings.offsets == "both"), cols * (settings.offsets != "none")
         n, m = self.data.observed.entries.shape
         padded = widened(U, n, width), widened(V, m, width), widened(rows, n), widened(cols, m)
         return Factors._make(x.astype(self.data.dtype) for x in padded)
+
+
+def _continued(state: PyTree, multiple: np.floating) -> PyTree:
+    """The state of `als` or `admm`, at this multiple of the penalties."""
+    if isinstance(state, Iterate):
+        return state._replace(multiple=multiple)  # type: ignore[arg-type]
+    return state._replace(iterate=_continued(state.iterate, multiple))
 
 
 def _converted(last: Fitted, new: Units) -> tuple[NDArray, ...]:

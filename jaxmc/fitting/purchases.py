@@ -36,11 +36,12 @@ class Queries(NamedTuple):
         discounts = 1 / np.log2(np.arange(n) + 2)
         for start in range(0, len(self.lines), step := max(_BLOCK // len(other), 1)):
             block = slice(start, start + step)
-            table, held = other @ own[self.lines[block]].T, self.held[block].toarray()
+            table, held = other @ own[self.lines[block]].T, self.held[block]
             table.T[self.kept[block].nonzero()] = -np.inf
             best, scores = best_of(table, n)
-            hits = np.take_along_axis(held, best, axis=1) & (scores > -np.inf)
-            found.append(hits @ discounts / np.cumsum(discounts)[held.sum(axis=1).clip(max=n) - 1])
+            hits = held[np.arange(len(best))[:, None], best].toarray() & (scores > -np.inf)
+            ideal = np.cumsum(discounts)[np.diff(held.indptr).clip(max=n) - 1]
+            found.append(hits @ discounts / ideal)
         return np.concatenate(found)
 
 
@@ -60,8 +61,8 @@ class RankingTrials(Trials):
         """Take as the users the side whose lists are better. Either may be, and they differ."""
         scores = {}
         for self.by_row in (True, False):
-            losses = np.concatenate([self._losses(*pair) for pair in enumerate(first.fits)])
-            scores[self.by_row] = first._replace(losses=losses, total=float(losses.sum()))
+            found = first._replace(by_fold=[self._losses(*pair) for pair in enumerate(first.fits)])
+            scores[self.by_row] = found._replace(total=float(found.losses.sum()))
         self.by_row = scores[True].total <= scores[False].total
         self.path[0] = self._trial(self.settings(first.candidate), scores[self.by_row].total)
         return scores[self.by_row]
@@ -140,7 +141,8 @@ class RankingSearch(Search):
 
 def _queries_of(fold: Fold, by_row: bool) -> Queries:
     def mask(entries: Triplets, chosen: NDArray) -> scipy.sparse.csr_array:
-        cells = scipy.sparse.coo_array((chosen, (entries.rows, entries.cols)), entries.shape)
+        places = entries.rows[chosen], entries.cols[chosen]
+        cells = scipy.sparse.coo_array((chosen[chosen], places), entries.shape)
         return (cells if by_row else cells.T).tocsr()
 
     kept = mask(fold.kept, weights_of(fold.kept) > 0)

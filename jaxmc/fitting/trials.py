@@ -42,8 +42,12 @@ class Candidate(NamedTuple):
 class Score(NamedTuple):
     candidate: Candidate
     fits: list[Fitted]  # fewer than the folds, if it was dropped early
-    losses: NDArray  # of each held-out entry of those folds
+    by_fold: list[NDArray]  # the loss of each held-out entry of those folds
     total: float  # over all folds, with an estimate for those that were skipped
+
+    @property
+    def losses(self) -> NDArray:
+        return np.concatenate(self.by_fold)
 
 
 class Trials:
@@ -94,11 +98,11 @@ class Trials:
         settings, width = self.settings(candidate), candidate.rank
         if self.given.rank is None and self.folds[0].controls.solver.general:
             width = self.room(width)
-        fits, losses = [], np.zeros(0)
+        fits, by_fold = [], []
 
         def attempt(i: int) -> tuple[Fitted, NDArray]:
             start, before = rival and rival.fits[i], np.inf
-            target = np.inf if start is None or patient else _LOST * self._losses(i, start).sum()
+            target = np.inf if rival is None or patient else _LOST * rival.by_fold[i].sum()
             for fit in self.folds[i].fits(settings, width, start):
                 losses = self._losses(i, fit)
                 if (loss := losses.sum()) - 2 * max(before - loss, 0) > target:
@@ -109,7 +113,8 @@ class Trials:
         for first in range(0, len(self.folds), _SIDE_BY_SIDE):
             for fit, found in _in_threads(attempt, range(len(self.folds))[first:][:_SIDE_BY_SIDE]):
                 fits.append(fit)
-                losses = np.concatenate([losses, np.nan_to_num(found, nan=np.inf, posinf=np.inf)])
+                by_fold.append(np.nan_to_num(found, nan=np.inf, posinf=np.inf))
+            losses = np.concatenate(by_fold)
             if (
                 rival is not None
                 and not patient
@@ -122,7 +127,7 @@ class Trials:
         self.path.append(trial := self._trial(settings, total))
         self.bar.set_postfix_str(f"rank={trial.rank}, held-out loss={trial.loss:.4g}", False)
         self.bar.update()
-        return Score(candidate, fits, losses, total)
+        return Score(candidate, fits, by_fold, total)
 
     def validation(self, best: Score) -> Validation | RankingValidation:
         weights = np.concatenate([weights_of(fold.held) for fold in self.folds])
