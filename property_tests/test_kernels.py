@@ -85,7 +85,21 @@ def test_products_equal_the_dense_ones(route, seed):
         assert_close(residual, W * (A - points @ other.T) @ table, 1e-10)
 
 
-def regression(rng, A, W, damping=0):
+descent = jax.jit(kernels.descent)
+
+
+@pytest.mark.parametrize("k", [16, 32, 48, 75])
+@given(seed=seeds)
+def test_long_rows_have_the_dense_gradient_however_they_are_folded(k, seed):
+    rng, [(blocks, A, W), _] = draw(seed, "sparse")
+    points, other = (rng.standard_normal((size, k)) for size in A.shape)
+    residual = A - points @ other.T
+    neg_gradient, misfit = descent(blocks, points, other)
+    assert_close(neg_gradient, 2 * (W * residual) @ other, 1e-9)
+    assert_close(misfit, np.sum(W * residual**2), 1e-9)
+
+
+def regression(rng, A, W, damping=0, gaps=True):
     """The arguments of `solve_lines`, each line's dense Hessian, and the exact move."""
     n, m = A.shape
     points, other, shift, linear, root, loadings = map(
@@ -94,7 +108,8 @@ def regression(rng, A, W, damping=0):
     penalty = ridge.Penalty(root @ root.T + 0.1 * np.eye(K), loadings, rng.random((n, 2)) < 0.7)
     grams = np.einsum("ij,ja,jb->iab", W, other, other) * (1 + damping * np.eye(K))
     hessians = 2 * grams + penalty.shared
-    hessians += np.einsum("id,ad,bd->iab", penalty.present, loadings, loadings)
+    hessians += gaps * np.einsum("id,ad,bd->iab", penalty.present, loadings, loadings)
+    penalty = penalty if gaps else ridge.Penalty(penalty.shared)
     residual = A - shift - points @ other.T
     force = 2 * (W * residual) @ other + linear
     step = np.linalg.solve(hessians, force[..., None])[..., 0]
@@ -137,11 +152,17 @@ def iterative(steps, *arguments):
         return ridge.solve_lines(*arguments)
 
 
-@pytest.mark.parametrize("route", ["dense", "sparse", "sparse large", "batched"])
+@pytest.mark.parametrize(
+    ("route", "gaps"),
+    [
+        *((route, True) for route in ("dense", "sparse", "sparse large", "batched")),
+        ("sparse", False),
+    ],
+)
 @given(seed=seeds)
-def test_k_conjugate_gradient_steps_equal_the_dense_solve(route, seed):
+def test_k_conjugate_gradient_steps_equal_the_dense_solve(route, gaps, seed):
     rng, [(blocks, A, W), _] = draw(seed, route)
-    arguments, _, expected = regression(rng, A, W)
+    arguments, _, expected = regression(rng, A, W, gaps=gaps)
     assert_same_move(iterative(K, blocks, *arguments), expected)
 
 
@@ -154,6 +175,20 @@ def test_fewer_conjugate_gradient_steps_descend_by_the_gain_they_report(seed):
     gain = np.vdot(step, exact.neg_gradient) - np.einsum("ia,iab,ib->", step, hessians, step) / 2
     assert move.gain == pytest.approx(gain, rel=limit(1e-6, 1e-4))
     assert 0 < gain < exact.gain * (1 - 1e-6)
+
+
+@pytest.mark.parametrize("stiffness", [1e-6, 1e4])
+@given(seed=seeds)
+def test_they_also_descend_under_a_penalty_of_very_unequal_curvatures(stiffness, seed):
+    rng, [(blocks, A, W), _] = draw(seed, "sparse")
+    (points, other, shift, _, linear), _, exact = regression(rng, A, W, gaps=False)
+    loadings = rng.standard_normal((K, 1))
+    shared = stiffness * (loadings @ loadings.T + 1e-4 * np.eye(K))
+    hessians = 2 * np.einsum("ij,ja,jb->iab", W, other, other) + shared
+    move = iterative(1, blocks, points, other, shift, ridge.Penalty(shared), linear)
+    step = np.asarray(move.step, float)
+    gain = np.vdot(step, exact.neg_gradient) - np.einsum("ia,iab,ib->", step, hessians, step) / 2
+    assert gain > 0 and move.gain == pytest.approx(gain, rel=limit(1e-6, 1e-2))
 
 
 QRS = {"in a loop": jax.jit(linalg.qr_in_loop), "of a TPU": jax.jit(linalg._reflected_qr)}
@@ -171,3 +206,13 @@ def test_the_qr_is_accurate_however_dependent_the_columns_are(kind, spread, seed
     np.testing.assert_allclose(Q.T @ Q, np.eye(4), atol=limit(1e-12, 1e-5))
     errors, sizes = (np.abs(x).max(axis=0) for x in (Q @ np.triu(R) - X, X))
     assert (errors <= limit(1e-9, 1e-4) * sizes).all()
+
+
+@given(seed=seeds, skew=st.floats(0, 0.5))
+def test_the_qr_is_accurate_on_either_side_of_its_limit_for_one_pass(seed, skew):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((3000, 4)) @ (np.eye(4) + skew * rng.standard_normal((4, 4)))
+    X *= np.logspace(0, -6, 4)
+    Q, R = widened(QRS["in a loop"](X))
+    np.testing.assert_allclose(Q.T @ Q, np.eye(4), atol=limit(1e-13, 1e-5))
+    assert (np.abs(Q @ R - X).max(axis=0) <= limit(1e-12, 1e-4) * np.abs(X).max(axis=0)).all()

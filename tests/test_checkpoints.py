@@ -157,3 +157,25 @@ def test_the_paper_method_goes_on_from_a_model_as_if_it_had_not_stopped():
     halves, whole = run(3, init=run(3)), run(6)
     for found, expected in zip((halves.U, *halves.state), (whole.U, *whole.state), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "earlier",
+    [
+        {"offsets": "columns", "standardize": "side", "shrinkage": 5 * 2**-3.25},
+        {"offsets": "none", "standardize": "both"},
+    ],
+)
+def test_an_automatic_fit_resumes_what_another_search_chose(earlier, tmp_path):
+    path, earlier = tmp_path / "fit.ckpt", earlier | {"cold_rows": False}
+    saved = jaxmc.fit(A, Y, **SETTINGS, **earlier, checkpoint=path, max_iter=3, tol=0)
+    with pytest.warns(UserWarning, match="resumed with its own"):
+        resumed = jaxmc.fit(A, Y, rank=2, checkpoint=path, cold_rows=False)
+    whole = jaxmc.fit(A, Y, **SETTINGS, **earlier)
+    assert resumed.iterations == whole.iterations > saved.iterations
+    np.testing.assert_array_equal(resumed.to_dense(), whole.to_dense())
+    with pytest.raises(ValueError, match="differs in .*gamma"):  # what is given still counts
+        jaxmc.fit(A, Y, rank=2, gamma=0.7, checkpoint=path)
+    with pytest.raises(ValueError, match="differs in A"):
+        jaxmc.fit(A + 1, Y, rank=2, checkpoint=path)

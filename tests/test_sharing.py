@@ -68,3 +68,15 @@ def test_a_large_problem_is_padded_by_at_most_a_sixteenth():
     ):
         shares = np.divide(Room.of((n, m), count), (n, m, count))
         assert 1 <= shares.min() <= shares.max() <= 17 / 16
+
+
+@pytest.mark.thorough
+def test_purchases_compile_one_loop_and_get_the_unpadded_fit():
+    A = np.where(matrix(45, 27, 1, 2)[0] > 2.5, 1.0, np.nan)
+    with compilations() as found:
+        model = jaxmc.fit(A, unobserved="auto")
+    assert sum("advance" in x["fun_name"] for x in found) == 1
+    plain = jaxmc.fit(A, **model.settings)
+    assert model.U.shape == plain.U.shape
+    assert model.objective == pytest.approx(float(plain.objective), rel=1e-5)
+    np.testing.assert_allclose(model.to_dense(), plain.to_dense(), atol=2e-3)

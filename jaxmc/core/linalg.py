@@ -209,7 +209,7 @@ def qr_in_loop(X: Array) -> tuple[Array, Array]:
         is_exact = jnp.linalg.norm(gram * scale * scale[:, None] - identity) < limits[passes]
         return Q @ solve_upper(step, identity), step @ R, passes + 1, is_exact
 
-    start = X, identity, jnp.int32(0), jnp.bool_(False)
+    start: tuple[Array, ...] = X, identity, jnp.int32(0), jnp.bool_(False)
     Q, R, _, is_exact = lax.while_loop(lambda x: (x[2] < len(limits)) & ~x[3], improve, start)
     return lax.cond(is_exact, lambda: (Q, R), lambda: qr(X))
 

@@ -25,6 +25,7 @@ from jaxmc.fitting.automatic import choose_settings
 from jaxmc.fitting.cold_rows import with_priors
 from jaxmc.fitting.folds import room_rule
 from jaxmc.fitting.purchases import RankingTrials
+from jaxmc.fitting.resuming import settings_to_resume
 from jaxmc.fitting.run import Controls, report, run_fit
 from jaxmc.fitting.trials import Trials
 from jaxmc.solvers import Solver, find_solver
@@ -132,11 +133,15 @@ def fit(
             )
         if rank is None and isinstance(init, Model):
             settings = replace(settings, rank=init.rank)
-        settings, validation = choose_settings(data, settings, controls)
+        settings, validation = choose_settings(data, given := settings, controls)
         advise_on_search(validation)
         if data.padded and data.observed.count < _MANY:
-            width = settings.rank if rank else (RankingTrials if zeros else Trials).room(settings.rank)
+            width = (
+                settings.rank if rank else (RankingTrials if zeros else Trials).room(settings.rank)
+            )
     split = data if mesh is None or not automatic else on(mesh)
+    if automatic and checkpoint is not None:
+        settings = settings_to_resume(split, given, settings, controls)
     model = run_fit(split, settings.with_defaults(), controls, init, width)
     report(model, controls)
     model = replace(model, description=replace(model.description, validation=validation))

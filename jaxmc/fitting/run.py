@@ -25,7 +25,7 @@ from jaxmc.core.scaling import Units
 from jaxmc.core.settings import Settings, check_count, check_number
 from jaxmc.core.side_term import Side
 from jaxmc.data.messages import ConvergenceWarning, warn
-from jaxmc.data.types import StrPath
+from jaxmc.data.types import Json, StrPath
 from jaxmc.fitting.finishing import finish, frozen, unpadded
 from jaxmc.solvers import ALS, Solver, loop
 from jaxmc.solvers.implicit import without_derivative
@@ -155,9 +155,20 @@ def _watch(controls: Controls, problem: Problem, init: Factors | None) -> Watch:
         return watch
     own = {field.name: getattr(solver, field.name) for field in fields(solver)}
     own |= {"max_iter": None, "tol": None}  # these may change between calls
-    hashed, given = partial(digest, entries.mesh), problem.constraints
+    identity = problem_identity(problem) | {
+        "method": [solver.name, {name: identify(x) for name, x in own.items() if x is not None}],
+        "seed": controls.seed,
+        "init": digest(entries.mesh, init),
+    }
+    return watch._replace(checkpoint=Checkpoint(path, identity))
+
+
+def problem_identity(problem: Problem) -> Json:
+    """The part of a checkpoint's identity that the data and the settings make."""
+    entries, given = problem.entries, problem.constraints
+    hashed = partial(digest, entries.mesh)
     kinds = [given.non_negative, given.symmetric, given.rows is None, given.cols is None]
-    identity = {
+    return {
         "A": hashed(entries.rows, entries.cols, entries.values, entries.by_row.weights),
         "Y": hashed(problem.side),
         "shape": list(entries.shape),
@@ -165,16 +176,12 @@ def _watch(controls: Controls, problem: Problem, init: Factors | None) -> Watch:
         "lam": float(problem.lam),
         "gamma": float(problem.gamma),
         "offsets or standardize": hashed(problem.offsets, problem.units),
-        "method": [solver.name, {name: identify(x) for name, x in own.items() if x is not None}],
-        "seed": controls.seed,
-        "init": hashed(init),
         "dtype": problem.gamma.dtype.name,
         "unobserved": None if problem.unobserved is None else float(problem.unobserved),
         "col_side": problem.col_side and hashed(problem.col_side),
         "col_lam": None if problem.col_lam is None else float(problem.col_lam),
         "constraints": [kinds, hashed(given)] if given else None,
     }
-    return watch._replace(checkpoint=Checkpoint(path, identity))
 
 
 def _compile_stages(
