@@ -11,6 +11,7 @@ _RANGES = {"lam": (-20, 10), "gamma": (-17, 4), "shrinkage": (-16, 10), "unobser
 _RANGES["col_lam"] = _RANGES["lam"]
 
 _GAIN = 1e-3  # the least relative fall in the loss that is worth a move
+_ROUND_GAIN = 5e-3  # and that is worth another round
 _STEEP = 0.8  # a move that leaves this share of the loss is followed by a longer one
 _SETTLED = 0.8  # a round that leaves this share is the last
 _MOST_ROUNDS = 5
@@ -59,10 +60,13 @@ class Search:
             # What was chosen at a rough rank and γ, and without Y, may have been wrong.
             self._slide(("shrinkage",), -2)
             self._other_structures()
-            if is_settled and self.best.total >= (1 - 5 * _GAIN) * before.total:
-                self._admit_sides()
-                if self.best.total >= (1 - 5 * _GAIN) * before.total:
+            if is_settled and not self._has_moved_on(before):
+                self._admit_sides()  # which a new scaling may have given another chance
+                if not self._has_moved_on(before):
                     break
+
+    def _has_moved_on(self, before: Score) -> bool:
+        return not self.best.total >= (1 - _ROUND_GAIN) * before.total
 
     def _first(self) -> Candidate:
         rank, kept = (

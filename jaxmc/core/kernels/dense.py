@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import Mesh
 
 from jaxmc.core.axes import PyTree
 from jaxmc.core.kernels.rows import map_rows
@@ -21,7 +20,6 @@ class DenseBlocks:
     values: Array  # lines others+1
     weights: Array | None  # None if every cell has a weight of one
     large: bool = field(default=False, metadata={"static": True})
-    mesh: Mesh | None = field(default=None, metadata={"static": True})
 
     @property
     def size(self) -> int:
@@ -35,7 +33,7 @@ class DenseBlocks:
         def block(shared: PyTree, part: PyTree) -> Array:
             return function(part[0]._sums, shared, *part[1])
 
-        return map_rows(block, shared, (self, per_line), _MOST_LINES, mesh=self.mesh)
+        return map_rows(block, shared, (self, per_line), _MOST_LINES)
 
     def _sums(self, terms: Terms) -> tuple[Array, Array]:
         residual = self.values if terms.values else jnp.zeros_like(self.values)

@@ -53,7 +53,7 @@ def take(table: Array, index: Array) -> Array:
 def weigh(
     terms: Terms, index: Array, values: Array, weights: Array | None, dots: Callable[..., Array]
 ) -> tuple[Array, Array]:
-    """w and r at [slots, lanes] entries, where `terms.level` and `terms.point` follow the lanes.
+    """w and r at some entries of each lane. `terms.level` must broadcast against them.
 
     `dots(other, index, point)` is other[index] · point.
     """
