@@ -22,9 +22,9 @@ import jaxmc
 SHRINK = 10 if "--small" in sys.argv else 1  # of the generated data, to check that a part runs
 
 
-def movielens() -> tuple[pd.DataFrame, pd.DataFrame]:
+def movielens(data: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Movies × users, and the movies' genres."""
-    folder = Path(sys.argv[1]) / "ml-latest-small"
+    folder = Path(data) / "ml-latest-small"
     A = pd.read_csv(folder / "ratings.csv").pivot(
         index="movieId", columns="userId", values="rating"
     )
@@ -53,7 +53,7 @@ def cold() -> None:
 
 
 def cold_movies() -> None:
-    A, Y = movielens()
+    A, Y = movielens(sys.argv[1])
     held = np.random.default_rng(0).random(len(A)) < 0.1
     kept = A.copy()
     kept[held] = np.nan
@@ -64,7 +64,7 @@ def cold_movies() -> None:
 
 
 def extend() -> None:
-    A, Y = movielens()
+    A, Y = movielens(sys.argv[1])
     rng = np.random.default_rng(0)
     new, is_held = rng.random(A.shape[1]) < 0.1, rng.random(A.shape) < 0.2
     kept, held = A.mask(is_held), A.where(is_held).loc[:, new]
@@ -104,9 +104,14 @@ def with_factors(model: jaxmc.Model, peer: Any) -> jaxmc.Model:
     )
 
 
+def liked_movies(data: str) -> tuple[jaxmc.Observed, jaxmc.Observed]:
+    """Ratings of 4 or more, as users × movies: those that are kept, and those held out."""
+    liked = scipy.sparse.csr_array(movielens(data)[0].T.to_numpy() >= 4, dtype=np.float32)
+    return jaxmc.observe(liked).split(0.2, seed=0)
+
+
 def purchases() -> None:
-    liked = scipy.sparse.csr_array(movielens()[0].T.to_numpy() >= 4, dtype=np.float32)
-    kept, held = jaxmc.observe(liked).split(0.2, seed=0)
+    kept, held = liked_movies(sys.argv[1])
     A = scipy.sparse.csr_array((kept.values, (kept.rows, kept.cols)), kept.shape)
     fitted: list[jaxmc.Model] = []
     took = seconds(lambda: fitted.append(jaxmc.fit(kept, unobserved="auto")))

@@ -34,7 +34,8 @@ def work(address: str, count: int, number: int) -> None:
     mesh = jax.sharding.Mesh(np.array(jax.devices()), ("devices",))
     part, Y = load_part(number, count)
     model = jaxmc.fit(part, Y, rank=RANK, lam=0.1, gamma=0.2, mesh=mesh)
-    print(f"process {number} loaded {len(part)} entries and has {model}", flush=True)
+    # The line and its end go out in one write, so that two processes' lines cannot mix.
+    print(f"process {number} loaded {len(part)} entries and has {model}\n", end="", flush=True)
 
 
 def launch(count: int) -> None:
