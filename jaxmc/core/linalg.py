@@ -210,7 +210,10 @@ def qr_in_loop(X: Array) -> tuple[Array, Array]:
         return Q @ solve_upper(step, identity), step @ R, passes + 1, is_exact
 
     start: tuple[Array, ...] = X, identity, jnp.int32(0), jnp.bool_(False)
-    Q, R, _, is_exact = lax.while_loop(lambda x: (x[2] < len(limits)) & ~x[3], improve, start)
+    if platform() == "cpu":
+        Q, R, _, is_exact = lax.while_loop(lambda x: (x[2] < len(limits)) & ~x[3], improve, start)
+    else:  # stopping early would mean waiting for the host
+        Q, R, _, is_exact = lax.fori_loop(0, len(limits), lambda _, x: improve(x), start)
     return lax.cond(is_exact, lambda: (Q, R), lambda: qr(X))
 
 
