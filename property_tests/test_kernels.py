@@ -216,3 +216,17 @@ def test_the_qr_is_accurate_on_either_side_of_its_limit_for_one_pass(seed, skew)
     Q, R = widened(QRS["in a loop"](X))
     np.testing.assert_allclose(Q.T @ Q, np.eye(4), atol=limit(1e-13, 1e-5))
     assert (np.abs(Q @ R - X).max(axis=0) <= limit(1e-12, 1e-4) * np.abs(X).max(axis=0)).all()
+
+
+@given(seed=seeds)
+def test_one_step_solves_long_full_lines_in_float32_under_a_stiff_penalty(seed):
+    """Their Gram matrix is the mean one, so the preconditioner is exact but for its rounding."""
+    rng, m = np.random.default_rng(seed), 20_000
+    other, loadings, linear = map(rng.standard_normal, [(m, K), (K, 1), (4, K)])
+    other, shared = other / m**0.5, 1e3 * loadings @ loadings.T + 1e-3 * np.eye(K)
+    weights = np.pad(np.ones((4, m), np.float32), ((0, 0), (0, 1)))
+    points, other, shared, linear = map(np.float32, (0 * linear, other, shared, linear))
+    blocks, penalty = kernels.DenseBlocks(0 * weights, weights), ridge.Penalty(shared)
+    step = iterative(1, blocks, points, other, None, penalty, linear).step
+    expected = np.linalg.solve(2 * other.T.astype(float) @ other + shared, linear.T).T
+    np.testing.assert_allclose(step, expected, atol=5e-3 * np.abs(expected).max())

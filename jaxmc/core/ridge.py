@@ -236,7 +236,8 @@ def _iterative(other: Array, shift: Array | None, penalty: Penalty, blocks: Bloc
     mean, full = 2 * gram_of(other) / len(other), penalty.shared
     if penalty.loadings is not None and penalty.present is not None:
         full += penalty.loadings @ penalty.loadings.T
-    basis = joint_diagonal(full, mean)[0]
+    # The basis is exact only to the rounding of the two together, so they meet as in a usual line.
+    basis = joint_diagonal(full, mean * (blocks.values.size / blocks.size))[0]
     diagonals = [jnp.maximum(jnp.sum(basis * (x @ basis), axis=0), 0) for x in (mean, full)]
     uneven = None
     if penalty.loadings is not None and penalty.present is not None:
