@@ -110,7 +110,7 @@ def fit(
     on = partial(
         gather, A, Y, dtype, duplicates=duplicates, col_side=col_side, constraints=constraints
     )
-    zeros, rule = unobserved is not None, None
+    zeros, rule = settings.unobserved is not None, None
     if automatic and init is None and checkpoint is None and mesh is None and is_eager():
         rule = room_rule(controls.solver, zeros, constraints)
     data, validation, width = on(None if automatic else mesh, rule=rule), None, None
@@ -136,9 +136,8 @@ def fit(
         settings, validation = choose_settings(data, given := settings, controls)
         advise_on_search(validation)
         if data.padded and data.observed.count < _MANY:
-            width = (
-                settings.rank if rank else (RankingTrials if zeros else Trials).room(settings.rank)
-            )
+            trials = RankingTrials if zeros else Trials
+            width = settings.rank if rank else trials.room(settings.rank)
     split = data if mesh is None or not automatic else on(mesh)
     if automatic and checkpoint is not None:
         settings = settings_to_resume(split, given, settings, controls)
