@@ -21,7 +21,6 @@ def child(count: str, how: str) -> list[float]:
     """The final fit of an automatic call, from the SciPy matrix on."""
     from jaxmc.core.blas import one_blas_thread
     from jaxmc.core.inputs import gather
-    from jaxmc.core.room import Room
     from jaxmc.core.settings import Settings
     from jaxmc.fitting.run import Controls, run_fit
     from jaxmc.solvers import ADMM
@@ -33,7 +32,7 @@ def child(count: str, how: str) -> list[float]:
 
     @one_blas_thread()
     def fit() -> float:
-        data = gather(A, Y, rule=Room.of if how == "padded" else None)
+        data = gather(A, Y, pad=how == "padded")
         return float(run_fit(data, settings, Controls(ADMM(), ITERATIONS, 0.0), None).objective)
 
     objective, peak = fit(), peak_gigabytes()

@@ -70,13 +70,52 @@ def test_a_large_problem_is_padded_by_at_most_a_sixteenth():
         assert 1 <= shares.min() <= shares.max() <= 17 / 16
 
 
-@pytest.mark.thorough
-def test_purchases_compile_one_loop_and_get_the_unpadded_fit():
-    A = np.where(matrix(45, 27, 1, 2)[0] > 2.5, 1.0, np.nan)
-    with compilations() as found:
-        model = jaxmc.fit(A, unobserved="auto")
-    assert sum("advance" in x["fun_name"] for x in found) == 1
-    plain = jaxmc.fit(A, **model.settings)
-    assert model.U.shape == plain.U.shape
-    assert model.objective == pytest.approx(float(plain.objective), rel=1e-5)
+def purchases(n, m):
+    return np.where(matrix(n, m, 1, 2)[0] > 2.5, 1.0, np.nan)
+
+
+def assert_is_the_plain_fit(model, A, Y=None):
+    plain = jaxmc.fit(A, Y, **model.settings | {"tol": 1e-5})
+    assert jax.tree.map(np.shape, jax.tree.leaves(model)) == jax.tree.map(
+        np.shape, jax.tree.leaves(plain)
+    )
+    assert model.objective == pytest.approx(float(plain.objective), rel=5e-5)
     np.testing.assert_allclose(model.to_dense(), plain.to_dense(), atol=2e-3)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("offsets", [None, "both"])
+def test_purchases_of_a_nearby_shape_compile_nothing_and_get_the_unpadded_fit(offsets):
+    options = {"unobserved": "auto", "offsets": offsets, "tol": 1e-5}
+    with compilations() as found:
+        jaxmc.fit(purchases(45, 27), **options)
+    assert sum("advance" in x["fun_name"] for x in found) <= 1
+    with compilations() as found:
+        model = jaxmc.fit(A := purchases(39, 30), **options)
+    assert not found
+    assert_is_the_plain_fit(model, A)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:.*have no values")
+@pytest.mark.parametrize("with_side", [False, True])
+def test_empty_lines_among_purchases_get_zeros_and_change_nothing_else(with_side):
+    rng, users = np.random.default_rng(0), [f"user{i}" for i in range(60)]
+    A = pd.DataFrame(purchases(45, 27), users[:45]).add_prefix("item").dropna(how="all")
+    wide = A.reindex(rng.permutation(users), columns=rng.permutation([*A, *"abcdefghij"]))
+    Y = pd.DataFrame(matrix(60, 1, 3, 2)[1], users) if with_side else None
+    options = {"unobserved": "auto", "rank": 4, "offsets": "none", "tol": 1e-5}
+    options |= {"lam": 0.1, "cold_rows": False} if with_side else {}
+    model, narrow = jaxmc.fit(wide, Y, **options), jaxmc.fit(A, Y, **options)
+    assert model.settings == narrow.settings
+    assert_is_the_plain_fit(model, wide, Y)
+    filled = model.complete(wide)
+    assert (filled[list("abcdefghij")] == 0).all(axis=None)
+    assert filled.loc[users[45:]].any(axis=None) == with_side
+    resumed = jaxmc.fit(wide, Y, **model.settings, init=model)
+    assert resumed.objective == pytest.approx(float(model.objective), rel=1e-5)
+
+
+def test_gaps_of_no_weight_are_searched_like_any_others():
+    A = matrix(50, 20, 3, 2)[0]
+    assert jaxmc.fit(A, unobserved=0).settings == jaxmc.fit(A).settings

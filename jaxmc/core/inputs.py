@@ -28,7 +28,7 @@ from jaxmc.core.observed import (
     from_checked,
 )
 from jaxmc.core.problem import Offsets, Problem
-from jaxmc.core.room import RoomRule, Used, feature_room, widened
+from jaxmc.core.room import Room, Used, feature_room, widened
 from jaxmc.core.scaling import Scaling, Units, matrix_units, scale_side
 from jaxmc.core.settings import Settings
 from jaxmc.core.sharding import flat_mesh, replicated, split_entries, split_rows
@@ -70,9 +70,9 @@ def gather(
     duplicates: str = "error",
     col_side: Matrix | None = None,
     constraints: object = None,
-    rule: RoomRule | None = None,
+    pad: bool = False,
 ) -> Data:
-    """With a `rule`, the entries are padded by it, unless they are traced."""
+    """With `pad`, the entries are padded to their `Room`, unless they are traced."""
     check_duplicates(duplicates)
     dtype = float_type(dtype)
     mesh = None if mesh is None else flat_mesh(mesh)
@@ -96,16 +96,15 @@ def gather(
     checked = check_constraints(constraints, (rows, cols), dtype)
     values = source.entries.values if isinstance(source, Observed) else source.values
     refuse_contradictions(checked, (rows, cols), values)
-    rule = None if is_traced(source, side, across) else rule
-    if rule is not None:
+    if pad := pad and not is_traced(source, side, across):
         source = source.triplets() if isinstance(source, Observed) else source
-    observed, kept = _place(source, dtype, mesh, rule)
+    observed, kept = _place(source, dtype, mesh, pad)
     side, across = split_rows((side, across), mesh)
-    return Data(observed, side, schema, kept, across, col_schema, checked, rule is not None)
+    return Data(observed, side, schema, kept, across, col_schema, checked, pad)
 
 
 def _place(
-    source: Observed | Triplets, dtype: np.dtype, mesh: Mesh | None, rule: RoomRule | None
+    source: Observed | Triplets, dtype: np.dtype, mesh: Mesh | None, pad: bool
 ) -> tuple[Observed, Triplets | None]:
     """The entries on their devices, and the host's copy where one is worth keeping."""
     if isinstance(source, Observed):
@@ -114,7 +113,7 @@ def _place(
         return source, None
     if mesh is None:
         # Nobody can call `replace` on these entries, which is all that their order is kept for.
-        room = None if rule is None else rule(source.shape, len(source.rows))
+        room = Room.of(source.shape, len(source.rows)) if pad else None
         observed = replace(from_checked(source, dtype, room), column_order=None)
         # A CPU's arrays are the host's own, so there a second copy would only take memory.
         return observed, None if platform() == "cpu" else _as_type(source, dtype)

@@ -114,7 +114,7 @@ class Problem:
         if self.offsets is None:
             return other
         has_offset = self.offsets.rows if by_row else self.offsets.cols
-        return jnp.column_stack([other, jnp.full(len(other), has_offset)])
+        return jnp.column_stack([other, has_offset * self.in_use(by_row)])
 
     @property
     def targets(self) -> Array:
@@ -128,6 +128,7 @@ class Problem:
         value = jnp.sum(weights * (self.targets - fitted) ** 2)
         if self.unobserved is None:
             return value
+        left, right = left * self.in_use(0)[:, None], right * self.in_use(1)[:, None]
         everywhere = jnp.vdot(left.T @ left, right.T @ right)
         return value + self.unobserved * (everywhere - jnp.sum((weights > 0) * fitted**2))
 
@@ -220,7 +221,7 @@ def lay_out(problem: Problem) -> Layout:
         count, weight = jnp.sum(weights > 0).astype(weights.dtype), weights.sum()
         typical = ratio(squared_norm(weights), weight)
         energy = jnp.sum(rows.values**2 * (1 if rows.weights is None else rows.weights))
-    gaps = None if problem.unobserved is None else _gaps(problem.entries, problem.unobserved)
+    gaps = None if problem.unobserved is None else _gaps(problem, problem.unobserved)
     side_energy, col_side_energy = (0 * count if x is None else jnp.sum(x.values**2) for x in sides)
     energies, (n, m) = (energy, side_energy, col_side_energy), problem.shape
     layout = Layout(
@@ -250,14 +251,14 @@ def _for_constraints(problem: Problem, layout: Layout) -> Layout:
     return layout._replace(line_weights=weights)
 
 
-def _gaps(entries: Entries, unobserved: Array) -> Gaps:
+def _gaps(problem: Problem, unobserved: Array) -> Gaps:
     def excess(lines: Lines) -> Lines:
         weights = jnp.ones_like(lines.values) if lines.weights is None else lines.weights
         weights = jnp.where(weights > 0, weights - unobserved, 0)
         return replace(lines, values=jnp.zeros_like(lines.values), weights=weights)
 
+    entries, (n, m) = problem.entries, problem.shape
     by_col = None if entries.by_col is None else excess(entries.by_col)
     blocks = make_blocks(replace(entries, by_row=excess(entries.by_row), by_col=by_col))
-    n, m = entries.shape
     count = jnp.sum(entries.weights > 0).astype(unobserved.dtype)
-    return Gaps(*blocks, unobserved * (float(n) * m - count))
+    return Gaps(*blocks, unobserved * (n * m - count))

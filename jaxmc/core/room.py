@@ -3,7 +3,6 @@
 A spare row or column has no entries and zeros for side information, so its factors stay zero.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,14 +27,6 @@ class Room(NamedTuple):
         n, m = (_rounded(size, _LEAST_LINES, count >= LARGE) for size in shape)
         least = min(n * m, FEW_CELLS) // 4
         return cls(n, m, _rounded(count, least, True) if count >= LARGE else _doubled(count, least))
-
-    @classmethod
-    def for_entries(cls, shape: tuple[int, int], count: int) -> "Room":
-        """With no spare lines, for a problem in which they would count."""
-        return cls(*shape, cls.of(shape, count).entries)
-
-
-RoomRule = Callable[[tuple[int, int], int], Room]  # from the shape and the number of entries
 
 
 class Used(NamedTuple):

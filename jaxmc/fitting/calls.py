@@ -23,7 +23,8 @@ from jaxmc.data.types import Matrix, StrPath
 from jaxmc.fitting.advice import advise_on_cold_rows, advise_on_data, advise_on_search
 from jaxmc.fitting.automatic import choose_settings
 from jaxmc.fitting.cold_rows import with_priors
-from jaxmc.fitting.folds import room_rule
+from jaxmc.fitting.empty_lines import with_empty_lines, without_empty_lines
+from jaxmc.fitting.folds import may_pad
 from jaxmc.fitting.purchases import RankingTrials
 from jaxmc.fitting.resuming import settings_to_resume
 from jaxmc.fitting.run import Controls, report, run_fit
@@ -32,6 +33,7 @@ from jaxmc.solvers import Solver, find_solver
 
 # Beyond these, idle columns go on fading and non-negative ones turning, to little effect on UVᵀ.
 _CONSTRAINED_TOL, _SIGNED_TOL = 5e-4, 1e-3
+_RANKING_TOL = 1e-3  # beyond it, only the weakest factors go on turning
 _MANY = 200_000  # entries, from which spare factors would cost more than compiling does
 
 
@@ -110,16 +112,19 @@ def fit(
     on = partial(
         gather, A, Y, dtype, duplicates=duplicates, col_side=col_side, constraints=constraints
     )
-    zeros, rule = settings.unobserved is not None, None
-    if automatic and init is None and checkpoint is None and mesh is None and is_eager():
-        rule = room_rule(controls.solver, zeros, constraints)
-    data, validation, width = on(None if automatic else mesh, rule=rule), None, None
+    zeros = settings.unobserved is not None
+    pad = automatic and init is None and checkpoint is None and mesh is None and is_eager()
+    pad = pad and may_pad(controls.solver, constraints)
+    data, validation, width = on(None if automatic else mesh, pad=pad), None, None
     _check_combination(data, settings, cold_rows)
     if tol is None and isinstance(method, str) and data.constraints:
         signs = NonNegative() in data.constraints
         controls = replace(controls, tol=_SIGNED_TOL if signs else _CONSTRAINED_TOL)
+    elif tol is None and isinstance(method, str) and automatic and zeros:
+        controls = replace(controls, tol=_RANKING_TOL)
     spans_processes = mesh is not None and flat_mesh(mesh).is_multi_process
     advise_on_data(A, data, settings, controls.solver)
+    part = data
     if automatic:
         if spans_processes:
             raise ValueError(
@@ -133,7 +138,9 @@ def fit(
             )
         if rank is None and isinstance(init, Model):
             settings = replace(settings, rank=init.rank)
-        settings, validation = choose_settings(data, given := settings, controls)
+        if zeros and not data.constraints and offsets in (None, "none"):
+            part = without_empty_lines(data, settings.rank or RankingTrials.widths[-1])
+        settings, validation = choose_settings(part, given := settings, controls)
         advise_on_search(validation)
         if data.padded and data.observed.count < _MANY:
             trials = RankingTrials if zeros else Trials
@@ -141,7 +148,9 @@ def fit(
     split = data if mesh is None or not automatic else on(mesh)
     if automatic and checkpoint is not None:
         settings = settings_to_resume(split, given, settings, controls)
-    model = run_fit(split, settings.with_defaults(), controls, init, width)
+    solved = part if part.padded and settings.offsets == "none" else split
+    model = run_fit(solved, settings.with_defaults(), controls, init, width)
+    model = with_empty_lines(model, data.observed)
     report(model, controls)
     model = replace(model, description=replace(model.description, validation=validation))
     if data.constraints or not is_eager() or not controls.solver.general or spans_processes:

@@ -15,7 +15,7 @@ from jaxmc.core.compiling import ahead
 from jaxmc.core.inputs import Data, make_probe
 from jaxmc.core.observed import from_checked
 from jaxmc.core.problem import Factors, Layout, Problem, lay_out
-from jaxmc.core.room import FEW_CELLS, Room, RoomRule, widened
+from jaxmc.core.room import FEW_CELLS, Room, widened
 from jaxmc.core.scaling import Units
 from jaxmc.core.settings import Settings
 from jaxmc.data.labels import Labels
@@ -30,14 +30,11 @@ _TOL = 5e-3
 _STAGES: tuple[int, ...] = (2, 5, 10, 20, 40)  # iterations after which a trial may be given up
 _POWER_STEPS = 6  # enough to tell a pattern in the residuals from noise
 _SEEDLING = 1e-2  # the size of a new column, in units of what γ takes off a singular value
-_SAPLING = 2.0  # the same where gaps are zeros: most columns then live, and shrink sooner than grow
 
 
-def room_rule(solver: Solver, zeros: bool, constraints: object) -> RoomRule | None:
-    """An empty row would count in the baselines, under constraints, and where gaps are zeros."""
-    if constraints or not solver.general:
-        return None
-    return Room.for_entries if zeros else Room.of
+def may_pad(solver: Solver, constraints: object) -> bool:
+    """A spare row would count in the baselines, and under constraints."""
+    return solver.general and not constraints
 
 
 class Fitted(NamedTuple):
@@ -67,15 +64,15 @@ class Fold:
     ) -> None:
         """`zeros` says that the gaps count as zeros."""
         self.kept, self.held = select(triplets, ~is_held), select(triplets, is_held)
-        rule = room_rule(controls.solver, zeros, data.constraints)
-        room = None if rule is None else rule(triplets.shape, len(triplets.rows))
+        padded = may_pad(controls.solver, data.constraints)
+        room = Room.of(triplets.shape, len(triplets.rows)) if padded else None
         observed, cells = from_checked(self.kept, data.dtype, room), math.prod(triplets.shape)
-        if room is None and cells <= FEW_CELLS:
+        if not padded and cells <= FEW_CELLS:
             rows = replace(observed.entries.by_row, plan=None)
             observed = replace(
                 observed, entries=replace(observed.entries, by_row=rows, by_col=None)
             )
-        self.data = data._replace(observed=observed, source=None, padded=room is not None)
+        self.data = data._replace(observed=observed, source=None, padded=padded)
         self.baseline = column_moments(self.kept)[0][self.held.cols] - self.held.values
         self.density = weights_of(self.kept).sum() / cells
         # `admm` and `als` have the same optimum, and `als` gets near it sooner. Without side
@@ -103,11 +100,14 @@ class Fold:
         (n, m), width = self.kept.shape, problem.rank
         units = Units._make(x[:m] for x in on_host(problem.units))
         probe: PyTree
-        if solver.general:
-            probe, init, stages = None, self._start(start, units, settings, width), _STAGES
+        # Where gaps are zeros, the SVD of the entries is nearer the optimum than a narrower fit is.
+        afresh = bool(settings.unobserved) and not self.data.constraints
+        if not solver.general or (afresh and (start is None or start.factors.U.shape[1] < width)):
+            probe = make_probe(self.data, settings.rank, self.controls.seed, width=width)
+            init = None
         else:
-            probe, init = make_probe(self.data, width, self.controls.seed), None
-            stages = (self.controls.max_iter,)
+            probe, init = None, self._start(start, units, settings, width)
+        stages = _STAGES if solver.general else (self.controls.max_iter,)
         room, tol = loop.history_room(stages[-1]), self.data.dtype.type(self.controls.tol)
         plain = replace(self.problem(structure), unobserved=problem.unobserved)
         if start is None or start.factors.U.shape[1] != width:
@@ -120,7 +120,7 @@ class Fold:
         layout = self._laid_out[1]
         assert layout is not None
         run = loop.begin(solver, problem, layout, probe, init, room)
-        if solver.general and start is None:  # small penalties are reached by continuation
+        if init is not None and start is None:  # small penalties are reached by continuation
             multiple = natural_scales(self.kept, plain).gamma / (8 * settings.gamma)
             run = run._replace(state=_continued(run.state, tol.dtype.type(max(multiple, 1))))
         for until in np.array(stages, np.int32):
@@ -166,19 +166,17 @@ class Fold:
     def _start(self, last: Fitted | None, units: Units, settings: Settings, width: int) -> Factors:
         """The last fit in these units, with small random columns for those that it lacks."""
         n, m = self.kept.shape
-        unit = settings.gamma / (self.density + (settings.unobserved or 0))
-        least = _SEEDLING * unit
-        new = least if settings.unobserved is None else _SAPLING * unit
+        least = _SEEDLING * settings.gamma / (self.density + (settings.unobserved or 0))
         blank = np.zeros((n, 0)), np.zeros((m, 0)), np.zeros(n), np.zeros(m)
         U, V, rows, cols = blank if last is None else _converted(last, units)
         values = np.linalg.norm(U, axis=0) * np.linalg.norm(V, axis=0)
-        k = min(np.count_nonzero(values), settings.rank)
+        alive = np.flatnonzero(values)[: settings.rank]  # an idle one may have lain in the padding
         # A singular value near zero would take many steps to grow again.
-        lift = np.sqrt(np.maximum(least / values[:k], 1))
+        lift = np.sqrt(np.maximum(least / values[alive], 1))
 
         def completed(known: NDArray, labels: Labels) -> NDArray:
-            draws = self.draws(labels, settings.rank - k)
-            return np.hstack([known[:, :k] * lift, draws * np.sqrt(new / len(labels))])
+            draws = self.draws(labels, settings.rank - len(alive))
+            return np.hstack([known[:, alive] * lift, draws * np.sqrt(least / len(labels))])
 
         U, V = completed(U, self.kept.row_labels), completed(V, self.kept.col_labels)
         rows, cols = rows * (settings.offsets == "both"), cols * (settings.offsets != "none")

@@ -61,9 +61,9 @@ def gap_term(
     entries = product(layout.rows if by_row else layout.cols, with_offset(other, shift))
     everywhere, rest = own @ (weight * gram_of(other)), layout.energy
     if shift is not None:
-        pull = weight * shift @ other
-        everywhere += pull
-        rest += own.sum(axis=0) @ pull + weight * len(own) * shift @ shift - 2 * entries[:, k].sum()
+        pull, lines = weight * shift @ other, problem.shape[not by_row]
+        everywhere += problem.in_use(not by_row)[:, None] * pull
+        rest += own.sum(axis=0) @ pull + weight * lines * shift @ shift - 2 * entries[:, k].sum()
     entries = entries[:, :k]
     return rest + jnp.sum(own * (everywhere - 2 * entries)), 2 * (entries - everywhere)
 
