@@ -43,7 +43,7 @@ _MAPS, _TESTS = Path("/proc/self/maps"), itertools.count()
 # Loops on tiny problems are not optimised, since few tests run long enough to repay it. Larger
 # problems, and the programs that tests start, keep the options that users get.
 _TINY, _usual_options = 1 << 15, compiling._options
-compiling._options = lambda size, hot: _usual_options(size, hot and size > _TINY)
+compiling._options = lambda size, hot, more=(): _usual_options(size, hot and size > _TINY, more)
 
 gc.set_threshold(100_000)  # tracing makes many objects and few cycles
 

@@ -18,7 +18,7 @@ ORDER += ["sampling", "loading", "_moved", "", "plot", "sklearn", "experiments",
 
 PROBE = """
 import json, os, sys
-import jax, optax, numpy, scipy.sparse
+import jax, numpy, scipy.sparse
 before = set(sys.modules), dict(jax.config.values), dict(os.environ)
 import jaxmc
 packages = {name.split(".")[0] for name in sys.modules}
@@ -32,7 +32,8 @@ def test_importing_loads_no_other_library_and_changes_no_setting():
     output = subprocess.check_output([sys.executable, "-c", PROBE])
     new, loaded, settings, same_environment = json.loads(output)
     assert [name for name in new if not name.startswith("_")] == ["jaxmc"]
-    assert not {"pandas", "polars", "pyarrow", "sklearn", "matplotlib", "tqdm"} & set(loaded)
+    slow = {"optax", "pandas", "polars", "pyarrow", "sklearn", "matplotlib", "tqdm"}
+    assert not slow & set(loaded)
     assert not settings and same_environment
 
 

@@ -152,7 +152,10 @@ def test_only_the_cores_that_the_process_may_use_are_counted():
     assert devices.core_count() == len(cores)
 
 
-def test_another_version_of_optax_has_other_programs(monkeypatch):
-    before = cache._machine.__wrapped__()
-    monkeypatch.setattr(optax, "__version__", "0.0")
-    assert cache._machine.__wrapped__() != before
+def test_another_version_of_optax_has_other_programs(monkeypatch, tmp_path):
+    before, source = cache._source_digest(), Path(optax.__file__).read_text()
+    (other := tmp_path / "optax.py").write_text(source)
+    monkeypatch.setattr(optax.__spec__, "origin", str(other))
+    assert cache._source_digest() == before
+    other.write_text(source.replace(optax.__version__, "0.0"))
+    assert cache._source_digest() != before

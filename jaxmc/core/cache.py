@@ -13,13 +13,13 @@ import zlib
 from contextlib import suppress
 from functools import cache
 from hashlib import sha256
+from importlib.util import find_spec
 from pathlib import Path
 from types import FunctionType
 
 import jax
 import jaxlib
 import numpy as np
-import optax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
@@ -158,16 +158,18 @@ def _machine() -> tuple[str, ...]:
     """The compiler and its target. A home folder may be shared by unlike machines."""
     device = jax.local_devices()[0]
     features = platform.machine() + (cpu_features() or platform.node())
-    versions = *(x.__version__ for x in (jax, jaxlib, np, optax)), platform.python_version()
+    versions = *(x.__version__ for x in (jax, jaxlib, np)), platform.python_version()
     target = device, device.device_kind, device.client.platform_version, features, core_count()
     flags = (os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS"))
     return tuple(map(str, (*versions, *target, *flags)))
 
 
 def _source_digest() -> str | None:
+    """Of jaxmc, and of the file with optax's version, since importing that takes a while."""
     digest, paths = sha256(), sorted(Path(__file__).parents[1].rglob("*.py"))
+    optax = find_spec("optax")
     try:
-        for path in paths:
+        for path in paths + ([Path(optax.origin)] if optax and optax.origin else []):
             digest.update(path.read_bytes())
     except OSError:
         return None

@@ -40,8 +40,11 @@ _LEAN = *_PLAIN, _OPTIMISED
 _QUICK = *_LEAN, *_SIMPLE
 QUICKEST = *_PLAIN, *_SIMPLE, ("xla_backend_optimization_level", 0)
 _SMALL = 1 << 20
-# For programs that run side by side on all the cores, where splitting their loops only costs.
-_ONE_THREAD = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
+# The pass that a program leaves out if it has this static argument, set to True.
+_NEEDLESS_PASSES = {
+    "one_thread": "cpu-parallel-task-assigner",  # others run beside it, so splitting only costs
+    "in_blocks": "while-loop-invariant-code-motion",  # it makes many more kernels, and none faster
+}
 
 # JAX's options that change the code, and those under which a call is left to `jax.jit`.
 _SHAPING = (
@@ -82,11 +85,11 @@ def own_mesh() -> Iterator[None]:
 
 
 @cache
-def _is_known(name: str, value: Any) -> bool:
+def _are_known(options: Options) -> bool:
     """XLA's options come and go between releases. This compiles, whatever `jit` is set to do."""
     try:
         with jax.core.eval_context(), jax.disable_jit(False):
-            jax.jit(lambda: 0).lower().compile({name: value})
+            jax.jit(lambda: 0).lower().compile(dict(options))
     except (jax.errors.JaxRuntimeError, ValueError, TypeError):
         return False
     return True
@@ -94,13 +97,15 @@ def _is_known(name: str, value: Any) -> bool:
 
 def known_options(options: Options) -> Options:
     """Those that this XLA has, if the work is for a CPU. An accelerator keeps its defaults."""
-    return tuple(option for option in options if platform() == "cpu" and _is_known(*option))
+    if platform() != "cpu":
+        return ()
+    return options if _are_known(options) else tuple(x for x in options if _are_known((x,)))
 
 
-def _options(size: int, hot: bool) -> Options:
-    if hot:
-        return known_options(_QUICK if size <= _SMALL else _LEAN)
-    return known_options(QUICKEST if size <= _SMALL else _QUICK if size <= 4 * _SMALL else _LEAN)
+def _options(size: int, hot: bool, more: Options = ()) -> Options:
+    if size <= _SMALL:
+        return known_options((_QUICK if hot else QUICKEST) + more)
+    return known_options((_QUICK if size <= 4 * _SMALL and not hot else _LEAN) + more)
 
 
 def _is_on_cpu(leaf: PyTree) -> bool:
@@ -174,9 +179,9 @@ class _Program:
             jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types
         )
         size = min(self._size, _SMALL) if ("in_blocks", True) in static else self._size
-        options = _options(size, self._owner.hot)
-        one_thread = known_options(_ONE_THREAD) if ("one_thread", True) in static else ()
-        self._options = options + one_thread
+        passes = ",".join(x for name, x in _NEEDLESS_PASSES.items() if (name, True) in static)
+        more = (("xla_disable_hlo_passes", passes),) if passes else ()
+        self._options = options = _options(size, self._owner.hot, more)
         with older_emitter(_OLDER_EMITTER in options and _OPTIMISED in options):
             return jax.jit(flat).lower(*shapes)
 
