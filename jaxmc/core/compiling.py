@@ -34,10 +34,12 @@ Options = tuple[tuple[str, Any], ...]  # of the compiler, by name
 # others run slower, which is the better trade up to _SMALL elements of arguments.
 _PLAIN = ("xla_llvm_disable_expensive_passes", True), ("xla_cpu_prefer_vector_width", 512)
 _OLDER_EMITTER = "xla_cpu_use_fusion_emitters", False
-_SIMPLE = _OLDER_EMITTER, ("xla_cpu_experimental_ynn_fusion_type", "")
+_LIBRARY = "xla_cpu_experimental_ynn_fusion_type"
+_SIMPLE = _OLDER_EMITTER, (_LIBRARY, "")
 _OPTIMISED = "xla_backend_optimization_level", 1
-_LEAN = *_PLAIN, _OPTIMISED
-_QUICK = *_LEAN, *_SIMPLE
+# YNNPACK is quick at sums, but takes three times as long as Eigen over a thin product.
+_LEAN = *_PLAIN, _OPTIMISED, (_LIBRARY, "LIBRARY_FUSION_TYPE_REDUCE")
+_QUICK = *_PLAIN, _OPTIMISED, *_SIMPLE
 QUICKEST = *_PLAIN, *_SIMPLE, ("xla_backend_optimization_level", 0)
 _SMALL = 1 << 20
 # The pass that a program leaves out if it has this static argument, set to True.

@@ -42,7 +42,7 @@ def _listed(entries: Entries, lines: Lines, units: Units | None, axis: int) -> B
     """The rows (axis 0) or the columns, in the sparse form that their plan is for."""
     size, others = entries.shape[axis], entries.shape[1 - axis]
 
-    def local(lines: Lines, units: Units | None) -> tuple[Array, Array, Array | None]:
+    def local(lines: Lines, units: Units | None) -> PyTree:
         def read(position: Array, real: Array, line: Array) -> tuple[Array, Array, Array | None]:
             index = jnp.where(real, take(lines.index, position), others)
             values = take(lines.values, position)
@@ -55,22 +55,25 @@ def _listed(entries: Entries, lines: Lines, units: Units | None, axis: int) -> B
         plan = lines.plan
         assert plan is not None
         if isinstance(plan, Pieces):
-            return read(*batched.positions(plan))
+            return *read(*batched.positions(plan)), None
 
         def lay(steps: Array) -> tuple[Array, Array, Array | None]:
             return read(*sparse.positions(plan, steps, block_shape(entries.large)[1]))
 
         steps = jnp.arange(len(plan.block), dtype=jnp.int32)
         if not entries.large or len(steps) % _PARTS:
-            return lay(steps)
-        parts = lax.map(lay, steps.reshape(_PARTS, -1))
-        return jax.tree.map(lambda x: lax.collapse(x, 0, 2), parts)
+            laid = lay(steps)
+        else:
+            parts = lax.map(lay, steps.reshape(_PARTS, -1))
+            laid = jax.tree.map(lambda x: lax.collapse(x, 0, 2), parts)
+        return *laid, sparse.lane_squares(plan, *laid[1:]) if entries.large else None
 
-    index, values, weights = on_each_device(local, lines, units, entries.mesh, add=False)
+    index, values, weights, squares = on_each_device(local, lines, units, entries.mesh, add=False)
+    about = size, entries.large, entries.mesh
     if isinstance(lines.plan, Pieces):
-        return BatchedBlocks(index, values, weights, lines.plan, size, entries.large, entries.mesh)
+        return BatchedBlocks(index, values, weights, lines.plan, *about)
     assert lines.plan is not None
-    return SparseBlocks(index, values, weights, lines.plan, size, entries.large, entries.mesh)
+    return SparseBlocks(index, values, weights, squares, lines.plan, *about)
 
 
 def moments(blocks: Blocks, others: int) -> Array:

@@ -23,6 +23,7 @@ class SparseBlocks:
     index: Array  # steps lanes unroll
     values: Array
     weights: Array | None
+    squares: Array | None  # blocks lanes: Σ w a², if it is kept
     plan: Plan
     size: int = field(metadata={"static": True})
     large: bool = field(metadata={"static": True})
@@ -45,6 +46,8 @@ class SparseBlocks:
     def _sums(self, block: Array, terms: Terms) -> tuple[Array, Array]:
         table, (lanes, unroll) = terms.table, self.index.shape[1:]
         is_plain = jnp.arange(table.shape[1]) < terms.plain
+        changes = terms.shift, terms.level, terms.point, terms.scale
+        is_known = self.squares is not None and terms.values and all(x is None for x in changes)
         terms = terms._replace(level=None if terms.level is None else terms.level[:, None])
 
         def step(at: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -61,7 +64,7 @@ class SparseBlocks:
                 if terms.plain:
                     factor = jnp.where(is_plain, weight[:, u, None], factor)
                 total += factor * take(table, index[:, u])
-            return total, squares + weighted * residual
+            return total, squares if is_known else squares + weighted * residual
 
         zeros = (
             jnp.zeros((lanes, table.shape[1]), table.dtype),
@@ -69,6 +72,8 @@ class SparseBlocks:
         )
         start, stop = take(self.plan.steps, block)
         total, squares = lax.fori_loop(start, stop, step, zeros)
+        if is_known and self.squares is not None:
+            return self._merged(block, total, take(self.squares, block))
         return self._merged(block, total, squares.sum(axis=1))
 
     def _merged(self, block: Array, total: Array, squares: Array) -> tuple[Array, Array]:
@@ -114,6 +119,19 @@ def _fused_sum(X: Array) -> Array:
         return total + lax.reduce_precision(x, bits.nexp, bits.nmant)
 
     return lax.reduce(X, X.dtype.type(0), add, (X.ndim - 1,))
+
+
+def lane_squares(plan: Plan, values: Array, weights: Array | None) -> Array:
+    """Σ w a² for each lane. Summing it in every pass would take a fifteenth of the time."""
+
+    def add(step: Array, total: Array) -> Array:
+        a, w = take(values, step), 1 if weights is None else take(weights, step)
+        return total + w * a * a
+
+    def block(steps: Array) -> Array:
+        return lax.fori_loop(steps[0], steps[1], add, jnp.zeros_like(values[0])).sum(axis=1)
+
+    return lax.map(block, plan.steps)
 
 
 def positions(plan: Plan, steps: Array, unroll: int) -> tuple[Array, Array, Array]:
