@@ -97,3 +97,13 @@ def frames():
 
 def fit_frames(A, Y):
     return fit(A, Y, offsets="both", standardize="side")
+
+
+def programs_for_batches(posterior, call, new_rows):
+    """How many are compiled by a call on batches of many sizes."""
+    with compilations() as programs:
+        for size in np.geomspace(1, 1000, 20 if call == "transform" else 100).astype(int):
+            rows = np.arange(size) % 40
+            arguments = {"predict": (rows, posterior.col_labels[0]), "top_n": (rows,)}
+            getattr(posterior, call)(*arguments.get(call, (new_rows(rows),)))
+    return len(programs)

@@ -11,7 +11,8 @@ k counts a line's offset with its factors.
     Running chains     pilot, jobs, padding, extent and loops; chain has their records
     The conditionals   cells, lines, noise, prior, features, mixture, variates; sweeps visits them
     Groups and time    structure, scopes, centres, layout and settling; effects and paths draw them
-    The result         packaging, posterior, parts, predictive, intervals, new_rows, diagnostics
+    The result         packaging, parts, diagnostics
+    Its answers        posterior, on expected and uncertainty; predictive, intervals, new_rows
     Imputed copies     imputing, redrawing, slopes
 """
 

@@ -1,28 +1,23 @@
-"""`Posterior`: a stack of small models, and the answers that only a stack can give."""
+"""`Posterior`: a stack of small models, and the tables that it fills."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import compress
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
-from jax import Array
 from numpy.typing import NDArray
 
 from jaxmc.answers.placing import place_columns, place_rows, read_entries
-from jaxmc.answers.products import module_for
 from jaxmc.core.archive import Arrays
-from jaxmc.core.axes import Either
-from jaxmc.core.compiling import is_traced, own_mesh
+from jaxmc.core.compiling import own_mesh
 from jaxmc.core.observed import Input, Observed
 from jaxmc.core.settings import check_count
 from jaxmc.data.columns import Column
-from jaxmc.data.ids import object_array, plain, show
-from jaxmc.data.labels import Labels
-from jaxmc.data.output import check_dense, labelled
+from jaxmc.data.ids import plain
+from jaxmc.data.output import check_dense
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.tables import Table, TableSchema, read_table, write_table
 from jaxmc.data.tables.gaps import without_codes
@@ -31,21 +26,17 @@ from jaxmc.data.tables.relations import describe
 from jaxmc.data.tables.schema import ROW_ORDER
 from jaxmc.data.tables.writing import find_gaps
 from jaxmc.data.triplets import Triplets
-from jaxmc.data.types import DataFrame, Id, Ids, Json, Matrix
-from jaxmc.sampling import parts, predictive
+from jaxmc.data.types import DataFrame, Id, Json, Matrix
+from jaxmc.sampling import parts
 from jaxmc.sampling.imputing import imputations
-from jaxmc.sampling.intervals import check_level, interval_frame
-from jaxmc.sampling.lines import product
-from jaxmc.sampling.links import Links
+from jaxmc.sampling.intervals import interval_frame
 from jaxmc.sampling.new_rows import with_new_rows
-from jaxmc.sampling.parts import Diagnostics, HeldOut, Means, PosteriorFields
-from jaxmc.sampling.structure import Label
-
-_PRODUCT_DRAWS = 16  # of a table, side by side in `_product`; each adds a rank's worth of columns
+from jaxmc.sampling.parts import Diagnostics, HeldOut
+from jaxmc.sampling.uncertainty import Uncertainty
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior(PosteriorFields):
+class Posterior(Uncertainty):
     """Draws from the posterior, from `jaxmc.sample`. Its predictions are posterior means."""
 
     _FORMAT: ClassVar = "posterior", parts.VERSION
@@ -124,27 +115,6 @@ class Posterior(PosteriorFields):
         modelled = [column for column in self.columns if column.kind != "skip"]
         return interval_frame(self, modelled, rows, self.gaps(A), level)
 
-    def predict(self, rows: Ids, cols: Ids, *, unknown: str = "error") -> Any:
-        """Posterior means by label. A category gives its likeliest level, among objects."""
-        values = super().predict(rows, cols, unknown=unknown)
-        if is_traced(values) or not any(map(len, self._levels)):
-            return values
-        return self._as_levels(np.asarray(values), self._positions(rows, cols, unknown)[1])
-
-    def to_dense(self) -> Any:
-        dense, about = super().to_dense(), self.description
-        if not any(map(len, self._levels)):
-            return dense
-        values = self._as_levels(self._expected(), np.arange(self.shape[1]))
-        if about.backend is None:
-            return values
-        frame = labelled(values, about.row_labels, about.col_labels, "pandas").infer_objects()
-        if about.backend == "pandas":
-            return frame
-        import polars
-
-        return polars.from_pandas(frame, include_index=not about.row_labels.positional)
-
     def complete(self, A: Input) -> Any:
         """A with valid values in its gaps and its observed cells untouched, in its own type."""
         given = self._read(A)[0]
@@ -166,76 +136,6 @@ class Posterior(PosteriorFields):
         copies = self._imputations(given, table and table.ranges, rows, n, seed)
         return [self._write(A, given, values[rows]) for values in copies]
 
-    def std(self, rows: Ids, cols: Ids, *, unknown: str = "error") -> Array:
-        """The standard deviation of a new observation of each cell, of weight one."""
-        rows, cols = self._positions(rows, cols, unknown)
-        cells, flat = self._predictive(rows, cols)
-        found = predictive.standard_deviation(cells, self._with_unknown, flat)
-        found = self._with_censored(found, np.ravel(rows), np.ravel(cols), partial(np.std, axis=0))
-        is_open = np.isnan(self._exact_at(rows, cols))
-        return self._on_device(found.reshape(rows.shape) * is_open)
-
-    def interval(
-        self, rows: Ids, cols: Ids, level: float = 0.9, *, unknown: str = "error"
-    ) -> tuple[Any, Any]:
-        """(low, high) that hold a new observation of each cell with probability `level`."""
-        rows, cols = self._positions(rows, cols, unknown)
-        low, high = (
-            self._as_levels(x, cols) if any(map(len, self._levels)) else self._on_device(x)
-            for x in self._interval_at(rows, cols, level)
-        )
-        return low, high
-
-    def probabilities(self, column: Id) -> Any:
-        """For a category, an ordinal or a boolean: a row for each row, a column for each level.
-
-        They are the model's, so for a cell that was observed they need not be zero and one.
-        """
-        about, links = self.description, self.links
-        j = int(about.col_labels.positions(column, "column"))
-        if not (levels := self._levels[j]):
-            raise ValueError(
-                f"Column {column!r} holds numbers, which have no levels. Use interval, or sample "
-                f'with kinds={{{column!r}: "category"}}.'
-            )
-        if label := self._labels.get(j):
-            chances = np.zeros((self.shape[0], len(levels)))
-            np.add.at(chances, (np.arange(len(chances))[:, None], label.groups), label.chances)
-        elif links.levels[j]:
-            chances = self._table[:, links.first[j] :][:, : len(levels)]
-        else:
-            chances = self._ordered_chances(j, len(levels))
-        exact = self._exact_at(np.arange(len(chances))[:, None], np.array(j))
-        chances = np.where(np.isnan(exact), chances, exact == np.arange(len(levels)))
-        chances = chances / chances.sum(axis=1, keepdims=True)
-        return labelled(chances, about.row_labels, Labels(object_array(levels)), about.backend)
-
-    # What `Answers` asks for.
-
-    @property
-    def _linear(self) -> bool:
-        return self.links.curves is None and bool(np.isinf([self.links.low, self.links.high]).all())
-
-    def _product(self) -> tuple[NDArray, NDArray]:
-        return self._side_by_side
-
-    def _cells(self, rows: Either, cols: Either, fall_back: bool) -> Either:
-        (n, m), links, xp = self.shape, self._with_unknown, module_for(rows, cols)
-        if self._linear:
-            return super()._cells(rows, cols, fall_back)
-        i, j = (xp.where((x >= 0) & (x < size), x, size) for x, size in ((rows, n), (cols, m)))
-        if links.curves is None:
-            low, high = (xp.asarray(x, self.dtype)[j] for x in (links.low, links.high))
-            return xp.clip(super()._cells(rows, cols, fall_back), low, high)
-        found = xp.asarray(self._padded_table)[i, j]
-        return found if fall_back else xp.where((i < n) & (j < m), found, np.float32(np.nan))
-
-    def _block(self, rows: NDArray) -> Either:
-        if self.links.curves is not None:
-            return self._padded_table[rows, :-1]
-        low, high = (x.astype(self.dtype) for x in (self.links.low, self.links.high))
-        return super()._block(rows) if self._linear else np.clip(super()._block(rows), low, high)
-
     @own_mesh()
     def _for_rows(
         self,
@@ -248,31 +148,6 @@ class Posterior(PosteriorFields):
 
     def _contents(self) -> tuple[Json, Arrays]:
         return parts.pack(self)
-
-    # By position, for `jaxmc.complete` and the imputer too.
-
-    def _fills(self, rows: NDArray | slice = slice(None)) -> NDArray:
-        if self.structure is None:
-            return self.links.nearest_codes(self._expected(rows))
-        return self._kept(self.links.nearest_codes(self._expected()))[rows]
-
-    def _kept(self, values: NDArray, rng: np.random.Generator | None = None) -> NDArray:
-        if self.structure is None or self.description.table is None:
-            return values
-        return self.structure.kept(self.description.table, values, self._expected(), rng)
-
-    def _exact_at(self, rows: NDArray, cols: NDArray) -> NDArray:
-        """The value of a cell that a group or a relation settles, and otherwise NaN."""
-        return np.array(np.nan) if self.structure is None else self.structure.exact_at(rows, cols)
-
-    def _expected(self, rows: NDArray | slice = slice(None)) -> NDArray:
-        """Each cell's mean, or the position of its likeliest level, in float64."""
-        links, cols = self.links, np.arange(self.shape[1])
-        if links.curves is None:
-            return np.asarray(self._dense(np.arange(self.shape[0])[rows]), np.float64)
-        table = self._table[rows if self.structure is None else slice(None)]
-        values = links.with_levels(links.restored(table[:, links.first], cols), table)
-        return values if self.structure is None else self.structure.with_exact(values)[rows]
 
     def _imputations(
         self,
@@ -296,55 +171,6 @@ class Posterior(PosteriorFields):
         (values,) = new._imputations(given, new.ranges, np.arange(n), 1, seed, correct=is_many)
         return self._write(A, given, values)
 
-    def _with_censored(
-        self, found: NDArray, rows: NDArray, cols: NDArray, summary: Callable[..., Any]
-    ) -> NDArray:
-        """`found`, with a summary of its draws for each cell that is censored."""
-        if self.ranges is None or not (places := self.ranges.find(rows, cols) + 1).any():
-            return found
-        some = self.ranges.take(places[places > 0] - 1)
-        blocks = predictive.censored_draws(self.stack, self.effects, self.links, some)
-        found = np.array(found)
-        found[..., places > 0] = np.concatenate(list(map(summary, blocks)), axis=-1)
-        return found
-
-    def _interval_at(self, rows: NDArray, cols: NDArray, level: float) -> tuple[NDArray, NDArray]:
-        level = check_level(level)
-        cells, flat = self._predictive(rows, cols)
-        ends = np.array(predictive.central_interval(cells, self._with_unknown, flat, level))
-        tails = partial(np.quantile, q=[(1 - level) / 2, (1 + level) / 2], axis=0)
-        ends = self._with_censored(ends, np.ravel(rows), np.ravel(cols), tails)
-        ends = np.where(self._with_unknown.whole[flat], np.round(ends), ends)
-        exact = self._exact_at(rows, cols)
-        low, high = (np.where(np.isnan(exact), x.reshape(np.shape(rows)), exact) for x in ends)
-        return low, high
-
-    @own_mesh()
-    def _predictive(self, rows: NDArray, cols: NDArray) -> tuple[predictive.Predictive, NDArray]:
-        rows, cols = np.ravel(rows), np.ravel(cols)
-        groups = [j for j in self._labels if len(self._levels[j]) > 2]
-        if (unordered := (self._with_unknown.levels[cols] > 0) | np.isin(cols, groups)).any():
-            raise ValueError(
-                f"Column {show(self.col_labels[np.unique(cols[unordered])])} holds categories, "
-                "which have no spread. Use probabilities."
-            )
-        cells = predictive.predictive(
-            self.stack, self.effects, rows, np.append(self.links.first, -1)[cols]
-        )
-        spread = self.description.settled_spread * cells.spread
-        if self.validation is not None:
-            spread *= np.where(self._with_unknown.discrete[cols], 1, self.validation.narrowing)
-        return cells._replace(spread=spread), cols % (self.shape[1] + 1)
-
-    def _ordered_chances(self, j: int, count: int) -> NDArray:
-        n = self.shape[0]
-        cells = self._predictive(np.arange(n), np.full(n, j))[0]
-        if not self.links.scale[j]:
-            return np.tile(np.arange(count) == round(self.links.centre[j]), (n, 1)).astype(float)
-        edges = self.links.limits(np.arange(count - 1) + 0.5, j)
-        below = [cells.below(np.full(n, x)) for x in np.where(np.isinf(edges[0]), *edges)]
-        return np.diff(np.array([np.zeros(n), *below, np.ones(n)]), axis=0).T
-
     def _read(self, A: Input) -> tuple[Triplets, Table | None]:
         if (schema := self._schema_for(A)) is not None:
             table = read_table(A, schema=schema)
@@ -362,68 +188,9 @@ class Posterior(PosteriorFields):
         values = np.where(self.links.whole, np.round(values), values)
         return self._fill(A, given, values.astype(self.dtype))
 
-    def _on_device(self, values: NDArray) -> Array:
-        return jax.device_put(np.asarray(values, self.dtype))
-
     def _schema_for(self, A: Matrix | Observed) -> TableSchema | None:
         """None for what stores only its entries, and is read as `fit` reads it."""
         return None if isinstance(A, Observed) or is_sparse(A) else self.description.table
-
-    def _as_levels(self, values: NDArray, cols: NDArray) -> Either:
-        cols = np.broadcast_to(cols, values.shape)
-        named = [j for j in np.unique(cols) if j >= 0 and self._levels[j]]
-        result = values.astype(object) if named else self._on_device(values)
-        for j in named:
-            result[cols == j] = object_array(self._levels[j])[values[cols == j].round().astype(int)]
-        return result
-
-    @cached_property
-    def _levels(self) -> list[tuple[Id, ...]]:
-        table = self.description.table
-        return [()] * self.shape[1] if table is None else [c.levels or () for c in table.modelled]
-
-    @property
-    def _labels(self) -> dict[int, Label]:
-        return {} if self.structure is None else {int(x.column): x for x in self.structure.labels}
-
-    @cached_property
-    def _with_unknown(self) -> Links:
-        return self.links.with_typical_column()
-
-    @cached_property
-    def _table(self) -> NDArray:
-        links, ranges = self.links, self.ranges
-        table = predictive.table_means(self.stack, self.effects, links)
-        if ranges is not None:
-            means = self._with_censored(ranges.low, *ranges[:2], partial(np.mean, axis=0))
-            table[ranges.rows, links.first[ranges.cols]] = links.standard(means, ranges.cols)
-        return table
-
-    @cached_property
-    def _padded_table(self) -> NDArray:
-        return np.pad(self._expected(), (0, 1), "mean").astype(self.dtype)
-
-    @cached_property
-    def _side_by_side(self) -> tuple[NDArray, NDArray]:
-        """The means as one product. A last, typical line on each side stands for an unknown id."""
-        if self.means is not None:
-            means = self.means
-        else:
-            step = math.ceil(len(self.stack.rows) / _PRODUCT_DRAWS)
-            means = Means(self.stack.rows[::step], self.stack.cols[::step])
-        one_row = (0, 1), (0, 0)
-        one_more = (0, 0), *one_row
-        rows = np.pad(means.rows, one_more, "mean")
-        cols = np.pad(means.cols[:, self.links.first], one_more, "mean")
-        left, right = (np.hstack(list(x)) for x in product(rows, cols))
-        links, right = self._with_unknown, right / len(rows)
-        if self.effects:
-            added = np.sum([values.mean(axis=0)[node] for values, node in self.effects], axis=0)
-            left = np.hstack([np.pad(added[:, self.links.first], one_row, "mean"), left])
-            right = np.hstack([np.pad(np.eye(self.shape[1]), one_row, "mean"), right])
-        right = right * links.scale[:, None]
-        right[:, -1] += links.centre
-        return left.astype(self.dtype), right.astype(self.dtype)
 
     def __getstate__(self) -> dict[str, object]:
         return {member.name: getattr(self, member.name) for member in fields(self)}
