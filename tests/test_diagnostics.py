@@ -76,3 +76,8 @@ def test_the_advice_works_when_it_is_followed():
     with warnings.catch_warnings(action="error"):
         longer = jaxmc.sample(GIVEN, draws=draws)
     assert longer.diagnostics.mc_error < 0.75 * short.diagnostics.mc_error
+
+
+def test_a_sparse_table_gets_the_longer_first_run_that_judging_its_intervals_needs():
+    full, sparse = (choose_sizes((200, 100), x, 0, True, None, None, None) for x in (16_000, 2000))
+    assert sparse.pilot >= 2 * full.pilot

@@ -93,7 +93,8 @@ def choose_sizes(
         warm_up = max(draws // 4, _TO_REGROUP // 2)
         leg = int(_LEG * max(draws / _USUAL_DRAWS, 1) ** 0.5)
     pilot = max(int(_TABLE_BUDGET / 2 / work), min(warm_up, _ENOUGH_PILOT))
-    pilot = min(pilot, warm_up + draws, pilot if effects else _MOST_PILOT)
+    # With few values the chain settles slowly, and a short run cannot tell if intervals are wide.
+    pilot = min(pilot, warm_up + draws, _MOST_PILOT if is_full and not effects else pilot)
     return Sizes(
         rank,
         clusters=cluster_count(n),
