@@ -79,7 +79,7 @@ def assert_is_the_plain_fit(model, A, Y=None):
     assert jax.tree.map(np.shape, jax.tree.leaves(model)) == jax.tree.map(
         np.shape, jax.tree.leaves(plain)
     )
-    assert model.objective == pytest.approx(float(plain.objective), rel=5e-5)
+    assert model.objective == pytest.approx(float(plain.objective), rel=1e-5)
     np.testing.assert_allclose(model.to_dense(), plain.to_dense(), atol=2e-3)
 
 
