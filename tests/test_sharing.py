@@ -87,9 +87,10 @@ def assert_is_the_plain_fit(model, A, Y=None):
 @pytest.mark.parametrize("offsets", [None, "both"])
 def test_purchases_of_a_nearby_shape_compile_nothing_and_get_the_unpadded_fit(offsets):
     options = {"unobserved": "auto", "offsets": offsets, "tol": 1e-5}
+    jax.clear_caches()
     with compilations() as found:
         jaxmc.fit(purchases(45, 27), **options)
-    assert sum("advance" in x["fun_name"] for x in found) <= 1
+    assert sum("advance" in x["fun_name"] for x in found) == 1
     with compilations() as found:
         model = jaxmc.fit(A := purchases(39, 30), **options)
     assert not found
