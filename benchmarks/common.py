@@ -106,17 +106,18 @@ class Peer(NamedTuple):
             warnings.simplefilter("ignore")
             return model.fit(A, U=Y)
 
+    def iteration(self, A: Any, Y: np.ndarray, rank: int) -> float:
+        return per_iteration(lambda count: self.fit(A, Y, rank, count), 2)
+
 
 PEERS = [Peer(cg, single) for cg in (False, True) for single in (True, False)]
 
 
-def fastest_peer(
-    A: Any, Y: np.ndarray, rank: int, peers: list[Peer], extra: int = 2
-) -> tuple[float, Peer]:
-    """The least time for an iteration; the winner also gets a try with threaded BLAS."""
+def fastest_peer(A: Any, Y: np.ndarray, rank: int, peers: list[Peer]) -> Peer:
+    """The one with the shortest iteration; the winner also gets a try with threaded BLAS."""
 
     def timed(peer: Peer) -> tuple[float, Peer]:
-        return per_iteration(lambda count: peer.fit(A, Y, rank, count), extra, repeats=2), peer
+        return peer.iteration(A, Y, rank), peer
 
     best = min(map(timed, peers))
-    return min(best, timed(best[1]._replace(blas_threads=THREADS)))
+    return min(best, timed(best[1]._replace(blas_threads=THREADS)))[1]

@@ -28,21 +28,25 @@ from common import (
     show,
 )
 
-SIZE, D, CLOSE = 10_000, 150, 1.001
+SIZE, D, CLOSE, TURNS = 10_000, 150, 1.001, 5
 
 
 def iteration() -> None:
+    """The two sides take turns, since a shared machine's speed drifts."""
     from jaxmc.experiments import synthetic
 
-    show("rank", "jaxmc, s", "cmfrec, s", "its setting", "times faster")
+    show("rank", "jaxmc, s", "cmfrec, s", "its setting", "times faster", "least", "most")
     for rank in (5, 10, 32, 64):
         A, Y, *_ = synthetic(SIZE, SIZE, rank, D)
-        extra = 60 if rank < 32 else 12  # about as long as the peer's
-        mine = our_iteration(A, Y, rank, extra)
-        peers = [peer for peer in PEERS if peer.cg or rank < 32]
-        theirs, peer = fastest_peer(A.tocoo(), Y, rank, peers)
-        mine = min(mine, our_iteration(A, Y, rank, extra))  # a shared machine's speed drifts
-        show(rank, mine, theirs, peer, theirs / mine)
+        entries, extra = A.tocoo(), 60 if rank < 32 else 12  # about as long as the peer's
+        peer = fastest_peer(entries, Y, rank, [peer for peer in PEERS if peer.cg or rank < 32])
+        turns = [
+            (our_iteration(A, Y, rank, extra), peer.iteration(entries, Y, rank))
+            for _ in range(TURNS)
+        ]
+        mine, theirs = np.transpose(turns)
+        ratios = np.quantile(theirs / mine, [0.5, 0, 1])
+        show(rank, np.median(mine), np.median(theirs), peer, *ratios)
 
 
 def progress() -> None:
