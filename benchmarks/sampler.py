@@ -1,6 +1,6 @@
 """`jaxmc.sample` with no settings: its accuracy and intervals, a race with myFM, and its cost.
 
-python benchmarks/sampler.py FOLDER_OF_DATA_SETS [accuracy] [side] [race] [sweep] [growth]
+python benchmarks/sampler.py FOLDER_OF_DATA_SETS [accuracy] [splits] [side] [race] [sweep] [growth]
 """
 
 import json
@@ -30,6 +30,26 @@ def accuracy() -> None:
         covered = jaxmc.evaluate(found[0], np.where(task.held_out, task.A, np.nan)).coverage
         rhat, ess, *_ = found[0].diagnostics
         show(task.name, f"{rmse:.4g}", covered, rhat, ess, without, f"{misled / without:.4f}")
+
+
+def splits() -> None:
+    """The spectra have the fewest entries, so their figures depend most on which are hidden."""
+    from datasets import tasks
+
+    import jaxmc
+
+    task = next(task for task in tasks(Path(sys.argv[1])) if task.name == "tecator")
+    useless = np.random.default_rng(1).normal(size=(len(task.A), 10))
+    figures = []
+    for seed in range(12):
+        task = task._replace(held_out=np.random.default_rng(seed).random(task.A.shape) < 0.9)
+        found = [jaxmc.sample(task.kept, Y) for Y in (task.Y, None, useless)]
+        rmse, without, misled = (task.rmse(np.asarray(x.to_dense())) for x in found)
+        covered = jaxmc.evaluate(found[0], np.where(task.held_out, task.A, np.nan)).coverage
+        figures.append((rmse, covered, misled / without))
+    show("tecator, twelve splits", "RMSE", "90% intervals cover", "random Y over no Y")
+    for summary in np.mean, np.min, np.max:
+        show(summary.__name__, *(f"{x:.4g}" for x in summary(figures, axis=0)))
 
 
 def side() -> None:
@@ -153,6 +173,6 @@ if __name__ == "__main__":
         print(json.dumps({"race": run_race, "growth": run_growth}[sys.argv[2]](*sys.argv[3:])))
     else:
         os.environ["JAXMC_CACHE"] = ""
-        parts = {part.__name__: part for part in (accuracy, side, race, sweep, growth)}
+        parts = {part.__name__: part for part in (accuracy, splits, side, race, sweep, growth)}
         for name in sys.argv[2:] or parts:
             parts[name]()
