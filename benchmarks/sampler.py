@@ -146,9 +146,10 @@ def sweep() -> None:
         def sample(draws: int, A: Any = observed, Y: Any = Y, start: Any = start) -> Any:
             return jaxmc.sample(A, Y, rank=start.rank, draws=draws, chains=1, init=start)
 
-        few, more = (seconds(lambda draws=draws: sample(draws), 2) for draws in (4, 34))
-        mine = (more - few) / 31  # the warm-up grows by one sweep
-        theirs = per_iteration(fit, 20, repeats=2)
+        # The set-up takes as long as a hundred sweeps, and its drift would swamp a few.
+        few, more = (seconds(lambda draws=draws: sample(draws), 2) for draws in (30, 180))
+        mine = (more - few) / 200  # with the warm-up, which is a third as long as the draws
+        theirs = per_iteration(fit, 40, repeats=2)
         show(rank, mine, theirs, mine / theirs)
 
 
