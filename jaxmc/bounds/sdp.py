@@ -92,7 +92,7 @@ def _solve(
         raise RuntimeError(f"failed ({error})") from error
     if problem.status != cp.OPTIMAL:
         raise RuntimeError(f'ended with status "{problem.status}"')
-    return float(problem.value), blocks[0].dual_value, blocks[1].dual_value
+    return float(np.asarray(problem.value)), blocks[0].dual_value, blocks[1].dual_value
 
 
 def _dual_function(host: HostProblem, radius: float, S: NDArray, T: NDArray) -> float:
