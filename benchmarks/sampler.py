@@ -16,37 +16,38 @@ import scipy.sparse
 from common import in_new_process, ours, peak_gigabytes, per_iteration, seconds, show
 
 
+def scores(task: Any) -> tuple[float, ...]:
+    """RMSE, coverage, R̂ and ESS; then the RMSE with no Y, and that with a random Y over it."""
+    import jaxmc
+
+    useless = np.random.default_rng(1).normal(size=(len(task.A), 10))
+    found = [jaxmc.sample(task.kept, Y) for Y in (task.Y, None, useless)]
+    rmse, without, misled = (task.rmse(np.asarray(x.to_dense())) for x in found)
+    covered = jaxmc.evaluate(found[0], np.where(task.held_out, task.A, np.nan)).coverage
+    rhat, ess, *_ = found[0].diagnostics
+    return rmse, covered, rhat, ess, without, misled / without
+
+
 def accuracy() -> None:
     """Also with Y replaced by ten random columns, and with no Y."""
     from datasets import tasks
 
-    import jaxmc
-
     show("data", "RMSE", "90% intervals cover", "R̂", "ESS", "RMSE, no Y", "random Y over no Y")
     for task in tasks(Path(sys.argv[1])):
-        useless = np.random.default_rng(1).normal(size=(len(task.A), 10))
-        found = [jaxmc.sample(task.kept, Y) for Y in (task.Y, None, useless)]
-        rmse, without, misled = (task.rmse(np.asarray(x.to_dense())) for x in found)
-        covered = jaxmc.evaluate(found[0], np.where(task.held_out, task.A, np.nan)).coverage
-        rhat, ess, *_ = found[0].diagnostics
-        show(task.name, f"{rmse:.4g}", covered, rhat, ess, without, f"{misled / without:.4f}")
+        rmse, *others, misled = scores(task)
+        show(task.name, f"{rmse:.4g}", *others, f"{misled:.4f}")
 
 
 def splits() -> None:
     """The spectra have the fewest entries, so their figures depend most on which are hidden."""
     from datasets import tasks
 
-    import jaxmc
-
     task = next(task for task in tasks(Path(sys.argv[1])) if task.name == "tecator")
-    useless = np.random.default_rng(1).normal(size=(len(task.A), 10))
     figures = []
     for seed in range(12):
-        task = task._replace(held_out=np.random.default_rng(seed).random(task.A.shape) < 0.9)
-        found = [jaxmc.sample(task.kept, Y) for Y in (task.Y, None, useless)]
-        rmse, without, misled = (task.rmse(np.asarray(x.to_dense())) for x in found)
-        covered = jaxmc.evaluate(found[0], np.where(task.held_out, task.A, np.nan)).coverage
-        figures.append((rmse, covered, misled / without))
+        hidden = np.random.default_rng(seed).random(task.A.shape) < 0.9
+        rmse, covered, *_, misled = scores(task._replace(held_out=hidden))
+        figures.append((rmse, covered, misled))
     show("tecator, twelve splits", "RMSE", "90% intervals cover", "random Y over no Y")
     for summary in np.mean, np.min, np.max:
         show(summary.__name__, *(f"{x:.4g}" for x in summary(figures, axis=0)))
