@@ -22,7 +22,7 @@ test-all: $(VENV)/test.done
 
 test-devices: $(DEVICES)/done
 	TPU_SKIP_MDS_QUERY=1 JAX_PLATFORMS=cpu XLA_FLAGS= $(OFFLINE) \
-		$(DEVICES)/bin/python -m pytest -q -n 2 --dist loadgroup device_tests $(ARGS)
+		$(DEVICES)/bin/python -m pytest -q -rfEs -n 2 --dist loadgroup device_tests $(ARGS)
 
 lint: $(VENV)/lint.done
 	$(BIN)/ruff check .
@@ -36,7 +36,10 @@ $(VENV)/%.done: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet $(PINS) --editable ".[$*]"
 	touch $@
 
+# Not every package index offers libtpu. Without it, the TPU's tests skip their last step.
 $(DEVICES)/done: pyproject.toml
 	$(PYTHON) -m venv $(DEVICES)
-	$(DEVICES)/bin/python -m pip install --quiet --editable ".[devices]"
+	if $(DEVICES)/bin/python -m pip index versions libtpu >/dev/null; \
+	then extra=devices; else extra=gpu-compiler; fi; \
+	$(DEVICES)/bin/python -m pip install --quiet --editable ".[$$extra]"
 	touch $@

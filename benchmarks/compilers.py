@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -21,6 +22,8 @@ import numpy as np
 from jax.experimental.topologies import get_topology_desc
 
 jax.config.update("jax_enable_compilation_cache", False)
+
+PLATFORMS = ("gpu", "tpu") if find_spec("libtpu") else ("gpu",)  # those that can be compiled for
 
 _H100 = {
     "cuda_compute_capability": "{ major: 9 }",
@@ -67,17 +70,22 @@ def as_backend(platform: str) -> Iterator[None]:
 
 
 def lower(platform: str, function: Callable[..., Any], *arguments: Any) -> jax.stages.Lowered:
-    sharding = jax.sharding.SingleDeviceSharding(device(platform))
+    """This needs no compiler, but only a platform in `PLATFORMS` can go on to `finish`."""
+    here = platform in PLATFORMS
+    sharding = jax.sharding.SingleDeviceSharding(device(platform)) if here else None
 
     def shape(x: Any) -> jax.ShapeDtypeStruct:
         dtype = jax.dtypes.canonicalize_dtype(x.dtype)
         return jax.ShapeDtypeStruct(np.shape(x), dtype, sharding=sharding)
 
-    return jax.jit(function).lower(*jax.tree.map(shape, arguments))
+    traced = jax.jit(function).trace(*jax.tree.map(shape, arguments))
+    return traced.lower(lowering_platforms=None if here else (platform,))
 
 
 def finish(platform: str, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     """Autotuning would need the GPU itself."""
+    if platform not in PLATFORMS:
+        raise ModuleNotFoundError("Compiling for a TPU needs libtpu, from the `devices` extra.")
     return lowered.compile({"xla_gpu_autotune_level": 0} if platform == "gpu" else None)
 
 

@@ -65,6 +65,6 @@ if sys.argv[1:2] == ["child"]:
     print(json.dumps(child(*sys.argv[2:])))
 else:
     show("compiler", "case", "seconds", "GB", "launches", "loops of unknown length")
-    for platform in [x for x in sys.argv if x in ("gpu", "tpu")] or ("gpu", "tpu"):
+    for platform in [x for x in sys.argv if x in ("gpu", "tpu")] or compilers.PLATFORMS:
         for case in [x for x in sys.argv if x in CASES] or CASES:
             show(platform, case, *in_new_process("child", platform, case))

@@ -1,6 +1,7 @@
 """Every method, the gradient and the sampler, built by the real GPU and TPU compilers. None is run.
 
-Run it with `make test-devices`, which installs the compilers.
+Run it with `make test-devices`, which installs the compilers. Without libtpu, the TPU's programs
+are still lowered and checked, and their tests then count as skipped.
 """
 
 import re
@@ -46,6 +47,8 @@ def build(platform, function, *arguments):
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products
     assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
+    if platform not in compilers.PLATFORMS:
+        pytest.skip("NOT COMPILED for a TPU, for lack of libtpu. The lowered program passed.")
     program = compilers.finish(platform, lowered)
     trips = re.findall(r'known_trip_count":\{"n":"(\d+)', program.as_text())
     assert not {str(N), str(M)} & set(trips), "a loop visits the rows or columns one by one"
@@ -159,3 +162,8 @@ def test_a_loop_over_single_rows_would_be_noticed():
 
     with pytest.raises(AssertionError, match="one by one"):
         build("gpu", by_rows, np.ones((N, 3), np.float32))
+
+
+def test_a_product_of_low_precision_would_be_noticed(platform):
+    with pytest.raises(AssertionError, match="dot_general"):
+        build(platform, lambda X: X.T @ X, np.ones((N, 3), np.float32))
