@@ -1,6 +1,7 @@
 """`jaxmc.sample` on a matrix. Each shape compiles, so most tests share one."""
 
 import pickle
+from unittest import mock
 
 import jax
 import numpy as np
@@ -274,3 +275,17 @@ def test_batches_of_any_size_share_compiled_code(posterior, call):
 def test_results_print_on_a_windows_console(posterior):
     for result in posterior, posterior.diagnostics, fit(*sample()[:2]):
         assert str(result).encode("cp1252").decode("cp1252") == repr(result)
+
+
+@pytest.mark.parametrize(("limit", "expected"), [(N + M, 1), (N + M - 1, 0)])
+def test_a_large_matrix_compiles_its_sweep_only_after_the_starting_fit(
+    monkeypatch, limit, expected
+):
+    """Otherwise the compiler's memory and the fit's would add up."""
+    begun = []
+    monkeypatch.setattr(jobs, "_MANY_LINES", limit)
+    monkeypatch.setattr(jobs, "ahead", lambda function, *arguments: begun.append(function))
+    stop = mock.patch("jaxmc.sampling.calls.fitted_start", side_effect=InterruptedError)
+    with stop, pytest.raises(InterruptedError):
+        jaxmc.sample(A, Y, **SHORT)
+    assert len(begun) == expected

@@ -136,7 +136,9 @@ def make_job(target: Target, state: State, sizes: Sizes, watched: Watched, seed:
 
 
 def compile_ahead(job: Job) -> None:
-    ahead(advance, *job.first_arguments())
+    """Not for a large matrix, where the compiler's memory would add to the starting fit's peak."""
+    if not job.alone:
+        ahead(advance, *job.first_arguments())
 
 
 def run_chains(jobs: list[Job], total: int, watch: Watch) -> list[Chain]:
