@@ -11,9 +11,9 @@ from jaxmc.answers.parts import RankingValidation, Validation
 from jaxmc.core.inputs import gather
 from jaxmc.core.settings import Settings
 from jaxmc.fitting import advice, calls
-from tests.helpers import SETTINGS, D, N, fit, sample
+from tests.helpers import SETTINGS, D, N, distance, fit, sample
 
-A, Y, _ = sample()
+A, Y, TRUTH = sample()
 
 
 def advise(A, Y=None, **settings):
@@ -31,6 +31,15 @@ def test_a_huge_column_of_y_names_standardize():
         for options in ({"standardize": "side"}, {"lam": 0}):
             advise(A, huge, **options)
         advise(A, 1e3 * Y)
+
+
+@pytest.mark.parametrize(("of_a", "of_y", "lam"), [(1e-6, 1, 0.1), (1e-7, 1e7, 0.1), (1, 1, 1e12)])
+def test_the_advice_for_a_y_that_overwhelms_a_gives_a_good_fit(of_a, of_y, lam):
+    with pytest.warns(UserWarning, match='for A.*standardize="both".*lam of at most 1'):
+        advise(of_a * A, of_y * Y, lam=lam)
+    with warnings.catch_warnings(action="error"):
+        model = fit(of_a * A, of_y * Y, standardize="both", lam=min(lam, 1))
+    assert distance(model.to_dense(), of_a * TRUTH) < 0.1
 
 
 @pytest.mark.filterwarnings("ignore:Column 'userId'")

@@ -54,7 +54,13 @@ def _advise_on_scale(data: Data, entries: Triplets, lam: float) -> None:
     others = np.sort(sizes[sizes > 0])[:-1]
     usual = others[(len(others) - 1) // 2] if len(others) else 10 * of_a
     outweighs = lam * len(Y) * sizes[top] ** 2 / (len(entries.values) * of_a**2 or np.inf)
-    if (sizes[top] > _UNLIKE * usual and outweighs > 1) or outweighs > _OVERWHELMING:
+    if outweighs > _OVERWHELMING:
+        warn(
+            f"The column {data.schema.names[top]!r} of Y has a size of {sizes[top]:.2g}, against "
+            f"{of_a:.2g} for A, so it decides the model at lam={lam:g}. Leave lam and gamma "
+            'out, or pass standardize="both" (--standardize both) and a lam of at most 1.'
+        )
+    elif sizes[top] > _UNLIKE * usual and outweighs > 1:
         other = f"{usual:.2g} for a usual one" if len(others) else f"{of_a:.2g} for A"
         warn(
             f"The column {data.schema.names[top]!r} of Y has a size of {sizes[top]:.2g}, against "
