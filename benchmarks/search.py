@@ -1,8 +1,9 @@
 """The error of automatic fits, over that of another version of jaxmc.
 
-    python benchmarks/search.py FOLDER_WITH_THE_OTHER_JAXMC
+    python benchmarks/search.py FOLDER_WITH_THE_OTHER_JAXMC [SHIFT]
 
-The problems are generated: assays whose columns differ in scale, and ratings.
+The problems are generated: assays whose columns differ in scale, and ratings. SHIFT is added to
+their seeds.
 """
 
 import json
@@ -59,14 +60,22 @@ def error(problem: Problem) -> float:
     return float(np.sqrt(np.mean((guess - X)[np.isnan(A)] ** 2)))
 
 
-def main(other: str) -> None:
-    ours = in_new_process("--run")
+def shifted(shift: str) -> list[Problem]:
+    return [problem._replace(seed=problem.seed + int(shift)) for problem in PROBLEMS]
+
+
+def main(other: str, shift: str = "0") -> None:
+    ours = in_new_process("--run", shift)
     os.environ["PYTHONPATH"] = other
+    others = in_new_process("--run", shift)
     show(*Problem._fields, "RMSE", "over the other's")
-    for problem, own, theirs in zip(PROBLEMS, ours, in_new_process("--run"), strict=True):
+    for problem, own, theirs in zip(shifted(shift), ours, others, strict=True):
         show(*problem, own, f"{own / theirs:.4f}")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(json.dumps(list(map(error, PROBLEMS)))) if sys.argv[1] == "--run" else main(sys.argv[1])
+    if sys.argv[1] == "--run":
+        print(json.dumps(list(map(error, shifted(sys.argv[2])))))
+    else:
+        main(*sys.argv[1:])
