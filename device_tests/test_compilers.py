@@ -32,9 +32,8 @@ COSTLIEST = pytest.mark.costliest
 def platform(request, monkeypatch):
     """With the limits lowered, so that a small problem takes the paths of a large one."""
     monkeypatch.setattr(linalg, "_TALL", M)
-    monkeypatch.setattr(linalg, "_LAPACK_QR", 0)
-    monkeypatch.setattr(pieces, "BLOCK_LINES", 128)
-    monkeypatch.setattr(batched, "_GATHERED", 1 << 16)
+    monkeypatch.setattr(pieces, "_BLOCK_PIECES", 64)
+    monkeypatch.setattr(batched, "_NUMBERS", 1 << 14)
     with compilers.as_backend(request.param):
         yield request.param
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxmc.core import entries, kernels, linalg, pieces, ridge
+from jaxmc.core import entries, jacobi, kernels, linalg, pieces, ridge, segments
 from jaxmc.core.observed import float_type
 from jaxmc.data.matrix import to_triplets
 from property_tests.precision import limit, widened
@@ -27,8 +27,8 @@ seeds = st.integers(0, 2**16)
 @pytest.fixture
 def several_steps(monkeypatch):
     """And several blocks, in the accelerators' form."""
-    monkeypatch.setattr(pieces, "BLOCK_LINES", 128)
-    monkeypatch.setattr(kernels.batched, "_GATHERED", 1 << 15)
+    monkeypatch.setattr(pieces, "_BLOCK_PIECES", 64)
+    monkeypatch.setattr(kernels.batched, "_NUMBERS", 1 << 14)
 
 
 def assert_close(found, expected, atol, rtol=1e-7):
@@ -191,7 +191,8 @@ def test_they_also_descend_under_a_penalty_of_very_unequal_curvatures(stiffness,
     assert gain > 0 and move.gain == pytest.approx(gain, rel=limit(1e-6, 1e-2))
 
 
-QRS = {"in a loop": jax.jit(linalg.qr_in_loop), "of a TPU": jax.jit(linalg._reflected_qr)}
+QRS = {"in a loop": linalg.qr_in_loop, "shifted": linalg._shifted_qr, "TPU": linalg._reflected_qr}
+QRS = {name: jax.jit(qr) for name, qr in QRS.items()}
 
 
 @pytest.mark.parametrize("kind", QRS)
@@ -230,3 +231,49 @@ def test_one_step_solves_long_full_lines_in_float32_under_a_stiff_penalty(seed):
     step = iterative(1, blocks, points, other, None, penalty, linear).step
     expected = np.linalg.solve(2 * other.T.astype(float) @ other + shared, linear.T).T
     np.testing.assert_allclose(step, expected, atol=5e-3 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("X", [np.ones((500, 4)), np.zeros((500, 4)), np.eye(500, 4)[:, [1] * 4]])
+def test_the_shifted_qr_parts_columns_that_are_equal(X):
+    Q, R = widened(QRS["shifted"](X))
+    np.testing.assert_allclose(Q.T @ Q, np.eye(4), atol=limit(1e-12, 1e-4))
+    np.testing.assert_allclose(Q @ R, X, atol=limit(1e-12, 1e-4))
+
+
+jacobi_svd = jax.jit(jacobi.jacobi_svd)
+
+
+@pytest.mark.parametrize("k", [1, 4, 9])
+@given(seed=seeds, spread=st.integers(0, 12), zeros=st.integers(0, 3))
+def test_the_fixed_sweeps_give_the_svd(k, seed, spread, zeros):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((k, k)) * np.logspace(0, -spread, k) * (np.arange(k) >= zeros)
+    left, values, right = widened(jacobi_svd(X := X @ rng.standard_normal((k, k))))
+    error = limit(1e-13, 1e-5)
+    for basis in left, right:
+        np.testing.assert_allclose(basis.T @ basis, np.eye(k), atol=error)
+    np.testing.assert_allclose(values, np.linalg.svd(X)[1], atol=error * values[0])
+    np.testing.assert_allclose(left * values @ right.T, X, atol=error * values[0])
+
+
+@given(seed=seeds, exponent=st.integers(-8, 0))
+def test_at_tied_values_they_err_by_a_small_part_of_the_last_step(seed, exponent):
+    step = 10.0**exponent * np.random.default_rng(seed).standard_normal((9, 9))
+    X = np.diag(np.repeat([3.0, 1, 0], 3)) + step
+    left, values, right = widened(jacobi_svd(X))
+    np.testing.assert_allclose(
+        left * values @ right.T, X, atol=1e-4 * 10.0**exponent + limit(0, 1e-5)
+    )
+
+
+sorted_sums = jax.jit(segments.sorted_sums, static_argnums=2)
+
+
+@pytest.mark.parametrize("size", [1, 300, 60_001])
+@given(seed=seeds, skew=st.integers(1, 30))
+def test_ordered_sums_equal_the_scattered_ones(size, seed, skew):
+    """Some segments are empty, one may hold nearly all, and ids past the count are dropped."""
+    rng = np.random.default_rng(seed)
+    ids, rows = np.sort(np.int32(60 * rng.random(size) ** skew)), rng.integers(-9, 9, (size, 2))
+    expected = np.column_stack([np.bincount(ids, column, 60)[:50] for column in rows.T])
+    np.testing.assert_array_equal(sorted_sums(rows.astype(float), ids, 50), expected)

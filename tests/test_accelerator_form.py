@@ -29,8 +29,8 @@ def as_on(backend):
     """With lower limits, so that there are several blocks and steps, and U and V are tall."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(jax, "default_backend", lambda: backend)
-        patch.setattr(pieces, "BLOCK_LINES", 128)
-        patch.setattr(batched, "_GATHERED", 1 << 16)
+        patch.setattr(pieces, "_BLOCK_PIECES", 256)
+        patch.setattr(batched, "_NUMBERS", 1 << 14)
         patch.setattr(linalg, "_TALL", N)
         yield
 
@@ -48,7 +48,7 @@ def test_the_mesh_decides_and_else_the_default_device_and_else_the_backend():
     with as_on("gpu"):
         assert devices.platform() == "gpu"
         rows, _ = jax.eval_shape(jaxmc.observe(A).blocks)
-        assert isinstance(rows, BatchedBlocks) and len(rows.index) == 2
+        assert isinstance(rows, BatchedBlocks) and len(rows.index) == 4
         for default in cpu, "cpu":
             with jax.default_device(default):
                 assert (devices.platform(), devices.platform(mesh)) == ("cpu", "tpu")
@@ -67,7 +67,7 @@ def test_entries_that_were_observed_on_another_device_are_laid_out_again():
 def test_the_pieces_read_each_entry_once_and_pad_little(skew):
     counts = np.ceil(40 * (1 - np.random.default_rng(0).random(300_000)) ** (-skew / 4))
     counts = np.minimum(counts, 20_000).astype(np.int64)
-    plan = pieces.cut_lines(counts, np.arange(len(counts)), len(counts), counts.mean())
+    plan = pieces.cut_lines(counts, np.arange(len(counts)), counts.sum(), counts.max(), 1)
     plan = plan.padded(plan.room(large=True))
     lines = np.take_along_axis(plan.line, plan.place, axis=1).ravel()
     np.testing.assert_array_equal(np.bincount(lines, plan.count.ravel())[: len(counts)], counts)
@@ -75,6 +75,7 @@ def test_the_pieces_read_each_entry_once_and_pad_little(skew):
     np.testing.assert_array_equal(np.sort(first), np.append(0, np.sort(first + count)[:-1]))
     assert (np.diff(plan.place) >= 0).all() and plan.count.max() <= plan.length
     assert plan.count.size * plan.length < 1.1 * counts.sum()
+    assert len(plan.line) >= 64 and plan.line.size < 1.2 * len(counts)
 
 
 CASES = {

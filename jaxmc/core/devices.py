@@ -8,7 +8,10 @@ from pathlib import Path
 from typing import ParamSpec, TypeVar
 
 import jax
-from jax.sharding import Mesh
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxmc.core.axes import PyTree
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -60,3 +63,26 @@ def for_thread(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return call
+
+
+def on_each_device(
+    function: Callable[[PyTree, PyTree], PyTree],
+    split: PyTree,
+    shared: PyTree,
+    mesh: Mesh | None,
+    add: bool,
+) -> PyTree:
+    """function(a device's part of `split`, shared). The results are added up, or stay split."""
+    if mesh is None:
+        return function(split, shared)
+    parts, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+
+    def local(split: PyTree, shared: PyTree) -> PyTree:
+        result = function(split, shared)
+        return lax.psum(result, mesh.axis_names) if add else result
+
+    result = whole if add else parts
+    mapped = jax.shard_map(
+        local, mesh=mesh, in_specs=(parts, whole), out_specs=result, check_vma=False
+    )
+    return mapped(split, shared)

@@ -15,6 +15,7 @@ from jaxmc.core.axes import PyTree, leaf
 from jaxmc.core.pieces import Pieces, cut_lines
 from jaxmc.core.plan import Plan, make_plan, round_up
 from jaxmc.core.room import FEW_CELLS, LARGE, Room
+from jaxmc.core.segments import segment_sum
 from jaxmc.data.triplets import Triplets
 
 # The density from which products with the whole mask beat gathers. The mask then takes a fixed
@@ -68,7 +69,7 @@ class Entries:
         return lookup(per_column, self.cols)
 
     def column_sums(self, per_entry: Array) -> Array:
-        return jax.ops.segment_sum(per_entry, self.cols, self.shape[1])
+        return segment_sum(per_entry, self.cols, self.shape[1], self.mesh)
 
     def product(self, U: Array, V: Array) -> Array:
         """UVᵀ at the entries."""
@@ -131,12 +132,18 @@ def padded(
 
 
 def plan_lines(
-    counts: NDArray, others: int, total: int, accelerated: bool, device: int = 0, devices: int = 1
+    counts: NDArray,
+    others: int,
+    total: int,
+    longest: int,
+    accelerated: bool,
+    device: int = 0,
+    devices: int = 1,
 ) -> Plan | Pieces:
-    """For one device's share of lines with these counts, where all devices have `total` entries."""
+    """For one device's share of lines with these counts. `total` and `longest` are of all lines."""
     lines, shape = np.arange(device, len(counts), devices), (len(counts), others)
     if accelerated:
-        return cut_lines(counts, lines, -(-len(counts) // devices), total / len(counts))
+        return cut_lines(counts, lines, total, longest, devices)
     return make_plan(counts, lines, shape, *block_shape(total >= LARGE))
 
 
@@ -152,7 +159,8 @@ def build_entries(
         weights = np.ones(count, dtype)  # so that weighted and plain fits share compiled code
 
     def plan(starts: NDArray, others: int) -> Plan | Pieces:
-        exact = plan_lines(np.diff(starts).astype(np.int64), others, count, accelerated)
+        counts = np.diff(starts).astype(np.int64)
+        exact = plan_lines(counts, others, count, counts.max(), accelerated)
         needed = exact.room(large)
         if room is not None and isinstance(exact, Plan) and not large:  # ample for most patterns
             lanes, unroll = block_shape(large)

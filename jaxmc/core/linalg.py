@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from jaxmc.core.axes import PyTree, Tree
 from jaxmc.core.devices import platform, register_width
+from jaxmc.core.jacobi import jacobi_svd
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -22,8 +23,12 @@ _LAPACK_QR = 1 << 13  # elements
 # A pass of Cholesky's QR is exact to rounding if its columns' cosines have at most this norm. For
 # the second pass, the limit also vouches for the first.
 _SKEW = 0.7, 1e-2
+_ROUNDING = 4  # of a number or a sum, in units of epsilon
+_UNROLLED = (
+    16  # steps of an elimination on an accelerator, where a loop takes five kernels for each
+)
 _TALL = 1 << 10  # rows, from which a TPU decomposes a matrix by our own loops
-_THIN = 1 << 11  # the most k × k in a thin product
+_THIN = 1 << 9  # the most k × k in a thin product
 _ROWS = 1 << 13  # of a tall table that are made at a time, so that their factors stay in the cache
 
 # True while tracing for XLA's older code generator, which compiles sooner but does not vectorise
@@ -197,7 +202,9 @@ def qr_in_loop(X: Array) -> tuple[Array, Array]:
 
     It takes longer to compile, but LAPACK's threads spin after a call and slow what comes next.
     """
-    if X.size <= _LAPACK_QR or _tall_on_tpu(X):
+    if platform() != "cpu":
+        return _shifted_qr(X)
+    if X.size <= _LAPACK_QR:
         return qr(X)
     identity, limits = jnp.eye(X.shape[1], dtype=X.dtype), jnp.array(_SKEW, X.dtype)
 
@@ -210,11 +217,26 @@ def qr_in_loop(X: Array) -> tuple[Array, Array]:
         return Q @ solve_upper(step, identity), step @ R, passes + 1, is_exact
 
     start: tuple[Array, ...] = X, identity, jnp.int32(0), jnp.bool_(False)
-    if platform() == "cpu":
-        Q, R, _, is_exact = lax.while_loop(lambda x: (x[2] < len(limits)) & ~x[3], improve, start)
-    else:  # stopping early would mean waiting for the host
-        Q, R, _, is_exact = lax.fori_loop(0, len(limits), lambda _, x: improve(x), start)
+    Q, R, _, is_exact = lax.while_loop(lambda x: (x[2] < len(limits)) & ~x[3], improve, start)
     return lax.cond(is_exact, lambda: (Q, R), lambda: qr(X))
+
+
+def _shifted_qr(X: Array) -> tuple[Array, Array]:
+    """Cholesky's QR for any X, with no branch, since one would wait for the host.
+
+    All passes but the last raise the Gram matrix's diagonal, so that they cannot fail, and each
+    leaves the columns far less dependent (Fukaya et al. 2020). A nudge of the size of rounding
+    parts columns that are equal or zero.
+    """
+    (n, k), eps = X.shape, epsilon(X)
+    identity, lengths = jnp.eye(k, dtype=X.dtype), jnp.linalg.norm(X, axis=0)
+    Q, R = ratio(X, lengths) + _ROUNDING * eps * jnp.eye(n, k, dtype=X.dtype), jnp.diag(lengths)
+    for shift in (_ROUNDING * (k + 4) * eps,) * 2 + (0,):
+        gram = gram_of(Q) * (1 + shift * identity)
+        lower = lax.linalg.cholesky(gram, symmetrize_input=False)
+        Q = lax.linalg.triangular_solve(lower, Q, lower=True, transpose_a=True)
+        R = dot(lower.T, R)
+    return Q, R
 
 
 @one_at_a_time
@@ -233,6 +255,16 @@ def eigh(X: Array) -> tuple[Array, Array]:
     """Eigenvalues and eigenvectors of a symmetric matrix, largest first."""
     values, vectors = jnp.linalg.eigh(X)
     return values[::-1], vectors[:, ::-1]
+
+
+def svd_in_loop(X: Array) -> tuple[Array, Array, Array]:
+    """`svd` of a k × k matrix, for which an accelerator does not wait for the host."""
+    return svd(X) if platform() == "cpu" else jacobi_svd(X)
+
+
+def eigh_in_loop(X: Array) -> tuple[Array, Array]:
+    """`eigh` likewise, of a positive semidefinite matrix."""
+    return eigh(X) if platform() == "cpu" else jacobi_svd(X)[1:]
 
 
 @one_at_a_time
@@ -279,7 +311,8 @@ def eliminate(matrices: Array, rhs: Array, noise: Array | None = None) -> Solved
 
     least = epsilon(matrices) * jnp.diagonal(matrices).T + jnp.finfo(matrices.dtype).tiny
     start = jnp.concatenate([matrices, rhs], axis=1), least[:, None], noise
-    systems, pivots, scattered = lax.fori_loop(0, k, step, start)
+    unroll = 1 if platform() == "cpu" else _UNROLLED
+    systems, pivots, scattered = lax.fori_loop(0, k, step, start, unroll=unroll)
     scattered = None if noise is None else scattered / pivots
     return Solved(systems[:, k:] / pivots, scattered, jnp.log(pivots[:, 0]).sum(axis=0))
 
@@ -336,7 +369,7 @@ def factored_svd(U: Array, V: Array, in_loop: bool = False, active: Array | int 
 
     Qu, Ru = decomposed(U)
     Qv, Rv = (Qu, Ru) if V is U else decomposed(V)
-    left, values, right = svd(Ru @ Rv.T)
+    left, values, right = (svd_in_loop if in_loop else svd)(Ru @ Rv.T)
     return Spectrum(dot(Qu, left), values, dot(Qv, right), Ru, left)
 
 

@@ -1,11 +1,11 @@
 """Cuts lines into pieces of equal length, for the kernels of an accelerator.
 
 There every step of a loop has a fixed cost, and a loop whose length the compiler does not know
-waits for the host at each step. So the blocks are few and large, and all have the same shape.
-Equal pieces are the idea of ALX (Mehta et al. 2021).
+waits for the host at each step. So all blocks have the same shape, and a kernel takes as many at
+once as memory allows. Equal pieces are the idea of ALX (Mehta et al. 2021).
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import jax
 import numpy as np
@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 
 from jaxmc.core.plan import round_up
 
-TILE = 128  # a TPU pads an array's last axis to a multiple of this
-BLOCK_LINES = 1 << 17  # their systems take a quarter of a gigabyte at rank 20
-_SHORTEST, _LONGEST = 4, 128  # entries in a piece
+_TILE = 128  # a TPU pads an array's last axis to a multiple of this
+_BLOCK_PIECES = 1 << 15  # their Gram matrices take 0.6 GB at rank 64
+_LENGTHS = 4, 8, 16, 24  # a GPU sums fewer than 32 terms in one thread, as it gathers them
 _PIECES_IN_A_LINE = 8  # at least, on average, so that at most a sixteenth of the slots is padding
+_LONG_LINES = 64  # for each block; any other line is too short to unbalance one
 
 
 @jax.tree_util.register_dataclass
@@ -25,36 +26,45 @@ _PIECES_IN_A_LINE = 8  # at least, on average, so that at most a sixteenth of th
 class Pieces:
     """Which entries each piece reads. The arrays but the first are [blocks, pieces]."""
 
-    line: Array | NDArray  # [blocks, places]: the line, or the number of lines if the place is idle
+    line: Array | NDArray  # [blocks, places]: the line, or `idle`
     place: Array | NDArray  # of the piece's line in its block, in ascending order
     first: Array | NDArray  # the position of the piece's first entry
     count: Array | NDArray  # how many it reads
     length: int = field(metadata={"static": True})  # the most that any reads
+    idle: int = field(metadata={"static": True})  # the number of lines
 
     def room(self, large: bool) -> tuple[int, ...]:
-        """The rounded number of pieces to make room for."""
-        pieces = max(self.place.shape[1], TILE)
-        return (round_up(pieces, 8 * TILE, vast=1 << 14) if large else round_up(pieces, 1 << 13),)
+        """The rounded numbers of places and pieces to make room for."""
+        (blocks, places), pieces = self.line.shape, max(self.place.shape[1], _TILE)
+        pieces = round_up(pieces, 8 * _TILE, vast=1 << 13) if large else round_up(pieces, 1 << 13)
+        return places if blocks == 1 else round_up(places, 8), pieces
 
     def padded(self, room: tuple[int, ...]) -> "Pieces":
-        """The same plan with more pieces, which read nothing."""
-        more = (0, 0), (0, room[0] - self.place.shape[1])
-        place = np.pad(self.place, more, constant_values=self.line.shape[1] - 1)
-        first, count = np.pad(self.first, more), np.pad(self.count, more)
-        return replace(self, place=place, first=first, count=count)
+        """The same plan with more places, which are idle, and more pieces, which read nothing."""
+
+        def filled(x: Array | NDArray, size: int, fill: int) -> NDArray:
+            return np.pad(x, ((0, 0), (0, size - x.shape[1])), constant_values=fill)
+
+        places, pieces = room
+        line, place = filled(self.line, places, self.idle), filled(self.place, pieces, places - 1)
+        first, count = filled(self.first, pieces, 0), filled(self.count, pieces, 0)
+        return Pieces(line, place, first, count, self.length, self.idle)
 
 
-def cut_lines(counts: NDArray, lines: NDArray, places: int, mean_count: float) -> Pieces:
+def cut_lines(counts: NDArray, lines: NDArray, total: int, longest: int, devices: int) -> Pieces:
     """Cut the given lines. Line i owns the counts[i] entries after those of the lines before.
 
-    There is room for `places` lines. They are dealt over the blocks longest first, so that skewed
-    data fills all blocks alike.
+    `total` and `longest` count the entries of all devices, which thus agree on the blocks.
     """
-    length = 2 ** int(np.log2(np.clip(mean_count / _PIECES_IN_A_LINE, _SHORTEST, _LONGEST)))
-    blocks = -(-places // BLOCK_LINES)
-    dealt = np.full(places + -places % blocks, len(counts), np.int32)
-    dealt[: len(lines)] = lines[np.argsort(-counts[lines], kind="stable")]
-    line = np.ascontiguousarray(dealt.reshape(-1, blocks).T)
+    fitting = (x for x in _LENGTHS if x * _PIECES_IN_A_LINE * len(counts) <= total)
+    length = max(fitting, default=_LENGTHS[0])
+    pieces = max(total / length, len(counts)) / devices
+    wanted, most = np.log2([pieces / _BLOCK_PIECES, pieces * length / max(longest, 1)])
+    blocks = 2 ** int(max(min(np.ceil(wanted), most), 0))
+    dealt = _deal(np.maximum(-(-counts[lines] // length), 1), blocks)
+    members = np.bincount(dealt, minlength=blocks)
+    line = np.full((blocks, max(members.max(), 1)), len(counts), np.int32)
+    line[np.arange(line.shape[1]) < members[:, None]] = lines[np.argsort(dealt, kind="stable")]
 
     counts = np.append(counts, 0)  # for the idle places
     firsts, needed = np.cumsum(counts) - counts, -(-counts[line] // length)
@@ -67,4 +77,16 @@ def cut_lines(counts: NDArray, lines: NDArray, places: int, mean_count: float) -
         place[block, :used] = places_used
         first[block, :used] = firsts[own] + skipped
         count[block, :used] = np.minimum(counts[own] - skipped, length)
-    return Pieces(line, place, first, count, length)
+    return Pieces(line, place, first, count, length, len(counts) - 1)
+
+
+def _deal(sizes: NDArray, blocks: int) -> NDArray:
+    """Each line's block. The longest go to the emptiest, and the rest fill up in a random order."""
+    long, short = np.split(np.argsort(-sizes, kind="stable"), [_LONG_LINES * blocks])
+    dealt, totals = np.zeros(len(sizes), np.int32), np.zeros(blocks, np.int64)
+    for line in long:
+        dealt[line] = totals.argmin()
+        totals[dealt[line]] += sizes[line]
+    short, room = np.random.default_rng(0).permutation(short), sizes.sum() / blocks - totals
+    dealt[short] = np.searchsorted(np.cumsum(room.clip(0))[:-1], np.cumsum(sizes[short]))
+    return dealt

@@ -17,12 +17,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc.core.axes import PyTree
-from jaxmc.core.kernels import Blocks, DenseBlocks, descent
+from jaxmc.core.kernels import BatchedBlocks, Blocks, DenseBlocks, descent
 from jaxmc.core.kernels.terms import Sums, Terms, in_vectors, with_zero_row
 from jaxmc.core.linalg import (
     divide_right,
     dot,
-    eigh,
+    eigh_in_loop,
     epsilon,
     gram_of,
     grams,
@@ -102,15 +102,14 @@ def line_hessians(
 ) -> Array:
     """Each line's Hessian, or `finish` of it: [k, k, lines], since a TPU would pad a last axis."""
     k = other.shape[1]
-    table = with_zero_row(outer_products(other))
 
     def block(sums: Sums, shared: PyTree, present: Array | None) -> Array:
-        table, penalty = shared
-        gram = unpack(sums(Terms(table, plain=table.shape[1]))[0], k)
+        on, penalty = shared
+        gram = _line_sums(sums, on, None)[0]
         hessians = _hessians(gram, penalty._replace(present=present), _INVERSE_DAMPING)
         return finish(hessians).reshape(k * k, -1).T
 
-    shared = table, penalty._replace(present=None)
+    shared = regressors(blocks, other, None), penalty._replace(present=None)
     return blocks.map(block, k * k, shared, penalty.present).T.reshape(k, k, -1)
 
 
@@ -149,30 +148,43 @@ def non_negative_steps(hessians: Array, neg_gradient: Array, points: Array) -> t
 class Regressors(NamedTuple):
     """What the lines are regressed on. Each array ends in a row of zeros."""
 
-    table: Array  # the products of each row of `other`, and then the row itself
+    # The products of each row of `other`, and then the row itself. That spares a CPU arithmetic.
+    # On an accelerator bytes are dearer, so there it is None, and the kernel multiplies.
+    table: Array | None
     other: Array
     shift: Array | None
     scale: Array | None
 
 
-def regressors(other: Array, shift: Array | None, scale: Array | None = None) -> Regressors:
+def regressors(
+    blocks: Blocks, other: Array, shift: Array | None, scale: Array | None = None
+) -> Regressors:
     other, shift, scale = jax.tree.map(with_zero_row, (other, shift, scale))
+    if isinstance(blocks, BatchedBlocks):
+        return Regressors(None, other, shift, scale)
     table = lax.optimization_barrier(outer_products(other, linear=True))
     return Regressors(table, other, shift, scale)
 
 
 def normal_equations(sums: Sums, on: Regressors, x: Array, large: bool) -> tuple[Array, ...]:
     """For a block of lines at x: Gram matrices [k, k, lines], Σ w r otherⱼ and Σ w r²."""
-    k = x.shape[1]
-    plain = k * (k + 1) // 2
-    # Residuals entry by entry take three times as long, so a large problem expands the square.
-    terms = Terms(on.table, plain, on.shift, point=None if large else x, other=on.other)
-    total, misfit = sums(terms._replace(scale=on.scale))
-    gram, moment = unpack(total[:, :plain], k), total[:, plain : plain + k]
     if not large:
-        return gram, moment, misfit
-    left = moment - jnp.transpose(sum(gram[i] * x[:, i] for i in range(k)))
+        return _line_sums(sums, on, x)
+    # Residuals entry by entry take three times as long, so a large problem expands the square.
+    gram, moment, misfit = _line_sums(sums, on, None)
+    left = moment - jnp.transpose(sum(gram[i] * x[:, i] for i in range(x.shape[1])))
     return gram, left, misfit - jnp.einsum("lk,lk->l", x, moment + left)
+
+
+def _line_sums(sums: Sums, on: Regressors, x: Array | None) -> tuple[Array, Array, Array]:
+    k = on.other.shape[1]
+    terms = Terms(on.other, shift=on.shift, point=x, other=on.other, scale=on.scale)
+    if on.table is None:
+        total, misfit = sums(terms._replace(outer=True))
+        return total[:, :k].transpose(1, 2, 0), total[:, k], misfit
+    plain = k * (k + 1) // 2
+    total, misfit = sums(terms._replace(table=on.table, plain=plain))
+    return unpack(total[:, :plain], k), total[:, plain : plain + k], misfit
 
 
 def dense_equations(values: Array, weights: Array, x: Array, other: Array) -> tuple[Array, ...]:
@@ -222,7 +234,7 @@ def _direct(
         step = jax.vmap(solve_line, (2, 0))(hessian, neg_gradient[..., None]).solution[..., 0]
         return _pack(step, neg_gradient, jnp.einsum("lk,lk->l", step, neg_gradient) / 2, misfit)
 
-    shared = regressors(other, shift), penalty._replace(present=None)
+    shared = regressors(blocks, other, shift), penalty._replace(present=None)
     return block, shared
 
 
@@ -242,51 +254,41 @@ def _iterative(other: Array, shift: Array | None, penalty: Penalty, blocks: Bloc
     uneven = None
     if penalty.loadings is not None and penalty.present is not None:
         uneven = Penalty(basis.T @ penalty.shared @ basis, basis.T @ penalty.loadings)
-    per_other = in_vectors(other), other @ in_vectors(basis), shift, jnp.ones_like(other[:, 0])
+    per_other = in_vectors(other), shift, jnp.ones_like(other[:, 0])
     shared = *jax.tree.map(with_zero_row, per_other), basis, *diagonals, uneven
 
     def block(sums: Sums, shared: PyTree, x: Array, linear: Array, present: Array | None) -> Array:
-        other, turned, shift, ones, basis, curvature, stiffness, uneven = shared
+        other, shift, ones, basis, curvature, stiffness, uneven = shared
         weight = sums(Terms(other[:, :0], shift=ones, values=False))[1]
         scale = jnp.maximum(weight[:, None] * curvature + stiffness, epsilon(x))
-
-        def along(p: Array, table: Array) -> tuple[Array, Array, Array]:
-            """The penalty times p, and the sums at p with all values zero."""
-            image = stiffness * p if uneven is None else uneven._replace(present=present).times(p)
-            return image, *sums(Terms(table, point=in_vectors(p), other=turned, values=False))
-
-        def aimed(
-            step: Array, gain: Array, residual: Array, last: Array, before: Array
-        ) -> tuple[Array, ...]:
-            smooth = residual / scale
-            size = inner(residual, smooth)
-            return step, gain, residual, smooth + ratio(size, before)[:, None] * last, size
-
-        def iterate(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-            step, gain, residual, direction, size = state
-            image, total, _ = along(direction, turned)
-            image -= 2 * total[:, :k]
-            length = ratio(size, jnp.maximum(inner(direction, image), 0))
-            step, residual = step + length[:, None] * direction, residual - length[:, None] * image
-            return aimed(step, gain + length * size / 2, residual, direction, size)
-
         total, misfit = sums(Terms(other, 0, shift, point=in_vectors(x), other=other))
-        neg_gradient, zero = 2 * total[:, :k] + linear, jnp.zeros_like(x)
-        start = aimed(zero, zero[:, 0], neg_gradient @ basis, zero, zero[:, 0])
-        step, gain, _, direction, size = lax.fori_loop(1, _CG_STEPS, iterate, start)
-        # The last step needs only the curvature along its direction, and so no table.
-        image, _, squares = along(direction, other[:, :0])
-        length = ratio(size, jnp.maximum(inner(direction, image) + 2 * squares, 0))
-        step = (step + length[:, None] * direction) @ basis.T
-        return _pack(step, neg_gradient, gain + length * size / 2, misfit)
+        neg_gradient = 2 * total[:, :k] + linear
+        residual, step, direction = neg_gradient @ basis, jnp.zeros_like(x), jnp.zeros_like(x)
+        gain = size = jnp.zeros_like(misfit)
+        for to_come in reversed(range(_CG_STEPS)):
+            smooth = residual / scale
+            size, before = inner(residual, smooth), size
+            direction = smooth + ratio(size, before)[:, None] * direction
+            move = direction @ basis.T
+            # The last step needs only the curvature along its direction, and so no table.
+            table = other if to_come else other[:, :0]
+            total, squares = sums(Terms(table, point=in_vectors(move), other=other, values=False))
+            image = stiffness * direction
+            if uneven is not None:
+                image = uneven._replace(present=present).times(direction)
+            length = ratio(size, jnp.maximum(inner(direction, image) + 2 * squares, 0))
+            step, gain = step + length[:, None] * move, gain + length * size / 2
+            if to_come:
+                residual -= length[:, None] * (image - 2 * total[:, :k] @ basis)
+        return _pack(step, neg_gradient, gain, misfit)
 
     return block, shared
 
 
 def joint_diagonal(first: Array, second: Array) -> tuple[Array, Array]:
-    """T and c with Tᵀ · first · T = diag(c) and Tᵀ · second · T = diag(1 − c)."""
+    """T and c with Tᵀ · first · T = diag(c) and Tᵀ · second · T = diag(1 − c), for PSD matrices."""
     scale = lax.rsqrt(jnp.diagonal(first + second))
-    values, vectors = eigh((first + second) * scale * scale[:, None])
+    values, vectors = eigh_in_loop((first + second) * scale * scale[:, None])
     white = scale[:, None] * vectors * lax.rsqrt(jnp.maximum(values, 10 * epsilon(first)))
-    share, rotation = eigh(white.T @ first @ white)
+    share, rotation = eigh_in_loop(white.T @ first @ white)
     return white @ rotation, jnp.clip(share, 0, 1)

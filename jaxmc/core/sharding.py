@@ -118,16 +118,20 @@ def _lines(
     arrays: list[NDArray], labels: tuple[Labels, Labels], mesh: Mesh, count: int, accelerated: bool
 ) -> tuple[Array, Lines]:
     """Each entry's line, and the `Lines`, from [line, index, values] and perhaps weights."""
-    shape, parts, plans, trouble = (len(labels[0]), len(labels[1])), [], [], None
-    for number, (line, index, values, *weights) in _deliver(arrays, mesh).items():
+    shape, parts, trouble = (len(labels[0]), len(labels[1])), [], None
+    for line, index, values, *weights in _deliver(arrays, mesh).values():
         part = Triplets(line, index, values, weights[0] if weights else None, *labels)
         try:
             part = sort_entries(part)
         except ValueError as error:
             trouble = f"{error} Each process must pass only its own part of the entries."
-        counts = np.bincount(part.rows, minlength=shape[0])
         parts.append(part)
-        plans.append(plan_lines(counts, shape[1], count, accelerated, number, mesh.size))
+    counts = [np.bincount(part.rows, minlength=shape[0]) for part in parts]
+    longest = from_everyone(max(x.max() for x in counts), mesh).max()
+    plans = [
+        plan_lines(own, shape[1], count, longest, accelerated, number, mesh.size)
+        for own, number in zip(counts, _local_devices(mesh), strict=True)
+    ]
     large = count >= single.LARGE
     needs = [(len(x.rows), *plan.room(large)) for x, plan in zip(parts, plans, strict=True)]
     most, *room, failed = from_everyone([*np.max(needs, 0), bool(trouble)], mesh).max(0)

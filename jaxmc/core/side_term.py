@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmc.core.linalg import dot, epsilon, outer_products, solve_each, solve_positive, unpack
 
@@ -44,7 +44,7 @@ def regress(side: Side, basis: Array, *, orthonormal: bool = False) -> tuple[Arr
             def solve(rhs: Array) -> Array:
                 return solve_positive(gram, rhs)
         else:
-            grams = unpack(dot(side.present.T.astype(basis.dtype), outer_products(basis)), k)
+            grams = _grams(side.present, basis)
 
             def solve(rhs: Array) -> Array:
                 return solve_each(grams + ridge[..., None], rhs[:, None, :])[:, 0]
@@ -52,3 +52,11 @@ def regress(side: Side, basis: Array, *, orthonormal: bool = False) -> tuple[Arr
         coefficients = solve(coefficients)
         coefficients += solve(dot(basis.T, side.masked(side.values - dot(basis, coefficients))))
     return coefficients, side.masked(side.values - dot(basis, coefficients))
+
+
+def _grams(present: Array, basis: Array) -> Array:
+    """[k, k, d]: the basis's Gram matrix over the rows where each column of Y is present."""
+    k = basis.shape[1]
+    if 2 * present.shape[1] < k:  # then the n × k²/2 products would be the larger work
+        return lax.map(lambda rows: dot(basis.T, basis * rows[:, None]), present.T).T
+    return unpack(dot(present.T.astype(basis.dtype), outer_products(basis)), k)

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxmc.core.axes import PyTree
 from jaxmc.core.entries import lookup
 from jaxmc.core.linalg import choose, ratio, solve_line
+from jaxmc.core.segments import segment_sum
 from jaxmc.sampling.paths import (
     LEVEL,
     UNUSED,
@@ -95,7 +96,7 @@ def total(terms: tuple[Term, ...], effects: tuple[Effect, ...]) -> Array:
 @jax.jit
 def evidence(term: Term, residuals: Array, weights: Array) -> Evidence:
     both = jnp.concatenate([weights * residuals, weights], axis=1)
-    sums, totals = jnp.split(jax.ops.segment_sum(both, term.node, term.nodes.kind.size), 2, axis=1)
+    sums, totals = jnp.split(segment_sum(both, term.node, term.nodes.kind.size), 2, axis=1)
     means = ratio(sums, totals)
     squares = jnp.sum(weights * (residuals - lookup(means, term.node)) ** 2, axis=0)
     return Evidence(means, totals, jnp.sum(weights > 0, axis=0, dtype=weights.dtype), squares)
@@ -164,9 +165,7 @@ def volatility_move(
     """A proposal for each log v, and its log odds with ξ held as it is."""
     (_, shocks, old, law), members = effect, _members(term, effect.law)[-1]
     parts = members * jnp.stack([jnp.ones_like(shocks), shocks**2, shocks * expected])
-    count, squares, along = jax.ops.segment_sum(
-        parts.swapaxes(0, 1), term.series, len(old)
-    ).swapaxes(0, 1)
+    count, squares, along = segment_sum(parts.swapaxes(0, 1), term.series, len(old)).swapaxes(0, 1)
     jump = _VOLATILITY_JUMP * normal * lax.rsqrt(count + law.evenness)
     odds = jnp.expm1(-jump) * along - jnp.expm1(-2 * jump) * squares / 2 - count * jump
     return old + jump, odds - law.evenness * jump * (old + jump / 2)

@@ -12,13 +12,13 @@ has the identity in its place.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxmc.core.entries import lookup
-from jaxmc.core.linalg import eigh, epsilon, ratio, solve_positive
+from jaxmc.core.linalg import eigh_in_loop, epsilon, ratio, solve_positive
+from jaxmc.core.segments import segment_sum
 from jaxmc.sampling.variates import Gamma, Rng
 
 SHRINKAGE = Gamma(0.2, 1e-4)
@@ -55,7 +55,7 @@ class Features(NamedTuple):
         if self.sparse is None:
             return result
         rows, cols, values = self.sparse
-        return result.at[rows].add(values[:, None] * lookup(beta[d:], cols))
+        return result + segment_sum(values[:, None] * lookup(beta[d:], cols), rows, len(result))
 
     def on_dense(self, beta: Array, matrix: Array) -> Array:
         """β, with the dense features' rows multiplied by a matrix."""
@@ -66,7 +66,7 @@ class Features(NamedTuple):
         if self.sparse is None:
             return self.dense.T @ X
         rows, cols, values = self.sparse
-        wide = jax.ops.segment_sum(values[:, None] * lookup(X, rows), cols, len(self.squares))
+        wide = segment_sum(values[:, None] * lookup(X, rows), cols, len(self.squares))
         return jnp.concatenate([self.dense.T @ X, wide])
 
 
@@ -74,7 +74,7 @@ def shrinkage_given(features: Features, beta: Array, root: Array, groups: int) -
     """The conditional of each group's λ, where Λ = root · rootᵀ."""
     squares = jnp.sum(features.on_dense(beta, root) ** 2, axis=1)
     sizes = jnp.stack([jnp.full_like(squares, beta.shape[1]), squares], axis=1)
-    count, squares = jax.ops.segment_sum(sizes, features.group, groups).T
+    count, squares = segment_sum(sizes, features.group, groups).T
     return Gamma(SHRINKAGE.shape + count / 2, SHRINKAGE.rate + squares / 2)
 
 
@@ -133,7 +133,7 @@ def solve_coefficients(
     if weigh is None and features.sparse is None:
         return cho_solve((triangle, True), rhs) @ inverse
     if features.sparse is not None:
-        values, vectors = eigh(typical)
+        values, vectors = eigh_in_loop(typical)
         diagonal = features.squares[:, None] * jnp.maximum(values, 0) + shrinkage[d:, None]
 
     def approximate(x: Array) -> Array:

@@ -108,7 +108,7 @@ def draw_lines(
         found = draw_given(equations, x, *per_line, *shared[1:], gram_rounding(blocks), unrolled)
         return jnp.column_stack(found._replace(clusters=found.clusters.astype(x.dtype)))
 
-    shared = regressors(*as_regressors(other), other_noise), Priors.of(own.prior), lean
+    shared = regressors(blocks, *as_regressors(other), other_noise), Priors.of(own.prior), lean
     found = blocks.map(block, 2 * k + 2, shared, own.vectors, base, own.noise.values, choices)
     return Drawn(found[:, :k], found[:, k:-2], found[:, -2].astype(jnp.int32), found[:, -1])
 

@@ -17,6 +17,7 @@ from jax.scipy.special import gammaln
 from jaxmc.core.entries import lookup
 from jaxmc.core.kernels.rows import sum_rows
 from jaxmc.core.linalg import dot, grams, solve_line
+from jaxmc.core.segments import segment_sum
 from jaxmc.sampling.extent import Extent, apart, block_rows, leading, places, trailing
 from jaxmc.sampling.variates import Gamma, Precision, Rng, Wishart
 
@@ -117,7 +118,7 @@ def centres_given(mixture: Mixture, rows: Members, between: Array) -> tuple[Arra
 def profiles_given(traits: Array, clusters: Array, counts: Array) -> tuple[Array, Array]:
     """The mean and the precision of each profile."""
     precision = 1 + counts[:, None]
-    return jax.ops.segment_sum(traits, clusters, len(counts)) / precision, precision
+    return segment_sum(traits, clusters, len(counts)) / precision, precision
 
 
 def draw_mixture(

@@ -4,7 +4,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmc.core.kernels import moments, product
 from jaxmc.core.linalg import balance, dot, leading_svd, ratio
@@ -46,7 +46,8 @@ def joint_svd(
     The SVD is of A with zeros in its gaps, less the noise that the gaps add to the column means.
     Filling them instead would add a constant column, which takes the place of a true direction.
     """
-    rows, probed = problem.in_use(0)[:, None], probe.any(axis=0)  # Padding must stay zero.
+    # Padding must stay zero. Under `jit` the probe is a constant, which XLA is very slow to fold.
+    rows, probed = problem.in_use(0)[:, None], lax.optimization_barrier(probe).any(axis=0)
     means, density = (
         columns.means * problem.in_use(1),
         columns.density * (len(rows) / problem.shape[0]),

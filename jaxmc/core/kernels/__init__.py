@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc.core.axes import PyTree
+from jaxmc.core.devices import on_each_device
 from jaxmc.core.entries import Entries, Lines, block_shape
 from jaxmc.core.kernels import batched, sparse
 from jaxmc.core.kernels.batched import BatchedBlocks
 from jaxmc.core.kernels.dense import DenseBlocks
 from jaxmc.core.kernels.sparse import SparseBlocks
-from jaxmc.core.kernels.terms import Sums, Terms, on_each_device, take, with_zero_row
+from jaxmc.core.kernels.terms import Sums, Terms, take, with_zero_row
 from jaxmc.core.pieces import Pieces
 from jaxmc.core.scaling import Units
 

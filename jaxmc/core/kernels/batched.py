@@ -1,7 +1,8 @@
-"""Sparse entries on an accelerator: a few large steps, whose number the compiler knows."""
+"""Sparse entries on an accelerator: a few large steps, which gather each entry's row once."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +11,14 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc.core.axes import PyTree
-from jaxmc.core.kernels.terms import Terms, on_each_device, take, visit_blocks, weigh
-from jaxmc.core.pieces import TILE, Pieces
+from jaxmc.core.devices import on_each_device
+from jaxmc.core.kernels.terms import Terms, take, visit_blocks, weigh
+from jaxmc.core.pieces import Pieces
+from jaxmc.core.segments import sorted_sums
 
-_GATHERED = 1 << 28  # numbers in one step: a gigabyte, where the compiler stores what it gathers
+_NUMBERS = 3 << 28  # that one step may keep: three gigabytes
+_LOAD = 4  # numbers that a GPU's thread reads at once, from a row whose length is a multiple
+_THIN = 24  # the longest row whose products are multiplied out, and not left to the matrix unit
 
 
 @jax.tree_util.register_dataclass
@@ -33,54 +38,104 @@ class BatchedBlocks:
         """As `SparseBlocks.map`."""
 
         def local(blocks: BatchedBlocks, arrays: PyTree) -> Array:
-            lines = jnp.asarray(blocks.plan.line)
-            blank = jnp.zeros((self.size, width), self.values.dtype)
-            return visit_blocks(function, blocks._sums, lines, np.int32(len(lines)), arrays, blank)
+            count, needs = len(blocks.index), [0]
+
+            def visit(at_once: int) -> Array:
+                def sums(step: Array, terms: Terms) -> tuple[Array, Array]:
+                    needs.append(blocks._kept(terms))
+                    read = partial(lax.dynamic_slice_in_dim, slice_size=at_once)
+                    return jax.tree.map(lambda x: read(x, step * at_once), blocks)._sums(terms)
+
+                lines = jnp.reshape(blocks.plan.line, (count // at_once, -1))
+                blank = jnp.zeros((self.size, width), self.values.dtype)
+                return visit_blocks(function, sums, lines, np.int32(len(lines)), arrays, blank)
+
+            if count > 1:  # a trace tells what the function will ask for
+                jax.eval_shape(lambda: visit(1))
+            return visit(_at_once(count, max(needs)))
 
         return on_each_device(local, self, (shared, per_line), self.mesh, add=True)
 
-    def _sums(self, block: Array, terms: Terms) -> tuple[Array, Array]:
-        """Each piece is summed, and then added to its line."""
-        table, (_, length, pieces) = terms.table, self.index.shape
-        width = table.shape[1] + (0 if terms.other is None else terms.other.shape[1])
-        steps = _step_count(pieces, length * max(width + -width % TILE, TILE))
-        is_plain = jnp.arange(table.shape[1]) < terms.plain
+    def _kept(self, terms: Terms) -> int:
+        """The numbers that a block keeps while its lines are solved."""
+        width = max(x.shape[1] for x in (terms.table, terms.other) if x is not None)
+        if terms.outer:  # a few matrices for each line
+            return 4 * self.plan.line.shape[1] * width**2
+        return (self.index.shape[1] + 3) * self.index.shape[2] * width
 
-        def step(at: Array, totals: Array) -> Array:
-            def read(x: Array) -> Array:
-                start = block, *[0 * at] * (x.ndim - 2), at * (pieces // steps)
-                sizes = 1, *x.shape[1:-1], pieces // steps
-                return lax.dynamic_slice(x, start, sizes, allow_negative_indices=False)[0]
+    def _sums(self, terms: Terms) -> tuple[Array, Array]:
+        """Each piece is summed, and then the pieces of each line."""
+        (count, length, pieces), places = self.index.shape, self.plan.line.shape[1]
+        k, at_once, of_pieces = terms.table.shape[1], count, _linear
+        if terms.outer:
+            table = _with_shift(terms)
+            terms, of_pieces, width = terms._replace(table=table), _outer, table.shape[1]
+            at_once = _at_once(count, pieces * width * (length + 2 * width))
 
-            entries = self.index, self.values, self.weights, self.plan.place
-            index, values, weights, place = jax.tree.map(read, entries)
-            level, point = jax.tree.map(lambda x: take(x, place), (terms.level, terms.point))
-            own = terms._replace(level=level, point=point)
-            weight, residual = weigh(own, index, values, weights, _dots)
-            weighted = weight * residual
-            factor = weighted[..., None]
-            if terms.plain:
-                factor = jnp.where(is_plain, weight[..., None], factor)
-            both = jnp.column_stack(
-                [jnp.sum(factor * take(table, index), axis=0), jnp.sum(weighted * residual, axis=0)]
-            )
-            return totals.at[place].add(
-                both, indices_are_sorted=True, mode="promise_in_bounds", wrap_negative_indices=False
-            )
+        def block(arrays: PyTree) -> Array:
+            index, values, weights, place, own = arrays
+            level, point = jax.tree.map(lambda x: take(x, place), own)
+            found = of_pieces(terms._replace(level=level, point=point), index, values, weights)
+            return sorted_sums(found, place, places)
 
-        zeros = jnp.zeros((self.plan.line.shape[1], table.shape[1] + 1), table.dtype)
-        totals = lax.fori_loop(np.int32(0), np.int32(steps), step, zeros)
-        return totals[:, :-1], totals[:, -1]
-
-
-def _step_count(pieces: int, numbers_in_a_piece: int) -> int:
-    """The fewest equal steps that each gather at most `_GATHERED` numbers."""
-    least = min(-(-pieces * numbers_in_a_piece // _GATHERED), pieces)
-    return next(steps for steps in range(least, pieces + 1) if pieces % steps == 0)
+        own = jax.tree.map(
+            lambda x: x.reshape(count, places, *x.shape[1:]), (terms.level, terms.point)
+        )
+        arrays = self.index, self.values, self.weights, self.plan.place, own
+        if at_once == count:
+            totals = lax.collapse(jax.vmap(block)(arrays), 0, 2)
+        else:
+            totals = lax.collapse(lax.map(block, arrays, batch_size=at_once), 0, 2)
+        if not terms.outer:
+            return totals[:, :-1], totals[:, -1]
+        totals = totals.reshape(-1, width, width)
+        return totals[:, : k + 1, :k], totals[:, k, k]
 
 
-def _dots(other: Array, index: Array, point: Array) -> Array:
-    return jnp.sum(take(other, index) * point, axis=-1)
+def _at_once(blocks: int, numbers: int) -> int:
+    """How many of the blocks, whose number is a power of two, fit in memory together."""
+    return min(blocks, 1 << (max(_NUMBERS // max(numbers, 1), 1).bit_length() - 1))
+
+
+def _linear(terms: Terms, index: Array, values: Array, weights: Array | None) -> Array:
+    """Each piece's sums, and last its squares."""
+
+    def kept(table: Array) -> Array:  # XLA merges equal ones, so all passes share one gather
+        return lax.optimization_barrier(take(table, index))
+
+    weight, residual = weigh(
+        terms, index, values, weights, lambda other, _, point: jnp.sum(kept(other) * point, axis=-1)
+    )
+    weighted = weight * residual
+    factor = weighted[..., None]
+    if terms.plain:
+        factor = jnp.where(np.arange(terms.table.shape[1]) < terms.plain, weight[..., None], factor)
+    rows = kept(terms.table) if terms.table is terms.other else take(terms.table, index)
+    return jnp.column_stack([jnp.sum(factor * rows, axis=0), jnp.sum(weighted * residual, axis=0)])
+
+
+def _with_shift(terms: Terms) -> Array:
+    """The table, a column from which the residual starts, and a few zeros up to whole loads."""
+    shift = jnp.zeros_like(terms.table[:, 0]) if terms.shift is None else terms.shift
+    table = jnp.column_stack([terms.table, -shift])
+    more = -table.shape[1] % _LOAD
+    more *= 5 * more <= table.shape[1]
+    return lax.optimization_barrier(jnp.pad(table, ((0, 0), (0, more))))
+
+
+def _outer(terms: Terms, index: Array, values: Array, weights: Array | None) -> Array:
+    """Each piece's Σ w zzᵀ, where z is an entry's row of the table, and then its residual."""
+    assert terms.other is not None
+    rows, k = take(terms.table, index), terms.other.shape[1]
+    if terms.point is not None:
+        values -= jnp.sum(rows[..., :k] * terms.point, axis=-1)
+    rows += jnp.where(np.arange(rows.shape[-1]) == k, values[..., None], 0)
+    weighted = rows if weights is None else weights[..., None] * rows
+    if terms.scale is not None:
+        weighted *= take(terms.scale, index)[..., None]
+    if rows.shape[-1] > _THIN:
+        return lax.collapse(jnp.einsum("lpa,lpb->pab", weighted, rows), 1)
+    return lax.collapse(jnp.sum(weighted[..., :, None] * rows[..., None, :], axis=0), 1)
 
 
 def positions(plan: Pieces) -> tuple[Array, Array, Array]:

@@ -12,11 +12,10 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc.core.axes import PyTree, Tree
-from jaxmc.core.devices import platform
-from jaxmc.core.kernels.terms import on_each_device
-from jaxmc.core.pieces import BLOCK_LINES
+from jaxmc.core.devices import on_each_device, platform
 
 _CPU_CELLS, _ACCELERATOR_CELLS = 1 << 21, 1 << 27  # in a block; the second take half a gigabyte
+_ACCELERATOR_ROWS = 1 << 17  # their systems take a quarter of a gigabyte at rank 20
 
 
 def map_rows(
@@ -92,7 +91,7 @@ def _blocks(
     """The number of rows, those in a block, and the blocks to visit. The last may overlap."""
     size, cells = _size(per_row), _CPU_CELLS
     if platform(mesh) != "cpu":  # Its compiler must know the number of trips.
-        cells, most, count = _ACCELERATOR_CELLS, BLOCK_LINES, None
+        cells, most, count = _ACCELERATOR_CELLS, _ACCELERATOR_ROWS, None
     width = max(x.size // size for x in jax.tree.leaves(per_row))
     blocks = -(-size // min(max(cells // max(width, 1), 16), most))
     lines = -(-size // blocks)

@@ -10,7 +10,8 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc.core.axes import PyTree
-from jaxmc.core.kernels.terms import VECTOR, Terms, on_each_device, take, visit_blocks, weigh
+from jaxmc.core.devices import on_each_device
+from jaxmc.core.kernels.terms import VECTOR, Terms, take, visit_blocks, weigh
 from jaxmc.core.linalg import for_update
 from jaxmc.core.plan import PACE_BITS, Plan
 

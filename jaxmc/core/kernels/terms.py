@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc.core.axes import PyTree
 from jaxmc.core.entries import lookup
@@ -32,6 +31,9 @@ class Terms(NamedTuple):
     other: Array | None = None
     values: bool = True  # False takes aᵢⱼ as zero
     scale: Array | None = None  # multiplies wᵢⱼ by scaleⱼ
+    # In the accelerators' form, with `other` as the table: the first sum is [lines, k + 1, k], and
+    # has Σ wᵢⱼ otherⱼ otherⱼᵀ before its last row.
+    outer: bool = False
 
 
 Sums = Callable[[Terms], tuple[Array, Array]]
@@ -91,26 +93,3 @@ def visit_blocks(
         return result.at[line].set(part, mode="drop", wrap_negative_indices=False)
 
     return lax.fori_loop(np.int32(0), count, visit, blank)
-
-
-def on_each_device(
-    function: Callable[[PyTree, PyTree], PyTree],
-    split: PyTree,
-    shared: PyTree,
-    mesh: Mesh | None,
-    add: bool,
-) -> PyTree:
-    """function(a device's part of `split`, shared). The results are added up, or stay split."""
-    if mesh is None:
-        return function(split, shared)
-    parts, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
-
-    def local(split: PyTree, shared: PyTree) -> PyTree:
-        result = function(split, shared)
-        return lax.psum(result, mesh.axis_names) if add else result
-
-    result = whole if add else parts
-    mapped = jax.shard_map(
-        local, mesh=mesh, in_specs=(parts, whole), out_specs=result, check_vma=False
-    )
-    return mapped(split, shared)
