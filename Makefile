@@ -4,10 +4,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
-# The accelerators' compilers would change which device JAX picks, so they are kept apart. They get
-# no network where Linux allows that, since libtpu looks for a cloud's metadata server.
+# The GPU's compiler would change which device JAX picks, so it is kept apart.
 DEVICES := $(VENV)-devices
-OFFLINE = $(shell for flags in -n -rn; do unshare $$flags true 2>/dev/null && echo unshare $$flags && break; done)
 
 .PHONY: demo test test-all test-devices lint
 
@@ -21,8 +19,7 @@ test-all: $(VENV)/test.done
 	$(PYTEST) --hypothesis-profile=thorough $(ARGS)
 
 test-devices: $(DEVICES)/done
-	TPU_SKIP_MDS_QUERY=1 JAX_PLATFORMS=cpu XLA_FLAGS= $(OFFLINE) \
-		$(DEVICES)/bin/python -m pytest -q -rfEs -n 2 --dist loadgroup device_tests $(ARGS)
+	JAX_PLATFORMS=cpu XLA_FLAGS= $(DEVICES)/bin/python -m pytest -q -n 2 device_tests $(ARGS)
 
 lint: $(VENV)/lint.done
 	$(BIN)/ruff check .
@@ -36,10 +33,7 @@ $(VENV)/%.done: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet $(PINS) --editable ".[$*]"
 	touch $@
 
-# Not every package index offers libtpu. Without it, the TPU's tests skip their last step.
 $(DEVICES)/done: pyproject.toml
 	$(PYTHON) -m venv $(DEVICES)
-	if $(DEVICES)/bin/python -m pip index versions libtpu >/dev/null; \
-	then extra=devices; else extra=gpu-compiler; fi; \
-	$(DEVICES)/bin/python -m pip install --quiet --editable ".[$$extra]"
+	$(DEVICES)/bin/python -m pip install --quiet --editable ".[gpu-compiler]"
 	touch $@

@@ -14,8 +14,10 @@ from pathlib import Path
 # An unknown flag aborts the process that reads it, so another one asks which of them XLA has.
 _QUICKEST_FLAGS = """
 from jaxmc.core.compiling import QUICKEST, known_options
+from jaxmc.core.devices import platform
 whole = ("xla_cpu_parallel_codegen_split_count", 1)  # the workers keep the cores busy as it is
-print(*(f"--{name}={str(value).lower()}" for name, value in known_options((*QUICKEST, whole))))
+known = known_options((*QUICKEST, whole)) if platform() == "cpu" else ()
+print(*(f"--{name}={str(value).lower()}" for name, value in known))
 """
 
 # Set before JAX loads, and inherited by the programs that the tests start.
@@ -24,6 +26,7 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 # Tests patch constants and count lowerings, and jaxmc's own cache would see neither.
 os.environ["JAXMC_CACHE"] = ""
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers and children share a GPU
 os.environ.setdefault("MPLBACKEND", "Agg")
 if "cpu" not in (os.environ.get("JAX_PLATFORMS") or "cpu"):  # the references are computed there
     os.environ["JAX_PLATFORMS"] += ",cpu"
@@ -36,7 +39,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxmc.core import compiling
+from jaxmc.core import calling, compiling
 
 _MAPS, _TESTS = Path("/proc/self/maps"), itertools.count()
 
@@ -44,6 +47,9 @@ _MAPS, _TESTS = Path("/proc/self/maps"), itertools.count()
 # problems, and the programs that tests start, keep the options that users get.
 _TINY, _usual_options = 1 << 15, compiling._options
 compiling._options = lambda size, hot, more=(): _usual_options(size, hot and size > _TINY, more)
+
+# On an accelerator the tests are there to try it, so their small problems do not go to the host.
+calling.SMALL_WORK = 0
 
 gc.set_threshold(100_000)  # tracing makes many objects and few cycles
 

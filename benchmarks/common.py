@@ -1,6 +1,7 @@
-"""Timing, fresh processes and the cmfrec peer, for the scripts in this folder."""
+"""Timing, fresh processes, large problems and the cmfrec peer, for the scripts in this folder."""
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -9,10 +10,15 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 
+# Or each process would claim three quarters of a GPU.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
 LAM, GAMMA, THREADS = 0.01, 0.2, 2
+NETFLIX = 480_189, 17_770, 100_000_000  # rows, columns and entries
 
 
 def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
@@ -54,6 +60,44 @@ def show(*cells: Any) -> None:
         "| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |",
         flush=True,
     )
+
+
+def first_sweeps(A: Any, Y: Any = None, **options: Any) -> tuple[Callable[..., Any], tuple]:
+    """The loop that `jaxmc.sample` would run, and its arguments."""
+    import jaxmc
+    from jaxmc.sampling.loops import advance
+
+    stop = mock.patch("jaxmc.sampling.calls.compile_ahead", side_effect=InterruptedError)
+    try:
+        with stop as ahead:
+            jaxmc.sample(A, Y, **options)
+    except InterruptedError:
+        (job,) = ahead.call_args.args
+    return lambda *arrays: advance(*arrays, False, False), job.first_arguments()[:-2]
+
+
+def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, with the host's CPU as JAX's device."""
+    import jax
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_device(jax.devices("cpu")[0]):
+            return function(*args, **kwargs)
+
+    return call
+
+
+def scattered_cells(n: int, m: int, count: int, skewed: bool) -> tuple[np.ndarray, np.ndarray]:
+    """About so many: evenly, or so that the i-th row and column hold a share of about i^(-1/2)."""
+    rng = np.random.default_rng(0)
+    if not skewed:
+        flat = np.cumsum(rng.integers(1, 2 * n * m // count, size=count))
+        return np.divmod(flat[flat < n * m], m)
+    draws = int(1.05 * count)  # some repeat
+    flat = (n * rng.random(draws) ** 2).astype(np.int64) * m
+    flat += (m * rng.random(draws) ** 2).astype(np.int64)
+    flat.sort()
+    return np.divmod(flat[np.diff(flat, prepend=-1) > 0], m)
 
 
 def ours(A: Any, Y: Any, rank: int, iterations: int, **options: Any) -> Any:

@@ -1,30 +1,28 @@
-"""The real TPU and GPU compilers, on a machine that has neither device.
+"""The real GPU compiler on a machine that has no GPU, and the lowering for a TPU.
 
-They come with `pip install ".[devices]"`. Import this module before JAX.
+The compiler comes with `pip install ".[gpu-compiler]"`. Import this module before JAX.
 """
 
+import math
 import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from importlib.util import find_spec
 from typing import Any, NamedTuple
 from unittest import mock
 
-# Without the second, libtpu asks a cloud's metadata server which TPU it is on.
-os.environ.update(JAX_PLATFORMS="cpu", TPU_SKIP_MDS_QUERY="1", TPU_LOG_DIR="disabled")
-os.environ.update(TPU_ACCELERATOR_TYPE="v5litepod-4", TPU_WORKER_HOSTNAMES="localhost")
-os.environ["JAXMC_CACHE"] = ""
+os.environ.update(JAX_PLATFORMS="cpu", JAXMC_CACHE="")
 
 import jax
 import numpy as np
 from jax.experimental.topologies import get_topology_desc
 
+from jaxmc.core.compiling import REPEATABLE
+
 jax.config.update("jax_enable_compilation_cache", False)
 
-PLATFORMS = ("gpu", "tpu") if find_spec("libtpu") else ("gpu",)  # those that can be compiled for
-
+_LOOP = r" while\(.*body=(%[\w.-]+)"
 _H100 = {
     "cuda_compute_capability": "{ major: 9 }",
     "core_count": 132,
@@ -48,10 +46,7 @@ _H100 = {
 
 
 @cache
-def device(platform: str) -> jax.Device:
-    """A TPU v5e for "tpu", and an NVIDIA H100 for "gpu"."""
-    if platform == "tpu":
-        return get_topology_desc("v5e:2x2", "tpu").devices[0]
+def h100() -> jax.Device:
     facts = " ".join(f"{name}: {value}" for name, value in _H100.items())
     target = (
         'platform_name: "CUDA" device_description_str: "NVIDIA H100" '
@@ -70,9 +65,9 @@ def as_backend(platform: str) -> Iterator[None]:
 
 
 def lower(platform: str, function: Callable[..., Any], *arguments: Any) -> jax.stages.Lowered:
-    """This needs no compiler, but only a platform in `PLATFORMS` can go on to `finish`."""
-    here = platform in PLATFORMS
-    sharding = jax.sharding.SingleDeviceSharding(device(platform)) if here else None
+    """Only a GPU's program can go on to `finish`."""
+    here = platform == "gpu"
+    sharding = jax.sharding.SingleDeviceSharding(h100()) if here else None
 
     def shape(x: Any) -> jax.ShapeDtypeStruct:
         dtype = jax.dtypes.canonicalize_dtype(x.dtype)
@@ -82,11 +77,9 @@ def lower(platform: str, function: Callable[..., Any], *arguments: Any) -> jax.s
     return traced.lower(lowering_platforms=None if here else (platform,))
 
 
-def finish(platform: str, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-    """Autotuning would need the GPU itself."""
-    if platform not in PLATFORMS:
-        raise ModuleNotFoundError("Compiling for a TPU needs libtpu, from the `devices` extra.")
-    return lowered.compile({"xla_gpu_autotune_level": 0} if platform == "gpu" else None)
+def finish(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    """With the options that jaxmc gives a GPU."""
+    return lowered.compile(dict(REPEATABLE))
 
 
 def gigabytes(program: jax.stages.Compiled) -> float:
@@ -96,54 +89,35 @@ def gigabytes(program: jax.stages.Compiled) -> float:
 
 
 class Cost(NamedTuple):
-    launches: int  # a loop of unknown length counts with one trip
-    unknown_loops: int  # a GPU waits for the host before each trip of one
+    """A loop of unknown length counts with one trip, and a branch with its dearer side."""
+
+    launches: int
+    gathered: int  # numbers
+    waits: int  # for the host: loops of unknown length, branches, and the library's iterations
 
 
 def iteration_cost(program: jax.stages.Compiled) -> Cost:
     """Of one trip of a GPU program's main loop, which is the one with the most kernels."""
-    computations: dict[str, list[str]] = {}
-    for line in program.as_text().splitlines():
-        if start := re.match(r"(?:ENTRY )?(%\S+) \(", line):
-            lines = computations[start[1]] = []
-        elif computations:
-            lines.append(line)
+    parts = re.split(r"\n(?:ENTRY )?(%[\w.-]+) \(", program.as_text())
+    computations = dict(zip(parts[1::2], parts[2::2], strict=True))
 
     def kernels(name: str) -> int:
-        launch = re.compile(r" (fusion|custom-call|copy|sort)\(")
-        return sum(bool(launch.search(line)) for line in computations[name])
+        return len(re.findall(r" (?:fusion|custom-call|copy|sort)\(", computations[name]))
 
-    def cost(name: str) -> Cost:
-        launches, unknown = kernels(name), 0
-        for line in computations[name]:
-            if body := _loop_body(line):
-                inner, known = cost(body), re.search(r'known_trip_count":\{"n":"(\d+)', line)
-                launches += inner.launches * (int(known[1]) if known else 1)
-                unknown += inner.unknown_loops + (known is None)
-            elif call := re.search(r" (?:conditional|call)\((.*)", line):
-                called = [cost(x) for x in re.findall(r"%[\w.-]+", call[1]) if x in computations]
-                launches += max(branch.launches for branch in called)
-                unknown += max(branch.unknown_loops for branch in called)
-        return Cost(launches, unknown)
+    def cost(name: str) -> np.ndarray:
+        text = computations[name]
+        shapes = re.findall(r"= \w+\[([\d,]+)\]\S* gather\(", text)
+        gathered = sum(math.prod(map(int, shape.split(","))) for shape in shapes)
+        waits = len(re.findall(r' conditional\(|custom_call_target="\w*(?:gesvd|syev)', text))
+        total = np.array([kernels(name), gathered, waits])
+        for line in text.splitlines():
+            if loop := re.search(_LOOP, line):
+                known = re.search(r'known_trip_count":\{"n":"(\d+)', line)
+                trips = int(known[1]) if known else 1
+                total += cost(loop[1]) * [trips, trips, 1] + [0, 0, known is None]
+            elif call := re.search(r" (?:conditional|call|fusion)\((.*)", line):
+                called = [x for x in re.findall(r"%[\w.-]+", call[1]) if x in computations]
+                total += np.max([cost(x) for x in called], axis=0) * [" fusion(" not in line, 1, 1]
+        return total
 
-    bodies = (_loop_body(line) for lines in computations.values() for line in lines)
-    return cost(max(filter(None, bodies), key=kernels))
-
-
-def _loop_body(line: str) -> str | None:
-    found = re.search(r" while\(.*body=(%[\w.-]+)", line)
-    return found and found[1]
-
-
-def first_sweeps(A: Any, Y: Any = None, **options: Any) -> tuple[Callable[..., Any], tuple]:
-    """The loop that `jaxmc.sample` would run, and its arguments."""
-    import jaxmc
-    from jaxmc.sampling.loops import advance
-
-    stop = mock.patch("jaxmc.sampling.calls.compile_ahead", side_effect=InterruptedError)
-    try:
-        with stop as ahead:
-            jaxmc.sample(A, Y, **options)
-    except InterruptedError:
-        (job,) = ahead.call_args.args
-    return lambda *arrays: advance(*arrays, False, False), job.first_arguments()[:-2]
+    return Cost(*map(int, cost(max(re.findall(_LOOP, program.as_text()), key=kernels))))

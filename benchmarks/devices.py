@@ -1,8 +1,6 @@
-"""What the real TPU and GPU compilers make of a problem of the Netflix Prize's size. Nothing runs.
+"""What the real GPU compiler makes of a problem of the Netflix Prize's size. Nothing runs.
 
-python benchmarks/devices.py [gpu | tpu] [CASE ...]
-
-With another version of the package first on PYTHONPATH, it measures that one.
+python benchmarks/devices.py [CASE ...]
 """
 
 import json
@@ -13,23 +11,10 @@ from typing import Any
 
 import compilers
 import numpy as np
-from common import in_new_process, show
+from common import NETFLIX, first_sweeps, in_new_process, scattered_cells, show
 
-N, M, COUNT, D = 480_189, 17_770, 100_000_000, 20
+(N, M, _), D = NETFLIX, 20
 CASES = "fit", "gradient", "power-law", "rank-64", "sweep"
-
-
-def cells(skewed: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Spread evenly, or so that the i-th row and column hold a share of about i^(-1/2)."""
-    rng = np.random.default_rng(0)
-    if not skewed:
-        flat = np.cumsum(rng.integers(1, 2 * N * M // COUNT, size=COUNT))
-        return np.divmod(flat[flat < N * M], M)
-    draws = int(1.05 * COUNT)  # some repeat
-    flat = (N * rng.random(draws) ** 2).astype(np.int64) * M
-    flat += (M * rng.random(draws) ** 2).astype(np.int64)
-    flat.sort()
-    return np.divmod(flat[np.diff(flat, prepend=-1) > 0], M)
 
 
 def job(case: str) -> tuple[Callable[..., Any], tuple]:
@@ -37,13 +22,13 @@ def job(case: str) -> tuple[Callable[..., Any], tuple]:
 
     import jaxmc
 
-    rows, cols = cells(skewed=case == "power-law")
+    rows, cols = scattered_cells(*NETFLIX, skewed=case == "power-law")
     rng = np.random.default_rng(1)
     observed = jaxmc.Observed.from_triplets(rows, cols, rng.random(len(rows), np.float32), (N, M))
     Y, some = rng.random((N, D), np.float32), np.arange(9)
     del rows, cols
     if case == "sweep":
-        return compilers.first_sweeps(observed, Y, rank=10)
+        return first_sweeps(observed, Y, rank=10)
 
     def loss(gamma: jax.Array, observed: jaxmc.Observed, Y: jax.Array) -> jax.Array:
         model = jaxmc.fit(observed, Y, rank=64 if case == "rank-64" else 10, lam=0.1, gamma=gamma)
@@ -52,19 +37,24 @@ def job(case: str) -> tuple[Callable[..., Any], tuple]:
     return jax.grad(loss) if case == "gradient" else loss, (np.float32(1), observed, Y)
 
 
-def child(platform: str, case: str) -> list[Any]:
-    with compilers.as_backend(platform):
+def child(case: str) -> list[Any]:
+    with compilers.as_backend("gpu"):
         function, arguments = job(case)
         began = time.perf_counter()
-        program = compilers.finish(platform, compilers.lower(platform, function, *arguments))
-    figures = [time.perf_counter() - began, compilers.gigabytes(program)]
-    return [*figures, *(compilers.iteration_cost(program) if platform == "gpu" else ("", ""))]
+        program = compilers.finish(compilers.lower("gpu", function, *arguments))
+    seconds, cost = time.perf_counter() - began, compilers.iteration_cost(program)
+    return [
+        cost.launches,
+        cost.gathered / NETFLIX[2],
+        cost.waits,
+        compilers.gigabytes(program),
+        seconds,
+    ]
 
 
 if sys.argv[1:2] == ["child"]:
-    print(json.dumps(child(*sys.argv[2:])))
+    print(json.dumps(child(sys.argv[2])))
 else:
-    show("compiler", "case", "seconds", "GB", "launches", "loops of unknown length")
-    for platform in [x for x in sys.argv if x in ("gpu", "tpu")] or compilers.PLATFORMS:
-        for case in [x for x in sys.argv if x in CASES] or CASES:
-            show(platform, case, *in_new_process("child", platform, case))
+    show("case", "launches", "gathered for each entry", "waits for the host", "GB", "seconds")
+    for case in sys.argv[1:] or CASES:
+        show(case, *in_new_process("child", case))

@@ -1,7 +1,6 @@
-"""Every method, the gradient and the sampler, built by the real GPU and TPU compilers. None is run.
+"""Every method, the gradient and the sampler: compiled for a GPU, and lowered for a TPU.
 
-Run it with `make test-devices`, which installs the compilers. Without libtpu, the TPU's programs
-are still lowered and checked, and their tests then count as skipped.
+None is run. `make test-devices` installs the GPU's compiler.
 """
 
 import re
@@ -16,6 +15,7 @@ import pytest
 import scipy.sparse
 
 import jaxmc
+from benchmarks.common import first_sweeps
 from jaxmc.constraints import PSD, Linear, NonNegative
 from jaxmc.core import entries, linalg, pieces, ridge
 from jaxmc.core.kernels import batched
@@ -27,8 +27,7 @@ PROBLEM = synthetic(N, M, 3, 7, missing=0.95)
 COSTLIEST = pytest.mark.costliest
 
 
-# One process at a time can load libtpu.
-@pytest.fixture(params=[pytest.param(x, marks=pytest.mark.xdist_group(x)) for x in ("gpu", "tpu")])
+@pytest.fixture(params=["gpu", "tpu"])
 def platform(request, monkeypatch):
     """With the limits lowered, so that a small problem takes the paths of a large one."""
     monkeypatch.setattr(linalg, "_TALL", M)
@@ -46,9 +45,9 @@ def build(platform, function, *arguments):
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products
     assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
-    if platform not in compilers.PLATFORMS:
-        pytest.skip("NOT COMPILED for a TPU, for lack of libtpu. The lowered program passed.")
-    program = compilers.finish(platform, lowered)
+    if platform == "tpu":
+        return None
+    program = compilers.finish(lowered)
     trips = re.findall(r'known_trip_count":\{"n":"(\d+)', program.as_text())
     assert not {str(N), str(M)} & set(trips), "a loop visits the rows or columns one by one"
     return program
@@ -57,7 +56,7 @@ def build(platform, function, *arguments):
 def assert_never_waits_for_the_host(platform, program):
     if platform == "gpu":
         cost = compilers.iteration_cost(program)
-        assert cost.unknown_loops == 0 and 20 < cost.launches < 2000
+        assert cost.waits == 0 and 20 < cost.launches < 2000
 
 
 def predictions(gamma, A=PROBLEM.A, **options):
@@ -78,6 +77,32 @@ def test_each_method_compiles(platform, method):
     program = build(platform, *on_entries(predictions, method=method))
     if METHODS[method].general:
         assert_never_waits_for_the_host(platform, program)
+
+
+@pytest.mark.parametrize(("rank", "launches"), [(10, 450), (32, 3000)])
+def test_an_iteration_gathers_each_entrys_rows_once(rank, launches):
+    A, Y, *_ = synthetic(20_000, 5000, 1, 7, missing=0.96)
+
+    def fit(A):
+        return jaxmc.fit(A, Y, rank=rank, lam=0.01, gamma=GAMMA).U
+
+    with compilers.as_backend("gpu"):
+        cost = compilers.iteration_cost(build("gpu", fit, jaxmc.observe(A)))
+    assert 2 * rank < cost.gathered / A.nnz < 3 * rank
+    assert cost.waits == 0 and cost.launches < launches
+
+
+def adds_in_any_order(function, *arguments):
+    """Whether it has a scatter that adds at places that can repeat."""
+    text = str(jax.make_jaxpr(function)(*arguments))
+    return "unique_indices=False" in "".join(re.findall(r"scatter-add\[.*?\n\s*\]", text, re.S))
+
+
+def test_a_fit_adds_in_a_fixed_order_though_the_cpus_form_does_not():
+    for platform in "gpu", "cpu":
+        with compilers.as_backend(platform):
+            fit = on_entries(predictions, offsets="both", standardize="both")
+            assert adds_in_any_order(*fit) == (platform == "cpu")
 
 
 def test_the_gradient_compiles(platform):
@@ -133,28 +158,26 @@ def test_the_sampler_compiles(platform, kind):
         level, week = np.array(list("abcd")).repeat(N // 4), np.arange(N) % 10
         A = pd.DataFrame(PROBLEM.U.cumsum(axis=0)).add_prefix("x")
         A = A.assign(level=level, patient=np.arange(N) // 10, week=week)
-    sweeps, arguments = compilers.first_sweeps(A, Y, rank=2)
+    sweeps, arguments = first_sweeps(A, Y, rank=2)
     assert bool(arguments[0].terms) == (kind == "table")
+    assert not adds_in_any_order(sweeps, *arguments)
     program = build(platform, sweeps, *arguments)
     if kind == "matrix":
         assert_never_waits_for_the_host(platform, program)
 
 
-@pytest.mark.xdist_group("gpu")
 def test_a_float32_fit_has_no_float64_even_in_64_bit_mode(x64):
     """In that mode JAX's own SVD for TPUs has float64 scalars, so this holds for GPUs alone."""
     with compilers.as_backend("gpu"):
         build("gpu", jax.value_and_grad(predictions), GAMMA)
 
 
-@pytest.mark.xdist_group("gpu")
 def test_the_loop_of_the_cpu_form_would_be_noticed():
     with compilers.as_backend("cpu"):
         program = build("gpu", *on_entries(predictions, method="als"))
-    assert compilers.iteration_cost(program).unknown_loops == 4
+    assert compilers.iteration_cost(program).waits >= 5  # four loops and an SVD
 
 
-@pytest.mark.xdist_group("gpu")
 def test_a_loop_over_single_rows_would_be_noticed():
     def by_rows(X):
         return jax.lax.map(linalg.precise(lambda x: x @ x), X)

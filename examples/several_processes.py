@@ -4,6 +4,7 @@ Run it with no arguments to start two processes on this machine. On a cluster, s
 each machine as `python several_processes.py HOST:PORT COUNT NUMBER`, with the first one's address.
 """
 
+import os
 import socket
 import subprocess
 import sys
@@ -43,6 +44,7 @@ def launch(count: int) -> None:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     command = [sys.executable, __file__, address, str(count)]
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # or each claims most of a shared GPU
     workers = [subprocess.Popen([*command, str(number)]) for number in range(count)]
     sys.exit(max(abs(worker.wait()) for worker in workers))
 

@@ -9,12 +9,12 @@ import numpy as np
 from jaxmc.answers import model_file
 from jaxmc.answers.model import Model
 from jaxmc.core.archive import read_archive
-from jaxmc.core.compiling import own_mesh
+from jaxmc.core.calling import own_call
 from jaxmc.core.observed import float_type
 from jaxmc.data.types import StrPath
 
 
-@own_mesh()
+@own_call()
 def load(path: StrPath) -> Any:
     """Read the `Model` or `Posterior` that `save` wrote, in the precision it was saved in."""
     from jaxmc.sampling import Posterior, parts  # slow to import, and `fit` needs none

@@ -243,7 +243,7 @@ def test_the_shifted_qr_parts_columns_that_are_equal(X):
 jacobi_svd = jax.jit(jacobi.jacobi_svd)
 
 
-@pytest.mark.parametrize("k", [1, 4, 9])
+@pytest.mark.parametrize("k", [1, 4, 9, 13])
 @given(seed=seeds, spread=st.integers(0, 12), zeros=st.integers(0, 3))
 def test_the_fixed_sweeps_give_the_svd(k, seed, spread, zeros):
     rng = np.random.default_rng(seed)

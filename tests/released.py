@@ -3,6 +3,7 @@
 `python -m tests.released FOLDER`, run on a release, writes that release's fixtures.
 """
 
+import contextlib
 import dataclasses
 import inspect
 import json
@@ -13,18 +14,21 @@ from importlib import import_module
 from pathlib import Path
 from unittest import mock
 
+import jax
 import numpy as np
 import optax
+import pandas as pd
 from jaxmc.completing import prepare
 
 import jaxmc
 from jaxmc.cli import program
+from jaxmc.constraints import Linear, NonNegative
 from jaxmc.sampling import calls
 from jaxmc.sklearn import LowRankImputer, TableImputer
 from tests.helpers import SETTINGS, fit_frames, frames, sample
 
 MODULES = "", ".solvers", ".bounds", ".experiments", ".plot", ".sklearn", ".data.files"
-MODULES += (".completing",)
+MODULES += ".completing", ".constraints"
 TABLE, SIDE = frames()
 A, Y, _ = sample()
 SPARSE = sample(seen=0.2).A  # few enough entries for the sparse kernel
@@ -104,7 +108,7 @@ def sample_narrow(checkpoint=None):
 
 
 def sampled_objects():
-    few = mock.patch.object(calls, "choose_sizes", lambda *_: calls.Sizes(1, 5, 1, 10, 6, 16))
+    few = mock.patch.object(calls, "choose_sizes", lambda *_, **__: calls.Sizes(1, 5, 1, 10, 6, 16))
     matrix = jaxmc.sample(WIDE, rank=1, draws=4, chains=1)
     with few:  # to keep the files small
         return {
@@ -125,12 +129,74 @@ def sampled_answers(posterior, completion, table_imputer):
     return {name: np.asarray(value, float) for name, value in found.items()}
 
 
-def write_unfinished(path):
+def panel():
+    rng, unit, week = np.random.default_rng(0), *np.divmod(np.arange(48), 6)
+    values = rng.standard_normal((8, 2))[unit] + week[:, None] / 3 + rng.random((48, 2)) / 4
+    values = np.where(rng.random((48, 2)) < 0.15, np.nan, values)
+    return pd.DataFrame({"unit": [f"u{i}" for i in unit], "week": week}).join(
+        pd.DataFrame(values, columns=["x", "y"])
+    )
+
+
+def constrained(**options):
+    given = [NonNegative(), Linear(np.ones(A.shape[1]), np.nanmean(np.abs(A), 1) * A.shape[1])]
+    across = {"col_side": np.cos(np.arange(A.shape[1])), "col_lam": 0.1, "constraints": given}
+    return jaxmc.fit(np.abs(A), Y, **SETTINGS, **across, tol=0, **{"max_iter": 40} | options)
+
+
+def centred(**options):
+    """The release hashed its centres. These are summed in one order on any CPU."""
+    how = {"offsets": "columns", "shrinkage": 5 * 2**-1.25}
+    return jaxmc.fit(SPARSE, Y, **SETTINGS, **how, tol=0, **options)
+
+
+def sample_panel(checkpoint=None):
+    keys = {"groups": "unit", "time": "week"}
+    return jaxmc.sample(panel(), **keys, rank=1, draws=6, chains=1, checkpoint=checkpoint)
+
+
+def sample_wide(checkpoint=None):
+    return jaxmc.sample(WIDE, rank=1, draws=6, chains=1, checkpoint=checkpoint)
+
+
+def later_objects():
+    """Those of model formats 2 and 3 and posterior format 2. The first three can be saved."""
+    with mock.patch.object(jax, "default_backend", lambda: "gpu"):
+        pieces = jaxmc.observe(sample(seen=0.04).A)
+    return {
+        "model_2": jaxmc.fit(np.abs(SPARSE), Y, **SETTINGS, unobserved=0.1, cold_rows=True),
+        "model_3": constrained(),
+        "posterior_2": sample_panel(),
+        "panel_imputer": TableImputer(groups="unit", time="week", draws=4).fit(panel()),
+        "pieces": pieces,
+    }
+
+
+def saved_answers(model_2, model_3, posterior_2):
+    found = {
+        "model_2": model_2.transform(np.abs(SPARSE[:5]), Y[:5]),
+        "model_3": model_3.to_dense(),
+        "posterior_2": posterior_2.complete(panel())[["x", "y"]],
+        "interval_2": posterior_2.interval(np.arange(9), ["x"] * 9),
+    }
+    return {name: np.asarray(value, float) for name, value in found.items()}
+
+
+def later_answers(model_2, model_3, posterior_2, panel_imputer, pieces):
+    found = {
+        "panel_imputer": panel_imputer.posterior_.to_dense()[["x", "y"]],
+        "pieces": jax.jit(lambda A: jaxmc.fit(A, **SETTINGS | {"lam": 0}).objective)(pieces),
+    }
+    found = {name: np.asarray(value, float) for name, value in found.items()}
+    return found | saved_answers(model_2, model_3, posterior_2)
+
+
+def write_unfinished(path, sample):
     def short(jobs, total, watch, run=calls.run_chains):
         return run(jobs, total - 2 * bool(watch.checkpoint), watch)
 
     with mock.patch.object(calls, "run_chains", short):
-        sample_narrow(path)
+        sample(path)
 
 
 def main(folder):
@@ -138,12 +204,19 @@ def main(folder):
     for name, value in {"names": names(), "flags": flags()}.items():
         lines = (f"{json.dumps(key)}: {json.dumps(part)}" for key, part in value.items())
         (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    made, sampled = objects(), sampled_objects()
-    for name, value in (made | sampled).items():
+    made, sampled, later = objects(), sampled_objects(), later_objects()
+    for name, value in (made | sampled | later).items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
-    expected = answers(**made) | sampled_answers(**sampled)
-    write_unfinished(folder / "sample.ckpt")
-    expected["sample"] = np.asarray(sample_narrow().to_dense().iloc[:, :2])
+    for name in inspect.signature(saved_answers).parameters:
+        later[name].save(folder / f"{name}.npz")
+    expected = answers(**made) | sampled_answers(**sampled) | later_answers(**later)
+    for run in sample_panel, sample_wide:
+        write_unfinished(folder / f"{run.__name__}.ckpt", run)
+        expected[run.__name__] = run().stack.rows
+    for run in constrained, centred:
+        with contextlib.suppress(ValueError):  # so few iterations do not meet the totals
+            run(max_iter=3, checkpoint=folder / f"{run.__name__}.ckpt")
+        expected[run.__name__] = run(max_iter=40).history.objective
     for name, method in CHECKPOINTS.items():
         resume(method, folder / f"{name}.ckpt", 3)
         expected[name] = np.asarray(resume(method, None, 8).history.objective)

@@ -1,6 +1,7 @@
 """The accelerators' form of the kernels, run on the CPU and held to the CPU's own."""
 
 import contextlib
+from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -9,9 +10,12 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.core import devices, entries, linalg, pieces, ridge
+from jaxmc.core import calling, compiling, devices, entries, linalg, pieces, ridge
 from jaxmc.core.inputs import gather
 from jaxmc.core.kernels import BatchedBlocks, SparseBlocks, batched
+from jaxmc.core.settings import Settings
+from jaxmc.fitting import automatic
+from jaxmc.fitting.run import Controls
 from tests.helpers import distance, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
@@ -63,6 +67,67 @@ def test_entries_that_were_observed_on_another_device_are_laid_out_again():
     np.testing.assert_array_equal(moved.weights, observed.weights)
 
 
+@pytest.fixture
+def places(monkeypatch):
+    """On a machine with a GPU: the platforms that a call's programs are made for."""
+    found, find = [], compiling._Compiled._find
+
+    def noted(*arguments):
+        found.append(devices.platform())
+        return find(*arguments)
+
+    def of(work):
+        found.clear()
+        work()
+        assert devices.platform() == "gpu"
+        return set(found)
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(calling, "SMALL_WORK", 1 << 25)
+    monkeypatch.setattr(compiling._Compiled, "_find", noted)
+    return of
+
+
+def test_a_small_fit_runs_on_the_host_unless_it_is_traced_or_has_a_mesh(places):
+    fit, observed = partial(jaxmc.fit, **SETTINGS, cold_rows=False), jaxmc.observe(A)
+    assert places(lambda: fit(A, Y)) == places(lambda: fit(observed, Y)) == {"cpu"}
+    assert places(lambda: jax.eval_shape(fit, observed, Y)) == {"gpu"}
+    with calling.own_call():
+        gather(A, Y, mesh=jax.make_mesh((1,), "x"), split=False)
+        assert devices.platform() == "gpu"
+
+
+@pytest.mark.parametrize(("rank", "platform"), [(2, "cpu"), (300, "gpu")])
+def test_the_work_that_counts_as_small_depends_on_the_rank(places, rank, platform):
+    with calling.own_call():
+        gather(A, Y, rank=rank)
+        assert devices.platform() == platform
+
+
+def test_work_follows_arrays_that_the_user_put_on_a_device():
+    device = jax.devices()[0]
+    with calling.own_call():
+        gather(jax.device_put(A, device), Y)
+        assert jax.default_device.value == device
+    assert jax.default_device.value is None
+
+
+@pytest.mark.thorough
+def test_small_searches_and_chains_run_on_the_host(places):
+    table, made = sample().A, []
+    assert places(lambda: jaxmc.fit(table)) == {"cpu"}
+    assert places(lambda: made.append(jaxmc.sample(table, draws=4))) == {"cpu"}
+    assert places(lambda: (made[0].interval([0], [1]), made[0].transform(table[:3]))) == {"cpu"}
+
+
+@pytest.mark.thorough
+def test_a_large_fit_searches_its_sample_on_the_host(places, monkeypatch):
+    data, given = gather(A, None), Settings(2, None, None)
+    controls = Controls.checked(jaxmc.solvers.ADMM(), None, None, 0)
+    monkeypatch.setattr(automatic, "SAMPLE", 1000)
+    assert places(lambda: automatic.choose_settings(data, given, controls)) == {"cpu", "gpu"}
+
+
 @pytest.mark.parametrize("skew", [0, 1, 3])
 def test_the_pieces_read_each_entry_once_and_pad_little(skew):
     counts = np.ceil(40 * (1 - np.random.default_rng(0).random(300_000)) ** (-skew / 4))
@@ -109,6 +174,15 @@ def test_the_fits_of_many_entries_at_a_high_rank_agree(monkeypatch):
     monkeypatch.setattr(ridge, "_SMALL_WORK", 0)
     found, expected = on_both(lambda: jaxmc.fit(A, Y, **SETTINGS, max_iter=12, tol=0))
     assert distance(found.to_dense(), expected.to_dense()) < 1e-3
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("values", ["spare rank", "tied", "constant"])
+def test_the_fits_agree_where_singular_values_vanish_or_tie(values):
+    blocks = np.kron(np.eye(3), np.ones((N // 3, M // 3)))
+    full = {"spare rank": TRUTH, "tied": blocks, "constant": np.ones((N, M))}[values]
+    found, expected = on_both(lambda: jaxmc.fit(full, rank=6, gamma=1.0))
+    assert found.converged and distance(found.to_dense(), expected.to_dense()) < 1e-3
 
 
 @pytest.mark.thorough

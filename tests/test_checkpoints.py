@@ -10,6 +10,7 @@ import optax
 import pytest
 
 import jaxmc
+from jaxmc.core import inputs
 from jaxmc.core.checkpoints import identify
 from jaxmc.solvers import PaperADMM, ScaledGD, loop
 
@@ -74,6 +75,7 @@ def test_a_checkpoint_from_other_data_or_settings_is_refused_and_kept(tmp_path):
         "Y": (A, 2 * Y, {}),
         "gamma": (A, Y, {"gamma": 2}),
         "seed": (A, Y, {"seed": 1}),
+        "standardize": (A, Y, {"standardize": "side"}),
     }
     for name, (other_A, other_Y, changes) in others.items():
         with pytest.raises(ValueError, match=f"differs in {name}"):
@@ -82,6 +84,20 @@ def test_a_checkpoint_from_other_data_or_settings_is_refused_and_kept(tmp_path):
     path.write_bytes(saved[:-50])
     with pytest.raises(ValueError, match="truncated"):
         jaxmc.fit(A, Y, **SETTINGS, checkpoint=path)
+
+
+def test_a_device_that_rounds_differently_resumes_the_checkpoint(tmp_path, monkeypatch):
+    options = SETTINGS | {"offsets": "both", "standardize": "both", "checkpoint": tmp_path / "c"}
+    options |= {"init": jaxmc.fit(A, Y, **SETTINGS), "tol": 0}
+    first, exact = jaxmc.fit(A, Y, **options, max_iter=3), inputs._standardize_as_told
+
+    def rounded(*arguments):
+        return jax.tree.map(lambda x: np.nextafter(x, 2 * x), exact(*arguments))
+
+    monkeypatch.setattr(inputs, "_standardize_as_told", rounded)
+    resumed = jaxmc.fit(A, Y, **options, max_iter=5)
+    assert (resumed.units.scale != first.units.scale).any()
+    np.testing.assert_array_equal(resumed.history.objective[:3], first.history.objective)
 
 
 def test_a_version_1_checkpoint_resumes(tmp_path):

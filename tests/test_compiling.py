@@ -8,6 +8,8 @@ import sys
 import time
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -26,7 +28,9 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and file modes
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
+    """With new names for the programs, which JAX's own cache may know from other tests."""
     monkeypatch.setenv("JAXMC_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(cache, "program_name", lambda name: f"{name}_{os.urandom(8).hex()}")
     return tmp_path / "cache"
 
 
@@ -51,9 +55,7 @@ def test_a_program_is_kept_for_its_own_types_and_settings(folder):
 
 
 def test_a_new_process_runs_kept_code_that_calls_lapack(folder):
-    for _ in range(2):  # the second time, JAX's own cache could supply the code
-        shutil.rmtree(folder, ignore_errors=True)
-        expected = compiled()(nuclear_norm)(X, X)
+    expected = compiled()(nuclear_norm)(X, X)
     done = python(
         "import numpy as np; from jaxmc.core import compiling, linalg\n"
         "linalg.factored_svd = None\n"  # tracing would fail
@@ -61,6 +63,36 @@ def test_a_new_process_runs_kept_code_that_calls_lapack(folder):
         "print(compiling.compiled()(linalg.nuclear_norm)(X, X))"
     )
     assert (np.float32(done.stdout), done.stderr) == (expected, "")
+
+
+def test_jaxs_own_cache_answers_again_and_its_code_is_not_kept(folder, tmp_path, monkeypatch):
+    """Such code would serialise without its kernels, and fail in the process that loads it."""
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "jax"))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    code = (
+        "import numpy as np; from jaxmc.core import compiling, linalg\n"
+        "print(compiling.compiled()(linalg.squared_norm)(np.arange(3.0)))"
+    )
+    for kept in 1, 0:
+        shutil.rmtree(folder, ignore_errors=True)
+        assert python(code).stdout == "5.0\n" and len(list(folder.iterdir())) == kept
+        assert len(list((tmp_path / "jax").glob("*squared_norm*-cache"))) == 1
+
+
+def test_a_program_is_kept_under_a_default_device_and_runs_there(folder):
+    with jax.default_device("cpu"):
+        assert [traced_again(), traced_again()] == [True, False]
+    code = (
+        "import jax; jax.config.update('jax_num_cpu_devices', 2)\n"
+        "import numpy as np; from jaxmc.core import compiling, linalg\n"
+        "{}\n"
+        "for device in jax.devices('cpu'):\n"
+        "    with jax.default_device(device):\n"
+        "        found = compiling.compiled()(linalg.squared_norm)(np.arange(3.0))\n"
+        "        print(found, found.device.id)"
+    )
+    for before in "", "linalg.jnp = None":  # the second time, tracing would fail
+        assert python(code.format(before)).stdout.split() == ["5.0", "0", "5.0", "1"]
 
 
 def test_other_source_code_has_other_programs(folder, monkeypatch):
@@ -74,9 +106,10 @@ def test_only_the_packages_own_code_is_kept(folder):
     class Mine(ADMM):
         pass
 
-    assert cache.path_for(ADMM()) not in (None, cache.path_for(ADMM(caution=2.0)))
-    assert cache.path_for(Mine()) is None
-    assert cache.path_for(ScaledGD(optimizer=optax.adam(0.1))) is None
+    path_for = partial(cache.path_for, jax.devices()[0])
+    assert path_for(ADMM()) not in (None, path_for(ADMM(caution=2.0)))
+    assert path_for(Mine()) is None
+    assert path_for(ScaledGD(optimizer=optax.adam(0.1))) is None
     assert compiled()(lambda x: x + 1)(1) == 2
     assert not list(folder.iterdir())
 
@@ -124,6 +157,9 @@ def test_the_folder_follows_the_environment(tmp_path, monkeypatch):
     assert cache.folder() is None
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     assert cache.folder() == tmp_path / "jaxmc"
+    monkeypatch.delenv("XDG_CACHE_HOME")
+    monkeypatch.setattr(Path, "home", lambda: tmp_path)
+    assert cache.folder() == tmp_path / ".cache" / "jaxmc"
 
 
 def test_threads_share_one_compilation():

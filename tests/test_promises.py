@@ -12,10 +12,12 @@ import jax
 import numpy as np
 import pytest
 
+import jaxmc
 from tests import released
 
 FOLDERS = sorted((Path(__file__).parent / "fixtures").glob("release_*"))
 each_release = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+since_the_groups = pytest.mark.parametrize("folder", FOLDERS[2:], ids=lambda folder: folder.name)
 since_the_sampler = pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda folder: folder.name)
 
 
@@ -98,10 +100,10 @@ def test_a_checkpoint_resumes_to_the_same_iterates(folder, name, tmp_path):
 
 
 @pytest.mark.thorough
-@since_the_sampler
 @pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
-def test_a_chain_keeps_its_draws_and_goes_on_from_its_state(folder, tmp_path):
+def test_a_chain_of_the_first_sampler_keeps_its_draws_and_goes_on_from_its_state(tmp_path):
     """Four of six draws were made. The other two get this release's random numbers."""
+    folder = FOLDERS[1]
     found = released.sample_narrow(shutil.copy(folder / "sample.ckpt", tmp_path))
     saved = np.load(folder / "sample.ckpt")
     for i, draws in enumerate(jax.tree.leaves(found.stack), 29):
@@ -111,3 +113,51 @@ def test_a_chain_keeps_its_draws_and_goes_on_from_its_state(folder, tmp_path):
     np.testing.assert_allclose(
         np.sqrt(np.mean(apart**2)), 0, atol=0.3 * np.std(expected(folder, "sample"))
     )
+
+
+@since_the_groups
+def test_saved_files_give_the_same_answers(folder):
+    names = inspect.signature(released.saved_answers).parameters
+    opened = {name: jaxmc.load(folder / f"{name}.npz") for name in names}
+    for name, found in released.saved_answers(**opened).items():
+        np.testing.assert_allclose(found, expected(folder, name), 1e-3, 1e-4, err_msg=name)
+    assert len(opened["model_3"].constraints) == 2 and opened["model_2"].prior is not None
+
+
+@pytest.mark.thorough
+@since_the_groups
+def test_the_later_pickles_give_the_same_answers(folder):
+    opened = assert_same_answers(folder, released.later_answers)
+    assert not opened["panel_imputer"].transform(released.panel()).isna().any(axis=None)
+
+
+@pytest.mark.thorough
+@since_the_groups
+@pytest.mark.parametrize("run", [released.constrained, released.centred])
+def test_checkpoints_with_constraints_or_offsets_resume(folder, run, tmp_path):
+    path = shutil.copy(folder / f"{run.__name__}.ckpt", tmp_path)
+    saved = np.load(path)["history"][:, 0]
+    for _ in range(2):  # the second time, from the file as this release has rewritten it
+        found = np.asarray(run(max_iter=40, checkpoint=path).history.objective)
+        np.testing.assert_array_equal(found[:3], saved)
+        np.testing.assert_allclose(found, expected(folder, run.__name__), rtol=1e-3)
+
+
+@pytest.mark.thorough
+@since_the_groups
+def test_an_automatic_fit_finds_the_settings_that_an_older_checkpoint_has_hashed(folder, tmp_path):
+    path = shutil.copy(folder / "centred.ckpt", tmp_path)
+    with pytest.warns(UserWarning, match="resumed with its own"):
+        model = jaxmc.fit(released.SPARSE, released.Y, checkpoint=path)
+    assert model.settings["shrinkage"] == pytest.approx(5 * 2**-1.25)
+    np.testing.assert_allclose(model.history.objective[:3], expected(folder, "centred")[:3])
+
+
+@pytest.mark.thorough
+@since_the_groups
+@pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
+@pytest.mark.parametrize("run", [released.sample_panel, released.sample_wide])
+def test_chains_resume_to_the_same_draws(folder, run, tmp_path):
+    found = run(shutil.copy(folder / f"{run.__name__}.ckpt", tmp_path)).stack.rows
+    np.testing.assert_array_equal(found[:4], expected(folder, run.__name__)[:4])
+    np.testing.assert_allclose(found, expected(folder, run.__name__), atol=1e-2)

@@ -16,7 +16,7 @@ from jaxmc.answers.products import interaction_vectors, product_block, product_c
 from jaxmc.answers.ranking import Scorer, TopN, entry_mask, product_tables, rank
 from jaxmc.core.archive import Arrays, write_archive
 from jaxmc.core.axes import Either, PyTree
-from jaxmc.core.compiling import is_traced, own_mesh
+from jaxmc.core.calling import is_traced, own_call
 from jaxmc.core.observed import Input, Observed
 from jaxmc.core.settings import check_choice, check_count
 from jaxmc.data.labels import Labels
@@ -74,7 +74,7 @@ class Answers(ABC):
     def col_labels(self) -> np.ndarray:
         return self.description.col_labels.ids
 
-    @own_mesh()
+    @own_call()
     def predict(self, rows: Ids, cols: Ids, *, unknown: str = "error") -> Array:
         """Entries by label; `rows` and `cols` broadcast. Data without labels has its positions.
 
@@ -89,7 +89,7 @@ class Answers(ABC):
         rows, cols = self._positions(rows, cols, unknown)
         return jax.device_put(self._cells(rows, cols, fall_back=True))
 
-    @own_mesh()
+    @own_call()
     def predict_at(self, rows: Ids, cols: Ids) -> Array:
         """Entries by position. An index out of range is an error, or NaN if it is traced."""
         rows, cols = (
@@ -98,7 +98,7 @@ class Answers(ABC):
         )
         return jax.device_put(self._cells(*_broadcast(rows, cols), fall_back=False))
 
-    @own_mesh()
+    @own_call()
     def to_dense(self) -> Any:
         """The whole predicted matrix: a frame if A was one, else an array."""
         about, dense = self.description, self._dense(np.arange(self.shape[0]))
@@ -106,7 +106,7 @@ class Answers(ABC):
             return jax.device_put(dense)
         return labelled(np.array(dense), about.row_labels, about.col_labels, about.backend)
 
-    @own_mesh()
+    @own_call()
     def complete(self, A: Input) -> Any:
         """A with its gaps filled and its observed cells untouched, in the type it came in."""
         known = self.description.row_labels
@@ -116,14 +116,14 @@ class Answers(ABC):
         self._check_gaps(given, rows)
         return self._fill(A, given, self._reconciled(given, dense, rows))
 
-    @own_mesh()
+    @own_call()
     def transform(self, A_new: Input, Y_new: Matrix | None = None) -> Any:
         """`complete` for rows not seen in the fit. A row may have no entries, or no Y."""
         given = read_entries(A_new, self.description.row_labels)
         dense = self._for_rows(given, Y_new)._dense(np.arange(given.shape[0]))
         return self._fill(A_new, given, self._reconciled(given, dense, None))
 
-    @own_mesh()
+    @own_call()
     def top_n(
         self,
         rows: Ids = None,
@@ -149,7 +149,7 @@ class Answers(ABC):
         banned = entry_mask(exclude, about, by_row)
         return rank(scorer, rows if by_row else cols, count, banned, among, unknown)
 
-    @own_mesh()
+    @own_call()
     def similar(
         self, rows: Ids = None, cols: Ids = None, n: int = 10, *, among: Among = None
     ) -> TopN:
@@ -171,7 +171,7 @@ class Answers(ABC):
         scorer = Scorer(labels, labels, (axis, axis), pairs, tables)
         return rank(scorer, rows if by_row else cols, count, itself, among, "error")
 
-    @own_mesh()
+    @own_call()
     def save(self, path: StrPath) -> None:
         """Write one file, atomically, that `jaxmc.load` reads. It holds no pickle."""
         write_archive(path, *self._FORMAT, *self._contents())

@@ -5,7 +5,7 @@ import numpy as np
 from jaxmc.answers.base import Answers
 from jaxmc.answers.placing import locate, read_entries
 from jaxmc.answers.ranking import entry_mask, in_label_order, rank_all
-from jaxmc.core.compiling import is_eager, own_mesh
+from jaxmc.core.calling import is_eager, own_call
 from jaxmc.core.observed import Input
 from jaxmc.core.settings import check_choice, check_count
 from jaxmc.data.messages import warn
@@ -21,7 +21,7 @@ class Evaluation(dict[str, float]):
         return self[name]
 
 
-@own_mesh()
+@own_call()
 def evaluate(
     model: Answers, held_out: Input, *, n: int = 10, by: str = "rows", exclude: Input | None = None
 ) -> Evaluation:

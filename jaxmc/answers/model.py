@@ -25,7 +25,7 @@ from jaxmc.answers.totals import reconciled
 from jaxmc.constraints import Linear, NonNegative
 from jaxmc.core.archive import Arrays
 from jaxmc.core.axes import Either, leaf
-from jaxmc.core.compiling import is_traced, own_mesh
+from jaxmc.core.calling import is_traced, own_call
 from jaxmc.core.constraining import stacked
 from jaxmc.core.linalg import dot, epsilon, precise, ratio
 from jaxmc.core.observed import Input
@@ -81,7 +81,7 @@ class Model(ModelFields):
             "dtype": self.U.dtype.name,
         } | in_use
 
-    @own_mesh()
+    @own_call()
     def extend(
         self, A_new: Input, Y_new: Matrix | None = None, *, col_side: Matrix | None = None
     ) -> "Model":
@@ -96,7 +96,7 @@ class Model(ModelFields):
             raise TypeError("extend runs on the host, so not under jit, vmap or grad.")
         return extended(self, A_new, Y_new, col_side)
 
-    @own_mesh()
+    @own_call()
     def predict_side(self, A_new: Input | None = None) -> Any:
         """Y as the matrix predicts it, for the rows of the fit or for new rows."""
         side, about, model = self._side(), self.description, self
@@ -109,7 +109,7 @@ class Model(ModelFields):
         rows, names = model.description.row_labels, Labels(list(schema.names))
         return labelled(np.array(values), rows, names, schema.backend)
 
-    @own_mesh()
+    @own_call()
     def side_r2(self) -> SideR2:
         """The share of Y's variance that the matrix explains, in Y's own units.
 

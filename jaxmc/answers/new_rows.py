@@ -13,7 +13,7 @@ from jaxmc.answers.placing import place_columns
 from jaxmc.answers.products import module_for, on_host
 from jaxmc.constraints import PSD
 from jaxmc.core.axes import Either, leaf
-from jaxmc.core.compiling import is_traced
+from jaxmc.core.calling import is_traced
 from jaxmc.core.inputs import match_side
 from jaxmc.core.observed import check_magnitude
 from jaxmc.core.scaling import Units

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxmc.core.axes import Either, PyTree, Tree
-from jaxmc.core.compiling import compiled, is_traced
+from jaxmc.core.calling import is_traced
+from jaxmc.core.compiling import compiled
 from jaxmc.core.entries import product_at
 from jaxmc.core.linalg import precise
 

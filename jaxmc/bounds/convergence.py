@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from jaxmc.answers.model import Model, as_solved, check_model, settings_of
 from jaxmc.bounds.host import HostProblem, double, refuse_tracing, triangle_of
+from jaxmc.core.calling import own_call
 from jaxmc.core.inputs import gather
 from jaxmc.core.observed import Input
 from jaxmc.core.problem import Problem
@@ -36,6 +37,7 @@ class Convergence(NamedTuple):
     eigenvector_condition: bool  # whether `dual_residual` is within `tol` · √k
 
 
+@own_call()
 def check_convergence(
     model: Model, A: Input, Y: Matrix | None = None, *, tol: float = 1e-3
 ) -> Convergence:
@@ -108,7 +110,7 @@ def _rebuild(model: Model, A: Input, Y: Matrix | None) -> Problem:
         )
     if not np.isfinite(model.objective):
         raise ValueError(f"model has an objective of {model.objective}: the fit broke down.")
-    data = gather(A, Y, model.U.dtype)
+    data = gather(A, Y, model.U.dtype, rank=model.rank)
     given = 0 if data.side is None else data.side.values.shape[1]
     fitted = 0 if model.side is None else model.side.B.shape[1]
     if given != fitted:

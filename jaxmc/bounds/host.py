@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
 
-from jaxmc.core.compiling import is_eager
+from jaxmc.core.calling import is_eager
 from jaxmc.core.problem import Problem
 from jaxmc.data.types import Sparse
 

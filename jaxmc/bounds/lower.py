@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from jaxmc.bounds import sdp
 from jaxmc.bounds.dual import dual_bound
 from jaxmc.bounds.host import EPSILON, HostProblem, double, refuse_tracing
+from jaxmc.core.calling import own_call
 from jaxmc.core.inputs import Data, gather, make_problem
 from jaxmc.core.observed import Input
 from jaxmc.core.settings import Settings, check_choice
@@ -34,6 +35,7 @@ class LowerBound(NamedTuple):
         return 1 - self.value / float(objective) if objective else 0.0
 
 
+@own_call()
 def lower_bound(
     A: Input,
     Y: Matrix | None = None,
@@ -67,7 +69,7 @@ def lower_bound(
             raise TypeError(f"{name} is None, but a bound is for one problem. Give a number.")
     settings = Settings(rank, lam, gamma).with_defaults()
     controls = Controls.checked(ALS(), None, None, seed)
-    data = gather(A, Y)
+    data = gather(A, Y, rank=settings.rank)
     if data.side is not None and data.side.present is not None:
         raise ValueError(
             f"Y has {np.sum(~data.side.present):,} gaps, but a lower bound needs a Y without any. "

@@ -11,17 +11,19 @@ import stat
 import tempfile
 import zlib
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import cache
 from hashlib import sha256
 from importlib.util import find_spec
 from pathlib import Path
 from types import FunctionType
+from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
-from jax.stages import Compiled
+from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
 from jaxmc.core.devices import core_count, cpu_features
@@ -42,18 +44,23 @@ def folder() -> Path | None:
         return None
 
 
-def path_for(*facts: object) -> Path | None:
+def path_for(device: Any, *facts: object) -> Path | None:
     """The file for the program that these facts determine, or None if it cannot be kept."""
     if _SOURCE is None or (home := folder()) is None:
         return None
     try:
-        text = repr((_SOURCE, _machine(), _spelled(facts)))
+        text = repr((_SOURCE, _machine(device), _spelled(facts)))
     except TypeError:
         return None
     return home / (sha256(text.encode()).hexdigest()[:40] + _SUFFIX)
 
 
-def load(path: Path) -> Compiled | None:
+def program_name(function: str) -> str:
+    """It changes with the source, so that JAX's own cache does not answer for an older release."""
+    return f"{function}_{(_SOURCE or '')[:8]}"
+
+
+def load(path: Path, device: Any) -> Compiled | None:
     """Damaged machine code would crash the process, so nothing is unpacked before its check."""
     with suppress(Exception):
         status = path.stat()
@@ -62,10 +69,10 @@ def load(path: Path) -> Compiled | None:
         content = path.read_bytes()
         checksum, packed = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
         if checksum == _checksum(path, packed):
-            _link_lapack()
+            _link_lapack(device)
             stored, inputs, outputs = pickle.loads(zlib.decompress(packed))
             program = deserialize_and_load(
-                stored, inputs, outputs, execution_devices=jax.local_devices()[:1]
+                stored, inputs, outputs, backend=device.client, execution_devices=[device]
             )
             with suppress(OSError):
                 os.utime(path)
@@ -73,7 +80,25 @@ def load(path: Path) -> Compiled | None:
     return None
 
 
-def store(path: Path, program: Compiled) -> None:
+def compile_and_store(lowered: Lowered, options: dict[str, Any], path: Path | None) -> Compiled:
+    """Code from JAX's own cache is not stored: it would serialise without its kernels."""
+    _from_jax.set(False)
+    program = lowered.compile(options)
+    if path is not None and not _from_jax.get():
+        _store(path, program)
+    return program
+
+
+def _notice_hit(event: str, **_: object) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _from_jax.set(True)
+
+
+_from_jax: ContextVar[bool] = ContextVar("from_jax")
+jax.monitoring.register_event_listener(_notice_hit)
+
+
+def _store(path: Path, program: Compiled) -> None:
     """A full disk, or a backend that cannot serialise, costs only the next process's time."""
     with suppress(Exception):
         packed = zlib.compress(pickle.dumps(serialize(program)), 1)
@@ -95,15 +120,12 @@ def _chosen_folder() -> Path | None:
         return None
     if shared and "://" not in shared:
         return Path(shared, "jaxmc")
-    if os.path.isabs(home := os.environ.get("XDG_CACHE_HOME", "")):
-        return Path(home, "jaxmc")
-    import platformdirs
-
-    return platformdirs.user_cache_path("jaxmc", appauthor=False)
+    home = os.environ.get("XDG_CACHE_HOME", "")
+    return Path(home if os.path.isabs(home) else Path.home() / ".cache", "jaxmc")
 
 
 def _is_private(status: os.stat_result, forbidden: int) -> bool:
-    """Windows has no such modes, and keeps a user's cache folder private itself."""
+    """Windows has no such modes, and keeps a user's home folder private itself."""
     return os.name == "nt" or (status.st_uid == os.geteuid() and not status.st_mode & forbidden)
 
 
@@ -128,9 +150,10 @@ def _trim(home: Path) -> None:
 
 
 @cache
-def _link_lapack() -> None:
+def _link_lapack(device: Any) -> None:
     """JAX looks LAPACK's routines up while lowering. Loaded code would call null pointers."""
-    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), np.float32))
+    with jax.default_device(device):
+        jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), np.float32))
 
 
 def _spelled(value: object) -> object:
@@ -154,9 +177,8 @@ def _spelled(value: object) -> object:
 
 
 @cache
-def _machine() -> tuple[str, ...]:
+def _machine(device: Any) -> tuple[str, ...]:
     """The compiler and its target. A home folder may be shared by unlike machines."""
-    device = jax.local_devices()[0]
     features = platform.machine() + (cpu_features() or platform.node())
     versions = *(x.__version__ for x in (jax, jaxlib, np)), platform.python_version()
     target = device, device.device_kind, device.client.platform_version, features, core_count()

@@ -4,6 +4,7 @@ import os
 import pickle
 import re
 from collections.abc import Callable
+from itertools import chain
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +26,7 @@ VERSION = 1
 class Checkpoint(NamedTuple):
     path: StrPath
     identity: Json  # what a call must share with the saved one to resume it
-    earlier: Callable[[], Json] | None = None  # the same, as an earlier release wrote it
+    earlier: Callable[[], list[Json]] = list  # the same, as earlier releases wrote it
 
     def write(self, state: PyTree, **arrays: PyTree) -> None:
         arrays |= {f"state.{i}": leaf for i, leaf in enumerate(jax.tree.leaves(state))}
@@ -37,8 +38,9 @@ class Checkpoint(NamedTuple):
             return None
         header, arrays = read_archive(self.path, {"checkpoint": VERSION})
         saved, name = header.get("identity", {}), os.fspath(self.path)
-        other = _differences(saved, self.identity)
-        if other and (self.earlier is None or _differences(saved, self.earlier())):
+        if other := _differences(saved, self.identity):
+            other = min([other, *(_differences(saved, x) for x in self.earlier())], key=len)
+        if other:
             raise ValueError(
                 f"The checkpoint {name} is from other data or settings: it differs in "
                 f"{', '.join(other)}. Delete it, or give another path."
@@ -75,8 +77,11 @@ def _agrees(saved: object, wanted: object) -> bool:
 
 def digest(mesh: Mesh | None, *trees: PyTree) -> list[int]:
     """A hash of the arrays, from each process that holds a part of them."""
-    shards = (shard for leaf in jax.tree.leaves(trees) for shard in leaf.addressable_shards)
-    parts = (np.ascontiguousarray(shard.data).data for shard in shards)
+    shards = (
+        [shard.data for shard in leaf.addressable_shards] if isinstance(leaf, jax.Array) else [leaf]
+        for leaf in jax.tree.leaves(trees)
+    )
+    parts = (np.ascontiguousarray(part).data for part in chain.from_iterable(shards))
     return from_everyone(fingerprint(*parts), mesh).tolist()
 
 

@@ -6,9 +6,8 @@ disk, and only then traced. Under a transformation or on a mesh, `jax.jit` does 
 
 import ctypes
 import inspect
-import os
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from collections.abc import Callable, Hashable
+from contextlib import suppress
 from functools import cache, lru_cache, update_wrapper, wraps
 from math import prod
 from threading import Lock, Thread
@@ -17,15 +16,13 @@ from typing import Any, NamedTuple, cast
 import jax
 import numpy as np
 from jax.extend.backend import register_backend_cache
-from jax.extend.core import find_top_trace
-from jax.sharding import AbstractMesh, get_abstract_mesh, use_abstract_mesh
 from jax.stages import Compiled, Lowered
 
 from jaxmc.core import cache as disk
 from jaxmc.core.axes import PyTree
-from jaxmc.core.devices import for_thread, platform
-from jaxmc.core.forks import refuse_forked
-from jaxmc.core.linalg import F, older_emitter, own_rules, precise
+from jaxmc.core.calling import is_eager, is_traced, own_call
+from jaxmc.core.devices import default_device, for_thread, platform
+from jaxmc.core.linalg import F, older_emitter, precise
 from jaxmc.core.sharding import SplitRows
 
 Options = tuple[tuple[str, Any], ...]  # of the compiler, by name
@@ -42,6 +39,9 @@ _LEAN = *_PLAIN, _OPTIMISED, (_LIBRARY, "LIBRARY_FUSION_TYPE_REDUCE")
 _QUICK = *_PLAIN, _OPTIMISED, *_SIMPLE
 QUICKEST = *_PLAIN, *_SIMPLE, ("xla_backend_optimization_level", 0)
 _SMALL = 1 << 20
+# Autotuning would let a stopwatch choose a GPU's matrix products, and with them their rounding.
+# Without it, cuBLAS chooses better than Triton does.
+REPEATABLE = ("xla_gpu_autotune_level", 0), ("xla_gpu_enable_triton_gemm", False)
 # The pass that a program leaves out if it has this static argument, set to True.
 _NEEDLESS_PASSES = {
     "one_thread": "cpu-parallel-task-assigner",  # others run beside it, so splitting only costs
@@ -57,33 +57,7 @@ _SHAPING = (
     "jax_disable_most_optimizations",
     "jax_optimization_level",
 )
-_DIVERTING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_default_device")
-
-
-def is_traced(*trees: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def is_eager() -> bool:
-    """Whether no JAX transformation is running."""
-    current = find_top_trace(())
-    with jax.core.eval_context():
-        return current is find_top_trace(())
-
-
-@contextmanager
-def own_mesh() -> Iterator[None]:
-    """Set aside the mesh of `jax.set_mesh`, since jaxmc places its arrays itself, and strict
-    rules of promotion.
-
-    Every way to the device passes here, so this is also where a forked child is stopped.
-    """
-    refuse_forked()
-    no_mesh: AbstractContextManager[object] = nullcontext()
-    if not get_abstract_mesh().empty:
-        no_mesh = jax.set_mesh(None) if is_eager() else use_abstract_mesh(AbstractMesh((), ()))
-    with no_mesh, own_rules():
-        yield
+_DIVERTING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 
 
 @cache
@@ -98,13 +72,13 @@ def _are_known(options: Options) -> bool:
 
 
 def known_options(options: Options) -> Options:
-    """Those that this XLA has, if the work is for a CPU. An accelerator keeps its defaults."""
-    if platform() != "cpu":
-        return ()
+    """Those that this XLA has."""
     return options if _are_known(options) else tuple(x for x in options if _are_known((x,)))
 
 
 def _options(size: int, hot: bool, more: Options = ()) -> Options:
+    if platform() != "cpu":
+        return known_options(REPEATABLE) if platform() == "gpu" else ()
     if size <= _SMALL:
         return known_options((_QUICK if hot else QUICKEST) + more)
     return known_options((_QUICK if size <= 4 * _SMALL and not hot else _LEAN) + more)
@@ -139,6 +113,7 @@ class _Call(NamedTuple):
     tree: PyTree  # of the other arguments
     types: tuple[tuple[tuple[int, ...], np.dtype, bool], ...]  # of its leaves
     config: tuple[Hashable, ...]
+    device: Any
 
 
 class _Program:
@@ -150,13 +125,16 @@ class _Program:
         self._options: Options = ()
         self._stage: Lowered | Compiled | None = None
         types = [(shape, dtype.name, weak) for shape, dtype, weak in call.types]
-        self._path = disk.path_for(owner.function, call.static, call.tree, types, repr(call.config))
+        self._path = disk.path_for(
+            call.device, owner.function, call.static, call.tree, types, repr(call.config)
+        )
 
     def begun(self) -> Lowered | Compiled:
         """Loaded, or else lowered. Tracing needs the caller's own settings, and so its thread."""
         if self._stage is None:
             with self._lock:
-                self._stage = self._stage or (self._path and disk.load(self._path)) or self._lower()
+                kept = self._stage or (self._path and disk.load(self._path, self._call.device))
+                self._stage = kept or self._lower()
         return self._stage
 
     def finished(self) -> Compiled:
@@ -167,16 +145,12 @@ class _Program:
         return cast(Compiled, self._stage)
 
     def _lower(self) -> Lowered:
-        static, tree, types, _ = self._call
+        static, tree, types, *_ = self._call
 
         def flat(*leaves: PyTree) -> PyTree:
             return self._owner.traced(**tree.unflatten(leaves), **dict(static))
 
-        flat.__name__ = getattr(self._owner.function, "__name__", "compiled")
-        if self._path is not None:
-            # Code that came from JAX's own cache serialises without its kernels, and fails only
-            # when it is run. No entry there has this name.
-            flat.__name__ += "_" + os.urandom(8).hex()
+        flat.__name__ = disk.program_name(getattr(self._owner.function, "__name__", "compiled"))
         shapes = (
             jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types
         )
@@ -188,11 +162,9 @@ class _Program:
             return jax.jit(flat).lower(*shapes)
 
     def _compile(self, lowered: Lowered) -> Compiled:
-        program = lowered.compile(dict(self._options))
+        program = disk.compile_and_store(lowered, dict(self._options), self._path)
         if self._size > _SMALL:
             _return_free_memory()
-        if self._path is not None:
-            disk.store(self._path, program)
         return program
 
 
@@ -219,16 +191,17 @@ class _Compiled:
     def _jit(self, options: Options) -> Any:
         return jax.jit(self.traced, static_argnames=self._static, compiler_options=dict(options))
 
-    @own_mesh()
+    @own_call()
     def __call__(self, *args: PyTree, **kwargs: PyTree) -> PyTree:
         program, leaves = self._find(args, kwargs)
         if program is not None:
             return program.finished()(*leaves)
         size = sum(getattr(leaf, "size", 0) for leaf in leaves)
-        tuned = is_eager() and not is_traced(leaves) and all(map(_is_on_cpu, leaves))
+        tuned = is_eager() and not is_traced(leaves)
+        tuned = tuned and (platform() != "cpu" or all(map(_is_on_cpu, leaves)))
         return self._jitted(_options(size, self.hot) if tuned else ())(*args, **kwargs)
 
-    @own_mesh()
+    @own_call()
     def ahead(self, *args: PyTree, **kwargs: PyTree) -> PyTree:
         program = self._find(args, kwargs)[0]
         if program is None:
@@ -257,7 +230,7 @@ class _Compiled:
         ):
             return None, leaves
         config = platform(), *(getattr(jax.config, name, None) for name in _SHAPING)
-        call = _Call(static, tree, tuple(map(_type, leaves)), config)
+        call = _Call(static, tree, tuple(map(_type, leaves)), config, default_device())
         with _lookup:
             return _program(self, call), leaves
 

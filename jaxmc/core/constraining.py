@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jaxmc.constraints import PSD, Constraint, Linear, NonNegative
 from jaxmc.core.axes import Either
-from jaxmc.core.compiling import is_traced
+from jaxmc.core.calling import is_traced
 from jaxmc.core.observed import check_magnitude
 from jaxmc.data.arrays import as_floats
 from jaxmc.data.frames import is_pandas

@@ -14,7 +14,8 @@ from numpy.typing import DTypeLike
 
 from jaxmc.constraints import Constraint, Linear
 from jaxmc.core.axes import leaf
-from jaxmc.core.compiling import compiled, is_traced
+from jaxmc.core.calling import choose_device, is_traced
+from jaxmc.core.compiling import compiled
 from jaxmc.core.constraining import check_constraints, check_size, refuse_contradictions
 from jaxmc.core.devices import platform
 from jaxmc.core.entries import Entries
@@ -71,18 +72,27 @@ def gather(
     col_side: Matrix | None = None,
     constraints: object = None,
     pad: bool = False,
+    rank: int | None = None,
+    split: bool = True,
 ) -> Data:
-    """With `pad`, the entries are padded to their `Room`, unless they are traced."""
+    """With `pad`, the entries are padded to their `Room`, unless they are traced. Without
+    `split`, they stay off the mesh.
+
+    This chooses the device for the rest of the call, by the size of a fit of this `rank`.
+    """
     check_duplicates(duplicates)
     dtype = float_type(dtype)
-    mesh = None if mesh is None else flat_mesh(mesh)
-    is_ready = isinstance(A, Observed) and (is_traced(A) or A.entries.suits(platform()))
+    chosen_mesh, mesh = mesh, flat_mesh(mesh) if mesh is not None and split else None
     source: Observed | Triplets
-    if isinstance(A, Observed) and is_ready and mesh is None:
+    if isinstance(A, Observed) and mesh is None:
         source = A
     else:
         index, allow_empty = shared_index(A, Y), mesh is not None
         source = checked_triplets(A, index=index, allow_empty=allow_empty, duplicates=duplicates)
+    count = len(source if isinstance(source, Observed) else source.rows)
+    choose_device(count, sum(source.shape), rank, chosen_mesh, A, Y, col_side)
+    if isinstance(source, Observed) and not (is_traced(source) or source.entries.suits(platform())):
+        source = source.triplets()
     side, schema, rows = None, None, source.row_labels
     if Y is not None:
         side, rows, schema = match_side(Y, rows, dtype)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 _SPARE_SWEEPS = {4: 3, 8: 5}  # beyond log₂ k, by the bytes in a number
+_SMALL = 12  # the most k of a small matrix
 _UNROLLED = 9  # rounds in a trip of the loop, whose counter takes a kernel too
 
 
@@ -23,7 +24,7 @@ def jacobi_svd(X: Array) -> tuple[Array, Array, Array]:
     sweeps = round(np.log2(k)) + _SPARE_SWEEPS[X.dtype.itemsize]
     # Turning rows and columns of this matrix also gathers the turns, in leftᵀ and in right.
     bordered = jnp.block([[X, identity], [identity, 0 * identity]])
-    rounds = np.tile(_partners(k), (sweeps, 1))
+    rounds = jnp.asarray(np.tile(_partners(k), (sweeps, 1)))
     bordered = lax.scan(_round, bordered, rounds, unroll=_UNROLLED)[0]
     values, left, right = jnp.diagonal(bordered)[:k], bordered[:k, k:].T, bordered[k:, :k]
     order = jnp.argsort(-jnp.abs(values))
@@ -42,9 +43,11 @@ def _partners(k: int) -> NDArray:
 
 
 def _round(X: Array, partner: Array) -> tuple[Array, None]:
-    """Each element works out the turns of its own row and column, so that this is one kernel."""
-    row, col = jnp.indices(X.shape, partner.dtype)
-    paired_row, paired_col = jnp.meshgrid(partner, partner, indexing="ij")
+    """In a small matrix each element works out the turns of its own row and column, which makes
+    this one kernel."""
+    shared = len(X) > 2 * _SMALL
+    row, col = jnp.indices(X.shape, partner.dtype, sparse=shared)
+    paired_row, paired_col = jnp.meshgrid(partner, partner, indexing="ij", sparse=shared)
 
     def at(rows: Array, cols: Array) -> Array:
         places = rows * len(X) + cols
@@ -58,10 +61,7 @@ def _round(X: Array, partner: Array) -> tuple[Array, None]:
         return sign * (reflection + way * rotation) / 2
 
     by_row, by_col = turn(row, paired_row, 1), turn(col, paired_col, -1)
-    same, paired = (
-        jnp.cos(by_row) * at(row, cols) + jnp.sin(by_row) * at(paired_row, cols)
-        for cols in (col, paired_col)
-    )
+    same, paired = (jnp.cos(by_row) * x + jnp.sin(by_row) * x[partner] for x in (X, X[:, partner]))
     return lax.optimization_barrier(jnp.cos(by_col) * same + jnp.sin(by_col) * paired), None
 
 

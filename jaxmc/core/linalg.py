@@ -228,12 +228,10 @@ def _shifted_qr(X: Array) -> tuple[Array, Array]:
     leaves the columns far less dependent (Fukaya et al. 2020). A nudge of the size of rounding
     parts columns that are equal or zero.
     """
-    (n, k), eps = X.shape, epsilon(X)
-    identity, lengths = jnp.eye(k, dtype=X.dtype), jnp.linalg.norm(X, axis=0)
-    Q, R = ratio(X, lengths) + _ROUNDING * eps * jnp.eye(n, k, dtype=X.dtype), jnp.diag(lengths)
-    for shift in (_ROUNDING * (k + 4) * eps,) * 2 + (0,):
-        gram = gram_of(Q) * (1 + shift * identity)
-        lower = lax.linalg.cholesky(gram, symmetrize_input=False)
+    lengths, nudge = jnp.linalg.norm(X, axis=0), _ROUNDING * epsilon(X)
+    Q, R = ratio(X, lengths) + nudge * jnp.eye(*X.shape, dtype=X.dtype), jnp.diag(lengths)
+    for raised in True, True, False:
+        lower = _raised_cholesky(gram_of(Q), raised)
         Q = lax.linalg.triangular_solve(lower, Q, lower=True, transpose_a=True)
         R = dot(lower.T, R)
     return Q, R
@@ -265,6 +263,22 @@ def svd_in_loop(X: Array) -> tuple[Array, Array, Array]:
 def eigh_in_loop(X: Array) -> tuple[Array, Array]:
     """`eigh` likewise, of a positive semidefinite matrix."""
     return eigh(X) if platform() == "cpu" else jacobi_svd(X)[1:]
+
+
+@one_at_a_time
+def inverse_root(X: Array) -> Array:
+    """T with TᵀXT = I, for a PSD matrix of unit diagonal. It is finite even if X is singular."""
+    if platform() == "cpu":
+        values, vectors = eigh(X)
+        return vectors * lax.rsqrt(jnp.maximum(values, 10 * epsilon(X)))
+    return solve_upper(_raised_cholesky(X).T, jnp.eye(len(X), dtype=X.dtype))
+
+
+def _raised_cholesky(gram: Array, raised: bool = True) -> Array:
+    """With the diagonal raised by more than rounding can have taken off an eigenvalue."""
+    k = len(gram)
+    shift = raised * _ROUNDING * (k + 4) * epsilon(gram) * jnp.eye(k, dtype=gram.dtype)
+    return lax.linalg.cholesky(gram * (1 + shift), symmetrize_input=False)
 
 
 @one_at_a_time

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from jaxmc.core.compiling import is_traced, own_mesh
+from jaxmc.core.calling import is_traced, own_call
 from jaxmc.core.devices import platform
 from jaxmc.core.entries import Entries, build_entries
 from jaxmc.core.kernels import Blocks, make_blocks
@@ -126,7 +126,7 @@ class Observed:
     def weights(self) -> Array:
         return self.entries.weights[..., : self.count]
 
-    @own_mesh()
+    @own_call()
     def replace(
         self, *, values: ArrayLike | None = None, weights: Matrix | None = None
     ) -> "Observed":
@@ -139,7 +139,7 @@ class Observed:
             weighted=self.weighted or weights is not None,
         )
 
-    @own_mesh()
+    @own_call()
     def split(self, fraction: float = 0.2, seed: int = 0) -> tuple["Observed", "Observed"]:
         """(kept, held out), with `fraction` of the entries held out. Both keep the full shape."""
         if not isinstance(fraction, Real):
@@ -201,7 +201,7 @@ class Observed:
 Input: TypeAlias = Matrix | Observed  # any A
 
 
-@own_mesh()
+@own_call()
 def observe(
     A: Input, weights: Matrix | None = None, *, index: Id = None, duplicates: str = "error"
 ) -> Observed:
@@ -245,7 +245,7 @@ def checked_triplets(
     return to_triplets(A, weights, index=index, allow_empty=allow_empty, duplicates=duplicates)
 
 
-@own_mesh()
+@own_call()
 def from_checked(
     triplets: Triplets, dtype: DTypeLike | None = None, room: Room | None = None
 ) -> Observed:

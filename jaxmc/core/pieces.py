@@ -18,6 +18,7 @@ _TILE = 128  # a TPU pads an array's last axis to a multiple of this
 _BLOCK_PIECES = 1 << 15  # their Gram matrices take 0.6 GB at rank 64
 _LENGTHS = 4, 8, 16, 24  # a GPU sums fewer than 32 terms in one thread, as it gathers them
 _PIECES_IN_A_LINE = 8  # at least, on average, so that at most a sixteenth of the slots is padding
+_NO_LINE = np.iinfo(np.int32).max
 _LONG_LINES = 64  # for each block; any other line is too short to unbalance one
 
 
@@ -26,12 +27,11 @@ _LONG_LINES = 64  # for each block; any other line is too short to unbalance one
 class Pieces:
     """Which entries each piece reads. The arrays but the first are [blocks, pieces]."""
 
-    line: Array | NDArray  # [blocks, places]: the line, or `idle`
+    line: Array | NDArray  # [blocks, places]: the line; past the last if the place is idle
     place: Array | NDArray  # of the piece's line in its block, in ascending order
     first: Array | NDArray  # the position of the piece's first entry
     count: Array | NDArray  # how many it reads
     length: int = field(metadata={"static": True})  # the most that any reads
-    idle: int = field(metadata={"static": True})  # the number of lines
 
     def room(self, large: bool) -> tuple[int, ...]:
         """The rounded numbers of places and pieces to make room for."""
@@ -46,9 +46,9 @@ class Pieces:
             return np.pad(x, ((0, 0), (0, size - x.shape[1])), constant_values=fill)
 
         places, pieces = room
-        line, place = filled(self.line, places, self.idle), filled(self.place, pieces, places - 1)
+        line, place = filled(self.line, places, _NO_LINE), filled(self.place, pieces, places - 1)
         first, count = filled(self.first, pieces, 0), filled(self.count, pieces, 0)
-        return Pieces(line, place, first, count, self.length, self.idle)
+        return Pieces(line, place, first, count, self.length)
 
 
 def cut_lines(counts: NDArray, lines: NDArray, total: int, longest: int, devices: int) -> Pieces:
@@ -77,7 +77,7 @@ def cut_lines(counts: NDArray, lines: NDArray, total: int, longest: int, devices
         place[block, :used] = places_used
         first[block, :used] = firsts[own] + skipped
         count[block, :used] = np.minimum(counts[own] - skipped, length)
-    return Pieces(line, place, first, count, length, len(counts) - 1)
+    return Pieces(line, place, first, count, length)
 
 
 def _deal(sizes: NDArray, blocks: int) -> NDArray:

@@ -26,6 +26,7 @@ from jaxmc.core.linalg import (
     epsilon,
     gram_of,
     grams,
+    inverse_root,
     outer_products,
     ratio,
     solve_line,
@@ -288,7 +289,6 @@ def _iterative(other: Array, shift: Array | None, penalty: Penalty, blocks: Bloc
 def joint_diagonal(first: Array, second: Array) -> tuple[Array, Array]:
     """T and c with Tᵀ · first · T = diag(c) and Tᵀ · second · T = diag(1 − c), for PSD matrices."""
     scale = lax.rsqrt(jnp.diagonal(first + second))
-    values, vectors = eigh_in_loop((first + second) * scale * scale[:, None])
-    white = scale[:, None] * vectors * lax.rsqrt(jnp.maximum(values, 10 * epsilon(first)))
+    white = scale[:, None] * inverse_root((first + second) * scale * scale[:, None])
     share, rotation = eigh_in_loop(white.T @ first @ white)
     return white @ rotation, jnp.clip(share, 0, 1)

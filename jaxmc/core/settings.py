@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.core.compiling import is_traced
+from jaxmc.core.calling import is_traced
 from jaxmc.core.scaling import OFFSETS, STANDARDIZE
 
 # An offset is shrunk as if its row or column had this many more entries that lay on the centre.

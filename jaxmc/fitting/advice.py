@@ -5,7 +5,7 @@ import numpy as np
 from jaxmc.answers.model import Model
 from jaxmc.answers.new_rows import NAMES
 from jaxmc.answers.parts import RankingValidation, Validation
-from jaxmc.core.compiling import is_traced
+from jaxmc.core.calling import is_traced
 from jaxmc.core.inputs import Data
 from jaxmc.core.observed import Input
 from jaxmc.core.settings import Settings

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from jaxmc.answers.parts import RankingValidation, Validation
 from jaxmc.constraints import PSD, Linear, NonNegative
+from jaxmc.core.calling import choose_device, own_call
 from jaxmc.core.constraining import check_size, least_rank
 from jaxmc.core.inputs import Data, check_rank, make_problem
 from jaxmc.core.observed import from_checked, shuffled_places
@@ -53,10 +54,10 @@ def choose_settings(
         return _guess(given, least, structures[0], whole_scales(structures[0])), None
 
     scoring, searching = (RankingTrials, RankingSearch) if zeros else (Trials, Search)
-    part, sample = _sample(data, triplets, given.rank or scoring.widths[-1], controls.seed)
-    splits = _splits(sample, controls.seed, symmetric=PSD in kinds)
-    folds = [Fold(part, sample, held, controls, zeros) for held in splits]
-    with progress_bar(controls.progress, "choosing settings", unit=" trials") as bar:
+    with own_call(), progress_bar(controls.progress, "choosing settings", unit=" trials") as bar:
+        part, sample = _sample(data, triplets, given.rank or scoring.widths[-1], controls.seed)
+        splits = _splits(sample, controls.seed, symmetric=PSD in kinds)
+        folds = [Fold(part, sample, held, controls, zeros) for held in splits]
         scales = cache(lambda structure: natural_scales(sample, folds[0].problem(structure)))
         importance = _importance(sample) if unlike else np.ones(sample.shape[1])
         trials = scoring(folds, given, scales, importance, bar)
@@ -157,6 +158,7 @@ def _sample(data: Data, triplets: Triplets, least: int, seed: int) -> tuple[Data
     side = jax.tree.map(lambda x: np.asarray(x)[chosen[0]], data.side)
     col_side = jax.tree.map(lambda x: np.asarray(x)[chosen[1]], data.col_side)
     sample = sort_entries(sample)
+    choose_device(len(sample.rows), sum(sample.shape), None)
     return data._replace(
         observed=from_checked(sample, data.dtype),
         source=None,

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike, DTypeLike
 from jaxmc.answers.model import Model
 from jaxmc.constraints import PSD, Constraint, Linear, NonNegative
 from jaxmc.core.blas import one_blas_thread
-from jaxmc.core.compiling import compiled, is_eager, is_traced, own_mesh
+from jaxmc.core.calling import is_eager, is_traced, own_call
+from jaxmc.core.compiling import compiled
 from jaxmc.core.inputs import Data, gather, make_problem
 from jaxmc.core.observed import Input
 from jaxmc.core.problem import Factors, Problem
@@ -37,7 +38,7 @@ _RANKING_TOL = 1e-3  # beyond it, only the weakest factors go on turning
 _MANY = 200_000  # entries, from which spare factors would cost more than compiling does
 
 
-@own_mesh()
+@own_call()
 @one_blas_thread()
 def fit(
     A: Input,
@@ -109,13 +110,11 @@ def fit(
     _check_cold_rows(cold_rows, controls.solver)
     automatic = rank is None or gamma is None or (lam is None and Y is not None)
     automatic |= isinstance(unobserved, str) or (col_lam is None and col_side is not None)
-    on = partial(
-        gather, A, Y, dtype, duplicates=duplicates, col_side=col_side, constraints=constraints
-    )
+    on = partial(gather, A, Y, dtype, mesh, duplicates, col_side, constraints, rank=settings.rank)
     zeros = settings.unobserved is not None
     pad = automatic and init is None and checkpoint is None and mesh is None and is_eager()
     pad = pad and may_pad(controls.solver, constraints)
-    data, validation, width = on(None if automatic else mesh, pad=pad), None, None
+    data, validation, width = on(pad=pad, split=not automatic), None, None
     _check_combination(data, settings, cold_rows)
     if tol is None and isinstance(method, str) and data.constraints:
         signs = NonNegative() in data.constraints
@@ -145,7 +144,7 @@ def fit(
         if data.padded and data.observed.count < _MANY:
             trials = RankingTrials if zeros else Trials
             width = settings.rank if rank else trials.room(settings.rank)
-    split = data if mesh is None or not automatic else on(mesh)
+    split = data if mesh is None or not automatic else on()
     if automatic and checkpoint is not None:
         settings = settings_to_resume(split, given, settings, controls)
     solved = part if part.padded and settings.offsets == "none" else split
@@ -158,7 +157,7 @@ def fit(
     if Y is None and col_side is None:
         return model
     if cold_rows or (cold_rows is None and automatic):
-        return with_priors(model, data if automatic or mesh is None else on(None))
+        return with_priors(model, data if automatic or mesh is None else on(split=False))
     if cold_rows is None and mesh is None:
         advise_on_cold_rows(model, data)
     return model
@@ -187,7 +186,7 @@ def _check_combination(data: Data, settings: Settings, cold_rows: bool | None) -
             raise ValueError("With PSD the columns are the rows, so pass col_side as a part of Y.")
 
 
-@own_mesh()
+@own_call()
 def objective(
     U: ArrayLike,
     V: ArrayLike,
@@ -211,7 +210,7 @@ def objective(
         raise TypeError("col_lam is needed when there is a col_side.")
     if isinstance(unobserved, str):
         raise TypeError(f"unobserved must be a number here, but is {unobserved!r}.")
-    data = gather(A, Y, col_side=col_side)
+    data = gather(A, Y, col_side=col_side, rank=1)  # one pass, where a fit makes many
     U, V = jnp.asarray(U, data.dtype), jnp.asarray(V, data.dtype)
     n, m = data.observed.shape
     if U.ndim != 2 or U.shape[0] != n or V.shape != (m, U.shape[1]):

@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxmc.answers.model import Model, as_solved, settings_of
 from jaxmc.core.axes import PyTree
-from jaxmc.core.compiling import compiled, is_eager, own_mesh
+from jaxmc.core.calling import is_eager, own_call
+from jaxmc.core.compiling import compiled
 from jaxmc.core.inputs import SideUnits, gather, make_problem
 from jaxmc.core.observed import Input
 from jaxmc.core.problem import Factors, Problem
@@ -29,7 +30,7 @@ class DerivativeCheck(NamedTuple):
     steps: int  # of conjugate gradients
 
 
-@own_mesh()
+@own_call()
 def check_derivative(
     model: Model,
     A: Input,
@@ -93,7 +94,8 @@ def _rebuild(
     model: Model, A: Input, Y: Matrix | None, col_side: Matrix | None
 ) -> tuple[Problem, SideUnits]:
     """The problem that the model solves. Other data would give a report on another problem."""
-    data = gather(A, Y, model.U.dtype, col_side=col_side)._replace(constraints=model.constraints)
+    data = gather(A, Y, model.U.dtype, col_side=col_side, rank=model.rank)
+    data = data._replace(constraints=model.constraints)
     same_sides = (Y is None, col_side is None) == (model.side is None, model.col_side is None)
     if data.observed.shape == model.shape and same_sides:
         problem, side_units = make_problem(data, settings_of(model))

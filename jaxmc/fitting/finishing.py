@@ -8,8 +8,9 @@ from jax import Array, lax
 from jaxmc.answers.parts import SideModel
 from jaxmc.core.archive import Arrays
 from jaxmc.core.axes import Tree
+from jaxmc.core.calling import is_traced
 from jaxmc.core.chunks import Run
-from jaxmc.core.compiling import compiled, is_traced
+from jaxmc.core.compiling import compiled
 from jaxmc.core.inputs import SideUnits
 from jaxmc.core.linalg import ratio
 from jaxmc.core.problem import Factors, Problem

@@ -15,7 +15,8 @@ from jaxmc.answers.model import Model
 from jaxmc.answers.parts import Trial
 from jaxmc.core.archive import Arrays
 from jaxmc.core.axes import PyTree
-from jaxmc.core.compiling import compiled, own_mesh
+from jaxmc.core.calling import own_call
+from jaxmc.core.compiling import compiled
 from jaxmc.core.inputs import Data, SideUnits, gather, make_problem
 from jaxmc.core.observed import Input, Observed, observe
 from jaxmc.core.problem import Factors, Problem
@@ -47,7 +48,7 @@ class Tuned(NamedTuple):
     path: tuple[Trial, ...]
 
 
-@own_mesh()
+@own_call()
 def tune(
     A: Input,
     Y: Matrix | None = None,
@@ -89,7 +90,7 @@ def tune(
     settings = Settings(check_count("rank", rank), lam, gamma, offsets, standardize, shrinkage)
     settings = replace(settings.with_defaults(), gamma=1.0)
     controls = Controls.checked(solver, None, _TOL, seed)
-    data, held = _hold_out(gather(A, Y, dtype), held_out, seed)
+    data, held = _hold_out(gather(A, Y, dtype, rank=settings.rank), held_out, seed)
     scales = np.array(natural_scales(data.triplets(), make_problem(data, settings)[0])[:2])
     moving = np.array([Y is not None and lam != 0, True])
     point = np.log([lam or scales[0] / 8, gamma or scales[1] / 4])

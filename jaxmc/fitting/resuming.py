@@ -14,9 +14,10 @@ from jaxmc.core.inputs import Data, scalar
 from jaxmc.core.settings import OFFSETS, STANDARDIZE, Settings
 from jaxmc.data.messages import warn
 from jaxmc.data.types import Json
-from jaxmc.fitting.run import Controls, problem_identity, solver_problem
+from jaxmc.fitting.identity import HASHED_SETTINGS, earlier_identity, problem_identity
+from jaxmc.fitting.run import Controls, solver_problem
 
-_HASHED = "offsets or standardize"  # which also covers the shrinkage
+_SEARCHED = "rank", "lam", "gamma", "col_lam", "offsets", "standardize", "shrinkage"
 _SHRINKAGES = 2.0 ** np.arange(-26, 26.1, 0.25)  # the ratios between any two that are searched
 
 
@@ -26,14 +27,15 @@ def settings_to_resume(
     """The checkpoint's settings, if it is of this data and of those that were given."""
     assert controls.checkpoint is not None
     saved, chosen = saved_identity(controls.checkpoint), chosen.with_defaults()
-    if _HASHED not in saved or _matches(data, chosen, controls, saved):
+    if "rank" not in saved or _matches(data, chosen, controls, saved):
         return chosen
-    free = [name for name in ("rank", "lam", "gamma", "col_lam") if getattr(given, name) is None]
+    free = [name for name in _SEARCHED if getattr(given, name) is None]
     free += ["unobserved"] if isinstance(given.unobserved, str) else []
-    numbers = {name: saved[name] for name in free if saved.get(name) is not None}
-    if numbers.get("rank", 1) > min(data.observed.shape):
+    named = replace(chosen, **{name: saved[name] for name in free if saved.get(name) is not None})
+    if named.rank > min(data.observed.shape):
         return chosen
-    for settings in _structures(data, given, replace(chosen, **numbers), controls, saved):
+    is_earlier = HASHED_SETTINGS in saved
+    for settings in _structures(data, given, named, controls, saved) if is_earlier else [named]:
         if _matches(data, settings, controls, saved):
             warn(
                 "The checkpoint has other settings than the search has now chosen, and is resumed "
@@ -44,14 +46,17 @@ def settings_to_resume(
 
 
 def _matches(data: Data, settings: Settings, controls: Controls, saved: Json) -> bool:
-    wanted = problem_identity(solver_problem(data, settings, controls.solver)[0])
+    if HASHED_SETTINGS in saved:
+        wanted = earlier_identity(solver_problem(data, settings, controls.solver)[0])
+    else:
+        wanted = problem_identity(data, settings)
     return all(saved.get(key) == value for key, value in wanted.items())
 
 
 def _structures(
     data: Data, given: Settings, settings: Settings, controls: Controls, saved: Json
 ) -> Iterator[Settings]:
-    """With the offsets, scaling and shrinkage that give the saved hash."""
+    """With the offsets, scaling and shrinkage that give the hash in an earlier identity."""
     for offsets, scaling in product(OFFSETS, STANDARDIZE):
         if given.offsets not in (None, offsets) or given.standardize not in (None, scaling):
             continue
@@ -64,5 +69,5 @@ def _structures(
         for shrinkage in settings.shrinkage * _SHRINKAGES if is_free else [settings.shrinkage]:
             number = scalar(shrinkage, data.dtype)
             fitted = problem.offsets and problem.offsets._replace(shrinkage=number)
-            if digest(problem.entries.mesh, fitted, problem.units) == saved[_HASHED]:
+            if digest(problem.entries.mesh, fitted, problem.units) == saved[HASHED_SETTINGS]:
                 yield replace(shaped, shrinkage=shrinkage)

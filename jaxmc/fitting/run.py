@@ -1,7 +1,6 @@
 """One fit with all its settings known: start, iterate, and package the result."""
 
 from dataclasses import dataclass, fields, replace
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +12,10 @@ from jaxmc.answers.parts import Description
 from jaxmc.answers.placing import match_start
 from jaxmc.constraints import Linear, NonNegative
 from jaxmc.core.axes import leaf
+from jaxmc.core.calling import is_eager, is_traced
 from jaxmc.core.checkpoints import Checkpoint, digest, identify
 from jaxmc.core.chunks import Run, Watch, run_in_chunks
-from jaxmc.core.compiling import ahead, compiled, is_eager, is_traced
+from jaxmc.core.compiling import ahead, compiled
 from jaxmc.core.entries import lookup
 from jaxmc.core.inputs import Data, SideUnits, make_probe, make_problem, scalar
 from jaxmc.core.linalg import choose, ratio
@@ -27,6 +27,7 @@ from jaxmc.core.side_term import Side
 from jaxmc.data.messages import ConvergenceWarning, warn
 from jaxmc.data.types import Json, StrPath
 from jaxmc.fitting.finishing import finish, frozen, unpadded
+from jaxmc.fitting.identity import earlier_identity, problem_identity
 from jaxmc.solvers import ALS, Solver, loop
 from jaxmc.solvers.implicit import without_derivative
 from jaxmc.solvers.mirror import Mirrored
@@ -99,7 +100,7 @@ def run_fit(
     if controls.checkpoint is None and not controls.progress:
         run = advance(run, controls.max_iter)
     else:
-        watch = _watch(controls, fixed, start)
+        watch = _watch(controls, data, settings, init, (fixed, start))
         run = run_in_chunks(advance, run, controls.max_iter, float(tol), watch)
     del layout, advance
     found = finish(solver, problem, side_units, run, tol) | {"units": problem.units}
@@ -148,40 +149,30 @@ def _suited(solver: Solver, problem: Problem) -> Solver:
     return Mirrored(inner=solver) if only_columns else solver
 
 
-def _watch(controls: Controls, problem: Problem, init: Factors | None) -> Watch:
-    entries, solver, path = problem.entries, controls.solver, controls.checkpoint
-    watch = Watch("fit", bool(controls.progress), None, entries.mesh, "objective={0[0]:.6g}".format)
+def _watch(
+    controls: Controls,
+    data: Data,
+    settings: Settings,
+    init: Model | None,
+    as_solved: tuple[Problem, Factors | None],
+) -> Watch:
+    mesh, solver, path = data.observed.entries.mesh, controls.solver, controls.checkpoint
+    watch = Watch("fit", bool(controls.progress), None, mesh, "objective={0[0]:.6g}".format)
     if path is None:
         return watch
     own = {field.name: getattr(solver, field.name) for field in fields(solver)}
     own |= {"max_iter": None, "tol": None}  # these may change between calls
-    identity = problem_identity(problem) | {
+    how = {
         "method": [solver.name, {name: identify(x) for name, x in own.items() if x is not None}],
         "seed": controls.seed,
-        "init": digest(entries.mesh, init),
     }
-    return watch._replace(checkpoint=Checkpoint(path, identity))
+    start = digest(mesh, init and (init.factors, init.units))
 
+    def earlier() -> list[Json]:
+        return [earlier_identity(as_solved[0]) | how | {"init": digest(mesh, as_solved[1])}]
 
-def problem_identity(problem: Problem) -> Json:
-    """The part of a checkpoint's identity that the data and the settings make."""
-    entries, given = problem.entries, problem.constraints
-    hashed = partial(digest, entries.mesh)
-    kinds = [given.non_negative, given.symmetric, given.rows is None, given.cols is None]
-    return {
-        "A": hashed(entries.rows, entries.cols, entries.values, entries.by_row.weights),
-        "Y": hashed(problem.side),
-        "shape": list(entries.shape),
-        "rank": problem.rank,
-        "lam": float(problem.lam),
-        "gamma": float(problem.gamma),
-        "offsets or standardize": hashed(problem.offsets, problem.units),
-        "dtype": problem.gamma.dtype.name,
-        "unobserved": None if problem.unobserved is None else float(problem.unobserved),
-        "col_side": problem.col_side and hashed(problem.col_side),
-        "col_lam": None if problem.col_lam is None else float(problem.col_lam),
-        "constraints": [kinds, hashed(given)] if given else None,
-    }
+    identity = problem_identity(data, settings) | how | {"init": start}
+    return watch._replace(checkpoint=Checkpoint(path, identity, earlier))
 
 
 def _compile_stages(

@@ -14,9 +14,9 @@ from numpy.typing import DTypeLike
 
 from jaxmc.answers.model import Model
 from jaxmc.core.axes import PyTree
+from jaxmc.core.calling import choose_device, is_eager, own_call
 from jaxmc.core.checkpoints import Checkpoint, saved_identity
 from jaxmc.core.chunks import Watch
-from jaxmc.core.compiling import is_eager, own_mesh
 from jaxmc.core.devices import core_count, for_thread
 from jaxmc.core.inputs import check_rank
 from jaxmc.core.observed import Input, check_magnitude, float_type
@@ -26,9 +26,8 @@ from jaxmc.data.atomic import check_target
 from jaxmc.data.tables import Table, warn_about
 from jaxmc.data.types import Bounds, Censored, Codes, Groups, Json, Kinds, Matrix, StrPath, Time
 from jaxmc.sampling import pilot
-from jaxmc.sampling.chain import Target
 from jaxmc.sampling.diagnostics import JUDGED
-from jaxmc.sampling.feature_map import is_wide
+from jaxmc.sampling.feature_map import ROUNDING, is_wide
 from jaxmc.sampling.inputs import Source, read_sides, read_source, table_source
 from jaxmc.sampling.jobs import Job, Watched, compile_ahead, make_job, run_chains
 from jaxmc.sampling.layout import in_order
@@ -98,7 +97,7 @@ class Options(NamedTuple):
         )
 
 
-@own_mesh()
+@own_call()
 def sample(
     A: Input,
     Y: Matrix | None = None,
@@ -152,10 +151,10 @@ def sample(
         groups, time, options = False, False, options._replace(earlier=True)
     source = read_source(A, Y, kinds, bounds, missing_values, duplicates, groups, time, censored)
     source = source._replace(ranges=None) if options.earlier else source
-    return _sample(source, Y, options, extend=True)
+    return _sample(source, Y, options, extend=True, placed=A)
 
 
-@own_mesh()
+@own_call()
 def sample_table(table: Table, Y: Matrix | None = None, **options: Any) -> Posterior:
     """`sample` for a table that has been read. Rows that only Y has are left out."""
     checked = Options(**options).checked()
@@ -163,13 +162,19 @@ def sample_table(table: Table, Y: Matrix | None = None, **options: Any) -> Poste
     return _sample(table_source(table), Y, checked, extend=False)
 
 
-def _sample(source: Source, Y: Matrix | None, options: Options, extend: bool) -> Posterior:
+def _sample(
+    source: Source, Y: Matrix | None, options: Options, extend: bool, placed: Input | None = None
+) -> Posterior:
+    """`placed` is A as it was given, in case the user put it on a device."""
     dtype, mesh, seed = float_type(options.dtype), options.mesh, options.seed
     check_magnitude(source.entries.values, dtype, "A")
     is_table, given = source.is_table, source.entries
     source, sides = read_sides(source, Y, options.col_side, dtype, extend)
     if sides[0] is not None and is_wide(sides[0].values):  # too slow to solve for under a mixture
         is_table = source.needs_table
+    shape = source.entries.shape
+    count = prod(shape) if is_table else len(source.entries.rows)
+    choose_device(count, sum(shape), options.rank, mesh, placed, Y, options.col_side)
     structure = None
     if source.schema is not None:
         table = Table(given, source.schema, source.dates, source.places)
@@ -192,7 +197,7 @@ def _sample(source: Source, Y: Matrix | None, options: Options, extend: bool) ->
     )
     if options.earlier and options.checkpoint is not None:  # Its first run had other numbers.
         saved = saved_identity(options.checkpoint)["A"]
-        setups = [x for x in setups if _identity(x.target, sizes, options)["A"] == saved] or setups
+        setups = [x for x in setups if _identity(x, sizes, options)["A"] == saved] or setups
     (n, m), k = setups[0].shape, sizes.rank + 1
     blank = Start(np.zeros((n, k)), np.zeros((m, k)), 1.0)
     blank = blank._replace(settled=unsettled(setups[0])) if setups[0].scopes else blank
@@ -204,16 +209,16 @@ def _sample(source: Source, Y: Matrix | None, options: Options, extend: bool) ->
         start = own._replace(prior_variance=start.variance)
     jobs = [_job(setup, start, sizes, watched, options, i) for i in range(sizes.chains)]
 
-    def earlier_identity() -> Json:
-        target = matrix_setup(source, sides, dtype, mesh, options.model_seed, earlier=True).target
-        return _identity(target, sizes, options)
+    def earlier() -> list[Json]:
+        """Earlier releases hashed a matrix's blocks, and 0.1 kept more of its pattern."""
+        limits = [] if is_table else [ROUNDING, 0]
+        old = (matrix_setup(source, sides, dtype, mesh, options.model_seed, x) for x in limits)
+        return [_identity(x, sizes, options) | {"A": _hashed(x.target.entries)} for x in old]
 
-    checkpoint = None
-    if options.checkpoint is not None:
-        earlier = None if is_table else earlier_identity
-        checkpoint = Checkpoint(
-            options.checkpoint, _identity(setup.target, sizes, options), earlier
-        )
+    path = options.checkpoint
+    checkpoint = (
+        None if path is None else Checkpoint(path, _identity(setup, sizes, options), earlier)
+    )
     watch = Watch("sampling", options.progress, checkpoint, mesh)
     chains = jax.device_get(run_chains(jobs, sizes.warm_up + sizes.draws, watch))
     if structure is not None:
@@ -294,13 +299,17 @@ def _some_cells(setup: Setup, seed: int) -> Watched:
     return rows[i].astype(np.int32), j.astype(np.int32)
 
 
-def _identity(target: Target, sizes: Sizes, options: Options) -> Json:
-    def hashed(tree: PyTree) -> int:
-        return fingerprint(*(np.ascontiguousarray(x).tobytes() for x in jax.tree.leaves(tree)))
+def _hashed(tree: PyTree) -> int:
+    return fingerprint(*(np.ascontiguousarray(x).tobytes() for x in jax.tree.leaves(tree)))
 
-    data = {"A": hashed((target.entries, target.cells)), "Y": hashed(target.features[0])}
-    data |= {"col_side": hashed(target.features[1]), "seed": options.seed}
-    keys = {_KEYS: hashed(target.terms) if target.terms else None}
+
+def _identity(setup: Setup, sizes: Sizes, options: Options) -> Json:
+    """Of arrays that the host makes from the user's inputs, and so the same on any device."""
+    target, given = setup.target, setup.given
+    A = target.cells if given is None else (given.rows, given.cols, given.values, given.weights)
+    data = {"A": _hashed(A), "Y": _hashed(target.features[0])}
+    data |= {"col_side": _hashed(target.features[1]), "seed": options.seed}
+    keys = {_KEYS: _hashed(target.terms) if target.terms else None}
     dtype = target.features[0].dense.dtype
     found = {"method": ["sample", {}], "dtype": dtype.name} | data | keys | sizes._asdict()
     return {key: x for key, x in found.items() if not (options.earlier and key in _NEWER)}

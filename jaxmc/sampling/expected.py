@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from jaxmc.answers.products import module_for
 from jaxmc.core.axes import Either
-from jaxmc.core.compiling import is_traced
+from jaxmc.core.calling import is_traced
 from jaxmc.data.ids import object_array
 from jaxmc.data.output import labelled
 from jaxmc.data.types import Id, Ids

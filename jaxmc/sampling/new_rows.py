@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmc.answers.placing import place_columns
 from jaxmc.core.axes import leaf
+from jaxmc.core.calling import choose_device
 from jaxmc.core.compiling import compiled
 from jaxmc.core.entries import padded
 from jaxmc.core.kernels import Blocks, DenseBlocks, make_blocks
@@ -63,6 +64,7 @@ def with_new_rows(
     `table` is what the entries were read from, if that was a table.
     """
     about, stack, n = posterior.description, posterior.stack, given.shape[0]
+    choose_device(len(given.rows), n, stack.rows.shape[-1])
     size = next((batch for batch in _BATCHES if batch >= n), round_up(n, 1 << 12))
     side = _padded(_side(posterior, Y, given.row_labels), size)
     cols = place_columns(given.col_labels, about.col_labels)[given.cols]

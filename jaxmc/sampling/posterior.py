@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from jaxmc.answers.placing import place_columns, place_rows, read_entries
 from jaxmc.core.archive import Arrays
-from jaxmc.core.compiling import own_mesh
+from jaxmc.core.calling import own_call
 from jaxmc.core.observed import Input, Observed
 from jaxmc.core.settings import check_count
 from jaxmc.data.columns import Column
@@ -136,7 +136,7 @@ class Posterior(Uncertainty):
         copies = self._imputations(given, table and table.ranges, rows, n, seed)
         return [self._write(A, given, values[rows]) for values in copies]
 
-    @own_mesh()
+    @own_call()
     def _for_rows(
         self,
         given: Triplets,

@@ -74,23 +74,23 @@ def matrix_setup(
     dtype: np.dtype,
     mesh: Mesh | None,
     seed: int,
-    earlier: bool = False,
+    earlier: float | None = None,
 ) -> Setup:
     """`earlier` gives the arrays by which an earlier release's checkpoint knows this data: the
-    CPU's sparse form on any device, and every singular vector of the pattern."""
+    CPU's sparse form on any device, and the pattern's singular vectors down to this limit."""
     (centre, scale), (low, high) = _units(source.entries), source.bounds
     links = Links(centre, scale, low, high, source.whole, source.levels, curves=None)
     given = standard_entries(source.entries, links)
     given, mask = replace(given, values=given.values.astype(dtype)), mask_of(given)
-    bases = pattern_bases(mask, seed, 0 if earlier else ROUNDING)
+    bases = pattern_bases(mask, seed, ROUNDING if earlier is None else earlier)
     row_map, rows = _features(sides[0], given.shape[0], source.dates, mask, bases[0], dtype)
     cols = _features(sides[1], given.shape[1], None, mask.T, bases[1], dtype)[1]
     accelerated = platform(mesh) != "cpu"
     if mesh is not None:
-        entries = split_entries(given, mesh, dtype, accelerated and not earlier)[0]
+        entries = split_entries(given, mesh, dtype, accelerated and earlier is None)[0]
     else:
         entries = build_entries(given, dtype, accelerated)[0]
-        if earlier and not entries.suits("cpu"):
+        if earlier is not None and not entries.suits("cpu"):
             entries = build_entries(given, dtype, accelerated=False)[0]
     by_row, by_col = blocks_of(entries)
     seen = (

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxmc.core.compiling import own_mesh
+from jaxmc.core.calling import choose_device, own_call
 from jaxmc.data.ids import object_array, show
 from jaxmc.data.labels import Labels
 from jaxmc.data.output import labelled
@@ -73,7 +73,7 @@ class Uncertainty(Expected):
         low, high = (np.where(np.isnan(exact), x.reshape(np.shape(rows)), exact) for x in ends)
         return low, high
 
-    @own_mesh()
+    @own_call()
     def _predictive(self, rows: NDArray, cols: NDArray) -> tuple[predictive.Predictive, NDArray]:
         rows, cols = np.ravel(rows), np.ravel(cols)
         groups = [j for j in self._labels if len(self._levels[j]) > 2]
@@ -82,6 +82,7 @@ class Uncertainty(Expected):
                 f"Column {show(self.col_labels[np.unique(cols[unordered])])} holds categories, "
                 "which have no spread. Use probabilities."
             )
+        choose_device(len(rows), 0, self.stack.rows.shape[-1])
         cells = predictive.predictive(
             self.stack, self.effects, rows, np.append(self.links.first, -1)[cols]
         )

@@ -93,8 +93,9 @@ class BatchedBlocks:
 
 
 def _at_once(blocks: int, numbers: int) -> int:
-    """How many of the blocks, whose number is a power of two, fit in memory together."""
-    return min(blocks, 1 << (max(_NUMBERS // max(numbers, 1), 1).bit_length() - 1))
+    """The most blocks that fit in memory together, in equal steps."""
+    most = min(max(_NUMBERS // max(numbers, 1), 1), blocks)
+    return next(count for count in range(most, 0, -1) if blocks % count == 0)
 
 
 def _linear(terms: Terms, index: Array, values: Array, weights: Array | None) -> Array:
