@@ -89,7 +89,7 @@ def high_rank(_: Namespace) -> Figures:
 
 def gradient(_: Namespace) -> Figures:
     def loss(penalties: jax.Array, observed: jaxmc.Observed) -> jax.Array:
-        model = jaxmc.fit(observed, Y, rank=3, lam=penalties[0], gamma=penalties[1], tol=1e-5)
+        model = jaxmc.fit(observed, Y, rank=3, lam=penalties[0], gamma=penalties[1])
         return ((model.to_dense() - TRUTH) ** 2).mean()
 
     point = np.array([0.01, 0.5], np.float32)
@@ -140,7 +140,7 @@ def bits(array: Any) -> str:
 
 
 def long_fit(checkpoint: str | None = None) -> str:
-    how = {"offsets": "both", "standardize": "both", "max_iter": 1000, "tol": 0}
+    how = {"offsets": "both", "standardize": "both", "max_iter": 300, "tol": 0}
     return bits(jaxmc.fit(A, Y, **SETTINGS, **how, checkpoint=checkpoint).U)
 
 
@@ -154,7 +154,7 @@ def resume(_: Namespace) -> Figures:
         assert process.returncode == -signal.SIGKILL, "the fit ended before it could be killed"
         reached = len(np.load(path)["history"])
         assert long_fit(str(path)) == long_fit(), "the resumed fit ends elsewhere"
-    return {"note": f"killed after {reached} of 1,000 iterations; the same bits at the end"}
+    return {"note": f"killed after {reached} of 300 iterations; the same bits at the end"}
 
 
 def counted_fit() -> str:

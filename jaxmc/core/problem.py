@@ -177,7 +177,7 @@ class Layout(NamedTuple):
     col_side_energy: Array
     cells: Array
     gaps: Gaps | None = None
-    line_weights: tuple[Array, ...] = ()  # with constraints: of each row, and of each column
+    line_weights: tuple[Array, ...] = ()  # of rows and columns; if constrained or large
     # Under PSD, if each cell has been merged with its mirror image: the misfit that this leaves out
     asymmetry: Array | None = None
 
@@ -227,7 +227,12 @@ def lay_out(problem: Problem) -> Layout:
     layout = Layout(
         rows, cols, count, weight, typical, *energies, jnp.asarray(n * m, count.dtype), gaps
     )
-    return _for_constraints(problem, layout) if problem.constraints else layout
+    layout = _for_constraints(problem, layout) if problem.constraints else layout
+    if not (problem.constraints or entries.large):
+        return layout
+    sizes = {True: cols.size, False: rows.size}
+    totals = tuple(moments(layout.weighted(by_row), size)[0] for by_row, size in sizes.items())
+    return layout._replace(line_weights=totals)
 
 
 def _for_constraints(problem: Problem, layout: Layout) -> Layout:
@@ -245,10 +250,7 @@ def _for_constraints(problem: Problem, layout: Layout) -> Layout:
             )
         if problem.full:
             rows, cols = replace(rows, weights=None), replace(cols, weights=None)
-    layout = layout._replace(rows=rows, cols=cols, asymmetry=asymmetry)
-    sizes = {True: cols.size, False: rows.size}
-    weights = tuple(moments(layout.weighted(by_row), size)[0] for by_row, size in sizes.items())
-    return layout._replace(line_weights=weights)
+    return layout._replace(rows=rows, cols=cols, asymmetry=asymmetry)
 
 
 def _gaps(problem: Problem, unobserved: Array) -> Gaps:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc.core.axes import PyTree
-from jaxmc.core.kernels import BatchedBlocks, Blocks, DenseBlocks, descent
+from jaxmc.core.kernels import BatchedBlocks, Blocks, DenseBlocks, descent, moments
 from jaxmc.core.kernels.terms import Sums, Terms, in_vectors, with_zero_row
 from jaxmc.core.linalg import (
     divide_right,
@@ -75,10 +75,12 @@ def solve_lines(
     *,
     exact: bool = False,
     non_negative: bool = False,
+    weights: Array | None = None,
 ) -> Move:
     """Move every line. At a high rank that is a few conjugate-gradient steps, unless `exact`.
 
-    With `non_negative`, no point leaves the positive orthant.
+    With `non_negative`, no point leaves the positive orthant. `weights` are the lines' Σ w, which
+    saves those steps a pass.
     """
     if isinstance(blocks, DenseBlocks) and blocks.weights is None and penalty.present is None:
         neg_gradient, misfit = descent(blocks, points, other, shift)
@@ -91,10 +93,13 @@ def solve_lines(
         return Move(step, neg_gradient, gain.sum(), misfit)
     k = other.shape[1]
     work = blocks.values.size * k**2 / 2 + (blocks.size + len(other)) * k**3
-    method = _direct if exact or k <= _DIRECT_RANK or work < _SMALL_WORK else _iterative
-    method = partial(_direct, non_negative=True) if non_negative else method
-    block, shared = method(other, shift, penalty, blocks)
-    found = blocks.map(block, 2 * k + 2, shared, points, linear, penalty.present)
+    per_line: tuple[Array | None, ...] = points, linear, penalty.present
+    if exact or non_negative or k <= _DIRECT_RANK or work < _SMALL_WORK:
+        block, shared = _direct(other, shift, penalty, blocks, non_negative)
+    else:
+        block, shared = _iterative(other, shift, penalty, blocks)
+        per_line += (moments(blocks, len(other))[0] if weights is None else weights,)
+    found = blocks.map(block, 2 * k + 2, shared, *per_line)
     return Move(found[:, :k], found[:, k : 2 * k], found[:, -2].sum(), found[:, -1].sum())
 
 
@@ -220,7 +225,7 @@ def _pack(step: Array, neg_gradient: Array, gain: Array, misfit: Array) -> Array
 
 
 def _direct(
-    other: Array, shift: Array | None, penalty: Penalty, blocks: Blocks, non_negative: bool = False
+    other: Array, shift: Array | None, penalty: Penalty, blocks: Blocks, non_negative: bool
 ) -> Method:
     """Each line's system, formed and solved."""
 
@@ -255,12 +260,13 @@ def _iterative(other: Array, shift: Array | None, penalty: Penalty, blocks: Bloc
     uneven = None
     if penalty.loadings is not None and penalty.present is not None:
         uneven = Penalty(basis.T @ penalty.shared @ basis, basis.T @ penalty.loadings)
-    per_other = in_vectors(other), shift, jnp.ones_like(other[:, 0])
-    shared = *jax.tree.map(with_zero_row, per_other), basis, *diagonals, uneven
+    per_other = jax.tree.map(with_zero_row, (in_vectors(other), shift))
+    shared = *per_other, basis, *diagonals, uneven
 
-    def block(sums: Sums, shared: PyTree, x: Array, linear: Array, present: Array | None) -> Array:
-        other, shift, ones, basis, curvature, stiffness, uneven = shared
-        weight = sums(Terms(other[:, :0], shift=ones, values=False))[1]
+    def block(
+        sums: Sums, shared: PyTree, x: Array, linear: Array, present: Array | None, weight: Array
+    ) -> Array:
+        other, shift, basis, curvature, stiffness, uneven = shared
         scale = jnp.maximum(weight[:, None] * curvature + stiffness, epsilon(x))
         total, misfit = sums(Terms(other, 0, shift, point=in_vectors(x), other=other))
         neg_gradient = 2 * total[:, :k] + linear
@@ -277,10 +283,12 @@ def _iterative(other: Array, shift: Array | None, penalty: Penalty, blocks: Bloc
             image = stiffness * direction
             if uneven is not None:
                 image = uneven._replace(present=present).times(direction)
-            length = ratio(size, jnp.maximum(inner(direction, image) + 2 * squares, 0))
-            step, gain = step + length[:, None] * move, gain + length * size / 2
             if to_come:
-                residual -= length[:, None] * (image - 2 * total[:, :k] @ basis)
+                image -= 2 * total[:, :k] @ basis
+            along = inner(direction, image) + (0 if to_come else 2 * squares)
+            length = ratio(size, jnp.maximum(along, 0))
+            step, gain = step + length[:, None] * move, gain + length * size / 2
+            residual -= length[:, None] * image
         return _pack(step, neg_gradient, gain, misfit)
 
     return block, shared

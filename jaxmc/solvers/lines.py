@@ -99,9 +99,13 @@ def _solve(
     """The move also lowers `constraints.penalty`, which its gain leaves out."""
     (own, other, penalty), shift = system, at.col_offsets if by_row else at.row_offsets
     blocks, given = layout.weighted(by_row), problem.constraints
+    weights = layout.line_weights[not by_row] if layout.line_weights else None
     if not given.has_totals:
         signs = given.non_negative
-        return solve_lines(blocks, own, other, shift, penalty, linear, non_negative=signs)
+        return solve_lines(
+            blocks, own, other, shift, penalty, linear, non_negative=signs, weights=weights
+        )
+    assert weights is not None
 
     def totals(lines: Array) -> Array:
         return given.penalty(*with_lines(at, lines, by_row).stacked())
@@ -111,7 +115,7 @@ def _solve(
     theirs = given.cols if by_row else given.rows
     system = own, other, shift, with_totals(problem, other, by_row, penalty)
     coupling = theirs and Coupling.of(theirs, other)
-    weights, sizes = layout.line_weights[not by_row], jnp.sum(other**2, axis=0)
+    sizes = jnp.sum(other**2, axis=0)
     has_side = (problem.side if by_row else problem.col_side) is not None
     idle = (sizes < _IDLE * sizes[0]) & (not has_side)
     move = solve_coupled(
