@@ -188,9 +188,11 @@ def test_censored_cells_are_filled_within_their_ranges_when_asked(complete, run,
 def test_it_says_which_model_it_runs(complete, run):
     complete("--draws 7")
     assert "Model: the sampler" in run.err and Medians.options["draws"] == 7
-    for flag in "--dtype float32", "--checkpoint c.npz":
-        run(f"complete a.csv {flag}", 1)  # a fit takes no text
-        assert f"Model: a low-rank fit, as in `jaxmc fit`, because of {flag.split()[0]}" in run.err
+    complete("--dtype float64 --checkpoint c.npz")
+    assert "Model: the sampler" in run.err
+    assert (Medians.options["dtype"], Medians.options["checkpoint"]) == ("float64", "c.npz")
+    run("complete a.csv --rank 2", 1)  # a fit takes no text
+    assert "Model: a low-rank fit, as in `jaxmc fit`, because of --rank" in run.err
 
 
 @pytest.mark.parametrize("command", ["complete", "fit", "sample", "predict", "recommend"])

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 _TABLE_FLAGS: tuple[str, ...] = ("kinds", "bounds", "draws", "imputations", "intervals")
 _TABLE_FLAGS += ("censored", "groups", "no_groups", "time", "row_order", "no_time")
+_SHARED = "seed", "dtype", "checkpoint"  # by the fit and the sampler, so they choose neither
 _HEADINGS = {
     "number": "Numbers",
     "integer": "Integers",
@@ -76,7 +77,7 @@ def complete(data: str, **flags: Any) -> None:
     given = [name for name in SETTINGS if flags[name] is not None]
     if flags["model"] and given:
         raise click.UsageError(f"--model is fitted already, so leave out {as_flag(given[0])}.")
-    fitting = [name for name in (*given, "model") if name != "seed" and flags[name] is not None]
+    fitting = [x for x in (*given, "model") if x not in _SHARED and flags[x] is not None]
     if fitting:
         _refuse_table_flags(flags, f"with {as_flag(fitting[0])}")
     _check_extra_files(flags, output, inputs)
@@ -156,7 +157,7 @@ def _complete_table(source: Source, flags: Flags, output: str | None) -> None:
             raise ValueError(f"{output} cannot hold the text in {show(words)}. Write it as .csv.")
     labels = table.columns.tolist() if is_frame(table) else None
     settings = files.column_settings(source, flags, labels)
-    settings |= options.given(flags, "draws", "seed")
+    settings |= options.given(flags, "draws", *_SHARED)
     note("Model: the sampler, as in `jaxmc sample`.")
     completion = prepare(table, source.Y, progress=options.show_progress(flags), **settings)
     bounds = completion.schema.fill_bounds

@@ -12,12 +12,12 @@ _GROUPS = {
     "The sampler": "bounds censored no_groups row_order no_time draws chains imputations "
     "intervals level",
     "The fit": "rank lam col_lam gamma non_negative method offsets standardize shrinkage "
-    "unobserved cold_rows max_iter tol dtype init checkpoint",
+    "unobserved cold_rows max_iter tol init",
     "Reading the main file": "header no_index index columns drop skip sheet encoding delimiter "
     "decimal duplicates",
     "Reading side information": "side_* no_side_*",
     "Side information about the columns": "col_side* no_col_side_*",
-    "Running": "model wide seed progress force quiet help",
+    "Running": "model wide seed dtype checkpoint progress force quiet help",
 }
 
 

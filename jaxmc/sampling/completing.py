@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxmc.core.observed import Observed
 from jaxmc.core.settings import check_count
@@ -13,7 +14,17 @@ from jaxmc.data.labels import Labels
 from jaxmc.data.messages import warn
 from jaxmc.data.tables import TableSchema, read_table, warn_about, write_table
 from jaxmc.data.tables.gaps import gaps_to_fill
-from jaxmc.data.types import Bounds, Censored, Codes, DataFrame, Groups, Kinds, Matrix, Time
+from jaxmc.data.types import (
+    Bounds,
+    Censored,
+    Codes,
+    DataFrame,
+    Groups,
+    Kinds,
+    Matrix,
+    StrPath,
+    Time,
+)
 from jaxmc.sampling.calls import Options, sample_table
 from jaxmc.sampling.intervals import interval_frame
 from jaxmc.sampling.parts import HeldOut
@@ -130,6 +141,8 @@ def prepare(
     draws: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
+    dtype: DTypeLike | None = None,
+    checkpoint: StrPath | None = None,
 ) -> Completion:
     """The work of `complete`, short of writing the table. `sample` gives all that this does."""
     if isinstance(table, Observed):
@@ -137,7 +150,8 @@ def prepare(
             "complete takes a frame or an array, and an Observed is neither. Call "
             "jaxmc.sample(observed).to_dense() for every cell, or .predict for some."
         )
-    options = Options(draws=draws, seed=seed, progress=progress).checked()
+    options = Options(draws=draws, seed=seed, dtype=dtype, checkpoint=checkpoint, progress=progress)
+    options = options.checked()
     read = read_table(
         table,
         kinds=kinds,
