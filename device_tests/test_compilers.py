@@ -109,6 +109,21 @@ def test_the_gradient_compiles(platform):
     build(platform, *on_entries(jax.grad(predictions), offsets="both", standardize="both"))
 
 
+@COSTLIEST
+def test_a_gradient_takes_little_more_memory_than_its_fit(monkeypatch):
+    monkeypatch.setattr(pieces, "_BLOCK_PIECES", 1 << 12)
+    monkeypatch.setattr(batched, "_NUMBERS", 1 << 24)
+    A = synthetic(20_000, 5000, 1, 7, missing=0.96).A
+
+    def loss(gamma, A):
+        return jnp.sum(jaxmc.fit(A, rank=10, gamma=gamma).predict_at(*np.ones((2, 9), int)))
+
+    with compilers.as_backend("gpu"):
+        programs = [build("gpu", x, GAMMA, jaxmc.observe(A)) for x in (loss, jax.grad(loss))]
+    fit, gradient = map(compilers.gigabytes, programs)
+    assert gradient < 1.5 * fit
+
+
 SQUARE = synthetic(N, N, 3, 7, missing=0.95).A
 TOTALS = [Linear(np.ones(M), 1), Linear(np.ones(N), N / M, axis=0)]
 BEYOND = {

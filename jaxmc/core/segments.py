@@ -47,9 +47,10 @@ def _running_sums(rows: Array, ids: Array, tile: int) -> Array:
     rows = jnp.pad(rows, ((0, -size % tile), (0, 0))).reshape(-1, tile, width)
     ids = jnp.pad(ids, (0, -size % tile), constant_values=-1).reshape(-1, tile)
     counted = (ids[:, :, None] == ids[:, None]) & np.tri(tile, dtype=bool)
-    sums = jnp.where(counted[..., None], rows[:, None], 0).sum(axis=2)
+    # Products, since in a derivative JAX would keep the zeros of a `where` whole, outside the loop.
+    sums = jnp.sum(counted[..., None] * rows[:, None], axis=2)
     if len(ids) > 1:
         ends = _running_sums(sums[:, -1], ids[:, -1], _UPPER_TILE), ids[:, -1:]
         carried, its_id = (jnp.pad(x[:-1], ((1, 0), (0, 0))) for x in ends)
-        sums += jnp.where((ids == its_id)[..., None], carried[:, None], 0)
+        sums += (ids == its_id)[..., None] * carried[:, None]
     return sums.reshape(-1, width)[:size]

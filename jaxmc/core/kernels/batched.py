@@ -61,7 +61,8 @@ class BatchedBlocks:
         width = max(x.shape[1] for x in (terms.table, terms.other) if x is not None)
         if terms.outer:  # a few matrices for each line
             return 4 * self.plan.line.shape[1] * width**2
-        return (self.index.shape[1] + 3) * self.index.shape[2] * width
+        copies = 1 if width > _THIN else 4  # room for a derivative's, where more steps cost little
+        return copies * (self.index.shape[1] + 3) * self.index.shape[2] * width
 
     def _sums(self, terms: Terms) -> tuple[Array, Array]:
         """Each piece is summed, and then the pieces of each line."""
@@ -130,7 +131,7 @@ def _outer(terms: Terms, index: Array, values: Array, weights: Array | None) -> 
     rows, k = take(terms.table, index), terms.other.shape[1]
     if terms.point is not None:
         values -= jnp.sum(rows[..., :k] * terms.point, axis=-1)
-    rows += jnp.where(np.arange(rows.shape[-1]) == k, values[..., None], 0)
+    rows += (np.arange(rows.shape[-1]) == k) * values[..., None]
     weighted = rows if weights is None else weights[..., None] * rows
     if terms.scale is not None:
         weighted *= take(terms.scale, index)[..., None]
