@@ -129,7 +129,8 @@ def fits(shape: str, rank: int, options: Namespace) -> Measure:
         iteration["note"] = f"{peak / 1e9:.1f} GB at the peak" if peak else ""
         fit = {"device": whole, "host": host_whole, "iterations": count, "note": "too slow to time"}
         if count is not None:
-            fit |= {"note": f"{count} iterations", "copy": count * iteration["copy"]}
+            note = f"{count} iterations" + ", the limit" * (count == MOST_ITERATIONS)
+            fit |= {"note": note, "copy": count * iteration["copy"]}
             if iteration["baseline"] * count < PATIENCE:
                 fit["baseline"] = seconds(lambda: baseline(count))
         return {"rows": {"iteration": iteration, "fit": fit}}
@@ -174,8 +175,8 @@ def sweep(options: Namespace) -> Measure:
     return beside_an_iteration(case, prepare)
 
 
-def small_table(_: Namespace) -> Measure:
-    fill = partial(jaxmc.complete, table()[1])
+def small_table(options: Namespace) -> Measure:
+    fill = partial(jaxmc.complete, table()[1], draws=20 if options.small else None)
     for work in fill, on_host(fill):
         work()
     note = "500 × 20, which by default runs on the host"

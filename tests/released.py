@@ -1,6 +1,7 @@
 """What a release offers, described so that a later one can be held to it.
 
-`python -m tests.released FOLDER`, run on a release, writes that release's fixtures.
+`python -m tests.released FOLDER`, run on a release, writes that release's fixtures. Use the lowest
+versions of the dependencies, since they cannot open the pickles of newer ones.
 """
 
 import contextlib
@@ -155,10 +156,6 @@ def sample_panel(checkpoint=None):
     return jaxmc.sample(panel(), **keys, rank=1, draws=6, chains=1, checkpoint=checkpoint)
 
 
-def sample_wide(checkpoint=None):
-    return jaxmc.sample(WIDE, rank=1, draws=6, chains=1, checkpoint=checkpoint)
-
-
 def later_objects():
     """Those of model formats 2 and 3 and posterior format 2. The first three can be saved."""
     with mock.patch.object(jax, "default_backend", lambda: "gpu"):
@@ -210,9 +207,8 @@ def main(folder):
     for name in inspect.signature(saved_answers).parameters:
         later[name].save(folder / f"{name}.npz")
     expected = answers(**made) | sampled_answers(**sampled) | later_answers(**later)
-    for run in sample_panel, sample_wide:
-        write_unfinished(folder / f"{run.__name__}.ckpt", run)
-        expected[run.__name__] = run().stack.rows
+    write_unfinished(folder / "panel.ckpt", sample_panel)
+    expected["panel"] = sample_panel().stack.rows
     for run in constrained, centred:
         with contextlib.suppress(ValueError):  # so few iterations do not meet the totals
             run(max_iter=3, checkpoint=folder / f"{run.__name__}.ckpt")

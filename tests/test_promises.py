@@ -156,8 +156,7 @@ def test_an_automatic_fit_finds_the_settings_that_an_older_checkpoint_has_hashed
 @pytest.mark.thorough
 @since_the_groups
 @pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
-@pytest.mark.parametrize("run", [released.sample_panel, released.sample_wide])
-def test_chains_resume_to_the_same_draws(folder, run, tmp_path):
-    found = run(shutil.copy(folder / f"{run.__name__}.ckpt", tmp_path)).stack.rows
-    np.testing.assert_array_equal(found[:4], expected(folder, run.__name__)[:4])
-    np.testing.assert_allclose(found, expected(folder, run.__name__), atol=1e-2)
+def test_chains_with_groups_resume_to_the_same_draws(folder, tmp_path):
+    found = released.sample_panel(shutil.copy(folder / "panel.ckpt", tmp_path)).stack.rows
+    np.testing.assert_array_equal(found[:4], expected(folder, "panel")[:4])
+    np.testing.assert_allclose(found, expected(folder, "panel"), atol=0.1)

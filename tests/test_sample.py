@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse
 
 import jaxmc
-from jaxmc.sampling import jobs, targets
+from jaxmc.sampling import calls, jobs, targets
 from tests.helpers import fit, programs_for_batches, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
@@ -174,8 +174,14 @@ def test_an_interrupted_chain_resumes_to_the_same_draws(posterior, tmp_path, mon
 
 
 @thorough
-def test_a_checkpoint_resumes_that_was_made_with_every_vector_of_the_pattern(tmp_path, monkeypatch):
-    """As jaxmc 0.1 made them. A file from it would hold a hash of its machine's rounding."""
+@pytest.mark.parametrize("least", [0, targets.ROUNDING])
+def test_a_checkpoint_resumes_that_hashed_the_blocks(least, tmp_path, monkeypatch):
+    """As earlier releases made them, and 0.1 with every vector of the pattern. A file from one
+    would hold a hash of its machine's rounding."""
+
+    def earlier(setup, *rest, identity=calls._identity):
+        return identity(setup, *rest) | {"A": calls._hashed(setup.target.entries)}
+
     given = TRUTH.copy()
     given[:10, :80] = np.nan
 
@@ -183,10 +189,11 @@ def test_a_checkpoint_resumes_that_was_made_with_every_vector_of_the_pattern(tmp
         return jaxmc.sample(given, rank=2, draws=4, chains=1, checkpoint=tmp_path / "chain")
 
     with monkeypatch.context() as patch:
-        patch.setattr(targets, "ROUNDING", 0)
+        patch.setattr(targets, "ROUNDING", least)
+        patch.setattr(calls, "_identity", earlier)
         saved = run()
     resumed = run()
-    assert not np.array_equal(saved.features.basis, resumed.features.basis)
+    assert np.array_equal(saved.features.basis, resumed.features.basis) == bool(least)
     assert_same(resumed, saved)
 
 

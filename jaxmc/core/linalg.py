@@ -229,7 +229,7 @@ def _shifted_qr(X: Array) -> tuple[Array, Array]:
     parts columns that are equal or zero.
     """
     lengths, nudge = jnp.linalg.norm(X, axis=0), _ROUNDING * epsilon(X)
-    Q, R = ratio(X, lengths) + nudge * jnp.eye(*X.shape, dtype=X.dtype), jnp.diag(lengths)
+    Q, R = ratio(X, lengths) + nudge * jnp.eye(len(X), X.shape[1], dtype=X.dtype), jnp.diag(lengths)
     for raised in True, True, False:
         lower = _raised_cholesky(gram_of(Q), raised)
         Q = lax.linalg.triangular_solve(lower, Q, lower=True, transpose_a=True)
