@@ -140,7 +140,9 @@ def panel():
 
 
 def constrained(**options):
-    given = [NonNegative(), Linear(np.ones(A.shape[1]), np.nanmean(np.abs(A), 1) * A.shape[1])]
+    """The release hashed the totals over the length of C, which for four ones is exact."""
+    four = 1.0 * (np.arange(A.shape[1]) < 4)
+    given = [NonNegative(), Linear(four, 4 * np.nanmean(np.abs(A), axis=1))]
     across = {"col_side": np.cos(np.arange(A.shape[1])), "col_lam": 0.1, "constraints": given}
     return jaxmc.fit(np.abs(A), Y, **SETTINGS, **across, tol=0, **{"max_iter": 40} | options)
 
