@@ -80,7 +80,8 @@ def test_complete_keeps_ids_header_and_observed_cells(run):
 def test_ids_and_side_columns_of_the_same_file_keep_their_places(run):
     order = ["u0", "t", "item", *A.columns[1:], "s"]
     A.join(Y).reset_index()[order].to_csv("both.csv", sep=";", decimal=",", index=False)
-    filled = table(run(f"complete both.csv --index item --side-columns s,t {FIT} --lam 1"))
+    out = run(f"complete both.csv --index item --side-columns s,t {FIT} --lam 1")
+    filled = table(out, sep=";", decimal=",")
     assert list(filled) == order
     assert_completed(filled[A.columns])
     np.testing.assert_allclose(filled[["item", "s", "t"]], Y.reset_index(), 0, 1e-15)

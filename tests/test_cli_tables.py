@@ -3,7 +3,6 @@
 import io
 import re
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ import jaxmc
 from jaxmc.cli import main, program
 from jaxmc.data.tables.schema import ROW_ORDER
 from jaxmc.sampling import completing
+from tests.stand_in import Medians
 
 TABLE = """\
 name,height,year,zip,colour,smokes,day,notes
@@ -22,29 +22,6 @@ cy,1.70,,00120,red,,02/02/2024,
 di,-999,2009,,blue,TRUE,03/02/2024,
 ed,1.63,2010,04401,red,TRUE,04/02/2024,
 """
-
-
-class Medians:
-    """Stands in for the sampler, so that what is written can be checked to the letter."""
-
-    validation = SimpleNamespace(rmse=0.5, baseline_rmse=1.0, missed=0.1, baseline_missed=0.4)
-    diagnostics = SimpleNamespace(mc_error=0.0421)
-    groups, time, relations = (), None, ()
-
-    def __init__(self, table, Y, **options):
-        entries, Medians.schema, Medians.Y = table.entries, table.schema, Y
-        Medians.options = options
-        medians = pd.Series(entries.values).groupby(entries.cols).quantile(0.5, "higher")
-        self.fills = np.tile(medians.reindex(range(entries.shape[1])), (entries.shape[0], 1))
-
-    def _fills(self):
-        return self.fills + 0.011
-
-    def _imputations(self, given, ranges, rows, n, seed):
-        return [self.fills + 0.1 * i for i in range(n)]
-
-    def _interval_at(self, rows, cols, level):
-        return self.fills[rows, cols] - level, self.fills[rows, cols] + level
 
 
 @pytest.fixture
@@ -127,7 +104,7 @@ def test_parquet_keeps_its_types_and_a_matrix_stays_one(complete):
     )
     frame.to_parquet("b.parquet")
     complete("-o c.parquet", "b.parquet")
-    expected = frame.fillna({"n": 5, "x": np.float32(0.511), "kind": "a"}).astype({"n": "int32"})
+    expected = frame.fillna({"n": 5, "x": np.float32(0.51), "kind": "a"})
     pd.testing.assert_frame_equal(pd.read_parquet("c.parquet"), expected)
     np.save("b.npy", [[0.5, 1.5], [-999, 2.5], [0.5, 4.5]])
     complete("--kinds 1=number -o c.npy", "b.npy")
@@ -176,13 +153,16 @@ def test_censored_cells_are_filled_within_their_ranges_when_asked(complete, run,
         *[">9.5;1.75"] * 3,
     ]
     Path("b.csv").write_text("\n".join(lines).replace(".", mark))
-    assert complete("", "b.csv").splitlines()[1:3] == ["<0.5,1.25", "2.5,1.76"]
+
+    def fills(flags):
+        return complete(flags, "b.csv").replace(mark, ".").splitlines()
+
+    assert fills("")[1:3] == ["<0.5;1.25", "2.5;1.76"]
     assert "To fill them with numbers in their ranges, pass --censored." in run.err
     for flags in "--censored", "--censored lead":
-        found = pd.read_csv(io.StringIO(complete(flags, "b.csv")))
+        found = pd.read_csv(io.StringIO(complete(flags, "b.csv")), sep=";", decimal=mark)
         assert found.lead.tolist() == [0.4, 2.5, 1.4, 1.5, 3.5, 9.6, 9.6, 9.6]
-    lines = complete("--censored 1 --censored zinc=:0.127", "b.csv").splitlines()
-    assert lines[1:3] == ["0.4,1.25", "2.5,0.127"]
+    assert fills("--censored 1 --censored zinc=:0.127")[1:3] == ["0.4;1.25", "2.5;0.12"]
 
 
 def test_it_says_which_model_it_runs(complete, run):
@@ -209,7 +189,7 @@ def test_groups_and_time_are_named_by_flags(complete, run):
     assert [key.name for key in Medians.schema.keys] == ["colour", "zip", "day"]
     complete("--groups name --row-order")
     assert Medians.schema.groups[0].column is None and Medians.schema.time == ROW_ORDER
-    run("complete a.csv --time colour", 1)
+    run("complete a.csv --na -999 --time colour", 1)
     assert "--time names 'colour', which cannot be ordered" in run.err
     run("complete a.csv --groups ward", 1)
     assert "--groups names" in run.err

@@ -106,8 +106,10 @@ def test_polars_and_codes_give_the_same_fills(completion):
 
 def test_with_no_gaps_nothing_is_sampled_and_a_code_is_named(sampled):
     coded = NUMBERS.mask(NUMBERS > 1, -999)
-    with pytest.warns(UserWarning, match="no gaps"), pytest.warns(UserWarning, match="-999 looks"):
-        found = prepare(coded)
+    with pytest.raises(ValueError, match="-999, which could be a value"):
+        prepare(coded)
+    with pytest.warns(UserWarning, match="no gaps"):
+        found = prepare(coded, missing_values=dict.fromkeys(coded, []))
     assert not sampled and found.validation is None and found.intervals().empty
     assert all(copy.equals(coded) for copy in [found.filled(), *found.imputations(2)])
     assert jaxmc.complete(coded, missing_values=-999).equals(coded.replace(-999, 7))

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -11,9 +12,10 @@ import scipy.sparse
 from jax import Array
 
 from jaxmc.answers.parts import Axes
-from jaxmc.answers.placing import id_column, place_columns, place_rows, read_entries
+from jaxmc.answers.placing import id_column, place_columns, read_entries
 from jaxmc.answers.products import interaction_vectors, product_block, product_cells
 from jaxmc.answers.ranking import Scorer, TopN, entry_mask, product_tables, rank
+from jaxmc.answers.recognising import recognise
 from jaxmc.core.archive import Arrays, write_archive
 from jaxmc.core.axes import Either, PyTree
 from jaxmc.core.calling import is_traced, own_call
@@ -30,6 +32,7 @@ class Answers(ABC):
     """A result supplies its labels and the three abstract methods."""
 
     description: Axes
+    fingerprints: Either | None
     _FORMAT: ClassVar[tuple[str, int]]  # the kind of its file, and the version
 
     @abstractmethod
@@ -108,10 +111,12 @@ class Answers(ABC):
 
     @own_call()
     def complete(self, A: Input) -> Any:
-        """A with its gaps filled and its observed cells untouched, in the type it came in."""
-        known = self.description.row_labels
-        given = read_entries(A, known)
-        rows = place_rows(given.row_labels, known)
+        """A with its gaps filled and its observed cells untouched, in the type it came in.
+
+        A holds rows of the fit, in any order. Other rows are refused: they need `transform`.
+        """
+        given = read_entries(A, self.description.row_labels)
+        rows = self._place(given)
         dense = self._dense(rows)
         self._check_gaps(given, rows)
         return self._fill(A, given, self._reconciled(given, dense, rows))
@@ -173,7 +178,11 @@ class Answers(ABC):
 
     @own_call()
     def save(self, path: StrPath) -> None:
-        """Write one file, atomically, that `jaxmc.load` reads. It holds no pickle."""
+        """Write one file, atomically, that `jaxmc.load` reads. It holds no pickle.
+
+        The file describes the rows of the fit: it has their ids and predicts their every cell, and
+        a posterior's has their Y, groups and times. Guard it as you would the data.
+        """
         write_archive(path, *self._FORMAT, *self._contents())
 
     def _positions(self, rows: Ids, cols: Ids, unknown: str) -> list[np.ndarray]:
@@ -182,6 +191,25 @@ class Answers(ABC):
         rows = about.row_labels.positions(rows, "row", missing)
         cols = about.col_labels.positions(cols, "column", missing)
         return list(np.broadcast_arrays(*_broadcast(rows, cols)))
+
+    def _place(self, given: Triplets) -> np.ndarray:
+        """Where these rows stand in the fit, or an error if they are not its own."""
+        about = self.description
+        predict = partial(self._cells, fall_back=True)
+        return recognise(
+            self._by_column(given), about.row_labels, self.fingerprints, predict, self._has_side
+        )
+
+    def _by_column(self, given: Triplets) -> Triplets:
+        """The entries, with the positions that their columns have in the fit."""
+        known = self.description.col_labels
+        cols = place_columns(given.col_labels, known)[given.cols]
+        return replace(given, cols=cols, col_labels=known)
+
+    @property
+    def _has_side(self) -> bool:
+        """Whether more than a row's entries went into its answers."""
+        return self.description.schema is not None
 
     def _check_gaps(self, given: Triplets, rows: np.ndarray) -> None:  # noqa: B027
         """A result may warn here of gaps that it cannot fill well."""

@@ -59,7 +59,9 @@ def extended(model: Result, A_new: Input, Y_new: Matrix | None, W_new: Matrix | 
     arrays |= {"row_offsets": left[:, -1], "col_offsets": right[:, -1]}
     arrays |= {"constraints": model.constraints}
     about = replace(about, row_labels=entries.row_labels, col_labels=entries.col_labels)
-    return replace(model, **jax.device_put(arrays), state=None, description=about)
+    return replace(
+        model, **jax.device_put(arrays), state=None, fingerprints=None, description=about
+    )
 
 
 def _both_ways(entries: Triplets) -> Triplets:

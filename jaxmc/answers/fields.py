@@ -37,6 +37,7 @@ class ModelFields(Answers):
     col_lam: Array | None = None
     col_prior: RowPrior | None = None
     constraints: tuple[Constraint, ...] = ()
+    fingerprints: Array | None = None  # of the rows' entries
 
     @property
     def rank(self) -> int:

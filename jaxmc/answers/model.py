@@ -256,6 +256,23 @@ def with_rows(model: Model, rows: Either, lines: Either) -> Model:
     return replace(model, U=jax.device_put(U), row_offsets=jax.device_put(offsets))
 
 
+def without_rows(model: Model) -> Model:
+    """All that new rows need of a model."""
+    about, prior = replace(model.description, row_labels=Labels.range(0)), model.prior
+    if prior is not None:
+        prior = prior._replace(rows=prior.rows[:0], solved=prior.solved[:0])
+    none = jax.device_put([np.array(x)[:0] for x in (model.U, model.row_offsets)])
+    return replace(
+        model,
+        U=none[0],
+        row_offsets=none[1],
+        prior=prior,
+        state=None,
+        fingerprints=None,
+        description=about,
+    )
+
+
 def as_solved(model: Model) -> Model:
     """The model at its problem's optimum, before any lines were predicted by a regression."""
     if (prior := model.col_prior) is not None:

@@ -54,6 +54,7 @@ def pack(model: ModelFields) -> tuple[Json, Arrays]:
         fields = {} if members is None else members._asdict()
         arrays |= {f"{group}.{name}": x for name, x in fields.items() if name != "units"}
     arrays |= {"unobserved": model.unobserved, "col_lam": model.col_lam}
+    arrays |= {"fingerprints": model.fingerprints}
     kinds = []
     for i, constraint in enumerate(model.constraints):
         own = dict(vars(constraint))
@@ -102,6 +103,7 @@ def unpack(make: Callable[..., Tree], header: Json, arrays: Arrays) -> Tree:
         state=group("state", ADMMState) if "state.M" in arrays else None,
         description=about,
         unobserved=arrays.get("unobserved"),
+        fingerprints=arrays.get("fingerprints"),
         prior=group("prior", RowPrior) if "prior.mean" in arrays else None,
         col_side=side("col_side", about.col_schema),
         col_lam=about.col_schema and arrays["col_lam"],

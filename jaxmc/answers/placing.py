@@ -33,17 +33,6 @@ def read_entries(A: Input, row_labels: Labels) -> Triplets:
     return checked_triplets(A, index=id_column(A, row_labels), allow_empty=True)
 
 
-def place_rows(given: Labels, known: Labels) -> np.ndarray:
-    if given.positional and len(given) != len(known):
-        raise ValueError(
-            f"A has {len(given)} rows but the model has {len(known)}. For rows that were not in "
-            "the fit, use transform."
-        )
-    if given.positional or (known.positional and len(given) == len(known)):
-        return np.arange(len(known))
-    return known.positions(given.ids, "row")
-
-
 def locate(given: Labels, known: Labels, axis: str, name: str) -> np.ndarray:
     """Where the rows or columns of the data called `name` stand in a result; −1 if nowhere."""
     if given.positional and len(given) == len(known):

@@ -19,6 +19,7 @@ from jaxmc.data.frames import is_frame
 from jaxmc.data.ids import show
 from jaxmc.data.output import check_dense
 from jaxmc.data.tables import TableSchema
+from jaxmc.data.tables.marking import refuse_codes
 from jaxmc.data.types import DataFrame, Id
 from jaxmc.files import check_writable, write
 from jaxmc.files.writer import suffix_of
@@ -56,6 +57,7 @@ _HEADINGS = {
 )
 @click.option("--intervals", metavar="FILE", help="Write an interval for each filled number.")
 @click.option("--level", type=options.LEVEL, help="The coverage of --intervals. [default: 0.9]")
+@click.option("--mark", is_flag=True, help="Show the fills: in colour, or in columns of 0 and 1.")
 @click.option("--wide", is_flag=True, help="Write a table even if DATA has one entry per line.")
 @click.option("--model", metavar="MODEL", help="Do not fit: take DATA as new rows of this model.")
 @options.setting_options
@@ -99,6 +101,13 @@ def complete(data: str, **flags: Any) -> None:
     check_dense((n, m), "The completed table")
     as_long = long_columns(source.table) and not (flags["wide"] or holds_matrix(output))
     check_writable(output, (n * m, 3) if as_long else (n, m))
+    if flags["mark"] and not (as_long or (source.layout and not holds_matrix(output))):
+        raise click.UsageError(
+            "--mark needs a table or a long file, and a result in the same layout: leave out "
+            "--wide, and write no .npy or .mtx."
+        )
+    if source.layout is not None and fitting and schema is None:
+        refuse_codes(_numbered(source), files.settled_columns(source, list(_numbered(source))))
     if model:
         filled = model.transform(files.with_columns_of(model, source), source.Y)
     elif fitting or long_columns(source.table) or issparse(source.table):
@@ -109,7 +118,7 @@ def complete(data: str, **flags: Any) -> None:
     else:
         return _complete_table(source, flags, output)
     bounds = schema and schema.fill_bounds
-    return write_completed(filled, source, output, flags["wide"], bounds)
+    return write_completed(filled, source, output, flags["wide"], bounds, flags["mark"])
 
 
 def _text_columns(schema: TableSchema) -> list[str]:
@@ -161,10 +170,10 @@ def _complete_table(source: Source, flags: Flags, output: str | None) -> None:
     note("Model: the sampler, as in `jaxmc sample`.")
     completion = prepare(table, source.Y, progress=options.show_progress(flags), **settings)
     bounds = completion.schema.fill_bounds
-    write_completed(completion.filled(), source, output, bounds=bounds)
+    write_completed(completion.filled(), source, output, bounds=bounds, mark=flags["mark"])
     if paths := _imputation_paths(flags, output):
         for path, filled in zip(paths, completion.imputations(len(paths)), strict=True):
-            write_completed(filled, source, path, bounds=bounds)
+            write_completed(filled, source, path, bounds=bounds, mark=flags["mark"])
     if flags["intervals"]:
         write(_interval_lines(completion, table, flags["level"] or 0.9), flags["intervals"])
     _report(completion, source)
@@ -174,7 +183,7 @@ def _numbered(source: Source) -> DataFrame:
     """A, with the columns of a file that has no header called by their positions in it."""
     if source.layout is None or source.layout.grid.names is not None:
         return source.A
-    grid, _, kept = source.layout
+    grid, _, kept, _ = source.layout
     return source.A.set_axis([grid.positions[j] for j in kept], axis=1)
 
 

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import click
@@ -15,6 +16,7 @@ from jaxmc.cli.messages import as_flag, reader_flags
 from jaxmc.cli.options import Flags, reader_arguments, use_float64
 from jaxmc.core.observed import Input
 from jaxmc.data.frames import is_frame
+from jaxmc.data.gap_words import GAPS, word_key
 from jaxmc.data.ids import show
 from jaxmc.data.messages import warn
 from jaxmc.data.types import DataFrame, Id, Index, Matrix
@@ -38,8 +40,6 @@ class Source(NamedTuple):
     Y: DataFrame  # or an array, or None
     layout: "Layout | None"
     """Where a wide table's columns stand in the file."""
-    own_side: list[int]
-    """Those of the file's columns that Y was read from."""
 
 
 @contextmanager
@@ -99,11 +99,10 @@ def read_source(path: str, flags: Flags, **how: Any) -> Source:
     """`how` has options of the reader that no flag gives."""
     options, side = reader_arguments(flags), reader_arguments(flags, "side-")
     Y = None if flags.get("side") is None else read_side(flags)
-    own_side: list[int] = []
     if side and Y is None:
         _check_own_side(options, side)
         options["drop"] = as_columns(options.get("drop")) + as_columns(side["columns"])
-    how = {"duplicates": flags["duplicates"], "text": flags.get("text", ())} | how
+    how = {"duplicates": flags["duplicates"], "text": _text_columns(flags)} | how
     table, layout = read_file(path, **how | options)
     if side and Y is None:
         from jaxmc.files.tables import wide_frame
@@ -114,7 +113,27 @@ def read_source(path: str, flags: Flags, **how: Any) -> Source:
             own_side = [j for j in own_side if j not in layout.ids]
             Y = wide_frame(layout._replace(kept=own_side), Options(side=True, **options | side))
         _note_positions(layout.grid, own_side)
-    return _with_same_ids(path, table, Y)._replace(layout=layout, own_side=own_side)
+        layout = layout._replace(dropped=[j for j in layout.dropped if j not in own_side])
+    return _with_same_ids(path, table, Y)._replace(layout=layout)
+
+
+def _text_columns(flags: Flags) -> list[str]:
+    """A word that --kinds lists as a level is no gap, even among numbers."""
+    listed = (
+        columns or ["1-"]
+        for columns, kind in flags.get("kinds") or ()
+        if isinstance(kind, list) and any(word_key(level) in GAPS for level in kind)
+    )
+    return [*flags.get("text", ()), *chain.from_iterable(listed)]
+
+
+def settled_columns(source: Source, labels: list[Id] | None = None) -> dict[Id, list[Id]]:
+    """Those that --na names. The reader has taken their codes out, so the rest are values."""
+    if source.layout is None:
+        return {}
+    grid, _, kept, _ = source.layout
+    pairs = zip(labels or source.table.columns, kept, strict=True)
+    return {label: [] for label, j in pairs if grid.cols[j] in grid.named}
 
 
 def _with_same_ids(path: str, table: DataFrame, Y: Matrix | None) -> Source:
@@ -131,7 +150,7 @@ def _with_same_ids(path: str, table: DataFrame, Y: Matrix | None) -> Source:
         elif has_labels(A.index):
             ids, Y.index = unify_ids(A.index, Y.index)
             A = A.set_axis(ids)
-    return Source(table, as_observed(A, names) if names else A, Y, None, [])
+    return Source(table, as_observed(A, names) if names else A, Y, None)
 
 
 def as_observed(table: DataFrame, names: tuple[Id, ...]) -> jaxmc.Observed:
@@ -150,6 +169,8 @@ def _check_own_side(options: Flags, side: Flags) -> None:
 def column_settings(source: Source, flags: Flags, labels: list[Id] | None = None) -> Flags:
     """The flags that describe columns, as the library takes them, for these labels."""
     settings = _key_settings(source, flags, labels)
+    if settled := settled_columns(source, labels):
+        settings["missing_values"] = settled
     for name in ("kinds", "bounds", "censored"):
         pairs = flags[name]
         if len(pairs) == 1 and not pairs[0][0]:
@@ -184,7 +205,7 @@ def _keys_of(source: Source, columns: Any, flag: str, labels: list[Id] | None) -
     """As `_labels_of`, but the column of row ids counts too."""
     if source.layout is None:
         return _labels_of(source, columns, flag, labels)
-    grid, ids, kept = source.layout
+    grid, ids, kept, _ = source.layout
     names = dict(zip(kept, labels or source.table.columns, strict=True))
     names |= dict(zip(ids, source.table.index.names, strict=False))
     with with_flags():
@@ -199,7 +220,7 @@ def _keys_of(source: Source, columns: Any, flag: str, labels: list[Id] | None) -
 
 def _labels_of(source: Source, columns: list[str], flag: str, labels: list[Id] | None) -> list[Id]:
     if source.layout is not None:
-        grid, _, kept = source.layout
+        grid, _, kept, _ = source.layout
         with with_flags():
             chosen = set(grid.select(columns, f"--{flag}") or kept)
         labels = source.table.columns.tolist() if labels is None else labels
@@ -207,9 +228,10 @@ def _labels_of(source: Source, columns: list[str], flag: str, labels: list[Id] |
     if long_columns(source.table):
         known = source.A.col_labels.ids
         return match_ids(columns or known, known).tolist()
+    from jaxmc.files.document import Document
     from jaxmc.files.grid import Grid
 
-    numbered = Grid([None] * source.A.shape[1], str)
+    numbered = Grid([None] * source.A.shape[1], Document(), range(0))
     return [*numbered.select(columns or ["1-"], f"--{flag}")]
 
 

@@ -8,7 +8,7 @@ import click
 _FIRST = "Common flags"
 # Patterns of parameters' names. A flag belongs to the first group that has it, or to `_FIRST`.
 _GROUPS = {
-    _FIRST: "output side long na kinds groups time",
+    _FIRST: "output mark side long na kinds groups time",
     "The sampler": "bounds censored no_groups row_order no_time draws chains imputations "
     "intervals level",
     "The fit": "rank lam col_lam gamma non_negative method offsets standardize shrinkage "

@@ -1,7 +1,10 @@
 """What goes to stderr, with the library's Python spelling of options turned into flags."""
 
+import ast
 import re
+import shlex
 import sys
+from contextlib import suppress
 
 import click
 from tqdm import tqdm
@@ -50,6 +53,7 @@ _CALLS = (
 def reader_flags(message: str, prefix: str = "") -> str:
     """A message of `jaxmc.read`, for the file whose flags start with `prefix`."""
     flag = f"--{prefix}"
+    message = _code_flags(message, flag)
     for pattern, replacement in (
         (r"\b(header|index)=False", rf"--no-{prefix}\1"),
         (r"\bheader=True", f"{flag}header"),
@@ -71,8 +75,24 @@ def reader_flags(message: str, prefix: str = "") -> str:
     return message
 
 
+def _code_flags(message: str, start: str) -> str:
+    """missing_values={'a': [-9], 'b': []} as --na a=-9 --na b=, quoted for a shell."""
+
+    def flags(found: re.Match[str]) -> str:
+        parts = []
+        for name, codes in ast.literal_eval(found[1]).items():
+            columns = "" if name is None else f'"{name}"=' if "," in str(name) else f"{name}="
+            parts.append(f"{start}na {shlex.quote(columns + ','.join(map(str, codes)))}")
+        return " ".join(parts)
+
+    with suppress(SyntaxError, ValueError):
+        return re.sub(r"missing_values=(\{.*?\]\})", flags, message)
+    return message
+
+
 def setting_flags(message: str) -> str:
     """A message of the library's other calls."""
+    message = _code_flags(message, "--")
     for phrase, replacement in _PHRASES.items():
         message = message.replace(phrase, replacement)
     for pattern, replacement in _CALLS:

@@ -7,13 +7,14 @@ from typing import Any
 
 import click
 import jax
+import numpy as np
 
 from jaxmc.core.axes import Tree
 from jaxmc.core.scaling import OFFSETS, STANDARDIZE
 from jaxmc.data.columns import KINDS
+from jaxmc.data.numbers import parse
 from jaxmc.data.repeats import DUPLICATES
 from jaxmc.data.types import Limits
-from jaxmc.files.cells import is_number
 from jaxmc.files.options import as_columns
 from jaxmc.solvers import METHODS
 
@@ -63,7 +64,8 @@ def reader_options(prefix: str = "", *, without: tuple[str, ...] = ()) -> Decora
     for name, (metavar, text) in _READER.items():
         kind = int if name == "skip" else str
         options += option(name, f"--{prefix}{name}", text, metavar=metavar, type=kind)
-    text = "Codes that mean a gap, in all columns or in some: -999,-99 or age=0. May be repeated."
+    text = "Codes that mean a gap, in all columns or in some: -999,-99 or age=0. May be "
+    text += "repeated. With age=, nothing in that column is a code."
     how = {"metavar": "[COLUMNS=]CODES", "multiple": True, "callback": _codes}
     return together(*options, *option("na", f"--{prefix}na", text, **how))
 
@@ -79,7 +81,7 @@ def _codes(
     return codes or None
 
 
-def _by_column(given: Iterable[str], parse: Callable[[str], Tree]) -> list[tuple[list[str], Tree]]:
+def _by_column(given: Iterable[str], read: Callable[[str], Tree]) -> list[tuple[list[str], Tree]]:
     """Lists such as a,b=1,c=2, as pairs of columns and a value. A bare value has no columns."""
     pairs = []
     columns: list[str] = []
@@ -88,7 +90,7 @@ def _by_column(given: Iterable[str], parse: Callable[[str], Tree]) -> list[tuple
         for item in items:
             name, equals, value = item.rpartition("=")
             if equals or len(items) == 1:
-                pairs.append(([*columns, name] if equals else [], parse(value.strip())))
+                pairs.append(([*columns, name] if equals else [], read(value.strip())))
             columns = [] if equals or len(items) == 1 else [*columns, item]
         if columns:
             raise click.BadParameter(f"{text!r} does not end in COLUMN=VALUE.")
@@ -99,7 +101,8 @@ def _kind(text: str) -> str | list[str] | list[float]:
     """A kind, or the levels of an ordinal such as low<medium<high."""
     if "<" in text:
         levels = [level.strip() for level in text.split("<")]
-        return list(map(float, levels)) if all(map(is_number, levels)) else levels
+        numbers = parse(np.array(levels, object))
+        return levels if np.isnan(numbers).any() else numbers.tolist()
     if text not in KINDS:
         raise click.BadParameter(f"{text!r} is not one of {', '.join(KINDS)}.")
     return text

@@ -1,35 +1,24 @@
 """The cells of one column: its gaps, its distinct values, and the numbers that they stand for."""
 
 import re
-import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmc.data.arrays import is_float32, is_number
-from jaxmc.data.ids import object_array, plain, show
-from jaxmc.data.messages import warn
+from jaxmc.data.arrays import is_float32
+from jaxmc.data.gap_words import GAPS, NOTHING, word_key
+from jaxmc.data.ids import object_array, plain
+from jaxmc.data.numbers import parse, parse_ranges
+from jaxmc.data.spellings import usual_spellings
 from jaxmc.data.types import Id, Series
 
-_NUMBER_TYPES = ("integer", "floating", "mixed-integer-float", "decimal")
-AMOUNT = re.compile(r"\s*([-+]?)([$€£¥]?)([1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?|\d*\.?\d+)( ?%|)\s*")
-"""A number as a spreadsheet shows it: its sign, its currency, its digits and a percent sign."""
-GAP_WORDS = frozenset(
-    ["na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "missing", "?", "-", "--", "."]
-)
-"""Among numbers, these mean a gap."""
 FEW = 10
 """Whole numbers that are still levels when a word stands beside them: 1, 2, "3+"."""
 
-LIMIT = r"\s*(?:<=?|>=?|[≤≥⩽⩾＜＞])\s*"
-"""What stands before the number in a cell such as "<0.5"."""
-
-_STRICT = 1e-6  # of a limit, by which "<5" stays below it
+_NUMBER_TYPES = ("integer", "floating", "mixed-integer-float", "decimal")
 _LEADING_ZERO = re.compile(r"\s*0\d+\s*")
-# The full-width and half-width forms, and the ideographic space.
-_USUAL_WIDTH = {c: unicodedata.normalize("NFKC", chr(c)) for c in (0x3000, *range(0xFF00, 0xFFF0))}
 
 
 class Cells:
@@ -75,8 +64,17 @@ class Cells:
 
     @cached_property
     def distinct_numbers(self) -> np.ndarray:
-        """The number that each distinct value is or spells, or NaN."""
-        return parse(self.distinct)
+        """The number that each distinct value is or spells, or NaN. "none" is zero."""
+        numbers = parse(self.distinct)
+        words = np.flatnonzero(np.isnan(numbers))
+        numbers[[j for j in words if word_key(self.distinct[j]) in NOTHING]] = 0
+        return numbers
+
+    @cached_property
+    def nothings(self) -> list[Id]:
+        """The distinct values such as "none" or a dash."""
+        found = [] if self.is_numeric else self.distinct[self.distinct_numbers == 0]
+        return [value for value in found if word_key(value) in NOTHING]
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -86,9 +84,9 @@ class Cells:
     @cached_property
     def words(self) -> np.ndarray:
         """The distinct values that are not numbers."""
-        return (
-            object_array([]) if self.is_numeric else self.distinct[np.isnan(self.distinct_numbers)]
-        )
+        if self.is_numeric or self.series.dtype.kind in "bmM":
+            return object_array([])
+        return self.distinct[np.isnan(self.distinct_numbers)]
 
     @cached_property
     def is_range(self) -> np.ndarray:
@@ -111,7 +109,7 @@ class Cells:
         """Whether text or mixed objects are quantities, but for ranges and a few stray words."""
         is_number, is_word = ~np.isnan(self.distinct_numbers), self.is_stray
         values, words = self.distinct[is_number], int(is_word.sum())
-        if all(isinstance(value, bool) for value in values):
+        if all(isinstance(value, bool) or word_key(value) in NOTHING for value in values):
             return False
         whole = are_whole(self.distinct_numbers[is_number])
         if whole and any(isinstance(v, str) and _LEADING_ZERO.fullmatch(v) for v in values):
@@ -127,21 +125,25 @@ class Cells:
         """Whether the cells are lists, dicts or the like."""
         return not self.is_numeric and any(isinstance(value, list) for value in self.distinct[:1])
 
-    def with_gap_words(self) -> "Cells":
-        """With the usual spellings of a gap among the codes, if the rest are numbers."""
-        if self.is_numeric or self.declared or self.series.dtype.kind in "bmM":
-            return self
-        found = list(filter(is_gap_word, self.words))
-        only_gaps = len(found) == len(self.words) < len(self.distinct)
-        if found and (only_gaps or self.spells_numbers):
-            return Cells(self.series, (*self.codes, *found))
-        return self
+    @property
+    def holds_amounts(self) -> bool:
+        """Whether the cells are numbers or spell them, but for the words that mean a gap there."""
+        return self.is_numeric or not self.declared and self.without_gap_words.spells_numbers
+
+    @cached_property
+    def without_gap_words(self) -> "Cells":
+        """As a column of numbers."""
+        return self.without([word for word in self.words if word_key(word) in GAPS])
+
+    def without(self, codes: Sequence[Id]) -> "Cells":
+        return Cells(self.series, (*self.codes, *codes)) if codes else self
 
     def merged(self) -> "Cells":
         """With one level for all its spellings. A categorical dtype keeps its levels apart."""
         if self.is_numeric or self.declared or self.holds_lists:
             return self
-        has_variants = len(set(map(spelling_key, self.distinct))) < len(self.distinct)
+        usual = usual_spellings(self.distinct, self.counts)
+        has_variants = (usual != np.arange(len(usual))).any()
         return Cells(self.series, self.codes, merged=True) if has_variants else self
 
     def spread(self, values: ArrayLike | list[int | None]) -> np.ndarray:
@@ -196,91 +198,5 @@ def code_numbers(codes: Iterable[Id], dtype: object) -> np.ndarray:
     return as_stored(parse(object_array(c for c in codes if not isinstance(c, bool))), dtype)
 
 
-def is_gap_word(value: object) -> bool:
-    return isinstance(value, str) and value.strip().lower() in GAP_WORDS
-
-
 def are_whole(numbers: np.ndarray) -> bool:
     return bool((numbers == np.rint(numbers)).all())
-
-
-def spelling_key(level: Id) -> Id:
-    """What is left of a level without its case, its surrounding spaces and its Unicode width."""
-    if not isinstance(level, str):
-        return level
-    if not level.isascii():
-        level = unicodedata.normalize("NFC", level.translate(_USUAL_WIDTH))
-    return level.strip().casefold()
-
-
-def usual_spellings(values: np.ndarray, counts: np.ndarray) -> list[int]:
-    """For each of the distinct values, the position of the commonest spelling of its level.
-
-    Of equals, one without surrounding spaces wins. The order of the rows plays no part.
-    """
-    keys, texts = list(map(spelling_key, values)), list(map(str, values))
-    usual: dict[Id, int] = {}
-    for j in sorted(range(len(keys)), key=lambda j: (-counts[j], len(texts[j]), texts[j])):
-        usual.setdefault(keys[j], j)
-    return [usual[key] for key in keys]
-
-
-def find_levels(values: Iterable[object], levels: Sequence[Id]) -> list[int | None]:
-    """Each value's position among the levels: as it is spelled, or else in another spelling."""
-    exact: dict[object, int] = {level: j for j, level in enumerate(levels)}
-    loose: dict[Id, int | None] = {}
-    for j, key in enumerate(map(spelling_key, levels)):
-        loose[key] = None if key in loose else j  # Levels that were listed apart stay so.
-    return [
-        None if isinstance(value, list) else exact.get(value, loose.get(spelling_key(value)))
-        for value in values
-    ]
-
-
-def warn_of_spellings(title: str, values: Sequence[Id], levels: Sequence[Id], remedy: str) -> None:
-    """Name the values that were taken for a level which is spelled otherwise."""
-    places = zip(values, find_levels(values, levels), strict=True)
-    variants = {value: levels[j] for value, j in places if j is not None and value != levels[j]}
-    if variants:
-        warn(
-            f"{title} spells a level in several ways: {show(list(variants), 4)} "
-            f"count{'s' * (len(variants) == 1)} as {show(list(dict.fromkeys(variants.values())))}. "
-            f"To keep them apart, {remedy}."
-        )
-
-
-def parse(values: np.ndarray) -> np.ndarray:
-    """The number that each object is or spells, or NaN."""
-    try:
-        if set(map(type, values)) == {str} and "_" not in "".join(values):
-            return values.astype(np.float64)
-    except ValueError:
-        pass
-    return np.fromiter(map(_parse, values), np.float64, len(values))
-
-
-def parse_ranges(values: np.ndarray) -> np.ndarray:
-    """[2, values]: the ends of the range that each object spells, as "<0.5" does, or NaN."""
-    ends = np.full((2, len(values)), np.nan)
-    for i, value in enumerate(values):
-        sign = re.match(LIMIT, value) if isinstance(value, str) else None
-        if sign and np.isfinite(limit := _parse(value[sign.end() :])):
-            margin = _STRICT * abs(limit) * (sign[0].strip() in "<>＜＞")
-            is_below = sign[0].strip()[0] in "<≤⩽＜"
-            ends[:, i] = (-np.inf, limit - margin) if is_below else (limit + margin, np.inf)
-    return ends
-
-
-def bare(text: str) -> str:
-    """An amount such as "$1,200.50" as a plain number, and any other text unchanged."""
-    match = AMOUNT.fullmatch(text)
-    return match[1] + match[3].replace(",", "") if match else text
-
-
-def _parse(value: object) -> float:
-    try:
-        if isinstance(value, str):
-            return np.nan if "_" in value else float(bare(value))  # Python reads "1_2" as 12.
-        return float(value) if is_number(value) else np.nan
-    except (ValueError, OverflowError):
-        return np.nan

@@ -3,7 +3,6 @@
 This is the one place that decides it: for a table, for side information, and so for their files.
 """
 
-import re
 from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
@@ -14,7 +13,8 @@ from jaxmc.data.arrays import complex_error
 from jaxmc.data.cells import FEW, Cells, are_whole
 from jaxmc.data.dates import find_format, holds_times
 from jaxmc.data.ids import natural_key
-from jaxmc.data.names import is_id_name, may_name_ids
+from jaxmc.data.names import is_id_name
+from jaxmc.data.roles import counts_rows, holds_ids
 from jaxmc.data.types import Id
 
 NUMERIC = ("number", "integer")
@@ -25,8 +25,6 @@ MOSTLY_DISTINCT = 0.8  # Distinct values for each cell, above which they are no 
 _ENOUGH = 20  # Values from which to conclude that no other sign, or no third value, occurs.
 _PILE = 5  # Cells at the smallest or the largest value that show it to be a limit.
 _NO_YES = [("false", "true"), ("no", "yes"), ("f", "t"), ("n", "y"), ("off", "on")]
-# A counter with such a name measures something.
-_STEPS = re.compile(r"(?i)[tx]|(time|hour|day|week|month|quarter|year|period|step|age|rank)s?")
 
 
 @dataclass(frozen=True)
@@ -80,14 +78,11 @@ def finite_numbers(cells: Cells) -> np.ndarray:
 
 def _numeric_ids(name: Id, cells: Cells, room: Room, first: bool) -> Column | None:
     """Row counters and ids are skipped. Ids of a few groups are categories."""
-    numbers = cells.numbers
-    counts = first and len(numbers) >= _ENOUGH and numbers[0] in (0, 1)
-    if counts and (np.diff(numbers) == 1).all() and not _STEPS.fullmatch(str(name)):
+    import pandas as pd
+
+    if first and counts_rows(name, cells.numbers, _ENOUGH):
         return skipped(name, "id")
-    if not (is_id_name(name) or may_name_ids(name)) or not are_whole(finite_numbers(cells)):
-        return None
-    # A name such as `patient` marks ids in front, but further right it may be that of a count.
-    if not is_id_name(name) and (cells.gaps.any() or not (first or _never_repeats(cells, _ENOUGH))):
+    if not holds_ids(name, pd.Series(cells.numbers), first):
         return None
     return (
         skipped(name, "id") if _is_free(cells, room) else Column(name, "category", levels_of(cells))
@@ -134,7 +129,9 @@ def _guess_text(name: Id, cells: Cells, room: Room, first: bool) -> Column:
     if all(isinstance(value, bool) for value in cells.distinct):
         return Column(name, "boolean", levels_of(cells))
     if _is_free(cells, room):
-        are_ids = is_id_name(name) or ((first or may_name_ids(name)) and _never_repeats(cells))
+        are_ids = holds_ids(name, cells.series, first) and (
+            is_id_name(name) or _never_repeats(cells)
+        )
         return skipped(name, "id" if are_ids else "text")
     levels = levels_of(cells)
     is_flag = tuple(str(level).strip().lower() for level in levels) in _NO_YES

@@ -9,12 +9,14 @@ import numpy as np
 from jaxmc.data.cells import Cells
 from jaxmc.data.types import Series
 
-_DAY_FIRST = ("%d/%m/%Y", "%d.%m.%Y", "%d-%m-%Y", "%d/%m/%y")
-_MONTH_FIRST = ("%m/%d/%Y", "%m.%d.%Y", "%m-%d-%Y", "%m/%d/%y")
+_DAY_FIRST = ("%d/%m/%Y", "%d.%m.%Y", "%d-%m-%Y", "%d/%m/%y", "%d.%m.%y", "%d-%m-%y")
+_MONTH_FIRST = ("%m/%d/%Y", "%m.%d.%Y", "%m-%d-%Y", "%m/%d/%y", "%m-%d-%y")
 _OTHERS = ("%Y/%m/%d", "%Y.%m.%d", "%d-%b-%Y", "%d-%b-%y", "%d%b%Y")
-_NAMED = ("%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y")
+_NAMED = ("%d %b %Y", "%d %B %Y", "%d %b %y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y")
+_MONTHS = ("%b %Y", "%B %Y", "%b-%y", "%b-%Y", "%m/%Y", "%m-%Y", "%Y/%m", "%Y %b", "%YM%m")
+_FORMS = (*_DAY_FIRST, *_MONTH_FIRST, *_OTHERS, *_NAMED, *_MONTHS)
 _TIMES = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
-_LOOKS_LIKE = re.compile(r"\s*(\d{1,4}[-/.:]\d{1,2}|\d{1,2}[- ]?[A-Za-z]{3}|[A-Za-z]{3,9} \d)")
+_LOOKS_LIKE = re.compile(r"\s*(\d{1,4}[-/.:Mm]\d|\d{1,4}[- ]?[A-Za-z]{3}|[A-Za-z]{3,9}[- ]\d)")
 _ISO, _CLOCK = "ISO8601", ("%H:%M", "%H:%M:%S", "%I:%M %p", "%I:%M:%S %p")
 
 
@@ -42,6 +44,14 @@ def find_format(cells: Cells) -> str | None:
     # To ISO 8601, "1-2" and "2024.5" are dates too.
     others = [_ISO] if re.match(r"\s*\d{4}-\d\d", texts[0]) else _CLOCK if ":" in texts[0] else []
     return next((form for form in others if not np.isnan(_parse(texts, form)).any()), None)
+
+
+def odd_dates(cells: Cells) -> np.ndarray:
+    """The distinct values that are no dates in the format which fits the most cells."""
+    texts = np.array(list(map(str, cells.distinct)), object)
+    some = np.argsort(-cells.counts, kind="stable")[:100]
+    fits = {form: cells.counts[some] @ np.isfinite(_parse(texts[some], form)) for form in _FORMS}
+    return cells.distinct[np.isnan(_parse(texts, max(fits, key=fits.__getitem__)))]
 
 
 def to_days(cells: Cells, form: str | None) -> np.ndarray:
@@ -93,7 +103,7 @@ def date_formats(texts: Series) -> list[str]:
     import pandas as pd
 
     spans = {}
-    for date in (*_DAY_FIRST, *_MONTH_FIRST, *_OTHERS, *_NAMED):
+    for date in _FORMS:
         if _fits(str(texts.iloc[0]).strip(), date):
             times = _parse_dates(pd.Series(texts.astype(str).unique()), date)
             if not times.hasnans:

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxmc.data.arrays import is_number
-from jaxmc.data.cells import Cells, find_levels, is_gap_word, usual_spellings, warn_of_spellings
+from jaxmc.data.cells import Cells
 from jaxmc.data.columns import MOSTLY_DISTINCT, Room, guess_column
 from jaxmc.data.dates import date_formats, find_format, to_days
-from jaxmc.data.frames import column_numbers
+from jaxmc.data.frames import column_numbers, refuse_nothings
+from jaxmc.data.gap_words import among_text
 from jaxmc.data.ids import natural_key, object_array, show
 from jaxmc.data.messages import warn
+from jaxmc.data.spellings import find_levels, usual_spellings, warn_of_spellings
 from jaxmc.data.types import Series
 
 ROOM = Room(guessed=256, declared=4096)
@@ -42,7 +44,7 @@ class Feature:
 
 def infer_feature(name: str, column: Series, named: bool, first: bool) -> Feature | None:
     """Choose the encoding of a column; None, with a warning, if it holds ids or free text."""
-    cells = Cells(column).with_gap_words()
+    cells = _cells(column)
     if cells.gaps.all() or column.dtype.kind == "b":
         return Feature(name)
     if cells.declared or _holds_tags(cells):
@@ -62,10 +64,21 @@ def infer_feature(name: str, column: Series, named: bool, first: bool) -> Featur
 def encode_feature(feature: Feature, column: Series) -> np.ndarray:
     """A column as a block of shape [rows, len(feature.names)], with NaN for gaps."""
     if feature.kind == "category":
-        return _indicators(feature, Cells(column))
+        return _indicators(feature, _cells(column, feature.levels))
     if feature.kind == "date":
-        return _days(Cells(column), _title(feature.column), *feature.levels)[:, None]
+        return _days(Cells(column).without_gap_words, _title(feature.column), *feature.levels)[
+            :, None
+        ]
     return _numbers(column, _title(feature.column))[:, None]
+
+
+def _cells(column: Series, levels: tuple[str, ...] = ()) -> Cells:
+    """A word that could be a level or a gap is a level: its indicator serves in either case."""
+    cells = Cells(column)
+    if cells.holds_amounts:
+        return cells.without_gap_words
+    gaps = [] if cells.declared else among_text(list(cells.words), [""])[0]
+    return cells.without([word for word in gaps if str(word).strip() not in levels])
 
 
 def _title(name: str) -> str:
@@ -166,8 +179,8 @@ def _indicators(feature: Feature, cells: Cells) -> np.ndarray:
 def _numbers(column: Series, title: str) -> np.ndarray:
     if column.dtype.kind not in "OU":
         return column_numbers(column, title)
-    cells = Cells(column)
-    if words := [word for word in cells.words if not is_gap_word(word)]:
+    refuse_nothings(cells := Cells(column).without_gap_words, title)
+    if words := list(cells.words):
         warn(f"{title} holds numbers, but also {show(words)}. Those cells count as unknown.")
     return cells.numbers
 

@@ -12,10 +12,9 @@ from jaxmc.data.cells import Cells
 from jaxmc.data.ids import as_ids, library_of, natural_order, plain, show
 from jaxmc.data.labels import Labels
 from jaxmc.data.messages import warn
-from jaxmc.data.names import is_id_name, may_name_ids
+from jaxmc.data.names import is_id_name
+from jaxmc.data.roles import holds_ids
 from jaxmc.data.types import DataFrame, Frame, Id, Ids, Index, Series
-
-_SAMPLE = 1000  # rows that a guess at the ids looks at
 
 
 def backend_of(data: object) -> str | None:
@@ -89,22 +88,8 @@ def guess_id_column(frame: Frame) -> Id:
         return None
     name = frame.columns[0]
     first = frame.iloc[:, 0] if is_pandas(frame) else to_pandas(frame[name])
-    if holds_numbers(first):
-        is_named = is_id_name(name) or (
-            may_name_ids(name) and first.is_unique and not first.hasnans
-        )
-        return name if is_named and (first.dropna() % 1 == 0).all() else None
-    if first.dtype.kind == "c" or (spells_amounts(first) and not is_id_name(name)):
-        return None
-    return name
-
-
-def spells_amounts(column: Series) -> bool:
-    """Whether text holds numbers, and more than the bare digits that ids may be."""
-    cells = Cells(column.iloc[:_SAMPLE])
-    if column.dtype.kind in "mM" or all(str(value).isdecimal() for value in cells.distinct):
-        return False
-    return cells.with_gap_words().spells_numbers
+    may_be = is_id_name(name) or not holds_numbers(first) or first.is_unique
+    return name if may_be and holds_ids(name, first, first=True) else None
 
 
 def split_ids(frame: Frame, id_column: Id, name: str) -> tuple[DataFrame, Labels]:
@@ -163,8 +148,9 @@ def column_numbers(column: Series, name: str) -> np.ndarray:
     if column.dtype.kind in "biuf":
         dtype = np.float32 if is_float32(column.dtype) else np.float64
         return column.to_numpy(dtype=dtype, na_value=np.nan)
-    cells = Cells(column).with_gap_words()
+    cells = Cells(column).without_gap_words
     if column.dtype.kind in "OU" and cells.spells_numbers and not len(cells.words):
+        refuse_nothings(cells, name)
         return cells.numbers
     if len(cells.words) and 2 * np.isfinite(cells.numbers).sum() >= cells.counts.sum():
         raise ValueError(
@@ -172,6 +158,14 @@ def column_numbers(column: Series, name: str) -> np.ndarray:
             "a gap."
         )
     return as_floats(column.astype(object).where(column.notna(), None).to_numpy(), name)
+
+
+def refuse_nothings(cells: Cells, name: str) -> None:
+    if cells.nothings:
+        raise ValueError(
+            f"{name} holds {show(cells.nothings)}, which could be zero or stand for a gap. If it "
+            "is zero, write 0 in its place. If it is a gap, leave those cells empty."
+        )
 
 
 def factorize(column: Series, name: Id) -> tuple[np.ndarray, Labels]:

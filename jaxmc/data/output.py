@@ -1,5 +1,6 @@
 """Answers in the form that the data came in."""
 
+from decimal import Decimal
 from importlib.util import find_spec
 from typing import Any
 
@@ -9,9 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmc.data.arrays import as_floats
-from jaxmc.data.frames import backend_of, is_frame, is_pandas, read_wide
+from jaxmc.data.frames import backend_of, column_numbers, is_frame, is_pandas, read_wide
 from jaxmc.data.labels import Labels
 from jaxmc.data.sparse import is_sparse, sparse_entries, store_all
+from jaxmc.data.tables.writing import put_numbers
 from jaxmc.data.triplets import Triplets
 from jaxmc.data.types import (
     DataFrame,
@@ -19,9 +21,7 @@ from jaxmc.data.types import (
     Id,
     Index,
     Matrix,
-    PolarsFrame,
     PolarsSeries,
-    Series,
     Sparse,
 )
 
@@ -82,34 +82,29 @@ def _fill_frame(A: DataFrame, predictions: np.ndarray, index: Id) -> Frame:
         result = A.copy()  # One block of floats: far quicker than column by column.
         result.iloc[:, A.columns.get_indexer(names)] = filled
         return result
-    changed = {names[j]: filled[:, j] for j in np.flatnonzero(np.isnan(values).any(axis=0))}
-    return _with_polars(A, changed) if backend_of(A) == "polars" else _with_pandas(A, changed)
+    places = {name: j for j, name in enumerate(A.columns)}
+    gaps = np.isnan(values)
+    fills = {
+        places[names[j]]: np.where(gaps[:, j], filled[:, j], np.nan)
+        for j in np.flatnonzero(gaps.any(axis=0))
+    }
+    return put_numbers(_with_fractions(A, [A.columns[j] for j in fills]), fills)
 
 
-def _with_polars(frame: PolarsFrame, changed: dict[str, np.ndarray]) -> PolarsFrame:
-    import polars as pl
+def _with_fractions(frame: DataFrame, names: list[Id]) -> DataFrame:
+    """Of these columns, those of integers, of truths or of nothing at all become floats."""
+    if backend_of(frame) == "polars":
+        import polars as pl
 
-    single = {name for name, dtype in frame.schema.items() if dtype == pl.Float32}
-    return frame.with_columns(
-        pl.Series(name, values, dtype=pl.Float32 if name in single else pl.Float64)
-        for name, values in changed.items()
-    )
-
-
-def _with_pandas(frame: DataFrame, changed: dict[Id, np.ndarray]) -> DataFrame:
-    import pandas as pd
-
-    def replaced(name: Id, column: Series) -> Series:
-        if name not in changed:
-            return column.reset_index(drop=True)
-        if column.dtype.kind == "f":
-            return pd.Series(changed[name], dtype=column.dtype)
-        is_nullable = column.dtype.kind in "biu"  # NumPy's integers have no gaps to fill.
-        return pd.Series(changed[name], dtype="Float64" if is_nullable else np.float64)
-
-    result = pd.DataFrame({j: replaced(*item) for j, item in enumerate(frame.items())})
-    result.index, result.columns, result.attrs = frame.index, frame.columns, frame.attrs
-    return result
+        kept = pl.Float32, pl.Float64, pl.Decimal, pl.String
+        return frame.cast({name: pl.Float64 for name in names if frame[name].dtype not in kept})
+    frame = frame.copy(deep=False)
+    for name in names:
+        if (column := frame[name]).dtype.kind in "biu":  # NumPy's integers have no gaps to fill.
+            frame[name] = column.astype("Float64")
+        elif column.dtype.kind != "f" and not any(isinstance(x, str | Decimal) for x in column):
+            frame[name] = column_numbers(column, str(name))
+    return frame
 
 
 def labelled(values: ArrayLike, row_labels: Labels, col_labels: Labels, backend: str | None) -> Any:

@@ -1,116 +1,87 @@
-"""Bytes in any encoding to UTF-8."""
+"""Bytes in any encoding to UTF-8, and back."""
 
 import codecs
 import re
+from typing import NamedTuple
+
+from charset_normalizer import from_bytes
 
 from jaxmc.data.messages import warn
 
-_MARKS = {  # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+_UNICODE = ["ascii", "utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be"]
+# Not the Korean page or Big5, which Western text such as °C fits too well.
+_PAGES = [f"cp{page}" for page in (*range(1250, 1257), 874, 932)] + ["gb18030"]
+_LIKELIEST = "utf_8", "ascii", "utf_32", "utf_16", "cp1252"
+# In charset-normalizer's measure of mess. Signs can give UTF-8 1.5; UTF-16 read as ASCII has 4.
+_READABLE, _POSSIBLE = 0.2, 3.0
 _FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
-    b"\x89HDF": "an HDF5 file",
-    b"\xfd7zXZ": "an xz archive",
-    b"BZh91AY": "a bzip2 archive",
-    b"%PDF-": "a PDF",
-    b"\x28\xb5\x2f\xfd": "a Zstandard archive",
-    b"ARROW1\0": "an Arrow or Feather file",
-    b"MATLAB 5.0": "a MATLAB file",
-    b"SQLite format 3": "an SQLite database",
-    b"$FL2@": "an SPSS file",
-    b"<stata_dta>": "a Stata file",
-    b"HEADER RECORD*": "a SAS transport file",
-    b"RDX2\n": "an R data file",
-    b"RDX3\n": "an R data file",
-    b"X\n\0\0\0": "an R data file",
-    b"\x80\x04\x95": "a Python pickle",
-    b"\x80\x05\x95": "a Python pickle",
+    rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
+    rb"\x89HDF": "an HDF5 file",
+    rb"\xfd7zXZ": "an xz archive",
+    rb"BZh91AY": "a bzip2 archive",
+    rb"%PDF-": "a PDF",
+    rb"\x28\xb5\x2f\xfd": "a Zstandard archive",
+    rb"ARROW1\0": "an Arrow or Feather file",
+    rb"MATLAB 5\.0": "a MATLAB file",
+    rb"SQLite format 3": "an SQLite database",
+    rb"HEADER RECORD\*": "a SAS transport file",
+    rb"RDX[23]\n|X\n\0\0\0": "an R data file",
+    rb"\x80[\x04\x05]\x95": "a Python pickle",
+    rb"(?i)(?:\s*+%[^\n]*+)*+\s*+@relation\s": "an ARFF file, from Weka or OpenML",
+    rb'\s*+(\[\s*+)?\{\s*+"[^"]*+"\s*+:': "JSON",
 }
-_ARFF = re.compile(rb"(?:\s*+%[^\n]*+)*+\s*+@relation\s", re.I)
-_JSON = re.compile(rb'\s*+(\[\s*+)?\{\s*+"[^"]*+"\s*+:')
 
 
-def to_utf8(data: bytes, encoding: str | None, source: str) -> bytes:
-    """Return the text as UTF-8, with no byte-order mark and no lone carriage return as line end."""
-    for magic, kind in _FOREIGN.items():
-        if data.startswith(magic):
+class Encoding(NamedTuple):
+    """How a file's text was stored."""
+
+    name: str = "utf-8"
+    mark: bytes = b""  # of byte order
+
+    def restored(self, text: bytes) -> bytes:
+        try:
+            return text if self.name == "utf-8" else text.decode().encode(self.name)
+        except UnicodeEncodeError as error:
+            raise ValueError(
+                f"{self.name}, the file's encoding, has no {error.object[error.start]!r}. Save the "
+                "file as UTF-8 first."
+            ) from None
+
+
+def to_utf8(data: bytes, encoding: str | None, source: str) -> tuple[bytes, Encoding]:
+    """The text as UTF-8 with no byte-order mark, and how it was stored."""
+    for start, kind in _FOREIGN.items():
+        if re.match(start, data):
             raise ValueError(f"this is {kind}. Save the table as CSV, xlsx or Parquet.")
-    encoding = _marked_encoding(data) or encoding
-    if encoding or not data.isascii():
-        data = _decode(data, encoding, source).lstrip("\ufeff").encode()
-    if b"\n" not in data:
-        data = data.replace(b"\r", b"\n")
-    if _ARFF.match(data):
-        raise ValueError(
-            "this is an ARFF file, from Weka or OpenML. Save the table as CSV: the lines below "
-            "@data, under a line with the name of each @attribute."
-        )
-    if _JSON.match(data):
-        raise ValueError("this is JSON. Save the table as CSV, xlsx or Parquet.")
-    return data.replace(b"\0", b"").removesuffix(b"\x1a")
-
-
-def line_at(data: bytes, offset: int) -> int:
-    """The number of the line that holds a byte."""
-    return data.count(b"\n", 0, offset) + 1
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    # UTF-16 without a mark: digits and delimiters leave a zero in every other byte.
-    even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
-    if max(even, odd) > max(len(data[:2000]) / 4, 10 * min(even, odd)):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
-
-
-def _decode(data: bytes, encoding: str | None, source: str) -> str:
+    name = codecs.lookup(encoding or _detect(data, source)).name.removesuffix("-sig")
+    if name in ("utf-16", "utf-32"):  # These two would be written in this machine's byte order.
+        name += "-be" if data.startswith("\ufeff".encode(f"{name}-be")) else "-le"
+    mark = "\ufeff".encode(name, "ignore")
+    mark *= data.startswith(mark)
     try:
-        return data.decode(encoding or "utf-8")
+        text = data[len(mark) :].decode(name)
     except UnicodeDecodeError as error:
-        where = f"line {line_at(data, error.start)} is not valid {encoding or 'UTF-8'}"
-    if encoding:
-        raise ValueError(f"{where}. Pass the right encoding, or save the file again as UTF-8.")
-    if re.search(rb"[\x01-\x08]", data[:2000]):
-        raise ValueError("this is not a text file. Save the table as CSV, xlsx or Parquet.")
-    if _is_mostly_utf8(data):
-        raise ValueError(f"{where}, though other text is. Retype that line, or pass encoding.")
-    if not _is_western(data):
+        line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(
-            f"{where}, and the file does not say which code page it uses. Pass encoding (perhaps "
-            f"{_likely_encodings(data)}), or save the file again as UTF-8."
-        )
-    warn(
-        f"{source}: {where}, so the file was read as cp1252 (Western European). "
-        "If letters look wrong, pass encoding."
-    )
-    return data.decode("cp1252")
+            f"line {line} is not valid {name}. Pass the right encoding, or save the file as UTF-8."
+        ) from None
+    if name in ("ascii", "utf-8"):
+        return data[len(mark) :], Encoding("utf-8", mark)
+    return text.encode(), Encoding(name, mark)
 
 
-def _is_mostly_utf8(data: bytes) -> bool:
-    letters = re.findall(r"[^\x00-\x7f]", data.decode(errors="replace"))
-    return 2 * letters.count("\ufffd") <= len(letters)
-
-
-def _is_western(data: bytes) -> bool:
-    """Accents stand alone or in pairs among ASCII letters; other scripts fill whole words."""
-    runs = [len(run) for run in re.findall(rb"[\x80-\xff]+", data)]
-    undefined = re.search(rb"[\x81\x8d\x8f\x90\x9d]", data)
-    return not undefined and sum(run for run in runs if run > 2) <= 0.1 * sum(runs)
-
-
-def _likely_encodings(data: bytes) -> str:
-    from charset_normalizer import from_bytes
-
-    pages = ["cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp874"]
-    pages += ["cp932", "cp949", "cp950", "gb18030"]
-    lines = b"\n".join([line for line in data.splitlines() if not line.isascii()][:500])
-    likely = [match.encoding for match in from_bytes(lines, cp_isolation=pages)]
-    return " or ".join(map(repr, likely[:3] or ["cp1251", "gb18030", "cp932"]))
+def _detect(data: bytes, source: str) -> str:
+    """A table has few words to judge by, so of the encodings that fit it, the commonest wins."""
+    found = from_bytes(data, threshold=_POSSIBLE, cp_isolation=_UNICODE + _PAGES)
+    names = [
+        name
+        for match in found
+        for name in match.could_be_from_charset
+        if name in ("ascii", "utf_8") or match.bom or match.chaos < _READABLE
+    ]
+    if not names:
+        raise ValueError("this is not text. Pass encoding, or save the table as CSV in UTF-8.")
+    name = next(name for name in (*_LIKELIEST, names[0]) if name in names)
+    if name in _PAGES:
+        warn(f"{source}: the file was read as {name}. If letters look wrong, pass encoding.")
+    return name

@@ -4,6 +4,8 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -11,30 +13,54 @@ import pyarrow.compute as pc
 
 from jaxmc.data.ids import show
 from jaxmc.data.messages import warn
-from jaxmc.files.cells import name_key
+from jaxmc.data.numbers import parse_text
+from jaxmc.files.document import Document
 from jaxmc.files.options import Column, as_columns
-from jaxmc.files.spelling import clean_label
+from jaxmc.files.spelling import clean_label, name_key
 
-UNREADABLE = "<a value of type "  # Starts each cell of a Parquet column that has no text form.
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Columns of text (or of numbers, from Parquet) that know where each cell came from."""
+    """Columns of text, or of stored numbers, that know where in the file each cell came from."""
 
     columns: list[pa.ChunkedArray]
-    place: Callable[[int], str]  # From a row to "line 7". Only messages call it: it may be slow.
+    document: Document
+    rows: range | np.ndarray  # The document's, for each of these.
     names: list[str] | None = None
-    positions: list[int] = field(default_factory=list)  # Of the columns in the file, from 1.
-    delimiter: str | None = None  # None for formats that store numbers as numbers.
-    indexed: int = 0  # How many columns in front the file itself marks as the ids.
-    padded: bool = True  # Whether an empty row may be only there for looks.
+    cols: list[int] = field(default_factory=list)  # Likewise.
     source: str = ""
-    types: dict[str, pa.DataType] = field(default_factory=dict)  # As Parquet stored them.
+    named: frozenset[int] = frozenset()  # The document's columns that `missing_values` names.
 
     def __post_init__(self) -> None:
-        if not self.positions:
-            object.__setattr__(self, "positions", list(range(1, len(self.columns) + 1)))
+        if not self.cols:
+            object.__setattr__(self, "cols", list(range(len(self.columns))))
+
+    @cached_property
+    def positions(self) -> list[int]:
+        """Of the columns, as the user counts them."""
+        return list(map(self.document.position, self.cols))
+
+    @cached_property
+    def _found(self) -> dict[object, Any]:
+        return {}
+
+    def remembered(self, key: object, find: Callable[[], T]) -> T:
+        """What `find` gave the first time that this grid was asked for `key`."""
+        if key not in self._found:
+            self._found[key] = find()
+        return self._found[key]
+
+    def forget(self) -> None:
+        self._found.clear()
+
+    @property
+    def delimiter(self) -> str | None:
+        return self.document.delimiter
+
+    def place(self, row: int) -> str:
+        return self.document.place(int(self.rows[row]))
 
     def __len__(self) -> int:
         return len(self.columns[0]) if self.columns else 0
@@ -74,7 +100,7 @@ class Grid:
         return replace(
             self,
             columns=[column.filter(mask) for column in self.columns],
-            place=lambda row: self.place(int(np.flatnonzero(keep)[row])),
+            rows=as_array(self.rows)[keep],
         )
 
     def keep_columns(self, keep: Sequence[int]) -> "Grid":
@@ -82,17 +108,15 @@ class Grid:
             self,
             columns=[self.columns[j] for j in keep],
             names=self.names and [self.names[j] for j in keep],
-            positions=[self.positions[j] for j in keep],
+            cols=[self.cols[j] for j in keep],
         )
+
+    def below_first(self) -> "Grid":
+        return replace(self, columns=[column[1:] for column in self.columns], rows=self.rows[1:])
 
     def with_header(self) -> "Grid":
         """Take the first row as the names."""
-        return replace(
-            self,
-            columns=[column[1:] for column in self.columns],
-            names=[clean_label(cell) for cell in self.row(0)],
-            place=lambda row: self.place(row + 1),
-        )
+        return replace(self.below_first(), names=[clean_label(cell) for cell in self.row(0)])
 
     def _matches(self, column: Column, loosely: bool = True) -> list[int]:
         names, given = self.names or [], str(column)
@@ -142,7 +166,7 @@ class Grid:
             last = self._matches(right) if right else [len(self.columns) - 1]
             if first and last:
                 return list(range(min(first + last), max(first + last) + 1))
-        parts = (f"{given}[", f"{given}.") if self.types else ()
+        parts = (f"{given}[", f"{given}.") if self.document.has_parts else ()
         pattern = given.replace("[", "[[]")
         return [
             j
@@ -154,27 +178,33 @@ class Grid:
         self, codes: dict[Column | None, list[str]], columns: Sequence[int]
     ) -> "Grid":
         """Empty the cells of `columns` that hold a code for a gap: -999 also stands for -999.0."""
-        cells = list(self.columns)
+        cells, named = list(self.columns), set()
         for key, words in codes.items():
             for j in columns if key is None else self.select(as_columns(key), "missing_values"):
+                named |= set() if key is None else {self.cols[j]}
                 distinct, rows = factorize(self.text(j))
-                coded = _are_codes(distinct.to_pylist(), words)[rows]
+                coded = _are_codes(distinct, words)[rows]
                 cells[j] = pc.if_else(coded, "" if cells[j].type == pa.string() else None, cells[j])
-        return replace(self, columns=cells)
+        return replace(self, columns=cells, named=frozenset(named))
 
     def warn(self, message: str) -> None:
         warn(f"{self.source}: {message}")
 
 
-def _are_codes(cells: list[str], codes: list[str]) -> np.ndarray:
-    def meaning(text: str) -> float | str:
-        try:  # 1,000 is left as text: it may be a thousand.
-            return float(re.sub(r",(?!\d{3}$)", ".", text).replace("−", "-"))
-        except ValueError:
-            return text.casefold()
+def _are_codes(cells: pa.ChunkedArray, codes: list[str]) -> np.ndarray:
+    def meaning(texts: pa.ChunkedArray) -> np.ndarray:
+        """1,000 is no number here: it may be a thousand, or one."""
+        point, comma = parse_text(texts), parse_text(texts, ",")
+        is_unsure = pc.match_substring(texts, ",").to_numpy() & np.isfinite(point + comma)
+        return np.where(is_unsure, np.nan, np.where(np.isnan(point), comma, point))
 
-    wanted = set(map(meaning, codes))
-    return np.array([meaning(cell) in wanted for cell in cells])
+    wanted = pa.chunked_array([codes], pa.string())
+    as_spelled = pc.is_in(pc.utf8_lower(cells), pc.utf8_lower(wanted).combine_chunks()).to_numpy()
+    return as_spelled | np.isin(meaning(cells), meaning(wanted))
+
+
+def as_array(rows: range | np.ndarray) -> np.ndarray:
+    return np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
 
 
 def factorize(cells: pa.ChunkedArray) -> tuple[pa.ChunkedArray, np.ndarray]:

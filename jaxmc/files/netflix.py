@@ -1,23 +1,36 @@
 """The Netflix Prize layout: a `movie:` line, then that movie's `user,rating,date` lines."""
 
 import re
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmc.files.cells import name_key
-from jaxmc.files.delimited import UNIT, parse_columns
+from jaxmc.files.document import Document
 from jaxmc.files.encodings import to_utf8
 from jaxmc.files.grid import Grid
 from jaxmc.files.limits import read_bytes
 from jaxmc.files.options import Options
+from jaxmc.files.records import Records
+from jaxmc.files.spelling import name_key
 
 _NAMES = ("movie", "user", "rating")
 _RATED = re.compile(rb"\s*(\d+ *:\s*)+[^,\n]+,(?! *\d{4}-)")  # Not `user` or `user,date` lines.
+
+
+@dataclass
+class _Files(Document):
+    prefixes: Sequence[str]
+    lines: Sequence[np.ndarray]  # of each file's entries
+    delimiter = ","
+
+    def place(self, row: int) -> str:
+        starts = np.cumsum([0, *map(len, self.lines)])
+        file = int(np.searchsorted(starts, row, side="right")) - 1
+        return f"{self.prefixes[file]}line {self.lines[file][row - starts[file]]}"
 
 
 def is_netflix(text: bytes) -> bool:
@@ -37,7 +50,7 @@ def _rating_files(folder: Path, options: Options) -> Iterator[tuple[str, bytes]]
             path.suffix.lower() != ".txt" or path.name.startswith((".", "movie_t"))
         ):
             continue
-        text = to_utf8(read_bytes(path), options.encoding, str(path))
+        text = to_utf8(read_bytes(path), options.encoding, str(path))[0]
         if _RATED.match(text):
             found = True
             yield f"{path.name}, ", text
@@ -56,24 +69,20 @@ def read_texts(
     prefixes, parts, lines = zip(
         *((name, *_parse(name, text)) for name, text in texts), strict=True
     )
-    starts = np.cumsum([0, *map(len, lines)])
-
-    def place(row: int) -> str:
-        file = int(np.searchsorted(starts, row, side="right")) - 1
-        return f"{prefixes[file]}line {lines[file][row - starts[file]]}"
-
     columns = pa.concat_tables(parts).columns
     names = list(_NAMES[: len(columns)])
     long = options.long or tuple(names)
     # The MovieLens names work too, so one command line serves both data sets.
     asked = {name_key(str(column)) for column in long}
     names = [f"{name}Id" if f"{name}id" in asked else name for name in names]
-    return Grid(columns, place, names, delimiter=",", source=source), replace(options, long=long)
+    grid = Grid(columns, _Files(prefixes, lines), range(len(columns[0])), names, source=source)
+    return grid, replace(options, long=long)
 
 
 def _parse(prefix: str, text: bytes) -> tuple[pa.Table, np.ndarray]:
     """One file's entries, and the line of each."""
-    lines = pc.ascii_trim_whitespace(parse_columns(text, UNIT, 1, empty=True).column(0))
+    blocks = Records(text, ",").blocks(1)
+    lines = pc.ascii_trim_whitespace(pa.chunked_array([block.lines for block in blocks]))
     is_movie = pc.ends_with(lines, ":").to_numpy()
     is_entry = ~is_movie & pc.not_equal(lines, "").to_numpy()
     numbers = np.flatnonzero(is_entry).astype(np.uint32) + 1

@@ -1,181 +1,195 @@
-"""Columns of text to float64, exactly, in either decimal convention."""
+"""Which of a grid's columns hold numbers, and which decimal mark they have."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmc.data.cells import GAP_WORDS, LIMIT, parse, parse_ranges
-from jaxmc.data.ids import object_array
-from jaxmc.files.cells import GAPS, is_gap, is_number
+from jaxmc.data.gap_words import GAPS, NOTHING
+from jaxmc.data.numbers import EXACT, LIMIT, OTHER_MARK, cast, parse_text, pattern, tidy
 from jaxmc.files.grid import Grid, factorize
 
-_OTHER = {".": ",", ",": "."}
 _EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234 is a little over one, or over a thousand.
+_NUMBER = f"{pattern('.')}|{pattern(',')}"
+_BOXES = re.compile(r"[1-9]\d?(,[1-9]\d?)+")  # that were ticked in a questionnaire
+_MOST_BOXES = 20
+_TRUTHS = "false", "true"
 
 
-def _pattern(decimal: str, grouped: bool) -> str:
-    whole = rf"(\d+|[1-9]\d{{0,2}}([{_OTHER[decimal]} '’]\d{{3}})+)" if grouped else r"\d+"
-    return rf"^[-+]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?$"
+def _matches(cells: pa.ChunkedArray, form: str) -> np.ndarray:
+    return pc.match_substring_regex(cells, form).to_numpy()
 
 
-_EITHER_MARK = f"{_pattern('.', True)}|{_pattern(',', True)}"
+def _among(cells: pa.ChunkedArray, words: Collection[str]) -> np.ndarray:
+    return pc.is_in(pc.ascii_lower(cells), pa.array(list(words))).to_numpy()
 
 
-def _matches(cells: pa.ChunkedArray, pattern: str) -> np.ndarray:
-    return pc.match_substring_regex(cells, pattern).to_numpy()
+def are_gaps(cells: pa.ChunkedArray) -> np.ndarray:
+    """If the others are numbers."""
+    return _among(cells, GAPS)
 
 
-def gaps(cells: pa.ChunkedArray) -> np.ndarray:
-    """The cells that are gaps, if the others are numbers."""
-    return pc.is_in(pc.ascii_lower(cells), pa.array(["", *GAP_WORDS])).to_numpy()
+def are_words(cells: pa.ChunkedArray) -> np.ndarray:
+    """Neither numbers nor ranges such as "<0,5", nor what may stand for a gap or for zero."""
+    return ~_among(cells, GAPS | NOTHING) & ~_matches(_without_limit(cells), _NUMBER)
 
 
-def _digits(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Amounts without their currency or percent sign."""
-    return pc.replace_substring_regex(cells, r"^([-+]?)[$€£¥]?([\d.,]+) ?%?$", r"\1\2")
+def _without_limit(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    return pc.replace_substring_regex(cells, f"^{LIMIT}", "")
 
 
-def _amounts(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    """`_digits`, and the limits of cells such as "<0,5"."""
-    return _digits(pc.replace_substring_regex(cells, f"^{LIMIT}", ""))
+def _cast(grid: Grid, column: int) -> Any:
+    return grid.remembered(("cast", column), lambda: cast(grid.columns[column]))
 
 
-def look_numeric(cells: pa.ChunkedArray) -> np.ndarray:
-    return _matches(_digits(cells), _EITHER_MARK)
+def _is_bare(grid: Grid, column: int) -> bool:
+    """Whether Arrow reads every cell as a number at once."""
+    return _cast(grid, column) is not None
+
+
+def _distinct(grid: Grid, column: int) -> tuple[pa.ChunkedArray, np.ndarray]:
+    """The distinct cells, with truths as digits, and each row's position among them."""
+
+    def find() -> tuple[pa.ChunkedArray, np.ndarray]:
+        distinct, codes = factorize(grid.columns[column].cast(pa.string()).fill_null(""))
+        cells = tidy(distinct)
+        if _among(cells, [*GAPS, *_TRUTHS]).all():
+            for digit, truth in enumerate(_TRUTHS):
+                cells = pc.replace_substring(pc.ascii_lower(cells), truth, str(digit))
+        return cells, codes
+
+    return grid.remembered(("distinct", column), find)
 
 
 def is_text(grid: Grid, column: int) -> bool:
     """Whether most of a column's cells are words; fewer are taken for slips among numbers."""
-    if _cast(grid.columns[column]) is not None:
+    if _is_bare(grid, column):
         return False
-    cells = _tidy(grid, column)
-    numeric = look_numeric(cells)
-    if not numeric.any():  # "none" is then a word like any other.
-        return not all(map(is_gap, cells.unique().to_pylist()))
-    return 2 * _matches(_amounts(cells), _EITHER_MARK).sum() < (~gaps(cells)).sum()
+    cells, codes = _distinct(grid, column)
+    if not _matches(cells, _NUMBER).any():  # "none" is then a word like any other.
+        return not are_gaps(cells).all()
+    is_stray = 2 * are_words(cells)[codes].sum() > (~are_gaps(cells))[codes].sum()
+    return bool(is_stray) or any(boxes.count(",") > 1 for boxes in _boxes(cells))
 
 
-def is_plain(grid: Grid, column: int) -> bool:
-    """Whether a column holds only bare numbers and gaps. Leading zeros may mark codes."""
-    if grid.columns[column].type != pa.string():
+def is_plain(grid: Grid, column: int, decimal: str) -> bool:
+    """Whether a column holds only gaps, and numbers that a float holds, with no unit.
+
+    Leading zeros may mark codes.
+    """
+    cells = grid.columns[column]
+    if pa.types.is_floating(cells.type):
         return True
-    if _matches(grid.text(column), r"^0\d+$").any():
+    if _is_bare(grid, column):
+        is_short = not (np.abs(_cast(grid, column)) >= EXACT).any()
+        return not _matches(
+            grid.text(column), r"^0\d+$" + r"|^[-+]?\d{16,}$" * (not is_short)
+        ).any()
+    cells = _distinct(grid, column)[0]
+    if _matches(cells, r"^0\d+$|^[-+]?\d{16,}$|[$€£¥%]").any():
         return False
-    if _cast(grid.columns[column]) is not None:
-        return True
-    cells = pa.chunked_array([_tidy(grid, column).unique()])
-    return bool((gaps(cells) | _matches(cells, _EITHER_MARK)).all())
-
-
-def with_points(labels: list[str], decimal: str) -> list[str]:
-    """The numbers among the labels, respelled where Python would not read them as they are."""
-    cells = pa.chunked_array([labels], pa.string())
-    are_numbers, texts = _matches(_amounts(cells), _pattern(decimal, True)), object_array(labels)
-    are_foreign = np.isnan(parse(texts)) & np.isnan(parse_ranges(texts)[0]) | (decimal == ",")
-    respelled = _without_marks(cells, decimal).to_pylist()
-    return np.where(are_numbers & are_foreign, respelled, labels).tolist()
-
-
-def _without_marks(cells: pa.ChunkedArray, decimal: str) -> pa.ChunkedArray:
-    ungrouped = pc.replace_substring_regex(cells, f"[{_OTHER[decimal]} '’]", "")
-    return pc.replace_substring(ungrouped, decimal, ".")
+    is_doubtful = decimal == "." and bool(_boxes(cells))
+    return not is_doubtful and bool((are_gaps(cells) | _matches(cells, _NUMBER)).all())
 
 
 def holds_booleans(grid: Grid, column: int) -> bool:
-    if grid.columns[column].type != pa.string():
-        return False
-    truths = pc.is_in(pc.ascii_lower(grid.text(column)), pa.array(["true", "false"]))
-    return bool(pc.any(truths).as_py())
+    return not _is_bare(grid, column) and bool(_among(grid.text(column), _TRUTHS).any())
 
 
-def parse_numbers(grid: Grid, columns: Sequence[int], decimal: str | None) -> list[np.ndarray]:
+def gap_words(grid: Grid, numeric: Sequence[int], others: Sequence[int]) -> set[str]:
+    """How a file surely spells its gaps: as among its numbers, or with an empty cell anywhere."""
+    found = {""} if any(grid.blank(j).any() for j in others) else set()
+    for j in numeric:
+        if not _is_bare(grid, j):
+            cells = _distinct(grid, j)[0]
+            found.update(pc.ascii_lower(cells.filter(are_gaps(cells))).to_pylist())
+        elif np.isnan(_cast(grid, j)).any():
+            found.add("")
+    return found
+
+
+def in_points(labels: list[str]) -> list[str]:
+    """The labels with the two marks swapped in every number, which undoes itself."""
+    cells, swap = tidy(pa.chunked_array([labels], pa.string())), str.maketrans(OTHER_MARK)
+    are_numbers = _matches(_without_limit(cells), _NUMBER)
+    return [x.translate(swap) if own else x for x, own in zip(labels, are_numbers, strict=True)]
+
+
+def parse_numbers(grid: Grid, columns: Sequence[int], decimal: str) -> list[np.ndarray]:
     """Parse columns with one decimal mark, or report the first cell that is not a number."""
-    # Semicolons suggest a country where 1.234 may be over a thousand.
-    suspect = decimal == "," or (decimal is None and grid.delimiter == ";")
-    parsed = {j: _cast(grid.columns[j]) for j in columns}
-    text = [j for j in columns if grid.columns[j].type == pa.string()]
-    redo = [j for j in text if parsed[j] is None or suspect]
-    if redo:
-        mark = decimal or find_decimal(grid, columns)
-        # Beside stored numbers, nothing tells what a comma in a text cell means.
-        grouped = decimal is not None or grid.delimiter is not None
-        parsed |= {j: _parse(grid, j, mark, grouped) for j in (text if mark == "," else redo)}
-    return [_finite(grid, j, np.asarray(parsed[j])) for j in columns]
+    found = []
+    for j in columns:
+        is_read = _is_bare(grid, j) and (decimal == "." or grid.columns[j].type != pa.string())
+        values = _cast(grid, j) if is_read else _parse(grid, j, decimal)
+        if (infinite := np.isinf(values)).any():
+            raise ValueError(
+                f"{grid.where(int(infinite.argmax()), j)}: the value is infinite. "
+                "Correct it, or leave the cell empty for a gap."
+            )
+        found.append(values)
+    return found
 
 
-def _cast(cells: pa.ChunkedArray) -> np.ndarray | None:
-    """The quick way, for plain numbers and empty cells."""
-    if cells.type == pa.string():
-        cells = pc.if_else(pc.equal(cells, ""), None, cells)
-    try:
-        if len(cells) > 10_000:
-            cells[:100].cast(pa.float64(), safe=False)  # A long cast is slow to fail.
-        return cells.cast(pa.float64(), safe=False).to_numpy()
-    except pa.ArrowInvalid:
-        return None
-
-
-def _tidy(grid: Grid, column: int) -> pa.ChunkedArray:
-    cells = grid.text(column)
-    if not pc.all(pc.string_is_ascii(cells)).as_py():
-        cells = pc.replace_substring(pc.utf8_normalize(cells, "NFKC"), "−", "-")
-    lower = pc.ascii_lower(cells)
-    if pc.all(pc.is_in(lower, pa.array([*GAPS, "true", "false"]))).as_py():
-        cells = pc.replace_substring(pc.replace_substring(lower, "true", "1"), "false", "0")
-    return cells
+def _boxes(cells: pa.ChunkedArray) -> list[str]:
+    """The cells with a comma, if each could list the boxes that were ticked, as "1,2" does."""
+    listed = cells.filter(_matches(cells, ","))
+    if not _matches(listed, f"^{_BOXES.pattern}$").all():
+        return []
+    lists = [list(map(int, cell.split(","))) for cell in listed.to_pylist()]
+    are_rising = all(boxes == sorted(set(boxes)) and boxes[-1] <= _MOST_BOXES for boxes in lists)
+    return listed.to_pylist() if are_rising else []
 
 
 def find_decimal(grid: Grid, columns: Sequence[int]) -> str:
     """Let the numbers that can be read only one way decide for the rest."""
-    if grid.delimiter is None:
+    # Semicolons suggest a country where 1.234 may be over a thousand.
+    if grid.delimiter != ";" and all(_is_bare(grid, j) for j in columns):
         return "."
     votes, doubt = {".": 0, ",": 0}, None
     for column in columns:
-        cells = _amounts(_tidy(grid, column))
-        distinct = pa.chunked_array([cells.unique()])
-        point, comma = (_matches(distinct, _pattern(mark, True)) for mark in ".,")
+        if grid.columns[column].type != pa.string():
+            continue
+        cells, codes = _distinct(grid, column)
+        boxes = _boxes(cells)  # Halves all end alike, and a comma beside commas needs more proof.
+        if boxes and (grid.delimiter in (",", None) or len({cell[-1] for cell in boxes}) > 1):
+            continue
+        cells = pc.replace_substring_regex(_without_limit(cells), "[$€£¥]| ?[%€]$", "")
+        point, comma = (_matches(cells, pattern(mark)) for mark in ".,")
         votes["."] += (point & ~comma).sum()
         votes[","] += (comma & ~point).sum()
-        unsure = _EITHER if grid.delimiter == ";" else _EITHER.replace("[.,]", ",")
-        if doubt is None and _matches(distinct, unsure).any():
-            doubt = int(_matches(cells, unsure).argmax()), column
+        unsure = _matches(cells, _EITHER if grid.delimiter == ";" else _EITHER.replace("[.,]", ","))
+        if doubt is None and unsure.any():
+            doubt = int(unsure[codes].argmax()), column
     if doubt and votes["."] == votes[","]:
         raise ValueError(
             f"{grid.where(*doubt)}: {grid.text(doubt[1])[doubt[0]].as_py()!r} could have a decimal "
             "mark or a thousands separator. Pass decimal='.' or decimal=','."
         )
-    return "," if votes[","] > votes["."] else "."
+    return "," if votes[","] > votes["."] and grid.delimiter else "."  # A sheet stores points.
 
 
-def _parse(grid: Grid, column: int, decimal: str, grouped: bool) -> np.ndarray:
-    cells = _tidy(grid, column)
-    distinct, codes = factorize(cells)
-    distinct, advice = _digits(distinct), ""
-    missing = gaps(distinct)
-    stray = ~missing & ~_matches(distinct, _pattern(decimal, grouped))
-    if stray.any():
-        rows = np.flatnonzero(stray[codes])
-        cell = cells[int(rows[0])].as_py()
-        more = f" (the first of {len(rows):,} in this column)" if len(rows) > 1 else ""
-        if _matches(pa.chunked_array([[cell]]), _pattern(_OTHER[decimal], True))[0]:
-            advice = f" The decimal mark was taken to be {decimal!r}; see the decimal option."
-        elif rows[0] == 0 and not any(map(is_number, grid.row(0))):
-            advice = " If the header takes two lines, keep only the names."
+def _parse(grid: Grid, column: int, decimal: str) -> np.ndarray:
+    cells, codes = _distinct(grid, column)
+    values, nothings = parse_text(cells, decimal).copy(), _among(cells, NOTHING)
+    values[nothings] = 0 if grid.cols[column] in grid.named else np.nan
+    if not (stray := np.isnan(values) & ~are_gaps(cells)).any():
+        return values[codes]
+    rows = np.flatnonzero(stray[codes])
+    cell, advice = cells[int(codes[rows[0]])].as_py(), ""
+    if nothings[codes[rows[0]]]:
+        name = grid.name(column) or grid.positions[column]
         raise ValueError(
-            f"{grid.where(rows[0], column)}: {cell[:60]!r} is not a number{more}. "
-            f"Correct it, or leave the cell empty for a gap.{advice}"
+            f"{grid.where(rows[0], column)}: {cell!r} could be zero or stand for a gap. If it is a "
+            f"gap, pass missing_values={ {name: [cell]} }. If it is zero, pass "
+            f"missing_values={ {name: []} }."
         )
-    plain = pc.if_else(missing, "nan", _without_marks(distinct, decimal))
-    return plain.cast(pa.float64()).to_numpy()[codes]
-
-
-def _finite(grid: Grid, column: int, values: np.ndarray) -> np.ndarray:
-    infinite = np.isinf(values)
-    if infinite.any():
-        raise ValueError(
-            f"{grid.where(int(infinite.argmax()), column)}: the value is infinite. "
-            "Correct it, or leave the cell empty for a gap."
-        )
-    return values
+    if re.match(pattern(OTHER_MARK[decimal]), cell):
+        advice = f" The decimal mark was taken to be {decimal!r}; see the decimal option."
+    more = f" (the first of {len(rows):,} in this column)" if len(rows) > 1 else ""
+    raise ValueError(
+        f"{grid.where(rows[0], column)}: {cell[:60]!r} is not a number{more}. "
+        f"Correct it, or leave the cell empty for a gap.{advice}"
+    )

@@ -37,7 +37,7 @@ def read(
     missing_values: Codes = None,
     duplicates: str | None = None,
 ) -> Any:
-    """Read a local CSV, TSV, MovieLens, Netflix Prize, Parquet, xlsx, .npy, .npz or .mtx file.
+    """Read a local CSV, TSV, MovieLens, Netflix Prize, Parquet, xlsx, Stata, SPSS or matrix file.
 
     A column is given by its name or by its position, counted from 1. A list of columns may also
     hold ranges, such as "3-7" or "age:income", and patterns, such as "q*". Whatever is left as None
@@ -58,7 +58,8 @@ def read(
         encoding: The text encoding, such as "cp1251".
         delimiter: One character, "::", "tab" or "space".
         decimal: The decimal mark, "." or ",".
-        missing_values: Codes that mean a gap, such as -999: a list, or {column: list}.
+        missing_values: Codes that mean a gap, such as -999: a list, or {column: list}. In a
+            column that it names, a dash or "none" that it does not list is zero.
         duplicates: For a pair that is given more than once: "error", "mean", "sum" or "last". By
             default a long file keeps all its lines, and a sparse matrix is refused.
 
@@ -99,7 +100,16 @@ def naming(path: StrPath) -> Iterator[None]:
 
 def read_table(name: str, options: Options) -> tuple[DataFrame, "Layout | None"]:
     """What `read` returns and, for a wide table, its `Layout` in the file."""
-    from jaxmc.files import delimited, encodings, matrices, netflix, parquet, sheets, tables
+    from jaxmc.files import (
+        delimited,
+        encodings,
+        labelled,
+        matrices,
+        netflix,
+        parquet,
+        sheets,
+        tables,
+    )
 
     path = Path(os.path.expanduser(name))
     if path.is_dir():
@@ -112,16 +122,19 @@ def read_table(name: str, options: Options) -> tuple[DataFrame, "Layout | None"]
     if data.startswith(b"PK\x03\x04"):
         archive = zipfile.ZipFile(io.BytesIO(data))
         if all(member.endswith(".npy") for member in archive.namelist()):
-            return matrices.read_npz(archive, len(data), options), None
+            return matrices.read_npz(archive, data, options), None
         check_zip(archive, len(data), "save the table as CSV")
         grid = sheets.read_xlsx(data, name, options)
     elif data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:64]):
         grid = parquet.read_parquet(data)
+    elif kind := labelled.kind_of(data):
+        grid = labelled.read_labelled(data, kind, options)
     else:
-        text = encodings.to_utf8(data, options.encoding, name)
-        if netflix.is_netflix(text):
-            return tables.long_frame(*netflix.read_texts([("", text)], name, options)), None
-        grid = delimited.read_delimited(text, options)
+        data, encoding = encodings.to_utf8(data, options.encoding, name)
+        if netflix.is_netflix(data):
+            return tables.long_frame(*netflix.read_texts([("", data)], name, options)), None
+        grid = delimited.read_delimited(data, encoding, options)
+    del data
     grid = replace(grid, source=name)
     if options.long:
         return tables.long_frame(grid, options), None

@@ -14,13 +14,14 @@ from jaxmc.files.grid import Grid
 from jaxmc.files.options import Options
 from jaxmc.files.spelling import spell
 from jaxmc.files.structure import SAMPLE, count_title_rows
+from jaxmc.files.workbook import Workbook, address
 
 MAX_SHEET_CELLS = 50_000_000
 _LAST_ROW = 1_048_576
 _FAR = 100, 20  # The empty rows, and columns, that set a few cells apart from the table.
 _FEW = 10
 
-_Cells = dict[int, dict[int, str]]  # The text of each filled cell, by row and column from 1.
+_Cells = dict[int, dict[int, object]]  # The value of each filled cell, by row and column from 1.
 
 if TYPE_CHECKING:
     from openpyxl.cell import Cell
@@ -32,7 +33,7 @@ def read_xlsx(data: bytes, source: str, options: Options) -> Grid:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # About styles, which go unused.
-            title, cells = _load(data, options)
+            title, member, cells = _load(data, options)
     except ValueError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise.
@@ -44,20 +45,21 @@ def read_xlsx(data: bytes, source: str, options: Options) -> Grid:
     height, width = max(cells, default=0), max(map(max, cells.values()), default=0)
     if height * width > MAX_SHEET_CELLS:
         raise _too_large(title, height, width)
-    lines = (cells.pop(i, {}) for i in range(options.skip + 1, height + 1))
-    rows = [[line.get(j, "") for j in range(1, width + 1)] for line in lines]
+    lines = (cells.get(i, {}) for i in range(options.skip + 1, height + 1))
+    rows = [[_text(line.get(j), options.decimal) for j in range(1, width + 1)] for line in lines]
     if not any(map(any, rows)):
         raise ValueError(f"sheet {title!r} has no rows of data.")
     start = next(i for i, row in enumerate(rows) if any(row))
     start += count_title_rows(rows[start : start + SAMPLE], width, options.header)
     first = options.skip + start + 1
     columns = [pa.chunked_array([cells], pa.string()) for cells in zip(*rows[start:], strict=True)]
-    grid = Grid(columns, lambda row: f"sheet {title!r}, row {first + row}")
+    grid = Grid(columns, Workbook(data, title, member, cells), range(first, height + 1))
     left = next(j for j in range(width) if not grid.blank(j).all())
     return grid.keep_columns(range(left, width))
 
 
-def _load(data: bytes, options: Options) -> tuple[str, _Cells]:
+def _load(data: bytes, options: Options) -> tuple[str, str, _Cells]:
+    """The sheet's title, its member of the archive, and its cells."""
     from openpyxl import load_workbook
 
     book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
@@ -67,8 +69,7 @@ def _load(data: bytes, options: Options) -> tuple[str, _Cells]:
     for number, cells in enumerate(sheet.iter_rows(), 1):
         if number > _LAST_ROW:
             raise ValueError(f"sheet {sheet.title!r} is damaged: it goes past row {_LAST_ROW:,}.")
-        texts = ((c.column, _cell_text(c, options.decimal)) for c in cells if c.value is not None)
-        if row := {column: text for column, text in texts if text}:
+        if row := {c.column: _value(c) for c in cells if spell(c.value)}:
             filled[number] = row
             spanned += max(row)
             if spanned > MAX_SHEET_CELLS:
@@ -76,18 +77,12 @@ def _load(data: bytes, options: Options) -> tuple[str, _Cells]:
         unsaved |= {(c.row, c.column) for c in cells if _may_be_formula(c)}
     if unsaved:
         _refuse_formulas(load_workbook(io.BytesIO(data), read_only=True)[sheet.title], unsaved)
-    return sheet.title, filled
-
-
-def _address(row: int, column: int) -> str:
-    from openpyxl.utils import get_column_letter
-
-    return f"{get_column_letter(column)}{row}"
+    return sheet.title, sheet._worksheet_path, filled
 
 
 def _too_large(title: str, row: int, column: int) -> ValueError:
     return ValueError(
-        f"sheet {title!r} reaches to {_address(row, column)}, past the limit of "
+        f"sheet {title!r} reaches to {address(row, column)}, past the limit of "
         f"{MAX_SHEET_CELLS:,} cells. Delete what lies outside the table, or save it as CSV."
     )
 
@@ -102,7 +97,7 @@ def _remove_strays(cells: _Cells) -> list[str]:
         del cells[i][j]
         if not cells[i]:
             del cells[i]
-    return [_address(*place) for place in strays]
+    return [address(*place) for place in strays]
 
 
 def _last_line(counts: dict[int, int], far: int) -> int:
@@ -151,10 +146,11 @@ def _has_table(sheet: "Worksheet") -> bool:
     return sum(sum(value is not None for value in row) > 1 for row in rows) > 1
 
 
-def _cell_text(cell: "Cell", decimal: str | None) -> str:
-    value = cell.value
-    if isinstance(value, float):
-        return repr(value).replace(".", decimal or ".")
-    if type(value) is int and re.fullmatch("00+", cell.number_format or ""):
-        return str(value).zfill(len(cell.number_format))  # The sheet shows 7 as 007.
-    return spell(value)
+def _value(cell: "Cell") -> object:
+    if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
+        return str(cell.value).zfill(len(cell.number_format))  # The sheet shows 7 as 007.
+    return cell.value
+
+
+def _text(value: object, decimal: str | None) -> str:
+    return repr(value).replace(".", decimal or ".") if isinstance(value, float) else spell(value)

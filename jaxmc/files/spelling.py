@@ -13,20 +13,28 @@ from jaxmc.data.types import Id
 if TYPE_CHECKING:
     import pandas as pd
 
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")
-_HARMLESS = re.compile(r"-[0-9]+(\.[0-9]+)?|[-+]+")
+FORMULA = re.compile(r"'*[=+\-@\t\r]")
+# A bare sign, or a signed amount with no operator in it: -0.5%, -$13.21, -1e-3, +44 20 7946, -5 kg.
+_HARMLESS = re.compile(
+    r"[-+]+|[-+]([$€£¥]?[\d.,]([eE][-+]\d|[\w .,'’%€°\u00a0\u202f])*|(?i:inf|nan))\s*"
+)
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 
 def escape(text: str) -> str:
     """Put an apostrophe before what a spreadsheet would run. `clean_label` takes it off."""
-    return f"'{text}" if _FORMULA.match(text) and not _HARMLESS.fullmatch(text) else text
+    return f"'{text}" if FORMULA.match(text) and not _HARMLESS.fullmatch(text) else text
 
 
 def clean_label(text: str) -> str:
     """Trim a label, compose its accents and undo `escape`."""
     text = unicodedata.normalize("NFC", text.replace("\u00a0", " ").strip())
-    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+    return text[1:] if text.startswith("'") and FORMULA.match(text) else text
+
+
+def name_key(name: str) -> str:
+    """A column name without case, spaces or punctuation: `User ID` is `userId`."""
+    return re.sub(r"[\s_.-]", "", unicodedata.normalize("NFC", name)).casefold()
 
 
 def spell(value: object) -> str:

@@ -1,27 +1,42 @@
-"""Find the parts of a table: a title above it, its header and its column of ids."""
+"""Find the parts of a table: a title above it, its header, and notes under that."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-import pandas as pd
-import pyarrow.compute as pc
 
-from jaxmc.data.frames import spells_amounts
+from jaxmc.data.gap_words import GAPS
 from jaxmc.data.ids import show
 from jaxmc.data.names import may_name_ids
-from jaxmc.files.cells import is_gap, is_number, is_whole, is_word, name_key
+from jaxmc.data.numbers import looks_like_number as is_number
+from jaxmc.data.units import units_in
 from jaxmc.files.grid import Grid
 from jaxmc.files.options import Options
+from jaxmc.files.spelling import name_key
 
 SAMPLE = 200  # The number of rows that a guess looks at.
 
+_MOST_NOTES = 3  # rows under the header, as survey tools write them
+_MOST_LOOKED_AT = 100  # columns, for those
 _RATINGS = ["userId", "movieId", "rating", "timestamp"]
 _FEATURES = {
     3: ["movieId", "title", "genres"],
     5: ["userId", "gender", "age", "occupation", "zip"],
 }
+
+
+def is_gap(cell: str) -> bool:
+    return cell.lower() in GAPS
+
+
+def is_word(cell: str) -> bool:
+    return not is_gap(cell) and not is_number(cell)
+
+
+def is_whole(cell: str) -> bool:
+    return re.fullmatch(r"-?[0-9]+", cell) is not None
 
 
 def count_title_rows(rows: Sequence[Sequence[str]], width: int, header: bool | None) -> int:
@@ -57,11 +72,21 @@ def name_columns(grid: Grid, options: Options) -> Grid:
     if grid.names is None and len(grid):
         filled = [j for j in range(len(grid.columns)) if _has_cells(grid, j)]
         if filled and _has_header(grid, filled, options):
-            grid = grid.with_header().keep_columns(filled)
+            grid = _without_units(grid.with_header().keep_columns(filled))
         elif filled:
             grid = _without_header(grid, filled[-1] + 1, options)
     if grid.blank_rows().all():
         raise ValueError("the file has no rows of data.")
+    return grid
+
+
+def _without_units(grid: Grid) -> Grid:
+    for _ in range(min(_MOST_NOTES, len(grid) - 1)):
+        columns = range(min(len(grid.columns), _MOST_LOOKED_AT))
+        if not (units := units_in([grid.text(j, SAMPLE).to_pylist() for j in columns])):
+            break
+        grid.warn(f"{grid.place(0)} holds units or notes ({show(units, 3)}), and is no data.")
+        grid = grid.below_first()
     return grid
 
 
@@ -147,96 +172,3 @@ def _is_even_scale(cells: list[str]) -> bool:
     except ValueError:
         return False
     return len(steps) > 3 and bool(np.allclose(steps, steps[0], rtol=0.01, atol=0))
-
-
-def find_ids(grid: Grid, options: Options, candidates: list[int]) -> int | None:
-    """Return the column of row ids among `candidates`, or None if rows have only positions."""
-    if isinstance(options.index, bool):
-        return 0 if options.index else None
-    if options.index is not None:
-        return grid.find(options.index, "index")
-    if grid.indexed and grid.name(0):
-        return 0
-    named = (j for j in candidates if may_name_ids(grid.name(j)) and not is_unnamed(grid, j))
-    for column in named:
-        # A name such as `country` marks ids in front, but may be a feature further right.
-        if _can_be_ids(grid, column) and (column == 0 or _is_key(grid, column, options.side)):
-            return column
-    if 0 in candidates and (is_unnamed(grid, 0) or _first_holds_ids(grid, options)):
-        return 0
-    return None
-
-
-def looks_long(grid: Grid) -> bool:
-    """Whether a table without ids looks like ratings: each row starts with its own integer pair."""
-    if len(grid.columns) not in (3, 4) or (len(grid) < 20 and grid.delimiter != "::"):
-        return False
-    pairs = list(zip(*(grid.text(j, SAMPLE).to_pylist() for j in (0, 1)), strict=True))
-    return len(set(pairs)) == len(pairs) and all(is_whole(cell) for pair in pairs for cell in pair)
-
-
-def looks_like_log(grid: Grid) -> bool:
-    """Whether a table is like a log of ratings: two columns named as ids, few more, no gaps."""
-    width = len(grid.columns)
-    is_named = width in (3, 4) and may_name_ids(grid.name(0)) and may_name_ids(grid.name(1))
-    return is_named and not any(grid.blank(j).any() for j in range(width))
-
-
-def is_unnamed(grid: Grid, column: int) -> bool:
-    """Whether the header is what pandas and R write above row labels."""
-    return grid.names is not None and grid.name(column) in ("", "Unnamed: 0")
-
-
-def _is_key(grid: Grid, column: int, side: bool) -> bool:
-    named = name_key(grid.name(column)).endswith("id") or not side
-    text_first = any(map(is_word, grid.text(0, SAMPLE).to_pylist())) and _is_distinct(grid, 0)
-    return named and _is_distinct(grid, column) and (side or not text_first)
-
-
-def _is_distinct(grid: Grid, column: int) -> bool:
-    cells = grid.text(column).filter(~grid.blank_rows())
-    return pc.count_distinct(cells).as_py() == len(cells)
-
-
-def _can_be_ids(grid: Grid, column: int) -> bool:
-    if column == 0 and name_key(grid.name(0)).endswith("id"):
-        return True
-    cells = grid.text(column, SAMPLE).to_pylist()
-    return all(not is_number(c) or is_whole(c.removesuffix(".0")) for c in cells) or (
-        2 * sum(map(is_word, cells)) > len(cells)
-    )
-
-
-def _first_holds_ids(grid: Grid, options: Options) -> bool:
-    cells = grid.text(0).filter(~grid.blank_rows()).to_pylist()
-    numbers = [cell for cell in cells if is_number(cell)]
-    words = sum(map(is_word, cells))
-    distinct = len(set(cells))
-    if words > len(numbers):
-        if spells_amounts(pd.Series(cells)):
-            return False
-        return not options.side or (2 * distinct > len(cells) and len(grid.columns) > 1)
-    if not numbers or not all(map(is_whole, numbers)) or len(grid.columns) == 1:
-        return False
-    if any(len(cell) > 1 and cell[0] == "0" for cell in numbers):
-        return True
-    if "" in cells or distinct < (0.9 * len(cells) if len(cells) >= 20 else len(cells)):
-        return False
-    if words == 1 and may_name_ids(cells[0]):
-        raise ValueError(
-            f"the column names seem to be on {grid.place(0)}. Pass skip to start there."
-        )
-    start = int(numbers[0])
-    if (
-        len(cells) >= 10
-        and start in (0, 1)
-        and cells == [str(start + i) for i in range(len(cells))]
-    ):
-        grid.warn(f"{grid.describe(0)} counts the rows and was taken as ids. See the index option.")
-        return True
-    if options.mixed:  # Ids or not, a column without gaps comes back as it is.
-        return False
-    raise ValueError(
-        f"{grid.describe(0)} holds whole numbers ({show(cells, 3)}) that could be row ids or "
-        "data. Pass index=True if they are ids, or index=False if they are data."
-    )

@@ -7,17 +7,16 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from jaxmc.data.gap_words import GAPS, among_text
 from jaxmc.data.ids import plain, show
 from jaxmc.data.names import may_name_ids
 from jaxmc.data.repeats import REMEDY, first_repeat, merge_repeats
-from jaxmc.files import numbers, structure
-from jaxmc.files.cells import is_gap
-from jaxmc.files.grid import UNREADABLE, Grid, factorize
+from jaxmc.files import numbers, row_ids, structure
+from jaxmc.files.grid import Grid, factorize
 from jaxmc.files.options import Options
 from jaxmc.files.spelling import clean_label, type_labels, without_point
 
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt):?", re.I)
-_LONG_ADVICE = "If each line is one entry, pass long=(row, col, value) with names or positions."
 
 
 def long_frame(grid: Grid, options: Options) -> pd.DataFrame:
@@ -30,11 +29,12 @@ def long_frame(grid: Grid, options: Options) -> pd.DataFrame:
         chosen += [
             j
             for j in range(len(grid.columns))
-            if j not in chosen and not structure.is_unnamed(grid, j)
+            if j not in chosen and not row_ids.is_unnamed(grid, j)
         ][:1]
     grid = grid.keep_rows(~grid.blank_rows()).without_codes(options.missing_values, chosen[2:])
     data = [_ids(grid, j) for j in chosen[:2]]
-    data += numbers.parse_numbers(grid, chosen[2:], options.decimal)
+    mark = options.decimal or numbers.find_decimal(grid, chosen[2:])
+    data += numbers.parse_numbers(grid, chosen[2:], mark)
     if options.valued and len(data) == 2:
         data.append(np.ones(len(grid)))
     names = (*options.long, "value" + "_" * ("value" in options.long))[: len(data)]
@@ -70,85 +70,68 @@ class Layout(NamedTuple):
     grid: Grid
     ids: list[int]
     kept: list[int]
+    dropped: list[int]  # on request
 
 
 def lay_out(grid: Grid, options: Options) -> Layout:
     grid = structure.name_columns(grid, options)
-    ids, kept = _choose_columns(grid, options)
+    ids, kept, dropped = _choose_columns(grid, options)
     data = [j for j in range(len(grid.columns)) if j not in ids]
-    return Layout(
-        _without_blank_rows(grid, ids).without_codes(options.missing_values, data), ids, kept
-    )
+    grid = _without_blank_rows(grid, ids).without_codes(options.missing_values, data)
+    return Layout(grid, ids, kept, dropped)
 
 
 def wide_frame(layout: Layout, options: Options) -> pd.DataFrame:
     """One row for each id: all numbers or, for side information, numbers and text."""
-    grid, ids, kept = layout
-    for j in kept:
-        if (cell := grid.text(j, 1)[0].as_py()).startswith(UNREADABLE):
-            raise ValueError(f"{grid.describe(j)} holds {cell}. Pass drop={grid.positions[j]}.")
+    grid, ids, kept, _ = layout
+    for j in () if options.mixed else kept:
+        grid.document.check_usable(grid.cols[j])
     index = _row_ids(grid, ids, options.side) if ids else pd.RangeIndex(len(grid))
     labels = _column_labels(grid, kept)
     if options.side or options.mixed:
-        frame = pd.DataFrame(_mixed_columns(grid, kept, options))[kept]
+        frame = _mixed_frame(grid, kept, options)
         coded = grid.select(options.categories, "categories")
         if names := [plain(label) for label, j in zip(labels, kept, strict=True) if j in coded]:
             frame.attrs["categories"] = names  # Without it, `fit` would read digits as amounts.
     else:
         try:
-            values = numbers.parse_numbers(grid, kept, options.decimal)
+            mark = options.decimal or numbers.find_decimal(grid, kept)
+            values = numbers.parse_numbers(grid, kept, mark)
         except ValueError:
             _refuse_text(grid, kept)  # Whole columns of text call for other advice than a slip.
             raise
         frame = pd.DataFrame(np.stack(values).T, copy=False)
+        frame.attrs |= {"decimal": mark} if mark == "," else {}
+    grid.forget()
     frame.index, frame.columns = index, labels
+    frame.attrs |= grid.document.labels(grid.cols[j] for j in kept)
     return _without_totals(frame, grid)
 
 
-def _choose_columns(grid: Grid, options: Options) -> tuple[list[int], list[int]]:
+def _choose_columns(grid: Grid, options: Options) -> tuple[list[int], list[int], list[int]]:
     every = range(len(grid.columns))
     wanted, dropped = grid.select(options.columns, "columns"), grid.select(options.drop, "drop")
     data = {j for j in wanted if not may_name_ids(grid.name(j))}
     data |= {*dropped, *grid.select(options.categories, "categories")}
-    names_ids = may_name_ids(grid.name(0)) or structure.is_unnamed(grid, 0)
-    unsure = options.index is None and not (options.side or wanted or dropped)
-    if unsure and options.mixed:  # Entries have no gaps, and leave nothing to fill as a table.
-        unsure = not any(numbers.gaps(grid.text(j)).any() for j in every[:4])
-    if unsure and not names_ids and structure.looks_long(grid):
-        raise ValueError(
-            f"the lines look like entries, two ids and a value. {_LONG_ADVICE} For a matrix, pass "
-            "index=True if its first column holds ids, or else index=False."
-        )
-    find = _sure_ids if options.mixed and options.index is None else structure.find_ids
-    found = find(grid, options, [j for j in every if j not in data])
-    ids = [] if found is None else [found]
-    if grid.indexed > 1 and options.index is None:
-        ids = list(range(grid.indexed))
-    elif found and structure.is_unnamed(grid, 0) and 0 not in wanted:
-        dropped.append(0)  # Row numbers that pandas or R wrote in front of the real ids.
+    if options.index is None and not (options.side or wanted or dropped):
+        row_ids.refuse_log(grid, options)
+    ids = row_ids.find_ids(grid, options, [j for j in every if j not in data])
     left_out = {*ids, *dropped}
+    if ids and row_ids.is_unnamed(grid, 0) and 0 not in wanted:
+        left_out.add(0)  # Row numbers that pandas or R wrote in front of the real ids.
     kept = [j for j in wanted or every if j not in left_out]
     if not kept:
         raise ValueError(
             "there is no column of data beside the ids. Check delimiter, index, columns and drop."
         )
-    return ids, kept
-
-
-def _sure_ids(grid: Grid, options: Options, candidates: list[int]) -> int | None:
-    """A column that has gaps or repeats is data, unless the lines look like a log of entries."""
-    column = structure.find_ids(grid, options, candidates)
-    if column is None or structure.looks_like_log(grid):
-        return column
-    cells = grid.text(column).filter(~grid.blank_rows()).to_pylist()
-    return column if "" not in cells and len(set(cells)) == len(cells) else None
+    return ids, kept, sorted({*dropped, *(set(every) - set(wanted or every))} - set(ids))
 
 
 def _without_blank_rows(grid: Grid, ids: list[int]) -> Grid:
     blank = grid.blank_rows()
     if ids or not blank.any():
         return grid.keep_rows(~blank)
-    if not grid.padded:
+    if not grid.document.is_padded:
         return grid
     # Rows without ids are matched by position, so dropping one would shift all below it.
     end = np.flatnonzero(~blank)[-1] + 1
@@ -187,13 +170,13 @@ def _ids(grid: Grid, column: int) -> pd.Index:
 
 def _row_ids(grid: Grid, columns: list[int], side: bool) -> pd.Index:
     levels = [
-        _ids(grid, j).rename(None if structure.is_unnamed(grid, j) else grid.name(j) or None)
+        _ids(grid, j).rename(None if row_ids.is_unnamed(grid, j) else grid.name(j) or None)
         for j in columns
     ]
     index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
     if not index.is_unique:
         again = int(index.duplicated().argmax())
-        advice = "" if side else f"{_LONG_ADVICE} "
+        advice = "" if side else f"{row_ids.LONG_ADVICE} "
         first = int((index == index[again]).argmax())
         raise ValueError(
             f"{grid.where(again, columns[0])}: the id {str(plain(index[again]))!r} is also on "
@@ -223,7 +206,7 @@ def _refuse_text(grid: Grid, kept: list[int]) -> None:
     text = [j for j in kept if numbers.is_text(grid, j)]
     if text:
         cells = grid.text(text[0])
-        row = int((~numbers.gaps(cells) & ~numbers.look_numeric(cells)).argmax())
+        row = int(numbers.are_words(cells).argmax())
         names = [grid.name(j) or grid.positions[j] for j in text]
         listed = ",".join(f'"{name}"' if "," in str(name) else str(name) for name in names)
         raise ValueError(
@@ -233,31 +216,48 @@ def _refuse_text(grid: Grid, kept: list[int]) -> None:
         )
 
 
-def _mixed_columns(
-    grid: Grid, kept: list[int], options: Options
-) -> dict[int, np.ndarray | pd.Index]:
+def _mixed_frame(grid: Grid, kept: list[int], options: Options) -> pd.DataFrame:
     """Plain numbers are parsed. All else stays text, for `guess_column` to decide what it is."""
     literal = grid.select(options.categories, "categories")
     told = {*literal, *grid.select(options.text, "text")}
+    columns = {j: x for j in kept if (x := _as_stored(grid, j, options.mixed)) is not None}
+    told |= columns.keys()
     numeric = [j for j in kept if j not in told and not numbers.is_text(grid, j)]
-    plain = [j for j in numeric if numbers.is_plain(grid, j)]
-    mark = options.decimal or (None if plain == numeric else numbers.find_decimal(grid, numeric))
-    columns = dict(zip(plain, numbers.parse_numbers(grid, plain, mark), strict=True))
+    mark = options.decimal or numbers.find_decimal(grid, numeric)
+    plain = [j for j in numeric if numbers.is_plain(grid, j, mark)]
+    columns |= zip(plain, numbers.parse_numbers(grid, plain, mark), strict=True)
+    usual = numbers.gap_words(grid, numeric, [j for j in kept if j not in numeric])
     for j in kept:
         if j not in columns:
-            columns[j] = _words(grid, j, j in literal, mark if j in numeric else None)
-        elif options.mixed and numbers.holds_booleans(grid, j):
+            labels, codes = _labels(grid, j)
+            labels = numbers.in_points(labels) if mark == "," and j in numeric else labels
+            gaps = {""}
+            if j in numeric:
+                gaps |= {label for label in labels if label.lower() in GAPS}
+            elif j not in literal and not options.mixed:  # A table's kinds have a say.
+                gaps.update(map(str, among_text(labels, usual)[0]))
+            columns[j] = pd.Index([None if x in gaps else x for x in labels]).take(codes)
+        elif options.mixed and j in plain and numbers.holds_booleans(grid, j):
             columns[j] = pd.array(columns[j], "boolean")
-    return columns
+    frame = pd.DataFrame({j: columns[j] for j in kept}, copy=False)
+    frame.attrs |= {"gap words": sorted(usual), "decimal": mark} if options.mixed else {}
+    return frame
 
 
-def _words(grid: Grid, column: int, literal: bool, decimal: str | None) -> pd.Index:
-    """With a `decimal` mark, the numbers among the words are spelled as in Python."""
-    labels, codes = _labels(grid, column)
-    if decimal is not None:
-        labels = numbers.with_points(labels, decimal)
-    words = [None if not label or (is_gap(label) and not literal) else label for label in labels]
-    return pd.Index(words).take(codes)
+def _as_stored(grid: Grid, column: int, mixed: bool) -> pd.api.extensions.ExtensionArray | None:
+    """Durations, and the columns that the file declares to be categories."""
+    cells = grid.columns[column]
+    if pa.types.is_duration(cells.type):
+        return cells.to_pandas().array
+    if (levels := grid.document.levels(grid.cols[column])) is None:
+        return None
+    values = cells.to_pandas()
+    if not levels.names.keys() >= set(values.dropna()) - {""}:
+        return None  # Amounts, of which a few have labels.
+    found = pd.Categorical(values.where(values != ""), list(levels.names), levels.are_ordered)
+    if mixed or len(set(levels.names.values())) < len(levels.names):
+        return found
+    return found.rename_categories(levels.names)
 
 
 def _without_totals(frame: pd.DataFrame, grid: Grid) -> pd.DataFrame:

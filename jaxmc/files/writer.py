@@ -1,5 +1,6 @@
 """Write a table in the format that its file name asks for."""
 
+import datetime as dt
 import gzip
 import io
 import math
@@ -14,16 +15,19 @@ import numpy as np
 from scipy import sparse
 
 from jaxmc.data.atomic import atomic_write, check_target
+from jaxmc.data.extras import require
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.types import Sparse, StrPath
 from jaxmc.files.spelling import escape
+from jaxmc.files.values import exact_value, of_one_type
 
 if TYPE_CHECKING:
     import pandas as pd
     from openpyxl.cell import Cell
 
 _DELIMITERS = {"": ",", ".csv": ",", ".txt": ",", ".tsv": "\t"}
-_FORMATS = (*_DELIMITERS, ".parquet", ".xlsx", ".npy", ".mtx")
+_PACKED = ".parquet", ".xlsx", ".dta", ".sav"
+_FORMATS = (*_DELIMITERS, *_PACKED, ".npy", ".mtx")
 _SHEET_SHAPE = (1_048_575, 16_383)  # Excel's limits, less the header and the ids.
 
 
@@ -38,23 +42,31 @@ def write(
 
     Args:
         table: What to write. A sparse array goes to a table as the columns row, col and value.
-        path: A name ending in .csv, .tsv, .parquet, .xlsx, .npy or .mtx, perhaps followed by
-            .gz. None writes CSV to standard output.
+        path: A name ending in .csv, .tsv, .parquet, .xlsx, .dta, .sav, .npy or .mtx, perhaps
+            followed by .gz. None writes CSV to standard output.
         index: Whether to write row ids. By default, unless they are an unnamed RangeIndex.
         header: Whether to write column names, with the same default.
     """
-    suffix, zipped = _format(path)
+    with opened(path) as file:
+        save(table, file, suffix_of(path), index, header)
+
+
+@contextmanager
+def opened(path: StrPath | None) -> Iterator[BinaryIO]:
+    zipped = _format(path)[1]
     with (
         _standard_output() if path is None else atomic_write(path) as file,
         gzip.GzipFile("", "wb", 6, file, mtime=0) if zipped else nullcontext(file) as stream,
     ):
-        _save(table, cast(BinaryIO, stream), suffix, index, header)
+        yield cast(BinaryIO, stream)
 
 
 def check_writable(path: StrPath | None, shape: tuple[int, int] | None = None) -> None:
     """Raise now the error that `write` would raise about `path`, for a table of this shape."""
     if path is not None:
         check_target(path)
+    if suffix_of(path) in (".dta", ".sav"):
+        require("pyreadstat", "pyreadstat")
     if _format(path)[0] == ".xlsx" and shape is not None:
         _check_sheet(shape)
 
@@ -66,10 +78,10 @@ def suffix_of(path: StrPath | None) -> str:
 
 def _format(path: StrPath | None) -> tuple[str, bool]:
     suffix, zipped = suffix_of(path), str(path).lower().endswith(".gz")
-    if suffix not in _FORMATS or (zipped and suffix in (".parquet", ".xlsx")):
+    if suffix not in _FORMATS or (zipped and suffix in _PACKED):
         raise ValueError(
             f"Cannot write {os.fspath(path or '')!r}: the name should end in .csv, .tsv, "
-            ".parquet, .xlsx, .npy or .mtx, or in .csv.gz, .tsv.gz or .mtx.gz."
+            ".parquet, .xlsx, .dta, .sav, .npy or .mtx, or in .csv.gz, .tsv.gz or .mtx.gz."
         )
     return suffix, zipped
 
@@ -79,17 +91,21 @@ def _standard_output() -> Iterator[BinaryIO]:
     sys.stdout.flush()
     buffer = io.BytesIO()
     yield getattr(sys.stdout, "buffer", buffer)
-    sys.stdout.write(buffer.getvalue().decode())  # A notebook's stdout takes only text.
+    sys.stdout.write(
+        buffer.getvalue().decode(errors="replace")
+    )  # A notebook's stdout takes only text.
     sys.stdout.flush()
 
 
-def _save(
+def save(
     table: "pd.DataFrame | np.ndarray | Sparse",
     file: BinaryIO,
     suffix: str,
     index: bool | None,
     header: bool | None,
+    gap: str | None = None,
 ) -> None:
+    """`gap` is how text spells one."""
     if suffix in (".npy", ".mtx"):
         return _save_matrix(table, file, suffix)
     frame = _as_frame(table)
@@ -99,9 +115,15 @@ def _save(
         return _save_parquet(frame, file, ids)
     if frame.index.nlevels > 1:
         frame, ids = frame.reset_index(drop=not ids), False
+    if suffix in (".dta", ".sav"):
+        from jaxmc.files.labelled import save_labelled
+
+        return save_labelled(frame.reset_index(drop=not ids), file, suffix)
+    # Without ids, a row or column of empty cells could be taken for no row or column at all.
+    gap = ("" if ids and names else "NA") if gap is None else gap
     if suffix == ".xlsx":
-        return _save_sheet(frame, file, ids, names)
-    return _save_text(frame, file, _DELIMITERS[suffix], ids, names)
+        return _save_sheet(frame, file, ids, names, gap)
+    return _save_text(frame, file, _DELIMITERS[suffix], ids, names, gap)
 
 
 def has_labels(axis: "pd.Index") -> bool:
@@ -154,33 +176,25 @@ def _save_matrix(table: "pd.DataFrame | np.ndarray | Sparse", file: BinaryIO, su
 def _save_parquet(frame: "pd.DataFrame", file: BinaryIO, index: bool) -> None:
     frame = frame.rename(columns=str)
     for position in np.flatnonzero(frame.dtypes == np.dtype(object)):
-        cells = frame.iloc[:, position]
-        if len({isinstance(cell, str) for cell in cells.dropna()}) > 1:  # A column has one type.
-            frame.isetitem(position, cells.map(str, na_action="ignore"))
+        frame.isetitem(position, of_one_type(frame.iloc[:, position]))
+    frame.attrs.pop("marked", None)
     frame.to_parquet(file, index=index)
 
 
 def _save_text(
-    frame: "pd.DataFrame", file: BinaryIO, delimiter: str, index: bool, header: bool
+    frame: "pd.DataFrame", file: BinaryIO, delimiter: str, index: bool, header: bool, gap: str
 ) -> None:
     from pandas.api.types import is_numeric_dtype
 
     def safe(value: object) -> object:
         return escape(value) if isinstance(value, str) else value
 
-    spelled = set(frame.attrs.get("spelled", ()))  # Columns of numbers as text, such as -1e-3.
-    words = [
-        j
-        for j, (name, dtype) in enumerate(frame.dtypes.items())
-        if not is_numeric_dtype(dtype) and name not in spelled
-    ]
+    words = [j for j, dtype in enumerate(frame.dtypes) if not is_numeric_dtype(dtype)]
     frame = frame.rename(columns=safe).rename_axis(safe(frame.index.name))
     if not is_numeric_dtype(frame.index):
         frame.index = frame.index.map(safe)
     for position in words:
-        frame.isetitem(position, frame.iloc[:, position].map(safe))
-    # Without ids, a row or column of empty cells could be taken for no row or column at all.
-    gap = "" if index and header else "NA"
+        frame.isetitem(position, frame.iloc[:, position].astype(object).map(safe))
     # The csv module quotes a carriage return only if it is part of the line end.
     for start in range(0, max(len(frame), 1), step := max(1, 1_000_000 // max(frame.shape[1], 1))):
         block = frame.iloc[start : start + step]
@@ -199,8 +213,11 @@ def _check_sheet(shape: tuple[int, int]) -> None:
         )
 
 
-def _save_sheet(frame: "pd.DataFrame", file: BinaryIO, index: bool, header: bool) -> None:
+def _save_sheet(frame: "pd.DataFrame", file: BinaryIO, index: bool, header: bool, gap: str) -> None:
     from openpyxl import Workbook
+    from openpyxl.styles import PatternFill
+
+    from jaxmc.files.workbook import MARK_COLOUR
 
     _check_sheet(frame.shape)
     book = Workbook()
@@ -209,7 +226,10 @@ def _save_sheet(frame: "pd.DataFrame", file: BinaryIO, index: bool, header: bool
         rows.insert(0, (frame.index.name,) * index + tuple(frame.columns))
     for i, row in enumerate(rows, 1):
         for j, value in enumerate(row, 1):
-            _fill(book.active.cell(i, j), value, None if index and header else "NA")
+            _fill(book.active.cell(i, j), value, gap or None)
+    for j, marked in frame.attrs.get("marked", {}).items():
+        for i in marked:
+            book.active.cell(i + 1 + header, j + 1).fill = PatternFill("solid", MARK_COLOUR)
     book.save(buffer := io.BytesIO())  # On a full disk, openpyxl would leave its archive open.
     file.write(buffer.getbuffer())
 
@@ -218,12 +238,12 @@ def _fill(cell: "Cell", value: object, gap: str | None) -> None:
     import pandas as pd
     from openpyxl.utils.exceptions import IllegalCharacterError
 
-    value = value.item() if isinstance(value, np.number | np.bool_) else value
+    value = exact_value(value)
     if pd.isna(value) is True:
         cell.value = None if value is None else gap
     elif isinstance(value, float) and math.isfinite(value):
         cell.value, cell.data_type = repr(value), "n"  # openpyxl itself would keep 16 digits.
-    elif isinstance(value, int) and abs(value) < 10**15:
+    elif isinstance(value, int | dt.date | dt.time | dt.timedelta):
         cell.value = value
     else:
         text = str(value)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +12,7 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxmc.answers.model import Model
+from jaxmc.answers.recognising import MOST_ENTRIES, fingerprints
 from jaxmc.constraints import PSD, Constraint, Linear, NonNegative
 from jaxmc.core.blas import one_blas_thread
 from jaxmc.core.calling import is_eager, is_traced, own_call
@@ -151,7 +153,10 @@ def fit(
     model = run_fit(solved, settings.with_defaults(), controls, init, width)
     model = with_empty_lines(model, data.observed)
     report(model, controls)
-    model = replace(model, description=replace(model.description, validation=validation))
+    is_known = is_eager() and not spans_processes and data.observed.count <= MOST_ENTRIES
+    prints = fingerprints(data.triplets() if is_known else None, model.shape[0])
+    about = replace(model.description, validation=validation)
+    model = replace(model, description=about, fingerprints=jax.device_put(prints))
     if data.constraints or not is_eager() or not controls.solver.general or spans_processes:
         return model
     if Y is None and col_side is None:

@@ -28,6 +28,7 @@ from jaxmc.data.types import Bounds, Censored, Codes, Groups, Json, Kinds, Matri
 from jaxmc.sampling import pilot
 from jaxmc.sampling.diagnostics import JUDGED
 from jaxmc.sampling.feature_map import ROUNDING, is_wide
+from jaxmc.sampling.forgetting import without_given
 from jaxmc.sampling.inputs import Source, read_sides, read_source, table_source
 from jaxmc.sampling.jobs import Job, Watched, compile_ahead, make_job, run_chains
 from jaxmc.sampling.layout import in_order
@@ -151,7 +152,7 @@ def sample(
         groups, time, options = False, False, options._replace(earlier=True)
     source = read_source(A, Y, kinds, bounds, missing_values, duplicates, groups, time, censored)
     source = source._replace(ranges=None) if options.earlier else source
-    return _sample(source, Y, options, extend=True, placed=A)
+    return without_given(_sample(source, Y, options, extend=True, placed=A), source.entries)
 
 
 @own_call()
@@ -167,11 +168,12 @@ def _sample(
 ) -> Posterior:
     """`placed` is A as it was given, in case the user put it on a device."""
     dtype, mesh, seed = float_type(options.dtype), options.mesh, options.seed
-    check_magnitude(source.entries.values, dtype, "A")
     is_table, given = source.is_table, source.entries
     source, sides = read_sides(source, Y, options.col_side, dtype, extend)
     if sides[0] is not None and is_wide(sides[0].values):  # too slow to solve for under a mixture
         is_table = source.needs_table
+    # A table is put in standard units on the host.
+    check_magnitude(given.values, np.dtype(float) if is_table else dtype, "A")
     shape = source.entries.shape
     count = prod(shape) if is_table else len(source.entries.rows)
     choose_device(count, sum(shape), options.rank, mesh, placed, Y, options.col_side)

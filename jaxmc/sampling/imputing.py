@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmc.answers.placing import place_columns
 from jaxmc.data.tables.ranges import Ranges
 from jaxmc.data.triplets import Triplets
 from jaxmc.sampling.links import FEW, WILD, Links, to_cells
@@ -34,9 +33,8 @@ def imputations(
     about, stack, links = posterior.description, posterior.stack, posterior.links
     correct &= posterior.shape[0] * len(links.variable) <= _MOST_CELLS
     if (features := posterior.row_features if correct or ranges else None) is not None:
-        cols = place_columns(entries.col_labels, about.col_labels)[entries.cols]
-        placed = replace(entries, rows=rows[entries.rows], row_labels=about.row_labels)
-        placed = replace(placed, cols=cols, col_labels=about.col_labels)
+        placed = posterior._by_column(entries)
+        placed = replace(placed, rows=rows[entries.rows], row_labels=about.row_labels)
         ranges = ranges and ranges._replace(rows=rows[ranges.rows])
         given = Given.of(to_cells(placed, links, np.float64, ranges)[0])
     for place in (np.arange(n) + rng.random()) / n * (about.settled or len(stack.rows)):

@@ -127,11 +127,12 @@ def blank(scope: Scope, term: Term, width: int, dtype: np.dtype) -> Effect:
 def among_fitted(
     scope: Scope, fitted: Places, node: NDArray, new: Places, dtype: DTypeLike
 ) -> tuple[Term, NDArray]:
-    """A term for new rows and the fitted nodes near them, given each fitted row's `node`.
+    """A term for new rows and the fitted nodes near them, given each fitted row's `node` or −1.
 
     With it comes, for each of its nodes, the fitted node that it is, or −1.
     """
     known, rows = np.unique(node, return_index=True)
+    known, rows = known[known >= 0], rows[known >= 0]
     both = fitted.take(rows).followed_by(new)
     series = both.series(scope.groups)
     order = np.lexsort((scope.steps(both.times), series)) if scope.step else np.argsort(series)

@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxmc.answers.placing import place_columns
 from jaxmc.core.axes import leaf
 from jaxmc.core.calling import choose_device
 from jaxmc.core.compiling import compiled
@@ -67,8 +66,7 @@ def with_new_rows(
     choose_device(len(given.rows), n, stack.rows.shape[-1])
     size = next((batch for batch in _BATCHES if batch >= n), round_up(n, 1 << 12))
     side = _padded(_side(posterior, Y, given.row_labels), size)
-    cols = place_columns(given.col_labels, about.col_labels)[given.cols]
-    placed = replace(given, cols=cols, row_labels=Labels.range(size), col_labels=about.col_labels)
+    placed = replace(posterior._by_column(given), row_labels=Labels.range(size))
     target, latent = _target(posterior, sort_entries(placed), side, table)
     structure, terms, anchors = _structure(posterior, given, table, size)
     target, state = replace(target, terms=terms), _start(posterior, size, latent, terms)
@@ -87,6 +85,7 @@ def with_new_rows(
         description=replace(about, row_labels=given.row_labels),
         row_features=posterior.row_features and features._replace(dense=features.dense[:n]),
         ranges=table and table.ranges,
+        fingerprints=None,
     )
 
 
@@ -98,9 +97,7 @@ def _structure(
     if fitted is None or schema is None:
         return None, (), ()
     if table is None:
-        cols = place_columns(given.col_labels, posterior.description.col_labels)[given.cols]
-        placed = replace(given, cols=cols, col_labels=posterior.description.col_labels)
-        table = Table(placed, schema, None)
+        table = Table(posterior._by_column(given), schema, None)
     new, terms, anchors = for_new_rows(fitted, table), [], []
     for scope, node in zip(fitted.scopes, fitted.nodes, strict=True):
         term, own = among_fitted(scope, fitted.places, node, new.places, posterior.dtype)
@@ -130,11 +127,11 @@ def _target(
 def _start(
     posterior: PosteriorFields, size: int, latent: Latent | None, terms: tuple[Term, ...]
 ) -> State:
-    """Every new row starts as the mean row of the first draw."""
+    """Every new row starts as the mean row of the first draw, or at zero if it holds none."""
     stack, number = posterior.stack, posterior.dtype.type
     pooling = number(posterior.description.row_pooling)
     rows = Lines(
-        vectors=leaf(np.tile(stack.rows[0].mean(axis=0), (size, 1))),
+        vectors=leaf(np.tile(stack.rows[0].sum(axis=0) / max(posterior.shape[0], 1), (size, 1))),
         clusters=leaf(np.zeros(size, np.int32)),
         noise=Precisions(leaf(np.ones(size, number)), leaf(pooling), variance=leaf(number(1))),
         prior=jax.tree.map(lambda x: x[0], stack.prior),

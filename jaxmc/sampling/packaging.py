@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from jaxmc.answers.recognising import fingerprints
 from jaxmc.sampling.diagnostics import diagnose
 from jaxmc.sampling.feature_map import SideValues
 from jaxmc.sampling.inputs import Source
@@ -54,9 +55,8 @@ def package(
         settled_spread=_settled_spread(chains, job, settled) if sizes.leg else 1.0,
     )
     features = jax.device_get(setup.target.features[0]) if means is None else None
-    return Posterior(
-        stack, means, setup.links, setup.features, about, structure, features, source.ranges
-    )
+    later = structure, features, source.ranges, fingerprints(source.entries, len(about.row_labels))
+    return Posterior(stack, means, setup.links, setup.features, about, *later)
 
 
 def _settled_spread(chains: list[Chain], job: Job, settled: int) -> float:

@@ -29,7 +29,7 @@ from jaxmc.sampling.prior import Prior
 from jaxmc.sampling.structure import Label, Structure, Trait
 from jaxmc.sampling.variates import Precision
 
-VERSION = 2
+VERSION = 3
 
 
 class _Mixing(NamedTuple):
@@ -96,6 +96,7 @@ class About(Axes):
     validation: HeldOut | None
     settled: int | None = None  # the stack's first draws, from before any regrouping; None is all
     settled_spread: float = 1.0  # theirs, as a share of the whole stack's
+    forgotten: int = 0  # the rows of the fit, if it holds none of them
 
 
 class Means(NamedTuple):
@@ -117,6 +118,7 @@ class PosteriorFields(Answers):
     structure: Structure | None = None
     row_features: Features | None = None  # of a table; format 1 has none
     ranges: Ranges | None = None
+    fingerprints: NDArray | None = None  # of the rows' entries
 
     @property
     def dtype(self) -> np.dtype:
@@ -136,7 +138,7 @@ _RECORDS |= {"precision": Precision, "precisions": Precision, "effects": Effects
 _RECORDS |= {"structure": Structure, "places": Places, "centres": Centres}
 _RECORDS |= {"row_features": Features, "sparse": Stored, "ranges": Ranges}
 _TUPLES = {"terms": Effect, "scopes": Scope, "nodes": None, "labels": Label, "traits": Trait}
-_OF_TABLES = "structure", "row_features", "ranges"
+_LATER = "structure", "row_features", "ranges", "fingerprints"
 _OPTIONAL = {"means", "mixture", "effects", "curves", "steps", "shocks", "volatility", "sparse"}
 
 
@@ -153,11 +155,11 @@ def pack(posterior: PosteriorFields) -> tuple[Json, Arrays]:
         elif value is not None:
             arrays[name] = value
 
-    for name in *_FIELDS, *_OF_TABLES:
+    for name in *_FIELDS, *_LATER:
         visit(name, getattr(posterior, name))
     header = {
         name: getattr(about, name)
-        for name in ("side_width", "row_pooling", "settled", "settled_spread")
+        for name in ("side_width", "row_pooling", "settled", "settled_spread", "forgotten")
     }
     header["errors"] = about.diagnostics.mc_error, about.diagnostics.spread
     header |= {"diagnostics": about.diagnostics, "validation": about.validation}
@@ -172,7 +174,7 @@ def unpack(make: Callable[..., Tree], header: Json, arrays: Arrays) -> Tree:
 
     def visit(name: str, record: Any = None) -> PyTree:
         last = name.rpartition(".")[2]
-        if (name in _OF_TABLES or last in _OPTIONAL) and not has(name):
+        if (name in _LATER or last in _OPTIONAL) and not has(name):
             return None
         if last in _TUPLES:
             parts = takewhile(has, (f"{name}.{i}" for i in count()))
@@ -190,8 +192,9 @@ def unpack(make: Callable[..., Tree], header: Json, arrays: Arrays) -> Tree:
         header["validation"] and HeldOut(*header["validation"]),
         header.get("settled"),
         header.get("settled_spread", 1.0),
+        header.get("forgotten", 0),
     )
-    return make(*map(visit, _FIELDS), about, *map(visit, _OF_TABLES))
+    return make(*map(visit, _FIELDS), about, *map(visit, _LATER))
 
 
 def check_shapes(posterior: PosteriorFields) -> None:
@@ -203,7 +206,7 @@ def check_shapes(posterior: PosteriorFields) -> None:
     if not fits or [x.shape[1:] for x in posterior.means or stack[:2]] != [(n, k), (wide, k)]:
         raise ValueError("the arrays do not match the labels")
     for values, node in posterior.effects:
-        if len(values) != draws or values.shape[2] < wide or node.shape != (n,):
+        if len(values) != draws or values.shape[2] < wide or node.shape != (n or len(node),):
             raise ValueError("the effects do not match the labels")
-        if node.max() >= values.shape[1]:
+        if node.max(initial=0) >= values.shape[1]:
             raise ValueError("the effects lack some rows")

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmc.answers.placing import place_columns, place_rows, read_entries
+from jaxmc.answers.placing import place_columns, read_entries
 from jaxmc.core.archive import Arrays
 from jaxmc.core.calling import own_call
 from jaxmc.core.observed import Input, Observed
@@ -28,6 +28,7 @@ from jaxmc.data.tables.writing import find_gaps
 from jaxmc.data.triplets import Triplets
 from jaxmc.data.types import DataFrame, Id, Json, Matrix
 from jaxmc.sampling import parts
+from jaxmc.sampling.forgetting import with_given
 from jaxmc.sampling.imputing import imputations
 from jaxmc.sampling.intervals import interval_frame
 from jaxmc.sampling.new_rows import with_new_rows
@@ -111,15 +112,18 @@ class Posterior(Uncertainty):
 
         Its columns are "row" (a position in A), "column", "value", "low" and "high".
         """
-        rows = place_rows(self._read(A)[0].row_labels, self.description.row_labels)
+        known, rows = self._shown(*self._read(A))
         modelled = [column for column in self.columns if column.kind != "skip"]
-        return interval_frame(self, modelled, rows, self.gaps(A), level)
+        return interval_frame(known, modelled, rows, self.gaps(A), level)
 
     def complete(self, A: Input) -> Any:
-        """A with valid values in its gaps and its observed cells untouched, in its own type."""
-        given = self._read(A)[0]
-        rows = place_rows(given.row_labels, self.description.row_labels)
-        return self._write(A, given, self._fills(rows))
+        """A with valid values in its gaps and its observed cells untouched, in its own type.
+
+        A holds rows of the fit, in any order. Other rows are refused: they need `transform`.
+        """
+        given, table = self._read(A)
+        known, rows = self._shown(given, table)
+        return self._write(A, given, known._fills(rows))
 
     def transform(self, A_new: Input, Y_new: Matrix | None = None) -> Any:
         """`complete` for rows that the chains did not see. A row may have no entries, or no Y."""
@@ -132,9 +136,22 @@ class Posterior(Uncertainty):
         In a table the draws are freed of the prior's shrinkage, by regressions on the rows of A.
         """
         given, table = self._read(A)
-        rows = place_rows(given.row_labels, self.description.row_labels)
-        copies = self._imputations(given, table and table.ranges, rows, n, seed)
+        known, rows = self._shown(given, table)
+        copies = known._imputations(given, table and table.ranges, rows, n, seed)
         return [self._write(A, given, values[rows]) for values in copies]
+
+    def _shown(self, given: Triplets, table: Table | None) -> tuple["Posterior", NDArray]:
+        """The posterior with the cells of these rows that it does not keep, and their places."""
+        rows = self._place(given)
+        known = with_given(self, self._by_column(given), rows, table and table.dates)
+        if known is not self and self.is_table:
+            vars(known)["_table"] = self._table  # It is costly, and the same.
+        return known, rows
+
+    @property
+    def _has_side(self) -> bool:
+        table = self.description.table
+        return bool(self.description.side_width or (table and (table.keys or table.dates)))
 
     @own_call()
     def _for_rows(
@@ -167,7 +184,7 @@ class Posterior(Uncertainty):
         given, table = self._read(A)
         settled = jax.tree.map(lambda x: x[: self.description.settled], self.stack)
         new, n = replace(self, stack=settled)._for_rows(given, Y, table, seed), given.shape[0]
-        is_many = 2 * n >= self.shape[0]
+        is_many = 2 * n >= (self.description.forgotten or self.shape[0])
         (values,) = new._imputations(given, new.ranges, np.arange(n), 1, seed, correct=is_many)
         return self._write(A, given, values)
 

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from jaxmc.core.sharding import fingerprint
-from jaxmc.data.cells import parse
 from jaxmc.data.ids import object_array
+from jaxmc.data.numbers import parse
 from jaxmc.data.tables import Table, TableSchema
 from jaxmc.data.tables.keeping import keep_relations, related_columns, settled_gaps
 from jaxmc.data.tables.keys import Places
@@ -56,7 +56,7 @@ class Structure(NamedTuple):
     labels: tuple[Label, ...]
     traits: tuple[Trait, ...]
     columns: NDArray  # those that are traits or in a relation
-    exact: NDArray  # rows, those columns: a value that is given or settled, and otherwise NaN
+    exact: NDArray  # rows, those columns: a value that is settled or given, if kept; else NaN
     spreads: NDArray  # of all columns
     mark: int  # a hash of the rows' entries
 
@@ -72,6 +72,27 @@ class Structure(NamedTuple):
         place = np.full(len(self.spreads) + 1, -1)
         place[self.columns] = np.arange(len(self.columns))
         return np.pad(self.exact, (0, 1), constant_values=np.nan)[rows, place[cols]]
+
+    def without(self, given: Triplets) -> "Structure":
+        """Less the given cells of relations. A trait is its group's, and new rows take it."""
+        is_given = ~np.isnan(self._spread(given, np.arange(len(self.exact))))
+        return self._replace(exact=np.where(is_given & ~self._are_traits, np.nan, self.exact))
+
+    def knowing(self, schema: TableSchema, given: Triplets, rows: NDArray) -> "Structure":
+        """With these rows' entries, and what those settle."""
+        exact, values = self.exact.copy(), self._spread(given, rows)
+        exact[np.ix_(rows, ~self._are_traits)] = np.nan
+        return _settled(schema, self._replace(exact=np.where(np.isnan(values), exact, values)))
+
+    @property
+    def _are_traits(self) -> NDArray:
+        return np.isin(self.columns, [trait.column for trait in self.traits])
+
+    def _spread(self, given: Triplets, rows: NDArray) -> NDArray:
+        values, own = np.full(self.exact.shape, np.nan), np.isin(given.cols, self.columns)
+        places = rows[given.rows[own]], np.searchsorted(self.columns, given.cols[own])
+        values[places] = given.values[own]
+        return values
 
     def with_exact(self, values: NDArray, rng: np.random.Generator | None = None) -> NDArray:
         """With the likeliest groups, or drawn ones, and all that is settled."""

@@ -5,12 +5,14 @@ from numbers import Integral
 from typing import TypeAlias
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
 
 from jaxmc.core.settings import check_count
 from jaxmc.data.cells import Cells
-from jaxmc.data.frames import backend_of
+from jaxmc.data.frames import backend_of, to_pandas
+from jaxmc.data.ids import show
 from jaxmc.data.tables.options import column_codes
 from jaxmc.data.tables.source import Source
 from jaxmc.data.types import Codes, DataFrame, Id, Matrix
@@ -46,7 +48,9 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _gaps(self, X: Matrix, positions: Iterable[int]) -> np.ndarray:
         """Which cells of these columns are gaps or hold a code for one."""
         source = Source(X)
-        return np.column_stack([Cells(source.series(j), self._codes[j]).gaps for j in positions])
+        cells = {j: Cells(source.series(j), self._codes[j]) for j in positions}
+        found = (own.without_gap_words if own.holds_amounts else own for own in cells.values())
+        return np.column_stack([own.gaps for own in found])
 
     def _fit_indicator(self, X: Matrix) -> None:
         if not isinstance(self.add_indicator, bool | np.bool_):
@@ -55,6 +59,28 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if self.add_indicator:
             gaps = self._gaps(X, range(self.n_features_in_))
             self._indicated = tuple(np.flatnonzero(gaps.any(axis=0)).tolist())
+        names = list(map(str, self._input_names()))
+        indicators = (f"missingindicator_{names[j]}" for j in self._indicated)
+        if taken := [name for name in indicators if name in names]:
+            raise ValueError(
+                f"X already has the column {show(taken)}, which add_indicator would add. Rename "
+                "or drop it, or pass add_indicator=False."
+            )
+
+    @property
+    def _output(self) -> str:
+        """What `set_output` asks for: "default", "pandas" or "polars"."""
+        own = getattr(self, "_sklearn_output_config", {})
+        return own.get("transform", get_config()["transform_output"])
+
+    def _finished(self, filled: Table, X: Table) -> Table:
+        """scikit-learn would take a frame to the other library through an array of objects."""
+        filled = self._with_indicator(filled, X)
+        if (backend_of(filled), self._output) == ("pandas", "polars"):
+            import polars
+
+            return polars.from_pandas(filled)
+        return to_pandas(filled) if self._output == "pandas" else filled
 
     def _with_indicator(self, filled: Table, X: Table) -> Table:
         """`filled`, and after it a column of 0 and 1 for each column that had gaps in `fit`."""

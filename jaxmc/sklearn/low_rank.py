@@ -11,9 +11,13 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxmc
+from jaxmc.answers.model import without_rows
 from jaxmc.core.settings import check_count
 from jaxmc.data.frames import is_frame, to_pandas
 from jaxmc.data.tables.doubts import warn_of_empty
+from jaxmc.data.tables.marking import refuse_codes
+from jaxmc.data.tables.options import settled_columns
+from jaxmc.data.tables.writing import put_numbers
 from jaxmc.data.types import Codes, Matrix
 from jaxmc.sklearn.base import Imputer, Seed, Table
 from jaxmc.solvers import Solver
@@ -42,7 +46,7 @@ class LowRankImputer(Imputer):
         add_indicator: Append a column of 0 and 1 for each column that had gaps in `fit`.
 
     Attributes:
-        model_: The `jaxmc.Model` of the columns to fill, by position.
+        model_: The `jaxmc.Model` of the columns to fill, by position, without the rows of the fit.
         settings_: The settings that were used, chosen ones included.
         rank_: The rank that was used.
         n_iter_: The number of iterations of the final fit.
@@ -92,6 +96,9 @@ class LowRankImputer(Imputer):
         self._side = self._find_side_columns()
         self._main = np.setdiff1d(np.arange(self.n_features_in_), self._side)
         A = self._matrix(X)
+        names = [self._input_names()[j] for j in self._main]
+        settled = settled_columns(self.missing_values, self._input_names())
+        refuse_codes(pd.DataFrame(A, columns=names), [self._input_names()[j] for j in settled])
         empty = [self._input_names()[j] for j in self._main[np.isnan(A).all(axis=0)]]
         warn_of_empty("column", empty, _FROM_OFFSETS)
         self._targets = _targets(y, len(A)) if self.side_from_y else None
@@ -103,7 +110,7 @@ class LowRankImputer(Imputer):
             del settings[name]
         if self.rank is not None:
             settings["rank"] = min(check_count("rank", self.rank), *A.shape)
-        self.model_ = jaxmc.fit(A, Y, seed=self._seed(), progress=False, **settings)
+        self.model_ = without_rows(jaxmc.fit(A, Y, seed=self._seed(), progress=False, **settings))
         self.settings_ = self.model_.settings
         self.rank_ = self.model_.rank
         self.n_iter_ = int(self.model_.iterations)
@@ -112,23 +119,23 @@ class LowRankImputer(Imputer):
     def transform(self, X: Matrix) -> Any:
         """X with its gaps filled: an array or, if side columns hold categories, a pandas frame."""
         check_is_fitted(self, "model_")
-        X = self._checked(X, reset=False)
+        given, X = X, self._checked(X, reset=False)
         known = self._without_codes(X)
         A = self._matrix(known)
-        if np.isnan(A).any():
+        if (gaps := np.isnan(A)).any():
             empty = np.flatnonzero(np.asarray(pd.isna(known)).all(axis=1))
             warn_of_empty("row", empty, _FROM_OFFSETS)
             unknown = None if self._targets is None else self._targets.reindex(range(len(A)))
             Y = self._side_table(known, unknown) if self._side else None
             A = self.model_.transform(A, Y)
-        filled = X.copy()
-        if is_frame(X):
-            for position, column in zip(self._main, A.T, strict=True):
-                filled.isetitem(position, column)
+        if is_frame(X) or (is_frame(given) and self._output != "default"):
+            fills = dict(zip(self._main, np.where(gaps, A, np.nan).T, strict=True))
+            filled = put_numbers(X if self._output == "default" else given, fills)
         else:
+            filled = X.copy()
             filled[:, self._main] = A
             filled = filled if self._side else filled.astype(A.dtype, copy=False)
-        return self._with_indicator(filled, X)
+        return self._finished(filled, X)
 
     def _without_codes(self, X: Table) -> Table:
         if not any(self._codes):

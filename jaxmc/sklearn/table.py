@@ -14,6 +14,7 @@ from jaxmc.data.tables.writing import find_gaps
 from jaxmc.data.types import Bounds, Censored, Codes, Groups, Kinds, Matrix, Time
 from jaxmc.sampling.calls import sample_table
 from jaxmc.sampling.completing import warn_if_no_better
+from jaxmc.sampling.forgetting import without_rows
 from jaxmc.sklearn.base import Imputer, Seed, Table
 
 
@@ -33,7 +34,7 @@ class TableImputer(Imputer):
         random_state: Fixes the sampler and the draws.
 
     Attributes:
-        posterior_: The `jaxmc.Posterior`.
+        posterior_: The `jaxmc.Posterior`, without the rows of the fit.
         schema_: What each column was taken for.
     """
 
@@ -85,7 +86,8 @@ class TableImputer(Imputer):
         warn_of_empty(
             "column", empty_names(table), "filled with zero if numeric, or else left empty"
         )
-        self.posterior_ = sample_table(table, draws=self.draws, seed=seed, progress=False)
+        posterior = sample_table(table, draws=self.draws, seed=seed, progress=False)
+        self.posterior_ = without_rows(posterior)
         self.schema_ = table.schema
         self._seeds = np.random.default_rng(seed)
         warn_if_no_better(self.posterior_.validation)
@@ -100,7 +102,7 @@ class TableImputer(Imputer):
         filled = write_table(X, self.schema_, zeros)
         if find_gaps(filled, self.schema_).any():
             filled = self._fill(filled)
-        return self._with_indicator(filled, X)
+        return self._finished(filled, X)
 
     def _fill(self, X: Matrix) -> Table:
         if not self.sample_posterior:

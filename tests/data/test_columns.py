@@ -30,10 +30,10 @@ def cycle(*values):
 # A column, the numbers that it stands for, and a part of the warning that it gets.
 NUMBERS = {
     "a word for a gap": (["missing", *SPELLED[1:]], WITH_GAP, None),
-    "a dash": (["-", *SPELLED[1:]], WITH_GAP, None),
+    "a mark for a gap": ([":", *SPELLED[1:]], WITH_GAP, None),
     "prices": ([f"${x}" for x in SPELLED], X, None),
     "percentages": ([f"{x}%" for x in SPELLED], X, None),
-    "prices with a gap": (["None", *(f"€{x}" for x in SPELLED[1:])], WITH_GAP, None),
+    "prices with a gap": (["NA", *(f"€{x}" for x in SPELLED[1:])], WITH_GAP, None),
     "a trace": (["T", *SPELLED[1:]], WITH_GAP, "holds numbers, but also 'T'"),
     "a formula's error": (["#DIV/0!", *SPELLED[1:]], WITH_GAP, "but also '#DIV/0!'"),
 }

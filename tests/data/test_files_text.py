@@ -78,9 +78,25 @@ def test_other_spellings_give_the_same_table(load, text):
     assert_is_wide_sample(load(text))
 
 
-def test_a_western_code_page_is_read_with_a_warning(load):
-    with pytest.warns(UserWarning, match="cp1252"):
-        assert_is_wide_sample(load(WIDE.encode("cp1252")))
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1252", ["José", "España", "Århus", "Crème brûlée", "Gießen"]),
+        ("cp1251", ["Москва", "Казань", "Нижний Новгород"]),
+        ("cp932", ["東京", "大阪", "さいたま"]),
+    ],
+)
+def test_a_code_page_is_read_with_a_warning(load, encoding, names):
+    text = "id,a\n" + "".join(f"{name},1.5\n" for name in names)
+    with pytest.warns(UserWarning, match=encoding):
+        assert load(text.encode(encoding)).index.tolist() == names
+
+
+def test_utf8_that_looks_odd_is_still_utf8_and_a_wrong_encoding_is_located(load):
+    text = "id,a\n" + "".join(f"Łódź±{i},1.5\n" for i in range(300))
+    assert load(text).index[0] == "Łódź±0"
+    with pytest.raises(ValueError, match="line 2 is not valid utf-8"):
+        load(WIDE.encode("cp1252"), encoding="utf-8")
 
 
 def test_a_totals_row_is_left_out_with_a_warning(load):
@@ -153,7 +169,7 @@ def test_header_and_ids_are_found_or_given(load, text, options, index, columns, 
         ("1::10::5::99\n1::11::4::99\n", "long="),
         ("id,a,a\nu,1,2\n", "same name"),
         ("id,a\n,1\n", "line 2.*id is empty"),
-        ("id,a\nИван,1\n".encode("cp1251"), "line 2.*encoding"),
+        (bytes(range(256)) * 9, "not text"),
         (gzip.compress(WIDE.encode(), mtime=0)[:-9], "cut short"),
         ("", "no rows"),
         ("id,a\n", "no rows"),

@@ -19,50 +19,6 @@ def doubts(table, **options):
     return [str(warning.message) for warning in caught]
 
 
-def column(values, *more):
-    return pd.DataFrame({"c": [*more, *values]})
-
-
-@pytest.mark.parametrize(
-    "values, codes",
-    [
-        (NORMAL, [-999]),
-        (NORMAL, [-99.9]),
-        (NORMAL, [9999]),
-        (np.exp(3 * NORMAL + 8), [-999]),
-        (50 + 5 * NORMAL, [-1]),
-        (ANSWERS, [-9]),
-        (ANSWERS, [99, 98, 97]),
-        (ANSWERS % 2, [-999]),
-        (np.zeros(30), [-999, -999]),
-        (np.array(list("abcdef"))[ANSWERS], ["?"]),
-    ],
-)
-def test_a_likely_code_is_named_until_it_is_declared(values, codes):
-    table = column(values, *codes)
-    found = doubts(table)
-    assert len(found) == len(set(codes))
-    assert all(f"missing_values=[{code!r}]" in " ".join(found) for code in codes)
-    assert doubts(table, missing_values=codes) == []
-
-
-@pytest.mark.parametrize(
-    "table",
-    [
-        column(NORMAL, -1, -9.5),
-        column(RNG.integers(18, 90, 200), 99),
-        column(RNG.integers(0, 1000, 200), 999),
-        column(RNG.integers(0, 30, 200), -1),
-        column(ANSWERS % 2, -1),
-        column(ANSWERS % 2 * 2 - 1),
-        column(400 * NORMAL, -999),
-        column(np.array(["none", "some", "much"])[ANSWERS % 3]),
-    ],
-)
-def test_ordinary_values_draw_no_warning(table):
-    assert doubts(table) == []
-
-
 def test_groups_of_columns_are_unlinked_until_a_row_joins_them():
     table = pd.DataFrame(NORMAL.reshape(40, 5), columns=list("abcde")).assign(e=np.nan)
     table.iloc[:20, 2:] = table.iloc[20:, :2] = np.nan

@@ -190,8 +190,11 @@ def test_codes_blanks_and_usual_words_are_gaps():
     result = filled(frame, 1, missing_values=[-999, -99.9])
     assert result.iloc[0].tolist() == [1, 1, "b", "1", "b"]
     assert result.dtypes.equals(frame.dtypes)
-    assert filled(frame, 1, missing_values={"single": -99.9}).iloc[0, :2].tolist() == [-999, 1]
-    assert filled(frame, np.nan, missing_values=[-999]).equals(frame)
+    assert filled(frame, 1, missing_values={"single": -99.9, "int": []}).iloc[0, :2].tolist() == [
+        -999,
+        1,
+    ]
+    assert filled(frame, np.nan, missing_values=[-999, -99.9]).equals(frame)
 
 
 def test_a_stray_word_among_numbers_stays_and_is_named():

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxmc.data.cells import Cells, are_whole, as_stored, find_levels
+from jaxmc.data.cells import Cells, are_whole, as_stored
 from jaxmc.data.columns import (
     NUMERIC,
     Column,
@@ -18,6 +18,7 @@ from jaxmc.data.columns import (
 from jaxmc.data.dates import holds_times
 from jaxmc.data.ids import show
 from jaxmc.data.messages import warn
+from jaxmc.data.spellings import find_levels
 from jaxmc.data.types import Id
 
 Kind = str | tuple[Id, ...]  # a name, or the levels of an ordinal

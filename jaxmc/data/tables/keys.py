@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmc.data.cells import Cells, find_levels, spelling_key
+from jaxmc.data.cells import Cells
 from jaxmc.data.columns import is_ordered, levels_of
-from jaxmc.data.dates import find_format, holds_times, to_days
+from jaxmc.data.dates import find_format, holds_times, odd_dates, to_days
 from jaxmc.data.ids import plain, show
 from jaxmc.data.messages import warn
+from jaxmc.data.spellings import find_levels, spelling_key
 from jaxmc.data.tables.options import position
 from jaxmc.data.tables.schema import ROW_ORDER, Key, TableSchema
 from jaxmc.data.tables.source import Source
@@ -109,7 +110,7 @@ def as_time(key: Key, cells: Cells) -> Key | None:
         return None
     if holds_times(cells):
         return replace(key, is_date=True)
-    if cells.is_numeric or not len(cells.words):
+    if cells.is_numeric or not (len(cells.words) or cells.nothings):
         return None if np.isinf(cells.numbers).any() else key
     if form := find_format(cells):
         return replace(key, is_date=True, form=form)
@@ -125,11 +126,16 @@ def _quarters(cells: Cells) -> NDArray:
 
 
 def unordered_error(key: Key, cells: Cells) -> ValueError:
-    odd = cells.words if len(cells.words) else cells.distinct[np.isinf(cells.distinct_numbers)]
+    """It names a cell that breaks the reading which suits the most."""
+    readings = ~np.isfinite(cells.distinct_numbers), np.isnan(_quarters(cells))
+    odd = min([*(cells.distinct[wrong] for wrong in readings), odd_dates(cells)], key=len)
+    found = "no values" if cells.gaps.all() else show(cells.distinct, 3)
+    if len(odd):
+        row = int(np.argmax(cells.index == list(cells.distinct).index(odd[0])))
+        found = f"{show(odd[:1])} at position {row}" + f", and {show(odd[1:], 2)}" * (len(odd) > 1)
     return ValueError(
-        f"time names {key.name!r}, which cannot be ordered: it holds "
-        f"{show(odd if len(odd) else cells.distinct, 3) or 'no values'}. Convert it to dates, "
-        "finite numbers or an ordered categorical."
+        f"time names {key.name!r}, which cannot be ordered: it holds {found}. Correct that, or "
+        "convert the column to dates, finite numbers or an ordered categorical."
     )
 
 

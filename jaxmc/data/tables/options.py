@@ -36,8 +36,18 @@ def column_bounds(bounds: Bounds, names: list[Id]) -> list[tuple[float, float] |
 
 
 def column_codes(missing_values: Codes, names: list[Id]) -> list[tuple[Id, ...]]:
-    """For each column, the codes that mean a gap."""
-    return [codes or () for codes in _by_column("missing_values", missing_values, names, _codes)]
+    """For each column, the codes that mean a gap. Those under None are for every column."""
+    own = dict(missing_values) if isinstance(missing_values, Mapping) else {None: missing_values}
+    shared = _codes(own.pop(None, None), "missing_values")
+    return [shared + (codes or ()) for codes in _by_column("missing_values", own, names, _codes)]
+
+
+def settled_columns(missing_values: Codes, names: list[Id]) -> tuple[int, ...]:
+    """Those that `missing_values` names. In them, what it does not list is a value."""
+    named = missing_values if isinstance(missing_values, Mapping) else {}
+    own = {name: codes for name, codes in named.items() if name is not None}
+    found = _by_column("missing_values", own, names, _codes)
+    return tuple(j for j, codes in enumerate(found) if codes is not None)
 
 
 def column_censoring(censored: Censored, names: list[Id]) -> list[Told]:

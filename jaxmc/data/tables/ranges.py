@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmc.data.cells import Cells, are_whole, parse_ranges
+from jaxmc.data.cells import Cells, are_whole
 from jaxmc.data.columns import NUMERIC, Column, finite_numbers, guess_bounds
 from jaxmc.data.ids import show
+from jaxmc.data.numbers import parse_ranges
 from jaxmc.data.types import Id
 
 Pair = tuple[float, float]

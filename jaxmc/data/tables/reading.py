@@ -8,17 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmc.data import frames
-from jaxmc.data.cells import Cells, find_levels, warn_of_spellings
+from jaxmc.data.cells import Cells
 from jaxmc.data.columns import NUMERIC, Column, guess_column, levels_of
 from jaxmc.data.dates import find_format, to_days
 from jaxmc.data.ids import object_array, show
 from jaxmc.data.labels import Labels
 from jaxmc.data.messages import warn
 from jaxmc.data.sparse import is_sparse
+from jaxmc.data.spellings import find_levels, warn_of_spellings
 from jaxmc.data.tables import options
 from jaxmc.data.tables.asked import ROOM, Kind, asked_column, with_bounds
 from jaxmc.data.tables.choosing import choose_keys
 from jaxmc.data.tables.keys import Places, read_places
+from jaxmc.data.tables.marking import code_doubts, known_cells, refuse_doubts, with_gap_words
 from jaxmc.data.tables.ranges import (
     Ranges,
     Told,
@@ -32,6 +34,7 @@ from jaxmc.data.tables.schema import Key, TableSchema
 from jaxmc.data.tables.source import Source, check_size
 from jaxmc.data.triplets import Triplets
 from jaxmc.data.types import Bounds, Censored, Codes, Groups, Kinds, Matrix, Time
+from jaxmc.data.units import refuse_units
 
 _REPEATS = 3  # cells for each distinct text, from which any number of them are levels
 
@@ -72,8 +75,7 @@ def read_table(
     elif any(option is not None for option in (kinds, bounds, missing_values, censored)):
         raise TypeError("A schema already fixes kinds, bounds, missing_values and censored.")
     else:
-        places = source.locate(schema)
-        cells = {j: Cells(source.series(at), schema.missing_values[j]) for j, at in places.items()}
+        cells, places = known_cells(source, schema)
         id_is_data = any(places[j] == 0 for j in schema.positions)
     values = np.empty((source.rows, len(schema.positions)), order="F")
     group_columns, ends = {key.column for key in schema.groups}, []
@@ -115,11 +117,12 @@ def _infer(
     if not source.rows or not names:
         raise ValueError(f"The table is empty: it has {source.rows} rows and {len(names)} columns.")
     asked, limits = options.column_kinds(kinds, names), options.column_bounds(bounds, names)
-    columns, cells, told = [], {}, options.column_censoring(censored, names)
-    for j, codes in enumerate(options.column_codes(missing_values, names)):
-        cells[j] = Cells(source.series(j), codes)
-        if asked[j] in (None, *NUMERIC):
-            cells[j] = cells[j].with_gap_words()
+    columns, told = [], options.column_censoring(censored, names)
+    codes = options.column_codes(missing_values, names)
+    cells = {j: Cells(source.series(j), own) for j, own in enumerate(codes)}
+    refuse_units([own.series for own in cells.values()])
+    cells, doubts = with_gap_words(source, cells, dict(enumerate(asked)))
+    for j in cells:
         column = _column(source, j, cells[j], asked[j], isinstance(kinds, str), crowds)
         if told[j] and options.names_columns(censored):
             column = _as_censored(column, cells[j], asked[j], told[j])
@@ -137,9 +140,12 @@ def _infer(
             )
         columns.append(_bounded(column, cells[j], limits[j], isinstance(bounds, Mapping)))
         check_ranges(columns[-1], cells[j], told[j])
+        doubts[j] += code_doubts(cells[j], asked[j]) if column.kind != "skip" else []
+    settled = options.settled_columns(missing_values, names)
+    refuse_doubts(columns, doubts, settled)
     dates = tuple((j, find_format(cells[j])) for j, c in enumerate(columns) if c.reason == "date")
     all_codes = tuple(column.codes for column in cells.values())
-    schema = TableSchema(tuple(columns), all_codes, dates, source.named)
+    schema = TableSchema(tuple(columns), all_codes, dates, source.named, settled=settled)
     _check_modelled(schema, cells)
     return schema if censored is None else replace(schema, censored=tuple(told)), cells
 

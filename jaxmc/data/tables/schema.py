@@ -66,6 +66,8 @@ class TableSchema:
     relations: tuple[Relation, ...] = ()
     censored: tuple[Told, ...] = ()
     """What `censored` says of each column, if it says anything."""
+    settled: tuple[int, ...] = ()
+    """The columns that `missing_values` named, where no other word or code is in doubt."""
 
     def told(self, position: int) -> Told:
         return self.censored[position] if self.censored else None
@@ -117,6 +119,7 @@ class TableSchema:
             "time": self.time and id_to_json(astuple(self.time)),
             "relations": [id_to_json(astuple(relation)) for relation in self.relations],
             "censored": id_to_json(self.censored),
+            "settled": self.settled,
         }
 
     @classmethod
@@ -128,4 +131,5 @@ class TableSchema:
         time = value.get("time") and Key(*id_from_json(value["time"]))
         relations = tuple(Relation(*id_from_json(x)) for x in value.get("relations", ()))
         censored = id_from_json(value["censored"]) if "censored" in value else ()
-        return cls(columns, codes, dates, value["named"], groups, time, relations, censored)
+        later = groups, time, relations, censored, tuple(value.get("settled", ()))
+        return cls(columns, codes, dates, value["named"], *later)

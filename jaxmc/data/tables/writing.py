@@ -1,6 +1,6 @@
 """A copy of a table with its gaps filled by valid values, in the types that it has."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any
 
@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmc.data.cells import AMOUNT, Cells, bare, parse
-from jaxmc.data.columns import NUMERIC, Column
+from jaxmc.data.cells import Cells
+from jaxmc.data.columns import NUMERIC, UNBOUNDED, Column
 from jaxmc.data.ids import object_array
+from jaxmc.data.numbers import enough_decimals, parse, rounded, spell_like
+from jaxmc.data.tables.marking import known_cells
 from jaxmc.data.tables.ranges import cell_ranges
 from jaxmc.data.tables.schema import TableSchema
 from jaxmc.data.tables.source import Source
 from jaxmc.data.types import DataFrame, Matrix, Series
-
-_FEWEST_STEPS = 3  # of the last decimal, in a range
 
 Change = tuple[int, np.ndarray, np.ndarray]
 """A column's position, the rows to fill, and what to put there."""
@@ -41,6 +41,18 @@ def write_table(table: Matrix, schema: TableSchema, values: ArrayLike) -> Any:
     return filled.view(np.matrix) if isinstance(table, np.matrix) else filled
 
 
+def put_numbers(frame: DataFrame, columns: dict[int, np.ndarray]) -> DataFrame:
+    """A copy of a frame with these numbers in its columns, by position, and in their own types.
+
+    Where a number is NaN, the cell stays.
+    """
+    source, changes = Source(frame), []
+    for j, numbers in columns.items():
+        if len(rows := np.flatnonzero(~np.isnan(numbers))):
+            changes.append((j, rows, in_style(numbers[rows], Cells(source.series(j)), UNBOUNDED)))
+    return (_write_polars if source.backend == "polars" else _write_pandas)(frame, iter(changes))
+
+
 def find_gaps(table: Matrix, schema: TableSchema) -> np.ndarray:
     """The cells that `write_table` can fill, as a mask of shape [rows, modelled columns]."""
     return np.column_stack([gaps for *_, gaps in _modelled(Source(table), schema)])
@@ -50,10 +62,9 @@ def _modelled(
     source: Source, schema: TableSchema
 ) -> Iterator[tuple[Column, int, Cells, np.ndarray | None, np.ndarray]]:
     """Each column with its position, its cells, the ranges to fill, and all the cells to fill."""
-    places = source.locate(schema)
+    found, places = known_cells(source, schema)
     for j in schema.positions:
-        column, told = schema.columns[j], schema.told(j)
-        cells = Cells(source.series(places[j]), schema.missing_values[j])
+        column, told, cells = schema.columns[j], schema.told(j), found[j]
         ends = cell_ranges(column, cells, told) if told else None
         gaps = cells.gaps if ends is None else cells.gaps | ~np.isnan(ends[0])
         yield column, places[j], cells, ends, gaps
@@ -71,7 +82,11 @@ def _changes(source: Source, schema: TableSchema, values: ArrayLike) -> Iterator
         if ends is not None:
             bounds = np.where(np.isnan(ends[:, rows]), bounds, ends[:, rows])
             fills = fills.clip(*bounds)
-        yield place, rows, fills if column.levels else _in_style(fills, column, cells, bounds)
+        yield (
+            place,
+            rows,
+            fills if column.levels else in_style(fills, cells, bounds, column.kind == "integer"),
+        )
 
 
 def valid_values(column: Column, values: np.ndarray) -> np.ndarray:
@@ -81,19 +96,12 @@ def valid_values(column: Column, values: np.ndarray) -> np.ndarray:
         places = np.clip(np.rint(values), 0, len(column.levels) - 1)
         return object_array(column.levels)[places.astype(np.intp)]
     is_whole = column.kind == "integer"
-    return _rounded(values, column.bounds, 0) if is_whole else values.clip(*column.bounds)
+    return rounded(values, column.bounds, 0) if is_whole else values.clip(*column.bounds)
 
 
-def _rounded(numbers: np.ndarray, bounds: ArrayLike, decimals: int) -> np.ndarray:
-    """Rounding must not carry a number past a bound. Adding zero turns −0 into 0."""
-    low, high = np.round(np.multiply(bounds, 10.0**decimals), 6)
-    return (
-        np.clip(np.rint(numbers * 10.0**decimals), np.ceil(low), np.floor(high)) / 10.0**decimals
-        + 0
-    )
-
-
-def _in_style(numbers: np.ndarray, column: Column, cells: Cells, bounds: np.ndarray) -> np.ndarray:
+def in_style(
+    numbers: np.ndarray, cells: Cells, bounds: ArrayLike, is_whole: bool = False
+) -> np.ndarray:
     """Numbers as the column keeps them: floats, integers, decimals or text. `bounds` has a column
     for all of them, or for each."""
     from pandas.api.types import is_string_dtype
@@ -104,19 +112,20 @@ def _in_style(numbers: np.ndarray, column: Column, cells: Cells, bounds: np.ndar
     if dtype.kind in "iu":
         limits = np.iinfo(getattr(dtype, "numpy_dtype", dtype))
         top = limits.max if limits.bits < 64 else np.nextafter(float(limits.max), 0)
-        return _rounded(numbers, bounds, 0).clip(limits.min, top).astype(limits.dtype)
+        return rounded(numbers, bounds, 0).clip(limits.min, top).astype(limits.dtype)
     if cells.declared and np.isfinite(cells.distinct_numbers).any():
         nearest = _nearest_values(numbers, cells)
-        if np.array_equal(found := parse(nearest), found.clip(*bounds)):
+        if np.array_equal(found := parse(nearest), found.clip(*np.asarray(bounds))):
             return nearest
     examples = cells.series[~np.isnan(cells.numbers)].iloc[:1000].tolist()
     if examples and all(isinstance(example, Decimal) for example in examples):
-        places = _decimals(examples, bounds)
-        return object_array(Decimal(f"{x:.{places}f}") for x in _rounded(numbers, bounds, places))
+        places = max(max(0, -int(example.as_tuple().exponent)) for example in examples)
+        places = enough_decimals(places, bounds)
+        return object_array(Decimal(f"{x:.{places}f}") for x in rounded(numbers, bounds, places))
     is_text = bool(examples) and all(isinstance(example, str) for example in examples)
     if is_text or (dtype.name != "object" and is_string_dtype(dtype)):
-        return object_array(_spelled(numbers, column, examples, bounds))
-    is_float = column.kind == "number" or (examples and isinstance(examples[0], float))
+        return object_array(spell_like(numbers, examples, bounds))
+    is_float = not is_whole or (examples and isinstance(examples[0], float))
     return object_array(map(float if is_float else int, numbers))
 
 
@@ -125,28 +134,6 @@ def _nearest_values(numbers: np.ndarray, cells: Cells) -> np.ndarray:
     order = np.argsort(cells.distinct_numbers)[: np.isfinite(cells.distinct_numbers).sum()]
     known = cells.distinct_numbers[order]
     return cells.distinct[order[np.searchsorted((known[1:] + known[:-1]) / 2, numbers)]]
-
-
-def _decimals(examples: Iterable[Decimal], bounds: np.ndarray) -> int:
-    """As many as the examples have, or more if a range would hold too few values."""
-    most = max((max(0, -int(example.as_tuple().exponent)) for example in examples), default=0)
-    narrowest = np.min(bounds[1] - bounds[0])
-    while most and 0 < narrowest * 10**most < _FEWEST_STEPS:
-        most += 1
-    return most
-
-
-def _spelled(
-    numbers: np.ndarray, column: Column, examples: list[str], bounds: np.ndarray
-) -> list[str]:
-    """Numbers as text, with the examples' decimals, currency, thousands and percent sign."""
-    decimals = _decimals((Decimal(bare(example)) for example in examples), bounds)
-    amounts = [match for match in map(AMOUNT.fullmatch, examples) if match]
-    currency, percent = (amounts[0][2], amounts[0][4]) if amounts else ("", "")
-    form = "," * any("," in match[3] for match in amounts)
-    if column.kind == "integer" or 0 < decimals <= 15:
-        numbers, form = _rounded(numbers, bounds, decimals), f"{form}.{decimals}f"
-    return [f"{'-' * (x < 0)}{currency}{abs(x):{form}}{percent}" for x in numbers.tolist()]
 
 
 def _write_array(array: np.ndarray, changes: Iterator[Change]) -> np.ndarray:
@@ -167,18 +154,18 @@ def _write_pandas(frame: DataFrame, changes: Iterator[Change]) -> DataFrame:
 
     filled = frame.copy()
     for j, rows, fills in changes:
-        cells = _put(frame.iloc[:, j].reset_index(drop=True), rows, fills)
+        cells = put(frame.iloc[:, j].reset_index(drop=True), rows, fills)
         filled.isetitem(j, pd.Series(cells.array, frame.index, cells.dtype))
     return filled
 
 
-def _put(series: Series, rows: np.ndarray, fills: np.ndarray) -> Series:
+def put(series: Series, rows: np.ndarray, fills: np.ndarray) -> Series:
     """The dtype changes only for new rows whose column cannot hold what the fit's did."""
     import pandas as pd
 
     dtype = series.dtype
     if isinstance(dtype, pd.SparseDtype):
-        return _put(series.sparse.to_dense(), rows, fills).astype(dtype)
+        return put(series.sparse.to_dense(), rows, fills).astype(dtype)
     if isinstance(dtype, pd.CategoricalDtype):
         new = [value for value in pd.unique(fills) if value not in dtype.categories]
         dtype = series.cat.add_categories(new).dtype if new else dtype
@@ -195,7 +182,7 @@ def _put(series: Series, rows: np.ndarray, fills: np.ndarray) -> Series:
 def _write_polars(frame: DataFrame, changes: Iterator[Change]) -> DataFrame:
     import polars as pl
 
-    def put(series: Series, rows: np.ndarray, fills: np.ndarray) -> Series:
+    def filled(series: Series, rows: np.ndarray, fills: np.ndarray) -> Series:
         dtype = series.dtype
         new = pl.Series(fills.tolist(), dtype=dtype if dtype == pl.Object else None, strict=False)
         if dtype == pl.Null or (dtype.is_numeric() and not new.dtype.is_numeric()):
@@ -206,7 +193,7 @@ def _write_polars(frame: DataFrame, changes: Iterator[Change]) -> DataFrame:
         joined = pl.concat([series.cast(shared), new.cast(shared)])
         return joined.gather(_order(len(series), rows)).cast(dtype)
 
-    return frame.with_columns([put(frame.to_series(j), *change) for j, *change in changes])
+    return frame.with_columns([filled(frame.to_series(j), *change) for j, *change in changes])
 
 
 def _order(count: int, rows: np.ndarray) -> np.ndarray:
