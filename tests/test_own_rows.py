@@ -123,6 +123,8 @@ def test_a_table_imputer_holds_no_row(table, tmp_path):
     filled = jaxmc.load(tmp_path / "p.npz").transform(table)
     assert filled.equals(pickle.loads(data).transform(table))
     np.testing.assert_allclose(filled.total, filled.pay + filled.bonus, atol=0.02)
+    with pytest.raises(ValueError, match="'rent' holds -9999"):
+        imputer.transform(table[:1].assign(rent=-9999))
 
 
 @pytest.mark.thorough

@@ -106,7 +106,7 @@ def complete(data: str, **flags: Any) -> None:
             "--mark needs a table or a long file, and a result in the same layout: leave out "
             "--wide, and write no .npy or .mtx."
         )
-    if source.layout is not None and fitting and schema is None:
+    if source.layout is not None and fitting and not model:
         refuse_codes(_numbered(source), files.settled_columns(source, list(_numbered(source))))
     if model:
         filled = model.transform(files.with_columns_of(model, source), source.Y)

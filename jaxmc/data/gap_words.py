@@ -23,6 +23,7 @@ _SHORT = re.compile(r"[^\W\d]\w{0,2}|[A-Z]{4,5}")
 _CAPITALS = re.compile(r"[A-Z]{2,5}")
 _CODE = re.compile(r"-(1|7|8|9)|-?(9{2,}[6789]?|9[678]|7{3,}|8{3,}|9{2,}\.9+)|-(77|88|1000+)")
 _LONG_CODE = re.compile(r"-9{2,}|9{3,}")
+_WILD = 8  # standard deviations
 _MOST_NAMED = 6  # columns in a message
 
 
@@ -64,6 +65,21 @@ def far_codes(numbers: np.ndarray) -> list[float]:
     return [*_lowest_codes(distinct, 1), *_lowest_codes(-distinct[::-1], -1)]
 
 
+def new_codes(numbers: np.ndarray, centre: float, scale: float) -> list[float]:
+    """The same for new rows, which may be few: codes such as -999, far below what a fit saw."""
+    far = np.unique(numbers[numbers < centre - _WILD * scale])
+    spelled = (f"{value:.7g}" for value in far[:3])
+    return [
+        _number(text)
+        for text in spelled
+        if text[0] == "-" and len(text) > 2 and _CODE.fullmatch(text)
+    ]
+
+
+def _number(text: str) -> float:
+    return float(text) if "." in text else int(text)
+
+
 def _lowest_codes(distinct: np.ndarray, sign: int) -> list[float]:
     """Codes come in runs, such as 97, 98 and 99, so several are set aside before measuring."""
     spelled = [f"{sign * value:.7g}" for value in distinct[:3]]
@@ -75,8 +91,9 @@ def _lowest_codes(distinct: np.ndarray, sign: int) -> list[float]:
         # A negative code is also far if it is the only negative value, and no next step down.
         stands_out = sign > 0 and code < 0 <= rest[0] and len(rest) >= 10
         stands_out = stands_out and (not is_short or distance > 3 * (rest[5] - rest[0]) / 5)
-        if stands_out or (distance > rest[-1] - rest[0] and len(rest) >= enough):
-            return [float(text) if "." in text else int(text) for text in spelled[:size]]
+        is_far = distance > max(rest[-1] - rest[0], abs(code) / 4)  # 99 is near the year 95.
+        if stands_out or (is_far and len(rest) >= enough):
+            return list(map(_number, spelled[:size]))
     return []
 
 

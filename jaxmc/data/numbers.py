@@ -53,7 +53,7 @@ def cast(cells: "pa.ChunkedArray") -> np.ndarray | None:
     import pyarrow.compute as pc
 
     with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
-        for part in cells[:100], cells:  # A long cast is slow to fail.
+        for part in [cells[:100]] * (len(cells) > 10_000) + [cells]:  # A long cast is slow to fail.
             if part.type == pa.string():
                 part = pc.if_else(pc.equal(part, ""), None, part)
             numbers = part.cast(pa.float64(), safe=False)
@@ -147,13 +147,16 @@ def spell_like(
     before, after = mode([(x[1], x[4]) for x in found] or [("", "")])
     parts = [x[2].partition(decimal) for x in found]
     thousands = next((whole[-4] for whole, _, _ in parts if whole and not whole.isdigit()), "")
-    lengths = {len(fraction) for _, _, fraction in parts}
+    lengths = {
+        max(len(part[2]) - int((x[3] or "e0")[1:]), 0) for x, part in zip(found, parts, strict=True)
+    }
     most, least = max(lengths, default=0), min(lengths, default=0)
-    is_exact = bounds is None or most > _MOST_DECIMALS or any(x[3] for x in found)
-    if is_exact or (not most and (numbers != np.rint(numbers)).any()):
+    if bounds is not None and found and all(x[3] for x in found):
+        digits = max(len(fraction) for _, _, fraction in parts)
+        texts = [f"{x:.{digits}e}" for x in np.abs(numbers).tolist()]
+    elif bounds is None or most > _MOST_DECIMALS or (not most and (numbers % 1).any()):
         texts = [format(Decimal(repr(x)), ",") for x in np.abs(numbers).tolist()]
     else:
-        assert bounds is not None
         numbers = rounded(numbers, bounds, places := enough_decimals(most, bounds))
         texts = [f"{x:,.{places}f}" for x in np.abs(numbers).tolist()]
         if least < most:  # These examples leave off their last zeros.

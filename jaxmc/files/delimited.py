@@ -15,12 +15,12 @@ from jaxmc.files.encodings import Encoding
 from jaxmc.files.grid import Grid
 from jaxmc.files.limits import check_cells, check_columns
 from jaxmc.files.options import Options
-from jaxmc.files.records import SPACED_CELL, Block, Records
+from jaxmc.files.records import Block, Records
 from jaxmc.files.structure import SAMPLE, count_title_rows, is_number, is_word
 from jaxmc.files.text import Text
 
 _DELIMITERS = ("::", "\t", ";", ",", "|")  # A tie goes to the one less likely inside a cell.
-_CELL = rb"(?:" + SPACED_CELL + rb'|[^\s",;|]++(?:,\d++)?+)'
+_CELL = rb'(?:"(?:[^"\\]|\\.|"")*+"|[^\s",;|]++(?:,\d++)?+)'
 _SPACED = re.compile(_CELL + rb"(?: ++" + _CELL + rb")++")  # As R's write.table writes a line.
 _FENCE = r"^```\w*$"  # around a table that was copied from a chat
 
@@ -114,6 +114,10 @@ def _columns(records: Records, width: int, block: Block) -> tuple[np.ndarray, li
                 "pass delimiter, or skip for lines above the table."
             )
         is_row |= filled > 0
-    firsts = starts[:-1][is_row]
-    columns = [records.values(cells.take(firsts + j)) for j in range(width)]
+    count, places = (
+        int(is_row.sum()),
+        starts[:-1][is_row] + np.arange(width, dtype=np.int32)[:, None],
+    )
+    cells = cells.take(places.ravel())
+    columns = [records.values(cells.slice(j * count, count)) for j in range(width)]
     return block.first + np.flatnonzero(is_row), columns

@@ -11,9 +11,9 @@ from jaxmc.data.messages import warn
 _UNICODE = ["ascii", "utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be"]
 # Not the Korean page or Big5, which Western text such as °C fits too well.
 _PAGES = [f"cp{page}" for page in (*range(1250, 1257), 874, 932)] + ["gb18030"]
-_LIKELIEST = "utf_8", "ascii", "utf_32", "utf_16", "cp1252"
 # In charset-normalizer's measure of mess. Signs can give UTF-8 1.5; UTF-16 read as ASCII has 4.
-_READABLE, _POSSIBLE = 0.2, 3.0
+_READABLE, _POSSIBLE = 0.4, 3.0
+_LIKELIEST = dict.fromkeys(["utf_8", "ascii", "utf_32", "utf_16"], _POSSIBLE) | {"cp1252": 0.2}
 _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
     rb"\x89HDF": "an HDF5 file",
@@ -54,6 +54,8 @@ def to_utf8(data: bytes, encoding: str | None, source: str) -> tuple[bytes, Enco
         if re.match(start, data):
             raise ValueError(f"this is {kind}. Save the table as CSV, xlsx or Parquet.")
     name = codecs.lookup(encoding or _detect(data, source)).name.removesuffix("-sig")
+    if name in ("ascii", "utf-8") and data.isascii():
+        return data, Encoding()
     if name in ("utf-16", "utf-32"):  # These two would be written in this machine's byte order.
         name += "-be" if data.startswith("\ufeff".encode(f"{name}-be")) else "-le"
     mark = "\ufeff".encode(name, "ignore")
@@ -65,23 +67,18 @@ def to_utf8(data: bytes, encoding: str | None, source: str) -> tuple[bytes, Enco
         raise ValueError(
             f"line {line} is not valid {name}. Pass the right encoding, or save the file as UTF-8."
         ) from None
-    if name in ("ascii", "utf-8"):
-        return data[len(mark) :], Encoding("utf-8", mark)
-    return text.encode(), Encoding(name, mark)
+    return data[len(mark) :] if name == "utf-8" else text.encode(), Encoding(name, mark)
 
 
 def _detect(data: bytes, source: str) -> str:
     """A table has few words to judge by, so of the encodings that fit it, the commonest wins."""
     found = from_bytes(data, threshold=_POSSIBLE, cp_isolation=_UNICODE + _PAGES)
-    names = [
-        name
-        for match in found
-        for name in match.could_be_from_charset
-        if name in ("ascii", "utf_8") or match.bom or match.chaos < _READABLE
-    ]
-    if not names:
+    mess = {name: match.chaos for match in found for name in match.could_be_from_charset}
+    pages = [name for name in mess if name in _PAGES]
+    limits = [*_LIKELIEST.items(), *((name, _READABLE) for name in (*pages, *mess))]
+    name = next((name for name, most in limits if name in mess and mess[name] <= most), None)
+    if name is None:
         raise ValueError("this is not text. Pass encoding, or save the table as CSV in UTF-8.")
-    name = next(name for name in (*_LIKELIEST, names[0]) if name in names)
     if name in _PAGES:
         warn(f"{source}: the file was read as {name}. If letters look wrong, pass encoding.")
     return name

@@ -86,6 +86,9 @@ class Grid:
         return pc.equal(self.text(column), "").to_numpy()
 
     def blank_rows(self) -> np.ndarray:
+        return self.remembered("blank rows", self._blank_rows)
+
+    def _blank_rows(self) -> np.ndarray:
         blank = np.ones(len(self), bool)
         for column in range(len(self.columns)):
             blank &= self.blank(column)

@@ -134,22 +134,25 @@ def save_labelled(frame: DataFrame, file: BinaryIO, kind: str) -> None:
             if not codes.keys() >= set(column.cat.categories):
                 codes = {level: code for code, level in enumerate(column.cat.categories, 1)}
                 labels[name] = {code: str(level) for level, code in codes.items()}
-            frame.isetitem(j, column.astype(object).map(codes))
+            frame.isetitem(j, column.astype(object).map(codes).infer_objects())
         elif not (isinstance(column.dtype, np.dtype) and column.dtype.kind == "f"):
             values = (None if pd.isna(x) is True else exact_value(x) for x in column)
             values = (str(x) if isinstance(x, dt.timedelta) else x for x in values)
             column = of_one_type(pd.Series(list(values), frame.index, object))
             frame.isetitem(j, column.infer_objects())
-    for (
-        name,
-        own,
-    ) in labels.items():  # Stata labels only whole numbers, and its own codes, .a to .z.
-        is_text = name in frame and frame[name].dtype.kind == "O"
-        own = {code: text for code, text in own.items() if isinstance(code, str) == is_text}
-        labels[name] = (
-            own if kind == ".sav" else {int(x): own[x] for x in own if not is_text and x % 1 == 0}
-        )
+    labels = {
+        name: _fitting(own, frame[name], kind) for name, own in labels.items() if name in frame
+    }
     _save(frame, file, kind, {"column_labels": titles, "variable_value_labels": labels})
+
+
+def _fitting(labels: dict[Any, str], column: Series, kind: str) -> dict[Any, str]:
+    """Those of codes that the column can hold. Stata labels only whole numbers."""
+    if any(isinstance(cell, str) for cell in column):
+        return {x: text for x, text in labels.items() if isinstance(x, str) and kind == ".sav"}
+    numbers = {x: text for x, text in labels.items() if not isinstance(x, str)}
+    whole = {int(x): text for x, text in numbers.items() if x % 1 == 0}
+    return numbers | whole if kind == ".sav" and len(whole) < len(numbers) else whole
 
 
 def _save(frame: DataFrame, file: BinaryIO, kind: str, settings: dict[str, Any]) -> None:

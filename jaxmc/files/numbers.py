@@ -153,8 +153,10 @@ def find_decimal(grid: Grid, columns: Sequence[int]) -> str:
         if grid.columns[column].type != pa.string():
             continue
         cells, codes = _distinct(grid, column)
-        boxes = _boxes(cells)  # Halves all end alike, and a comma beside commas needs more proof.
-        if boxes and (grid.delimiter in (",", None) or len({cell[-1] for cell in boxes}) > 1):
+        # Boxes repeat, and do not all end alike as halves do. Beside commas, any need more proof.
+        boxes = _boxes(cells)
+        are_ticked = len({cell[-1] for cell in boxes}) > 1 and 2 * len(cells) <= len(codes)
+        if are_ticked or (boxes and grid.delimiter in (",", None)):
             continue
         cells = pc.replace_substring_regex(_without_limit(cells), "[$€£¥]| ?[%€]$", "")
         point, comma = (_matches(cells, pattern(mark)) for mark in ".,")

@@ -110,7 +110,10 @@ def _is_first(grid: Grid, options: Options) -> bool:
         raise ValueError(
             f"the column names seem to be on {grid.place(0)}. Pass skip to start there."
         )
-    if counts_rows(grid.name(0), np.asarray(parse_text(cells)), _COUNTED):
+    # A table that is to be filled keeps a count of days as its time.
+    if counts_rows(
+        grid.name(0) if options.mixed else None, np.asarray(parse_text(cells)), _COUNTED
+    ):
         grid.warn(f"{grid.describe(0)} counts the rows and was taken as ids. See the index option.")
         return True
     if options.mixed:  # Ids or not, a column without gaps comes back as it is.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxmc.data.gap_words import GAPS, among_text
 from jaxmc.data.ids import plain, show
@@ -156,6 +157,8 @@ def _labels(grid: Grid, column: int) -> tuple[list[str], np.ndarray]:
 
 
 def _ids(grid: Grid, column: int) -> pd.Index:
+    if (integers := _plain_integers(grid.columns[column])) is not None:
+        return pd.Index(integers)
     labels, codes = _labels(grid, column)
     if "" in labels:
         row = np.array([not label for label in labels])[codes].argmax()
@@ -166,6 +169,17 @@ def _ids(grid: Grid, column: int) -> pd.Index:
     whole = type_labels([without_point(label) for label in labels])
     as_integers = whole.dtype == np.int64 and whole.nunique() == len(set(labels))
     return (whole if as_integers else pd.Index(labels)).take(codes)
+
+
+def _plain_integers(cells: pa.ChunkedArray) -> np.ndarray | None:
+    """The quick way for the commonest ids. A leading zero makes them text."""
+    if cells.type != pa.string() or not pc.all(pc.ascii_is_decimal(cells)).as_py():
+        return None
+    lengths = pc.binary_length(cells).to_numpy()
+    if lengths.max() > 18:
+        return None
+    integers, least = cells.cast(pa.int64()).to_numpy(), np.append([0, 0], 10 ** np.arange(1, 18))
+    return integers if (integers >= least[lengths]).all() else None
 
 
 def _row_ids(grid: Grid, columns: list[int], side: bool) -> pd.Index:

@@ -11,11 +11,10 @@ import pyarrow.compute as pc
 from jaxmc.files.document import Document, Edits, Fills
 from jaxmc.files.encodings import Encoding
 from jaxmc.files.grid import as_array
-from jaxmc.files.records import Block, Records
+from jaxmc.files.records import Block, Records, text_of
 from jaxmc.files.spelling import escape
 
 _MAY_RUN = r'^\s*"?\s*([=@]|[-+][\d.]*[^\d.])'
-_PARTS = re.compile(rb'(\s*"?\s*)(.*?)("?\s*)', re.DOTALL)
 
 
 @dataclass
@@ -40,7 +39,7 @@ class Text(Document):
 
     def write(self, file: BinaryIO, edits: Edits) -> None:
         table = as_array(self.table)
-        texts = {col: self._quoted(col, fills) for col, fills in edits.fills.items()}
+        texts = {col: self._as_cells(col, fills) for col, fills in edits.fills.items()}
         marks = self._marks(table, edits)
         last = max(edits.kept)
         file.write(self.encoding.mark)
@@ -49,7 +48,13 @@ class Text(Document):
             for col, fills in edits.fills.items():
                 some = _within(block, fills.rows)
                 places = starts[fills.rows[some] - block.first] + col
-                cells = _replaced(cells, places, _padded(texts[col][some], cells.take(places)))
+                new = texts[col][some]
+                if self.records.is_spaced:
+                    blanks = pc.replace_substring_regex(
+                        cells.take(places), r"^\s*\S*", "", max_replacements=1
+                    )
+                    new = pc.binary_join_element_wise(new, blanks, "")
+                cells = _replaced(cells, places, new)
             cells, some = _defused(cells), _within(block, table)
             zeros = starts[table[some] - block.first] - self.shift * (table[some] == table[0])
             if marks is not None:
@@ -60,20 +65,23 @@ class Text(Document):
             cut = pa.array([block.cut]).view(pa.string())[0]
             lines = pc.binary_join(pa.ListArray.from_arrays(starts, cells), cut)
             lines = pc.binary_join_element_wise(lines, block.ends, "")
-            text = lines.buffers()[2][: pc.sum(pc.binary_length(lines)).as_py()].to_pybytes()
-            file.write(self.encoding.restored(self.records.shown(text)))
+            file.write(self.encoding.restored(self.records.shown(text_of(lines).tobytes())))
 
-    def _quoted(self, col: int, fills: Fills) -> pa.Array:
-        """In quotes if they need them, or if the column's values have them."""
-        like = max(int(fills.like[0]), 0)
-        cells = next(self.records.blocks(1, like, like + 1)).split()[0][col : col + 1]
+    def _as_cells(self, col: int, fills: Fills) -> pa.Array:
+        """With the blanks and the quotes that the column's values have, and quotes if they must."""
         if self.delimiter == "::":
             return fills.texts
-        is_usual = fills.like[0] >= 0 and pc.starts_with(pc.ascii_ltrim(cells, " "), '"')[0].as_py()
+        like, before, after = int(fills.like[0]), "", ""
+        if like >= 0:
+            cell = text_of(next(self.records.blocks(1, like, like + 1)).split()[0][col : col + 1])
+            before, after = (x.decode() for x in _parts(cell.tobytes())[::2])
         needed = pc.match_substring_regex(fills.texts, rf'["\r\n\x{self.records.delimiter[0]:02x}]')
-        inner = pc.replace_substring(fills.texts, '"', '\\"' if self.delimiter == " " else '""')
+        inner = pc.replace_substring(fills.texts, '"', '\\"' if self.records.is_spaced else '""')
         quoted = pc.binary_join_element_wise('"', inner, '"', "")
-        return quoted if is_usual else pc.if_else(needed, quoted, fills.texts)
+        texts = quoted if '"' in before else pc.if_else(needed, quoted, fills.texts)
+        # Blanks that part two cells come from the gap.
+        after = "" if self.records.is_spaced else after.rpartition('"')[2]
+        return pc.binary_join_element_wise(before.partition('"')[0], texts, after, "")
 
     def _marks(self, table: np.ndarray, edits: Edits) -> pa.Array | None:
         """What follows the last cell of each of the table's rows."""
@@ -99,11 +107,11 @@ def _replaced(cells: pa.Array, places: np.ndarray, new: pa.Array) -> pa.Array:
     return pa.concat_arrays([cells, new]).take(order) if len(places) else cells
 
 
-def _padded(texts: pa.Array, gaps: pa.Array) -> pa.Array:
-    """With the space that stood around each gap."""
-    spaces = pc.extract_regex(gaps.view(pa.binary()), r"(?s)^(?P<left>\s*).*?(?P<right>\s*)$")
-    left, right = (part.view(pa.string()) for part in spaces.flatten())
-    return pc.binary_join_element_wise(left, texts, right, "")
+def _parts(cell: bytes) -> tuple[bytes, ...]:
+    """A cell's text, between the blanks and the quotes before and after it."""
+    found = re.fullmatch(rb'(\s*"?\s*)(.*?)("?\s*)', cell, re.DOTALL)
+    assert found is not None
+    return found.groups()
 
 
 def _defused(cells: pa.Array) -> pa.Array:
@@ -112,7 +120,7 @@ def _defused(cells: pa.Array) -> pa.Array:
     places = np.flatnonzero(may_run.to_numpy(zero_copy_only=False))
     found, safe = cells.take(places).view(pa.binary()).dictionary_encode(), []
     for cell in found.dictionary.to_pylist():
-        before, text, after = _PARTS.fullmatch(cell).groups()  # type: ignore[union-attr]
+        before, text, after = _parts(cell)
         shown = text.replace(b"\xfd", b",").decode(errors="replace")
         safe.append(before + b"'" * (escape(shown) != shown) + text + after)
     return _replaced(
@@ -126,4 +134,4 @@ def _without(
     """Less the dropped columns. `zeros` says where these lines have, or would have, their first."""
     places, keep = zeros[:, None] + edits.dropped, np.ones(len(cells), bool)
     keep[places[(starts[lines, None] <= places) & (places < starts[lines + 1, None])]] = False
-    return cells.filter(keep), np.append(0, np.cumsum(keep))[starts].astype(np.int32)
+    return cells.filter(pa.array(keep)), np.append(0, np.cumsum(keep))[starts].astype(np.int32)

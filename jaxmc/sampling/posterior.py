@@ -21,6 +21,7 @@ from jaxmc.data.output import check_dense
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.tables import Table, TableSchema, read_table, write_table
 from jaxmc.data.tables.gaps import without_codes
+from jaxmc.data.tables.marking import refuse_new_codes
 from jaxmc.data.tables.ranges import Ranges
 from jaxmc.data.tables.relations import describe
 from jaxmc.data.tables.schema import ROW_ORDER
@@ -127,7 +128,7 @@ class Posterior(Uncertainty):
 
     def transform(self, A_new: Input, Y_new: Matrix | None = None) -> Any:
         """`complete` for rows that the chains did not see. A row may have no entries, or no Y."""
-        given, table = self._read(A_new)
+        given, table = self._read_new(A_new)
         return self._write(A_new, given, self._for_rows(given, Y_new, table)._fills())
 
     def impute(self, A: Input, n: int = 5, seed: int = 0) -> list[Any]:
@@ -181,12 +182,17 @@ class Posterior(Uncertainty):
 
     def _impute_new(self, A: Input, Y: Matrix | None, seed: int) -> Matrix:
         """Slopes from a few rows would add more noise than they take bias away."""
-        given, table = self._read(A)
+        given, table = self._read_new(A)
         settled = jax.tree.map(lambda x: x[: self.description.settled], self.stack)
         new, n = replace(self, stack=settled)._for_rows(given, Y, table, seed), given.shape[0]
         is_many = 2 * n >= (self.description.forgotten or self.shape[0])
         (values,) = new._imputations(given, new.ranges, np.arange(n), 1, seed, correct=is_many)
         return self._write(A, given, values)
+
+    def _read_new(self, A: Input) -> tuple[Triplets, Table | None]:
+        if (schema := self._schema_for(A)) is not None:
+            refuse_new_codes(A, schema, self.links.centre, self.links.scale)
+        return self._read(A)
 
     def _read(self, A: Input) -> tuple[Triplets, Table | None]:
         if (schema := self._schema_for(A)) is not None:

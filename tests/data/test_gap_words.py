@@ -106,6 +106,7 @@ def test_what_could_be_either_stops_the_call_and_both_remedies_work(complete, va
         (RNG.integers(0, 30, N), -1),
         (ANSWERS % 2, -1),
         (400 * NORMAL, -999),
+        ([92, 95], 99),
         (["some", "much"], "none"),
         (["+", "++"], "-"),
         (["*", "**"], "***"),

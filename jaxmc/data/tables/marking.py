@@ -2,9 +2,11 @@
 
 from collections.abc import Collection, Mapping
 
+from numpy.typing import NDArray
+
 from jaxmc.data.cells import Cells
 from jaxmc.data.columns import NUMERIC, Column
-from jaxmc.data.gap_words import GAPS, among_text, doubt_error, far_codes, word_key
+from jaxmc.data.gap_words import GAPS, among_text, doubt_error, far_codes, new_codes, word_key
 from jaxmc.data.tables.asked import Kind
 from jaxmc.data.tables.schema import TableSchema
 from jaxmc.data.tables.source import Source
@@ -64,6 +66,17 @@ def refuse_codes(matrix: Matrix, settled: Collection[Id]) -> None:
     found = {source.names[j]: far_codes(Cells(source.series(j)).numbers) for j in columns}
     if found := {name: codes for name, codes in found.items() if codes}:
         raise doubt_error(found)
+
+
+def refuse_new_codes(table: Matrix, schema: TableSchema, centres: NDArray, scales: NDArray) -> None:
+    """For new rows, given the mean and the standard deviation of each modelled column."""
+    cells, units = known_cells(Source(table), schema)[0], zip(centres, scales, strict=True)
+    doubts: Doubts = {
+        j: [*new_codes(cells[j].numbers, *own)]
+        for j, own in zip(schema.positions, units, strict=True)
+        if schema.columns[j].kind in NUMERIC
+    }
+    refuse_doubts(schema.columns, doubts, schema.settled)
 
 
 def refuse_doubts(columns: Collection[Column], doubts: Doubts, settled: Collection[int]) -> None:

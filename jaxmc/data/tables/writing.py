@@ -109,6 +109,8 @@ def in_style(
     dtype = cells.series.dtype
     if dtype.kind == "f":
         return numbers
+    if dtype.kind == "b":
+        return numbers > 0.5
     if dtype.kind in "iu":
         limits = np.iinfo(getattr(dtype, "numpy_dtype", dtype))
         top = limits.max if limits.bits < 64 else np.nextafter(float(limits.max), 0)
