@@ -17,7 +17,7 @@ import scipy.sparse
 import jaxmc
 from benchmarks.common import first_sweeps
 from jaxmc.constraints import PSD, Linear, NonNegative
-from jaxmc.core import entries, linalg, pieces, ridge
+from jaxmc.core import decompositions, entries, linalg, pieces, ridge
 from jaxmc.core.kernels import batched
 from jaxmc.experiments import synthetic
 from jaxmc.solvers import METHODS
@@ -30,7 +30,7 @@ COSTLIEST = pytest.mark.costliest
 @pytest.fixture(params=["gpu", "tpu"])
 def platform(request, monkeypatch):
     """With the limits lowered, so that a small problem takes the paths of a large one."""
-    monkeypatch.setattr(linalg, "_TALL", M)
+    monkeypatch.setattr(decompositions, "_TALL", M)
     monkeypatch.setattr(pieces, "_BLOCK_PIECES", 64)
     monkeypatch.setattr(batched, "_NUMBERS", 1 << 14)
     with compilers.as_backend(request.param):
@@ -190,7 +190,7 @@ def test_a_float32_fit_has_no_float64_even_in_64_bit_mode(x64):
 def test_the_loop_of_the_cpu_form_would_be_noticed():
     with compilers.as_backend("cpu"):
         program = build("gpu", *on_entries(predictions, method="als"))
-    assert compilers.iteration_cost(program).waits >= 5  # four loops and an SVD
+    assert compilers.iteration_cost(program).waits == 7  # its loops, branches and SVDs
 
 
 def test_a_loop_over_single_rows_would_be_noticed():

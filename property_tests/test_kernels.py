@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxmc.core import entries, jacobi, kernels, linalg, pieces, ridge, segments
+from jaxmc.core import decompositions, entries, jacobi, kernels, pieces, ridge, segments
 from jaxmc.core.observed import float_type
 from jaxmc.data.matrix import to_triplets
 from property_tests.precision import limit, widened
@@ -191,7 +191,11 @@ def test_they_also_descend_under_a_penalty_of_very_unequal_curvatures(stiffness,
     assert gain > 0 and move.gain == pytest.approx(gain, rel=limit(1e-6, 1e-2))
 
 
-QRS = {"in a loop": linalg.qr_in_loop, "shifted": linalg._shifted_qr, "TPU": linalg._reflected_qr}
+QRS = {
+    "in a loop": decompositions.qr_in_loop,
+    "shifted": decompositions._shifted_qr,
+    "TPU": decompositions._reflected_qr,
+}
 QRS = {name: jax.jit(qr) for name, qr in QRS.items()}
 
 

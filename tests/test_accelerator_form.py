@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.core import calling, compiling, devices, entries, linalg, pieces, ridge
+from jaxmc.core import calling, compiling, decompositions, devices, entries, pieces, ridge
 from jaxmc.core.inputs import gather
 from jaxmc.core.kernels import BatchedBlocks, SparseBlocks, batched
 from jaxmc.core.settings import Settings
@@ -35,7 +35,7 @@ def as_on(backend):
         patch.setattr(jax, "default_backend", lambda: backend)
         patch.setattr(pieces, "_BLOCK_PIECES", 256)
         patch.setattr(batched, "_NUMBERS", 1 << 14)
-        patch.setattr(linalg, "_TALL", N)
+        patch.setattr(decompositions, "_TALL", N)
         yield
 
 

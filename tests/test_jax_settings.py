@@ -14,7 +14,7 @@ import optax
 import pytest
 
 import jaxmc
-from jaxmc.core import cache, compiling, devices, linalg
+from jaxmc.core import cache, compiling, decompositions, devices
 from tests.helpers import SETTINGS, fit, sample
 
 A, Y, _ = sample()
@@ -51,7 +51,7 @@ def test_a_first_call_without_jit_does_not_fool_the_probe_of_the_options(monkeyp
 
 @pytest.mark.thorough
 def test_a_batch_of_fits_keeps_full_precision_on_every_product(monkeypatch):
-    monkeypatch.setattr(linalg, "_LAPACK_QR", 0)
+    monkeypatch.setattr(decompositions, "_LAPACK_QR", 0)
     A, Y, _ = sample(n=33)  # a shape that has not been traced with the usual limit
     batch = jax.jit(jax.vmap(jax.grad(lambda gamma: fit(A, Y, gamma=gamma).objective)))
     text = batch.lower(np.float32([1, 2])).as_text()

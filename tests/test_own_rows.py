@@ -50,6 +50,14 @@ def test_the_rows_of_the_fit_may_have_more_cells_or_fewer_or_be_rounded(model):
         np.testing.assert_allclose(model.complete(changed)[gaps], np.array(model.to_dense())[gaps])
 
 
+def test_one_changed_cell_is_no_other_row_but_strangers_among_changed_rows_are(model):
+    masked, mixed = A.copy(), A.round(1)
+    masked[3, np.flatnonzero(~np.isnan(A[3]))[0]], mixed[:2] = np.nan, OTHERS[:2]
+    np.testing.assert_allclose(model.complete(masked), model.complete(A), atol=0.2)
+    with pytest.raises(ValueError, match="use transform"):
+        model.complete(mixed)
+
+
 def test_other_rows_that_are_sorted_alike_are_still_others():
     def sorted_rows(seed):
         rng = np.random.default_rng(seed)
@@ -149,9 +157,13 @@ def test_a_saved_posterior_holds_no_given_cell_and_knows_its_rows(table, tmp_pat
 def test_an_imputer_of_a_panel_keeps_only_where_each_series_ended():
     rng, (unit, week) = np.random.default_rng(0), np.divmod(np.arange(12 * 32), 32)
     paths = 3 * rng.normal(size=(12, 1, 2)) + 0.3 * rng.normal(size=(12, 32, 2)).cumsum(axis=1)
-    truth = pd.DataFrame(paths.reshape(-1, 2), columns=["x", "y"]).assign(unit=unit, week=week)
+    truth = pd.DataFrame(paths.reshape(-1, 2), columns=["x", "y"]).assign(week=week)
+    truth["unit"] = [f"u{i}" for i in unit]
     past = truth[week < 31].assign(x=lambda t: t.x.mask(rng.random(len(t)) < 0.1))
-    imputer = TableImputer(groups="unit", time="week").fit(past)
+    loner = pd.DataFrame({"x": 1.5, "y": 0.5, "week": 3, "unit": "loner"}, [-1])
+    imputer = TableImputer(groups="unit", time="week").fit(pd.concat([past, loner]))
+    assert b"loner" not in pickle.dumps(imputer)
+    assert imputer.transform(loner.assign(x=np.nan)).notna().all(axis=None)
     assert imputer.posterior_.stack.effects.terms[-1].values.shape[1] == 2 * 12 + 1
     ahead = imputer.transform(truth[week == 31].assign(x=np.nan))
     assert (ahead.x - truth.x).dropna().std() < 0.5

@@ -11,7 +11,9 @@ from jaxmc.data.triplets import Triplets, select
 MOST_ENTRIES = 1 << 22
 """Larger data gets no fingerprints. Its predictions tell its rows from others well enough."""
 
-_ROWS, _ENTRIES = 400, 50_000  # that predictions are compared on
+_ROWS, _ENTRIES = 100, 200_000  # for a column's spread, and to compare with predictions
+_ENOUGH = 10  # rows that show how near a fit's own are
+_NEAR, _FAR = 2, 4  # times the typical miss, or its spread
 _NEIGHBOURS = np.array([-4, -3, -2, -1, 1, 2, 3, 4])
 # A fit's own rows beat their neighbours in most comparisons, and other rows in half of them.
 _SURELY_OWN, _HARDLY_OWN, _ERRORS = 0.75, 0.65, 3
@@ -56,13 +58,14 @@ def recognise(
     if (rows < 0).any():
         count = f"A has {len(labels)} rows but the model has {len(known)}"
         raise ValueError(f"{count}, and they are not among those. {_REMEDY}")
-    share, error = _agreement(select(given, ~is_same[given.rows]), rows, len(known), predict)
-    if have_ids or not has_prints:
-        is_own = not share + _ERRORS * error < _HARDLY_OWN
-    elif np.isnan(share):  # Only empty rows differ.
-        is_own = len(rows) == len(known) or bool(is_same[given.rows].any())
-    else:  # They may be the fit's rows, rounded or with more or fewer cells.
-        is_own = share >= max(_SURELY_OWN, 0.5 + _ERRORS * error)
+    changed = _misses(select(given, ~is_same[given.rows]), rows, len(known), predict)
+    if not changed.size:  # Only empty rows differ.
+        is_own = have_ids or len(rows) == len(known) or bool(is_same[given.rows].any())
+    elif have_ids or not has_prints:
+        is_own = _share_won(changed) + _ERRORS * _error(changed) >= _HARDLY_OWN
+    else:
+        same = _misses(select(given, is_same[given.rows]), rows, len(known), predict)
+        is_own = _are_own(changed, same)
     if not is_own:
         raise ValueError(
             f"A is not the data of the fit: {np.count_nonzero(~is_same):,} of its {len(rows):,} "
@@ -109,21 +112,46 @@ def _by_content(own: np.ndarray, theirs: np.ndarray, has_side: bool) -> np.ndarr
     return order[places][np.argsort(turn)]
 
 
-def _agreement(given: Triplets, rows: np.ndarray, n: int, predict: Predict) -> tuple[float, float]:
-    """How often a row's entries are nearer to the predictions at its place than to those at the
-    places beside it, and the standard error of that. Neighbours are the rivals, since in sorted
-    data they are alike."""
+def _misses(given: Triplets, rows: np.ndarray, n: int, predict: Predict) -> np.ndarray:
+    """[places, some rows]: how far a row's entries are from the predictions at its own place, and
+    then from those beside it. Neighbours are the rivals, since in sorted data they are alike."""
     some = np.unique(given.rows)
+    given = select(given, np.isin(given.rows, some[:: 1 + len(given.rows) // _ENTRIES]))
     if not len(some):
-        return np.nan, np.nan
-    given = select(given, np.isin(given.rows, some[:: 1 + len(some) // _ROWS]))
-    given = select(given, np.arange(len(given.rows)) % (1 + len(given.rows) // _ENTRIES) == 0)
-    places = (rows[given.rows] + np.append(0, _NEIGHBOURS[_NEIGHBOURS % n > 0])[:, None]) % n
+        return np.empty((1, 0))
+    places = (rows[given.rows] + np.append(0, _NEIGHBOURS)[:, None]) % n
     errors = np.abs(predict(*np.broadcast_arrays(places, given.cols)) - given.values)
-    sizes = (
-        np.bincount(given.cols, errors.sum(axis=0))[given.cols]
-        / np.bincount(given.cols)[given.cols]
+    # In the spread of each column's predictions, which is the same for any rows.
+    cols, column = np.unique(given.cols, return_inverse=True)
+    spread = np.std(
+        predict(*np.broadcast_arrays(np.arange(0, n, 1 + n // _ROWS)[:, None], cols)), 0
     )
-    lines = np.unique(given.rows, return_inverse=True)[1]
-    own, *others = (np.bincount(lines, x / np.where(sizes > 0, sizes, 1)) for x in errors)
-    return float(np.mean(own <= others)) if others else 1.0, (12 * len(own)) ** -0.5
+    errors = errors / np.where(spread > 0, spread, np.inf)[column]
+    _, lines, counts = np.unique(given.rows, return_inverse=True, return_counts=True)
+    return np.array([np.bincount(lines, x) / counts for x in errors])
+
+
+def _share_won(misses: np.ndarray) -> float:
+    return float(np.mean(misses[0] <= misses[1:]))
+
+
+def _error(misses: np.ndarray) -> float:
+    """Of `_share_won`, for other rows."""
+    return (12 * misses.shape[1]) ** -0.5
+
+
+def _are_own(changed: np.ndarray, same: np.ndarray) -> bool:
+    """Whether these are the fit's rows, rounded or with more or fewer cells.
+
+    They must fit their places about as well as the rows that are the same, and none may be far off.
+    A few rows can pass only where that leaves little room for other rows.
+    """
+    usual = same if same.shape[1] >= _ENOUGH else changed
+    typical, rivals = np.median(usual[0]), np.median(usual[1:])
+    spread = 1.5 * np.median(np.abs(usual[0] - typical))  # as a standard deviation
+    is_lost = changed[0] > 0.7 * changed[1:].mean(axis=0)
+    is_far = is_lost & (changed[0] > typical + _FAR * spread)
+    is_sharp = usual is same and _FAR * typical <= rivals
+    least = _SURELY_OWN if is_sharp else max(_SURELY_OWN, 0.5 + _ERRORS * _error(changed))
+    is_as_near = np.median(changed[0]) <= _NEAR * typical
+    return bool(is_as_near and not is_far.any() and _share_won(changed) >= least)

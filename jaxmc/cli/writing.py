@@ -18,12 +18,12 @@ def write_completed(
     bounds: dict[Id, tuple[float, float]] | None = None,
     mark: bool = False,
 ) -> None:
-    """With `bounds`, a pair for each column's name, fills are also rounded as their column is."""
+    """Fills are rounded as their column is, within `bounds`: a pair for each column's name."""
     names = long_columns(source.table)
     if source.layout is not None and not holds_matrix(output):
         from jaxmc.files.filling import write_filled
 
-        limits = [bounds.get(name, UNBOUNDED) if bounds else None for name in filled]
+        limits = [(bounds or {}).get(name, UNBOUNDED) for name in filled]
         return write_filled(source.layout, source.table, filled, output, limits, mark)
     if names:
         filled, is_gap = _with_exact_values(filled, source.table, names)

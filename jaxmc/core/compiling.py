@@ -40,7 +40,7 @@ _QUICK = *_PLAIN, _OPTIMISED, *_SIMPLE
 QUICKEST = *_PLAIN, *_SIMPLE, ("xla_backend_optimization_level", 0)
 _SMALL = 1 << 20
 # Autotuning would let a stopwatch choose a GPU's matrix products, and with them their rounding.
-# Without it, cuBLAS chooses better than Triton does.
+# Triton's are then left out, since only autotuning fits them to a shape.
 REPEATABLE = ("xla_gpu_autotune_level", 0), ("xla_gpu_enable_triton_gemm", False)
 # The pass that a program leaves out if it has this static argument, set to True.
 _NEEDLESS_PASSES = {

@@ -15,10 +15,11 @@ from jax import Array
 
 from jaxmc.core.axes import M, MxK, N, NxK, Scalar
 from jaxmc.core.compiling import compiled
+from jaxmc.core.decompositions import nuclear_norm, whitening
 from jaxmc.core.entries import Entries, Lines
 from jaxmc.core.feasible import Constraints
 from jaxmc.core.kernels import Blocks, DenseBlocks, make_blocks, moments
-from jaxmc.core.linalg import dot, nuclear_norm, ratio, squared_norm, whitening
+from jaxmc.core.linalg import dot, ratio, squared_norm
 from jaxmc.core.room import Used
 from jaxmc.core.scaling import Units
 from jaxmc.core.side_term import Side, regress

@@ -17,16 +17,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc.core.axes import PyTree
+from jaxmc.core.decompositions import eigh_in_loop, inverse_root
 from jaxmc.core.kernels import BatchedBlocks, Blocks, DenseBlocks, descent, moments
 from jaxmc.core.kernels.terms import Sums, Terms, in_vectors, with_zero_row
 from jaxmc.core.linalg import (
     divide_right,
     dot,
-    eigh_in_loop,
     epsilon,
     gram_of,
     grams,
-    inverse_root,
     outer_products,
     ratio,
     solve_line,

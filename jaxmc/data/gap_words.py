@@ -107,5 +107,5 @@ def doubt_error(found: Mapping[Id, Sequence[Id]]) -> ValueError:
         f"hold{'s' * (len(some) == 1)} {show(cells)}, which could be a value or stand for a gap. "
         f"If it is a gap, pass missing_values={some if len(some) == len(found) else {None: cells}} "
         f"to fill it. If it is {'zero' if is_zero else 'a value'}, pass "
-        f"missing_values={ {name: [] for name in some} } to keep it."
+        f"missing_values={ {name: [] for name in found} } to keep it."
     )

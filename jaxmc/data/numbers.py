@@ -135,12 +135,12 @@ def enough_decimals(decimals: int, bounds: ArrayLike) -> int:
 
 
 def spell_like(
-    numbers: np.ndarray, examples: Sequence[str], bounds: ArrayLike | None, decimal: str = "."
+    numbers: np.ndarray, examples: Sequence[str], bounds: ArrayLike, decimal: str = "."
 ) -> list[str]:
     """Numbers as text, with the examples' decimals, thousands separator, currency and percent sign.
 
-    They are rounded within `bounds`, a pair for all of them or for each. With None they keep all
-    their digits, and so do fractions among whole examples.
+    They are rounded within `bounds`, a pair for all of them or for each. Fractions among whole
+    examples keep all their digits.
     """
     match = re.compile(pattern(decimal)).match
     found = [x for text in examples if (x := match(_usual(text).strip()))]
@@ -151,10 +151,10 @@ def spell_like(
         max(len(part[2]) - int((x[3] or "e0")[1:]), 0) for x, part in zip(found, parts, strict=True)
     }
     most, least = max(lengths, default=0), min(lengths, default=0)
-    if bounds is not None and found and all(x[3] for x in found):
+    if found and all(x[3] for x in found):
         digits = max(len(fraction) for _, _, fraction in parts)
         texts = [f"{x:.{digits}e}" for x in np.abs(numbers).tolist()]
-    elif bounds is None or most > _MOST_DECIMALS or (not most and (numbers % 1).any()):
+    elif most > _MOST_DECIMALS or (not most and (numbers % 1).any()):
         texts = [format(Decimal(repr(x)), ",") for x in np.abs(numbers).tolist()]
     else:
         numbers = rounded(numbers, bounds, places := enough_decimals(most, bounds))

@@ -15,6 +15,7 @@ from jaxmc.data.types import Id
 _USUAL_WIDTH = {c: unicodedata.normalize("NFKC", chr(c)) for c in (0x3000, *range(0xFF00, 0xFFF0))}
 # Genotypes such as AaBb and X/x, and ratings such as Aaa, whose case is their meaning.
 _REPEATED = re.compile(r"(?i)(?:([a-z])(?:[/|]?\1)+\W?)+\d?")
+_LONGEST_CODE = 14
 _SHORT_WORDS = "no", "on", "ok", "ja", "si", "sí"
 _SLIPS = 0.15  # of a symbol's cells, up to which another case is a slip of typing
 
@@ -30,7 +31,9 @@ def _trimmed(level: Id) -> Id:
 def spelling_key(level: Id) -> Id:
     """What is left of a level without its surrounding spaces, its Unicode width and its case."""
     level = _trimmed(level)
-    return level.casefold() if isinstance(level, str) and not _REPEATED.fullmatch(level) else level
+    if not isinstance(level, str) or (len(level) <= _LONGEST_CODE and _REPEATED.fullmatch(level)):
+        return level
+    return level.casefold()
 
 
 def usual_spellings(values: np.ndarray, counts: np.ndarray) -> np.ndarray:

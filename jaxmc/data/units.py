@@ -24,8 +24,7 @@ def units_in(columns: Sequence[Sequence[str]]) -> list[str]:
             if _is_amount(first) or first in cells:
                 return []
             found.append(first)
-    is_enough = len(set(found)) > 1 or any(map(_BRACKETED.fullmatch, found))
-    return found if is_enough or any(re.search("[/%°]", word) for word in found[1:]) else []
+    return found if len(found) > 1 or any(map(_BRACKETED.fullmatch, found)) else []
 
 
 def _is_amount(cell: str) -> bool:

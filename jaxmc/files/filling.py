@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
+from itertools import count
 
 import numpy as np
 import pandas as pd
@@ -21,11 +22,10 @@ from jaxmc.files.spelling import FORMULA
 from jaxmc.files.tables import Layout
 from jaxmc.files.writer import opened, save, suffix_of
 
-Bounds = tuple[float, float] | None  # None for fills that keep all their digits
+Bounds = tuple[float, float]
 
 _EXAMPLES = 2000  # cells that show a column's style
 _SURE_DIGITS = 15  # that any float holds
-_LONGEST_NAME = 32  # in Stata
 
 
 def write_filled(
@@ -56,10 +56,15 @@ def write_filled(
     with opened(path) as file:
         if grid.document.is_kept(suffix, suffix_of(grid.source), edits):
             return grid.document.write(file, edits)
-        as_text = suffix in ("", ".csv", ".tsv", ".txt")
-        columns = [
-            _column(grid, j, fills.get(j), edits, None if as_text else decimal) for j in shown
-        ]
+        # A word such as NA that stayed in a column of levels is one of them.
+        worded = {j for j, x in zip(layout.kept, given.dtypes, strict=True) if x.kind == "O"}
+        columns = []
+        for j in shown:
+            if (stored := _stored(grid, j, edits)) is None:
+                cells = _texts(grid, j, fills.get(j))
+                if suffix not in ("", ".csv", ".tsv", ".txt"):
+                    stored = _typed(grid, cells, decimal, j in worded or j in layout.ids)
+            columns.append(cells.to_pandas().mask(lambda x: x == "") if stored is None else stored)
         names = [grid.name(j) or ("" if grid.names else place) for place, j in enumerate(shown)]
         if suffix != ".xlsx":
             columns += [pd.Series(fills[j].mask(len(grid))) for j in marks]
@@ -109,34 +114,34 @@ def _find_fills(
 def _mark_names(grid: Grid, columns: list[int]) -> Iterator[tuple[int, str]]:
     taken = set(grid.names or ())
     for j in columns:
-        stem, count = grid.name(j) or str(grid.positions[j]), 0
-        while True:
-            ending = f"_filled{count or ''}"
-            name = stem + ending if grid.delimiter else stem[: _LONGEST_NAME - len(ending)] + ending
-            if name not in taken:
-                break
-            count += 1
+        stem = f"{grid.name(j) or grid.positions[j]}_filled"
+        name = next(x for x in (f"{stem}{number or ''}" for number in count()) if x not in taken)
         taken.add(name)
         yield j, name
 
 
-def _column(grid: Grid, j: int, fills: Fills | None, edits: Edits, decimal: str | None) -> Series:
-    """For another format. With a `decimal` mark, text that is plain numbers becomes those."""
-    if (stored := grid.document.stored(grid.cols[j])) is not None:
-        stored = stored if fills is None else edits.fills[grid.cols[j]].into(stored)
-        return stored.take(as_array(grid.rows)).reset_index(drop=True)
+def _stored(grid: Grid, j: int, edits: Edits) -> Series | None:
+    """A filled column for another format, if the file stores more than text."""
+    if (stored := grid.document.stored(col := grid.cols[j])) is None:
+        return None
+    stored = edits.fills[col].into(stored) if col in edits.fills else stored
+    return stored.take(as_array(grid.rows)).reset_index(drop=True)
+
+
+def _texts(grid: Grid, j: int, fills: Fills | None) -> pa.ChunkedArray:
+    """A filled column of text, without the apostrophes that `read` takes off too."""
     cells = grid.text(j).combine_chunks()
     if fills is not None:
         cells = pc.replace_with_mask(cells, pa.array(fills.mask(len(cells)) > 0), fills.texts)
-    cells = pc.replace_substring_regex(cells, f"^'({FORMULA.pattern})", r"\1")  # as in `read`
-    typed = None if decimal is None else _typed(grid, pa.chunked_array([cells]), decimal)
-    return cells.to_pandas().mask(lambda x: x == "") if typed is None else typed
+    return pa.chunked_array([pc.replace_substring_regex(cells, f"^'({FORMULA.pattern})", r"\1")])
 
 
-def _typed(grid: Grid, cells: pa.ChunkedArray, decimal: str) -> Series | None:
+def _typed(grid: Grid, cells: pa.ChunkedArray, decimal: str, is_worded: bool) -> Series | None:
     """Booleans, integers or floats, if they hold every digit of every cell."""
     alone = replace(grid, columns=[cells], cols=[], names=None)
     gaps = numbers.are_gaps(cells)
+    if is_worded and pc.any(pc.not_equal(cells.filter(gaps), "")).as_py():
+        return None
     if pc.all(pc.match_substring_regex(cells.filter(~gaps), r"^(0|-?[1-9]\d*)$")).as_py():
         for kind in pa.int64(), pa.uint64():
             with suppress(pa.ArrowInvalid):

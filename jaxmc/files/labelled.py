@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from types import ModuleType
 from typing import Any, BinaryIO
@@ -13,6 +14,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from pandas.api.types import infer_dtype
 
 from jaxmc.data.extras import require
 from jaxmc.data.types import DataFrame, Series
@@ -23,6 +25,8 @@ from jaxmc.files.options import Options
 from jaxmc.files.parquet import plain
 from jaxmc.files.values import exact_value, of_one_type
 
+_DAY = 86_400  # seconds
+_LONGEST_NAME = 32
 _STARTS = {".dta": rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01\x00", ".sav": rb"\$FL[23]@"}
 
 
@@ -82,7 +86,8 @@ class Labelled(Document):
                 and frame[name].dtype.kind in "if"
             ):
                 frame.isetitem(j, frame[name].round().astype("Int32"))
-        for col, name in edits.marks.items():
+        names = valid_names([*frame, *edits.marks.values()])[frame.shape[1] :]
+        for col, name in zip(edits.marks, names, strict=True):
             frame[name] = edits.fills[col].mask(len(frame))
         settings = {
             "file_label": about.file_label or "",
@@ -116,18 +121,26 @@ def read_labelled(data: bytes, kind: str, options: Options) -> Grid:
         values = read(path, encoding=options.encoding)[0]
         as_stored = {"user_missing": True, "disable_datetime_conversion": True}
         raw, about = read(path, encoding=options.encoding, **as_stored)
-    columns = []
-    for name, column in values.items():
-        cells = pa.table({"": pa.array(column, from_pandas=True)})[0]
-        is_single = about.readstat_variable_types[name] == "float" and cells.type == pa.float64()
-        columns.append(plain(cells.cast(pa.float32()) if is_single else cells))
+    for j, (name, column) in enumerate(values.items()):
+        if about.readstat_variable_types[name] == "float" and column.dtype.kind == "f":
+            values.isetitem(j, column.to_numpy(np.float32).astype(str).astype(float))  # 0.1 is 0.1.
+        elif infer_dtype(column) == "time":  # pyreadstat leaves out the days.
+            seconds = pd.to_numeric(raw[name].where(column.notna()))
+            if kind == ".sav" and not seconds.dropna().between(0, _DAY, "left").all():
+                values.isetitem(j, pd.to_timedelta(seconds, "s"))
+    columns = [plain(pa.table({"": pa.array(x, from_pandas=True)})[0]) for _, x in values.items()]
     return Grid(columns, Labelled(kind, raw, values, about), range(len(values)), list(values))
 
 
 def save_labelled(frame: DataFrame, file: BinaryIO, kind: str) -> None:
-    """A frame of numbers, dates and text. A categorical dtype becomes codes with labels."""
-    titles, labels = frame.attrs.get("column_labels"), dict(frame.attrs.get("value_labels", {}))
-    frame = frame.rename(columns=str)
+    """A frame of numbers, dates and text. A categorical dtype becomes codes with labels, and a
+    name that had to change becomes its column's label.
+    """
+    titles, given = frame.attrs.get("column_labels", {}), frame.attrs.get("value_labels", {})
+    names = list(zip(valid_names(frame.columns), frame.columns, strict=True))
+    titles = {new: titles.get(old) or (str(old) if new != old else None) for new, old in names}
+    labels = {new: given[old] for new, old in names if old in given}
+    frame = frame.set_axis([new for new, _ in names], axis=1)
     for j, (name, column) in enumerate(frame.items()):
         if isinstance(column.dtype, pd.CategoricalDtype):
             codes = {label: code for code, label in labels.get(name, {}).items()}
@@ -144,6 +157,18 @@ def save_labelled(frame: DataFrame, file: BinaryIO, kind: str) -> None:
         name: _fitting(own, frame[name], kind) for name, own in labels.items() if name in frame
     }
     _save(frame, file, kind, {"column_labels": titles, "variable_value_labels": labels})
+
+
+def valid_names(names: Iterable[object]) -> list[str]:
+    """Distinct, and of few enough letters, digits and underscores, with a letter first."""
+    found: dict[str, str] = {}
+    for name in map(str, names):
+        stem = re.sub(r"^(?![^\W\d_])", "v", re.sub(r"\W", "_", name))
+        endings = (str(number or "") for number in count())
+        options = (stem[: _LONGEST_NAME - len(ending)] + ending for ending in endings)
+        new = next(option for option in options if option.lower() not in found)
+        found[new.lower()] = new
+    return list(found.values())
 
 
 def _fitting(labels: dict[Any, str], column: Series, kind: str) -> dict[Any, str]:

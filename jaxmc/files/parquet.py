@@ -1,6 +1,7 @@
 """A Parquet file to a grid, and fills written into its columns."""
 
 import io
+import json
 import re
 from contextlib import suppress
 from dataclasses import dataclass
@@ -80,6 +81,9 @@ class Parquet(Document):
         table = table.select([j for j in range(table.num_columns) if j not in dropped])
         for col, name in edits.marks.items():
             table = table.append_column(name, pa.array(edits.fills[col].mask(len(table))))
+        if edits.marks and (about := table.schema.pandas_metadata):  # Their names are text.
+            about = {b"pandas": json.dumps(about | {"column_indexes": []})}
+            table = table.replace_schema_metadata(table.schema.metadata | about)
         pq.write_table(table, buffer := io.BytesIO(), compression=self.compression)
         file.write(buffer.getbuffer())
 
@@ -140,6 +144,9 @@ def plain(cells: pa.ChunkedArray) -> pa.ChunkedArray:
         return cells.cast(pa.float32()).cast(pa.string()).cast(pa.float64())
     if pa.types.is_decimal(kind) and kind.scale:  # Whole ones may be long ids.
         return cells.cast(pa.string()).cast(pa.float64())  # Arrow's own cast is inexact.
+    if getattr(kind, "extension_name", "").startswith("pandas."):  # periods and intervals
+        texts = ["" if pd.isna(x) else str(x) for x in cells.to_pandas()]
+        return pa.chunked_array([texts], pa.string())
     if not (pa.types.is_timestamp(kind) or isinstance(kind, pa.BaseExtensionType)):
         with suppress(pa.ArrowException):
             tags = (

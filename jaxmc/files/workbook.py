@@ -77,6 +77,12 @@ class Workbook(Document):
 
     def is_kept(self, suffix: str, source: str, edits: Edits) -> bool:
         """A dropped column's text would stay behind among the workbook's strings."""
+        if suffix == ".xlsx" and edits.dropped:
+            warn(
+                "Columns are left out, so the result is a new workbook with only the table's "
+                "values. To keep the sheets, formats and formulas, keep every column, and give "
+                "those that are to play no part the kind 'skip'."
+            )
         return suffix == ".xlsx" and not edits.dropped
 
     def write(self, file: BinaryIO, edits: Edits) -> None:

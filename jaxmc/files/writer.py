@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 _DELIMITERS = {"": ",", ".csv": ",", ".txt": ",", ".tsv": "\t"}
 _PACKED = ".parquet", ".xlsx", ".dta", ".sav"
 _FORMATS = (*_DELIMITERS, *_PACKED, ".npy", ".mtx")
+_LONGEST_TEXT = 32_767
 _SHEET_SHAPE = (1_048_575, 16_383)  # Excel's limits, less the header and the ids.
 
 
@@ -247,6 +248,11 @@ def _fill(cell: "Cell", value: object, gap: str | None) -> None:
         cell.value = value
     else:
         text = str(value)
+        if len(text) > _LONGEST_TEXT:
+            raise ValueError(
+                f"xlsx holds {_LONGEST_TEXT:,} letters in a cell, and {text[:20]!r}… has more. "
+                "Use .csv."
+            )
         # A text cell is never run, so only what reading would trim or unescape is escaped.
         stored = escape(text) if text.startswith(("'", "\t", "\r")) else text
         try:

@@ -15,13 +15,13 @@ from numpy.typing import DTypeLike
 from jaxmc.answers.model import Model
 from jaxmc.core.axes import PyTree
 from jaxmc.core.calling import choose_device, is_eager, own_call
-from jaxmc.core.checkpoints import Checkpoint, saved_identity
+from jaxmc.core.checkpoints import Checkpoint, digest, saved_identity
 from jaxmc.core.chunks import Watch
 from jaxmc.core.devices import core_count, for_thread
 from jaxmc.core.inputs import check_rank
 from jaxmc.core.observed import Input, check_magnitude, float_type
 from jaxmc.core.settings import check_count
-from jaxmc.core.sharding import fingerprint, flat_mesh
+from jaxmc.core.sharding import flat_mesh
 from jaxmc.data.atomic import check_target
 from jaxmc.data.tables import Table, warn_about
 from jaxmc.data.types import Bounds, Censored, Codes, Groups, Json, Kinds, Matrix, StrPath, Time
@@ -302,7 +302,7 @@ def _some_cells(setup: Setup, seed: int) -> Watched:
 
 
 def _hashed(tree: PyTree) -> int:
-    return fingerprint(*(np.ascontiguousarray(x).tobytes() for x in jax.tree.leaves(tree)))
+    return digest(None, jax.device_get(tree))[0]
 
 
 def _identity(setup: Setup, sizes: Sizes, options: Options) -> Json:

@@ -63,7 +63,8 @@ def complete(
             "integer", "ordinal", "category", "boolean" or "skip". A list of levels, lowest
             first, makes an ordinal.
         bounds: `(low, high)` for all numbers, or `{column: (low, high)}`. None is no limit.
-        missing_values: Codes that mean a gap, such as `[-999]`, or `{column: codes}`.
+        missing_values: Codes that mean a gap, such as `[-999]`, or `{column: codes}`. A word or
+            code that could be a value or a gap is an error, unless this names its column.
         groups: The columns or index levels that say which rows belong together, such as a
             patient. None guesses, and False uses none.
         time: The column or index level of dates or numbers that orders the rows. True is the

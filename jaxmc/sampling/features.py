@@ -16,8 +16,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jaxmc.core.decompositions import eigh_in_loop
 from jaxmc.core.entries import lookup
-from jaxmc.core.linalg import eigh_in_loop, epsilon, ratio, solve_positive
+from jaxmc.core.linalg import epsilon, ratio, solve_positive
 from jaxmc.core.segments import segment_sum
 from jaxmc.sampling.variates import Gamma, Rng
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from jaxmc.core.axes import leaf
 from jaxmc.data.labels import Labels
+from jaxmc.data.tables import TableSchema
 from jaxmc.data.tables.keys import Places
 from jaxmc.data.triplets import Triplets
 from jaxmc.sampling.chain import Draw, Effects
@@ -60,10 +61,11 @@ def without_rows(posterior: Result) -> Result:
     and where each path ended."""
     stack, structure, features = posterior.stack, posterior.structure, posterior.row_features
     stack = stack._replace(rows=stack.rows[:, :0].copy(), row_noise=stack.row_noise[:, :0].copy())
-    if structure is not None:
+    about, means = posterior.description, posterior.means
+    if structure is not None and about.table is not None:
+        about = replace(about, table=_without_loners(about.table, structure.places))
         structure, effects = _shared(structure, stack.effects)
         stack = stack._replace(effects=effects)
-    about, means = posterior.description, posterior.means
     if (mixture := stack.prior.mixture) is not None:
         stack = _thinned(stack, about.settled or 0, _MOST_CLUSTERS // mixture.log_shares.shape[1])
     return replace(
@@ -76,6 +78,23 @@ def without_rows(posterior: Result) -> Result:
         ranges=None,
         fingerprints=None,
     )
+
+
+def _without_loners(schema: TableSchema, places: Places) -> TableSchema:
+    """The name of a group of one gives way to a stand-in that no row has."""
+    columns, groups = list(schema.columns), []
+    for key, codes in zip(schema.groups, places.codes.T, strict=True):
+        counts = np.bincount(codes[codes >= 0], minlength=len(key.values))
+        is_filled = key.column is not None and bool(columns[key.column].levels)
+        if not is_filled or counts.max() >= _FEWEST:  # A gap needs some name.
+            names = (
+                x if counts[i] >= _FEWEST else ("forgotten", i) for i, x in enumerate(key.values)
+            )
+            key = replace(key, values=tuple(names))
+        if is_filled and key.column is not None:
+            columns[key.column] = replace(columns[key.column], levels=key.values)
+        groups.append(key)
+    return replace(schema, columns=tuple(columns), groups=tuple(groups))
 
 
 def _thinned(stack: Draw, settled: int, most: int) -> Draw:

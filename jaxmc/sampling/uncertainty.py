@@ -84,7 +84,7 @@ class Uncertainty(Expected):
             )
         choose_device(len(rows), 0, self.stack.rows.shape[-1])
         cells = predictive.predictive(
-            self.stack, self.effects, rows, np.append(self.links.first, -1)[cols]
+            self.stack, self.effects, rows, np.append(self.links.first, np.int32(-1))[cols]
         )
         spread = self.description.settled_spread * cells.spread
         if (validation := self.description.validation) is not None:

@@ -88,7 +88,7 @@ class TableImputer(Imputer):
         )
         posterior = sample_table(table, draws=self.draws, seed=seed, progress=False)
         self.posterior_ = without_rows(posterior)
-        self.schema_ = table.schema
+        self.schema_ = self.posterior_.description.table or table.schema
         self._seeds = np.random.default_rng(seed)
         warn_if_no_better(self.posterior_.validation)
         return self
@@ -102,6 +102,8 @@ class TableImputer(Imputer):
         filled = write_table(X, self.schema_, zeros)
         if find_gaps(filled, self.schema_).any():
             filled = self._fill(filled)
+        else:
+            self.posterior_._read_new(X)  # A code would be a gap.
         return self._finished(filled, X)
 
     def _fill(self, X: Matrix) -> Table:

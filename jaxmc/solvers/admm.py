@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.axes import KxK, NxK, Scalar
-from jaxmc.core.linalg import choose, divide_right, dot, epsilon, project_out, qr_in_loop, ratio
+from jaxmc.core.decompositions import qr_in_loop
+from jaxmc.core.linalg import choose, divide_right, dot, epsilon, project_out, ratio
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.core.ridge import Move
 from jaxmc.solvers import continuation

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.axes import MxK, NxK
-from jaxmc.core.linalg import project_out, qr, ratio, squared_norm, svd
+from jaxmc.core.decompositions import qr, svd
+from jaxmc.core.linalg import project_out, ratio, squared_norm
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.solvers.base import ADMMState, History, Solver, check_positive
 from jaxmc.solvers.start import zero_filled_svd

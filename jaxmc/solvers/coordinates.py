@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.linalg import dot, eigh, epsilon, project_out, ratio
+from jaxmc.core.decompositions import eigh
+from jaxmc.core.linalg import dot, epsilon, project_out, ratio
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.core.ridge import inverse_hessians, line_hessians
 from jaxmc.core.side_term import regress

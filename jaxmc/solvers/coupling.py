@@ -10,9 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc.core.decompositions import solve_square
 from jaxmc.core.feasible import Totals
 from jaxmc.core.kernels import Blocks, DenseBlocks, descent
-from jaxmc.core.linalg import dot, epsilon, gram_of, ratio, solve_each, solve_square
+from jaxmc.core.linalg import dot, epsilon, gram_of, ratio, solve_each
 from jaxmc.core.ridge import Move, Penalty, joint_diagonal, line_hessians
 
 # Each line's Hessian is inverted up to these ranks, and beyond them if a line has too few cells for

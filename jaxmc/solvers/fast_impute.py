@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc.core.axes import PyTree
-from jaxmc.core.linalg import balance, epsilon, ratio, squared_norm, whitening
+from jaxmc.core.decompositions import balance, whitening
+from jaxmc.core.linalg import epsilon, ratio, squared_norm
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.solvers import descent
 from jaxmc.solvers.base import History, Solver, check_positive

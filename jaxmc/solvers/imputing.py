@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.core.decompositions import leading_svd, qr
 from jaxmc.core.kernels import residual_product
-from jaxmc.core.linalg import leading_svd, qr, ratio
+from jaxmc.core.linalg import ratio
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.solvers.base import History, Solver
 from jaxmc.solvers.start import zero_filled

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxmc.core.axes import K, KxK, Scalar
-from jaxmc.core.linalg import dot, epsilon, factored_svd, ratio, solve_upper
+from jaxmc.core.decompositions import factored_svd, solve_upper
+from jaxmc.core.linalg import dot, epsilon, ratio
 from jaxmc.core.problem import Factors, Layout, Problem
 
 

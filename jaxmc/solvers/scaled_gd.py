@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc.core.linalg import epsilon, factored_svd, ratio
+from jaxmc.core.decompositions import factored_svd
+from jaxmc.core.linalg import epsilon, ratio
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.solvers import descent
 from jaxmc.solvers.base import History, Solver, check_positive

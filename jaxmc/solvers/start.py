@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc.core.decompositions import balance, leading_svd
 from jaxmc.core.kernels import moments, product
-from jaxmc.core.linalg import balance, dot, leading_svd, ratio
+from jaxmc.core.linalg import dot, ratio
 from jaxmc.core.problem import Factors, Layout, Problem
 
 

@@ -12,9 +12,10 @@ from jax import Array, lax
 
 from jaxmc.core.axes import KxK, MxK, NxK, PyTree, Scalar
 from jaxmc.core.compiling import compiled
+from jaxmc.core.decompositions import one_at_a_time
 from jaxmc.core.feasible import Constraints
 from jaxmc.core.inputs import scalar
-from jaxmc.core.linalg import choose, dot, one_at_a_time, ratio
+from jaxmc.core.linalg import choose, dot, ratio
 from jaxmc.core.problem import Factors, Layout, Problem
 from jaxmc.solvers import loop
 from jaxmc.solvers.als import ALS

@@ -13,8 +13,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc.core.axes import MxK, NxD, NxK
+from jaxmc.core.decompositions import eigh, qr, svd
 from jaxmc.core.kernels import Blocks
-from jaxmc.core.linalg import divide_right, dot, eigh, precise, project_out, qr, svd
+from jaxmc.core.linalg import divide_right, dot, precise, project_out
 from jaxmc.core.observed import Observed
 from jaxmc.core.ridge import Penalty, solve_lines
 

@@ -177,6 +177,7 @@ def test_a_workbook_changes_only_in_its_gaps(run, mark):
 def test_a_dropped_column_leaves_no_trace_in_a_workbook(run):
     study().save("a.xlsx")
     run("a.xlsx -o b.xlsx --drop kind")
+    assert "a new workbook with only the table" in run.err
     archive = zipfile.ZipFile("b.xlsx")
     assert not any(b"a&amp;b" in archive.read(name) for name in archive.namelist())
     assert pd.read_excel("b.xlsx").visit[1] == dt.datetime(2024, 1, 2)
@@ -238,3 +239,31 @@ def test_stata_and_spss_keep_their_labels_and_their_codes_are_gaps(run, kind, co
         assert about.variable_value_labels["race"][found.race[1]] == "none" and found.race[1] == 3
         assert about.column_names_to_labels["pay"] == "Weekly pay"
     np.testing.assert_array_equal(jaxmc.read(f"a.{kind}", columns="race").race[1:3], [3, np.nan])
+
+
+def test_a_fits_fills_have_their_columns_decimals(run):
+    text = "x,y,z\n" + "".join(f"{i / 7:.2f},{i},{i / 3:.1f}\n" for i in range(1, 9)) + ",,3.0\n"
+    x, y, _ = run("a.csv --rank 1 --gamma 0.01", text).splitlines()[-1].split(",")
+    assert x in ("1.28", "1.29")
+    assert float(y) == pytest.approx(9, abs=0.1) and len(y) > 4
+
+
+def test_odd_names_levels_and_times_survive_another_format(run):
+    table = pd.DataFrame([[1.5, 2.5], [None, 3.5], [2.5, 0.5]])
+    table.to_parquet("a.parquet")
+    run("a.parquet --mark -o b.parquet")
+    assert pd.read_parquet("b.parquet")["0_filled"].tolist() == [0, 1, 0]
+    table.assign(month=pd.period_range("2020-01", periods=3, freq="M")).rename(
+        columns=str
+    ).to_parquet("a.parquet")
+    assert "2020-03" in run("a.parquet -o -")
+    run("a.csv --kinds v=NA<1<2 -o b.parquet", "x,v\n1.5,NA\n,1\n2.5,2\n")
+    assert pd.read_parquet("b.parquet").v.tolist() == ["NA", "1", "2"]
+    run("a.csv -o b.dta", ",size (cm),2020\nu,1.5,1\nv,,2\n")
+    about = pyreadstat.read_dta("b.dta")[1]
+    assert about.column_names_to_labels == {"v": None, "size__cm_": "size (cm)", "v2020": "2020"}
+    spans = pd.DataFrame({"x": [1.5, None], "y": [1.0, 2.0], "took": [90000.0, 60.0]})
+    pyreadstat.write_sav(spans, "a.sav", variable_format={"took": "TIME11.2"})
+    assert "1 days 01:00:00" in run("a.sav")
+    run("a.csv -o b.xlsx", f"x,y,note\n1.5,1,{'a' * 40_000}\n,2,b\n", status=1)
+    assert "32,767" in run.err

@@ -122,7 +122,7 @@ def test_a_run_of_codes_is_named_at_once_and_so_are_many_columns():
     with pytest.raises(ValueError, match=r"\{'c': \[99, 98, 97\]\}"):
         read_table(beside_gaps(ANSWERS, 97, 98, 99))
     wide = pd.DataFrame(np.where(np.eye(N, 9), -999, NORMAL[:, None]))
-    with pytest.raises(ValueError, match=r"and 3 more.*\{None: \[-999\]\}"):
+    with pytest.raises(ValueError, match=r"and 3 more.*\{None: \[-999\]\}.* 8: \[\]\}"):
         read_table(wide)
     assert len(read_table(wide, missing_values={None: [-999], 0: []}).entries.rows) == 9 * N - 9
 
@@ -185,6 +185,7 @@ def test_reading_alone_keeps_a_doubtful_level_and_stops_at_a_dash(tmp_path):
         (["AABB", "AaBb", "aabb", "AABb"], 4),
         (["AAA", "Aaa", "BBB"], 3),
         (["A", "a", "B"], 3),
+        (["x" * 3000 + "1", "X" * 3000 + "1", "b"], 2),
         (["mg", "Mg", " mg"], 2),
         (["M"] * 9 + ["m", "F"], 2),
         (["Yes", "yes", "No", "no", "NO"], 2),

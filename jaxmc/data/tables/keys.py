@@ -171,7 +171,9 @@ def read_places(source: Source, schema: TableSchema, cells: dict[int, Cells]) ->
     if not schema.groups and schema.time is None:
         return None
     codes = [group_codes(key, cells_of(source, key, cells)) for key in schema.groups]
-    places = Places(np.array(codes, np.int64).reshape(-1, source.rows).T, np.zeros(source.rows))
+    places = Places(
+        np.array(codes, np.int64).reshape(len(codes), source.rows).T, np.zeros(source.rows)
+    )
     if schema.time is None:
         return places
     if schema.time != ROW_ORDER:
