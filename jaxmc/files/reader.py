@@ -107,7 +107,6 @@ def read_table(name: str, options: Options) -> tuple[DataFrame, "Layout | None"]
         matrices,
         netflix,
         parquet,
-        sheets,
         tables,
     )
 
@@ -124,7 +123,9 @@ def read_table(name: str, options: Options) -> tuple[DataFrame, "Layout | None"]
         if all(member.endswith(".npy") for member in archive.namelist()):
             return matrices.read_npz(archive, data, options), None
         check_zip(archive, len(data), "save the table as CSV")
-        grid = sheets.read_xlsx(data, name, options)
+        from jaxmc.files.sheets import read_xlsx  # openpyxl is slow to import.
+
+        grid = read_xlsx(data, name, options)
     elif data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:64]):
         grid = parquet.read_parquet(data)
     elif kind := labelled.kind_of(data):
