@@ -153,7 +153,7 @@ def fit(
     model = run_fit(solved, settings.with_defaults(), controls, init, width)
     model = with_empty_lines(model, data.observed)
     report(model, controls)
-    is_known = is_eager() and not spans_processes and data.observed.count <= MOST_ENTRIES
+    is_known = is_eager() and mesh is None and data.observed.count <= MOST_ENTRIES
     prints = fingerprints(data.triplets() if is_known else None, model.shape[0])
     about = replace(model.description, validation=validation)
     model = replace(model, description=about, fingerprints=jax.device_put(prints))

@@ -69,7 +69,7 @@ class Links(NamedTuple):
             low=np.append(self.low, self.low.min()),
             high=np.append(self.high, self.high.max()),
             whole=np.append(self.whole, False),
-            levels=np.append(self.levels, 0),
+            levels=np.pad(self.levels, (0, 1)),
             curves=None if self.curves is None else np.vstack([self.curves, GRID]),
             steps=None if self.steps is None else np.vstack([self.steps, np.full(FEW, np.nan)]),
         )
