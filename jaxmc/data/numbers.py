@@ -55,10 +55,19 @@ def cast(cells: "pa.ChunkedArray") -> np.ndarray | None:
     with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
         for part in [cells[:100]] * (len(cells) > 10_000) + [cells]:  # A long cast is slow to fail.
             if part.type == pa.string():
+                part = unsliced(part)
                 part = pc.if_else(pc.equal(part, ""), None, part)
             numbers = part.cast(pa.float64(), safe=False)
         return numbers.to_numpy()
     return None
+
+
+def unsliced(cells: "pa.ChunkedArray") -> "pa.ChunkedArray":
+    """For `if_else`, which in Arrow 16 can misread text that is a slice of a longer array."""
+    import pyarrow as pa
+
+    chunks = [pa.concat_arrays([chunk]) if chunk.offset else chunk for chunk in cells.chunks]
+    return pa.chunked_array(chunks, cells.type)
 
 
 def tidy(cells: "pa.ChunkedArray") -> "pa.ChunkedArray":

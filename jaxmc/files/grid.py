@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from jaxmc.data.ids import show
 from jaxmc.data.messages import warn
-from jaxmc.data.numbers import parse_text
+from jaxmc.data.numbers import parse_text, unsliced
 from jaxmc.files.document import Document
 from jaxmc.files.options import Column, as_columns
 from jaxmc.files.spelling import clean_label, name_key
@@ -187,7 +187,10 @@ class Grid:
                 named |= set() if key is None else {self.cols[j]}
                 distinct, rows = factorize(self.text(j))
                 coded = _are_codes(distinct, words)[rows]
-                cells[j] = pc.if_else(coded, "" if cells[j].type == pa.string() else None, cells[j])
+                blank = "" if cells[j].type == pa.string() else None
+                cells[j] = pc.if_else(
+                    coded, blank, unsliced(pa.chunked_array([cells[j].combine_chunks()]))
+                )
         return replace(self, columns=cells, named=frozenset(named))
 
     def warn(self, message: str) -> None:

@@ -73,6 +73,7 @@ class Records:
             cells = pc.ascii_trim_whitespace(cells)
         if not self.has_quotes or _QUOTE not in text_of(cells):
             return cells
+        cells = pa.concat_arrays([cells])  # Arrow 16's if_else can misread a slice.
         bare = pc.ascii_trim_whitespace(cells)
         is_quoted = pc.and_(pc.starts_with(bare, '"'), pc.ends_with(bare, '"'))
         inner = pc.binary_replace_slice(pc.binary_replace_slice(bare, 0, 1, ""), -1, 1 << 30, "")
