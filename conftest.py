@@ -13,8 +13,8 @@ from pathlib import Path
 
 # An unknown flag aborts the process that reads it, so another one asks which of them XLA has.
 _QUICKEST_FLAGS = """
-from jaxmc.core.compiling import QUICKEST, known_options
-from jaxmc.core.devices import platform
+from jaxmc.runtime.compiling import QUICKEST, known_options
+from jaxmc.runtime.devices import platform
 whole = ("xla_cpu_parallel_codegen_split_count", 1)  # the workers keep the cores busy as it is
 known = known_options((*QUICKEST, whole)) if platform() == "cpu" else ()
 print(*(f"--{name}={str(value).lower()}" for name, value in known))
@@ -39,7 +39,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxmc.core import calling, compiling
+from jaxmc.runtime import call_context as calling
+from jaxmc.runtime import compiling
 
 _MAPS, _TESTS = Path("/proc/self/maps"), itertools.count()
 

@@ -65,9 +65,9 @@ def show(*cells: Any) -> None:
 def first_sweeps(A: Any, Y: Any = None, **options: Any) -> tuple[Callable[..., Any], tuple]:
     """The loop that `jaxmc.sample` would run, and its arguments."""
     import jaxmc
-    from jaxmc.sampling.loops import advance
+    from jaxmc.bayes.chains.loops import advance
 
-    stop = mock.patch("jaxmc.sampling.calls.compile_ahead", side_effect=InterruptedError)
+    stop = mock.patch("jaxmc.bayes.calls.compile_ahead", side_effect=InterruptedError)
     try:
         with stop as ahead:
             jaxmc.sample(A, Y, **options)

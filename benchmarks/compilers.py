@@ -18,7 +18,7 @@ import jax
 import numpy as np
 from jax.experimental.topologies import get_topology_desc
 
-from jaxmc.core.compiling import REPEATABLE
+from jaxmc.runtime.compiling import REPEATABLE
 
 jax.config.update("jax_enable_compilation_cache", False)
 

@@ -21,9 +21,10 @@ from common import on_host
 
 import jaxmc
 from jaxmc.constraints import PSD, Linear, NonNegative
-from jaxmc.core import calling, compiling
-from jaxmc.core.devices import core_count
 from jaxmc.experiments import synthetic
+from jaxmc.runtime import call_context as calling
+from jaxmc.runtime import compiling
+from jaxmc.runtime.devices import core_count
 from jaxmc.solvers import METHODS
 
 N, M = 600, 400  # sparse on any device, and too wide for a table

@@ -63,9 +63,9 @@ def medians(table: Any, *_: Any, **__: Any) -> Any:
 
 
 def child(call: str, path: Path) -> tuple[float, float]:
-    import jaxmc.files.delimited
+    import jaxmc.files.formats.delimited
+    from jaxmc.bayes import completing
     from jaxmc.cli import main
-    from jaxmc.sampling import completing
 
     warnings.simplefilter("ignore")
     completing.sample_table = medians

@@ -9,10 +9,10 @@ import numpy as np
 from common import GAMMA, LAM, peak_gigabytes, show
 
 import jaxmc
-from jaxmc.core.inputs import gather
-from jaxmc.core.settings import Settings
 from jaxmc.experiments import synthetic
-from jaxmc.fitting.run import Controls, run_fit
+from jaxmc.lowrank.inputs import gather
+from jaxmc.lowrank.run import Controls, run_fit
+from jaxmc.lowrank.settings import Settings
 
 
 def repeated() -> None:

@@ -28,7 +28,7 @@ import device_timings
 import jax
 from common import show
 
-from jaxmc.core.devices import core_count
+from jaxmc.runtime.devices import core_count
 
 Figures = dict[str, Any]
 PARTS = {f"fast/{name}": part for name, part in device_timings.PARTS.items()}

@@ -19,10 +19,10 @@ COUNTS = 2**20 + 1, 2**23 + 1
 
 def child(count: str, how: str) -> list[float]:
     """The final fit of an automatic call, from the SciPy matrix on."""
-    from jaxmc.core.blas import one_blas_thread
-    from jaxmc.core.inputs import gather
-    from jaxmc.core.settings import Settings
-    from jaxmc.fitting.run import Controls, run_fit
+    from jaxmc.lowrank.inputs import gather
+    from jaxmc.lowrank.run import Controls, run_fit
+    from jaxmc.lowrank.settings import Settings
+    from jaxmc.runtime.blas import one_blas_thread
     from jaxmc.solvers import ADMM
 
     rng = np.random.default_rng(0)

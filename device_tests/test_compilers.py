@@ -17,9 +17,10 @@ import scipy.sparse
 import jaxmc
 from benchmarks.common import first_sweeps
 from jaxmc.constraints import PSD, Linear, NonNegative
-from jaxmc.core import decompositions, entries, linalg, pieces, ridge
-from jaxmc.core.kernels import batched
 from jaxmc.experiments import synthetic
+from jaxmc.linalg import decompositions, entries, pieces, ridge
+from jaxmc.linalg import dense as linalg
+from jaxmc.linalg.kernels import batched
 from jaxmc.solvers import METHODS
 
 N, M, GAMMA = 200, 90, np.float32(0.2)

@@ -6,20 +6,20 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jaxmc import _moved, constraints, solvers
+from jaxmc import constraints, solvers
 from jaxmc.answers.evaluation import evaluate
-from jaxmc.answers.model import Model
-from jaxmc.bounds import check_convergence, lower_bound
-from jaxmc.core.observed import Observed, observe
 from jaxmc.data.messages import ConvergenceWarning
 from jaxmc.files import read
-from jaxmc.fitting import fit, objective
-from jaxmc.fitting.derivatives import check_derivative
-from jaxmc.fitting.gradient import tune
 from jaxmc.loading import load
+from jaxmc.lowrank.bounds import check_convergence, lower_bound
+from jaxmc.lowrank.calls import fit, objective
+from jaxmc.lowrank.derivatives.check import check_derivative
+from jaxmc.lowrank.derivatives.tune import tune
+from jaxmc.lowrank.model.model import Model
+from jaxmc.observed import Observed, observe
 
 if TYPE_CHECKING:
-    from jaxmc.sampling import Posterior, complete, pool, sample
+    from jaxmc.bayes import Posterior, complete, pool, sample
 
 __version__ = "0.2.0"
 
@@ -45,14 +45,12 @@ __all__ = [
     "tune",
 ]
 
-import_module("jaxmc.data.files")  # programs reach its old name with no import of their own
-
 
 def __getattr__(name: str) -> Any:
     """Load the sampler or a front end, and the libraries behind it, on first use."""
     if name in ("Posterior", "complete", "pool", "sample"):
-        return getattr(import_module("jaxmc.sampling"), name)
-    if name in ("experiments", "plot", "sklearn", *_moved.MODULES, *_moved.PACKAGES):
+        return getattr(import_module("jaxmc.bayes"), name)
+    if name in ("experiments", "plot", "sklearn"):
         return import_module(f"jaxmc.{name}")
     raise AttributeError(f"module 'jaxmc' has no attribute {name!r}")
 

@@ -6,18 +6,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.answers import model_file
-from jaxmc.answers.model import Model
-from jaxmc.core.archive import read_archive
-from jaxmc.core.calling import own_call
-from jaxmc.core.observed import float_type
 from jaxmc.data.types import StrPath
+from jaxmc.files.archive import read_archive
+from jaxmc.lowrank.model import archive as model_file
+from jaxmc.lowrank.model.model import Model
+from jaxmc.observed import float_type
+from jaxmc.runtime.call_context import own_call
 
 
 @own_call()
 def load(path: StrPath) -> Any:
     """Read the `Model` or `Posterior` that `save` wrote, in the precision it was saved in."""
-    from jaxmc.sampling import Posterior, parts  # slow to import, and `fit` needs none
+    from jaxmc.bayes import Posterior  # slow to import, and `fit` needs none
+    from jaxmc.bayes.posterior import fields as parts  # slow to import, and `fit` needs none
 
     header, arrays = read_archive(path, dict([Model._FORMAT, Posterior._FORMAT]))
     is_model = header["format"].endswith("model")

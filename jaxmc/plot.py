@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmc.answers.model import Model, check_model
-from jaxmc.answers.placing import id_column
-from jaxmc.core.observed import Input, checked_triplets
+from jaxmc.answers.positions import id_column
+from jaxmc.bayes.posterior.posterior import Posterior
 from jaxmc.data.extras import require
 from jaxmc.data.labels import Labels
 from jaxmc.data.triplets import Triplets
-from jaxmc.sampling.posterior import Posterior
+from jaxmc.lowrank.model.model import Model, check_model
+from jaxmc.observed import Input, checked_triplets
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

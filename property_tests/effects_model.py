@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.data.tables.keys import Places
-from jaxmc.sampling import effects
-from jaxmc.sampling.effects import Effect, Law
-from jaxmc.sampling.layout import Scope, lay_out
-from jaxmc.sampling.paths import FRESH, LEVEL, SLOPE, STEP, UNUSED
-from jaxmc.sampling.variates import Gamma
+from jaxmc.bayes.conditionals.variates import Gamma
+from jaxmc.bayes.effects import terms as effects
+from jaxmc.bayes.effects.layout import Scope, lay_out
+from jaxmc.bayes.effects.paths import FRESH, LEVEL, SLOPE, STEP, UNUSED
+from jaxmc.bayes.effects.terms import Effect, EffectParams
+from jaxmc.tables.keys import Places
 from property_tests.sampler_model import M, log_gamma
 
 FACTORS = 2
@@ -81,7 +81,9 @@ def draw_terms(rng, term, count):
     relevance, evenness = gamma("RELEVANCE", 1 + is_timed, 1 + FACTORS), gamma("EVENNESS", M)
     loadings = rng.standard_normal((*relevance.shape, M)) / np.sqrt(relevance)[..., None]
     shape = effects.SHAPE_SPREAD * rng.standard_normal((count, 2, M))
-    law = Law(gamma("SHOCKS", 1 + is_timed, M) ** -0.5, loadings, relevance, shape, evenness)
+    law = EffectParams(
+        gamma("SHOCKS", 1 + is_timed, M) ** -0.5, loadings, relevance, shape, evenness
+    )
     volatility = rng.standard_normal((count, term.series.max() + 1, M)) / np.sqrt(evenness)[:, None]
     factors, own = (rng.standard_normal((count, len(term.series), k)) for k in (FACTORS, M))
 

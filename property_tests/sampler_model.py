@@ -6,12 +6,12 @@ import numpy as np
 from jax.scipy.special import gammaln, multigammaln
 from scipy.stats import wishart
 
-from jaxmc.sampling.features import MEAN_SHRINKAGE, SHRINKAGE, Features, Stored
-from jaxmc.sampling.lines import Lines
-from jaxmc.sampling.mixture import CONCENTRATION, DOF_EXCESS, SIGMA_RATE, Mixture
-from jaxmc.sampling.noise import POOLING, VARIANCE, Precisions
-from jaxmc.sampling.prior import Prior
-from jaxmc.sampling.variates import Precision
+from jaxmc.bayes.conditionals.features import MEAN_SHRINKAGE, SHRINKAGE, Features, SparseFeatures
+from jaxmc.bayes.conditionals.mixture import CONCENTRATION, DOF_EXCESS, SIGMA_RATE, Mixture
+from jaxmc.bayes.conditionals.noise import POOLING, VARIANCE, NoisePrecisions
+from jaxmc.bayes.conditionals.prior import Prior
+from jaxmc.bayes.conditionals.variates import Precision
+from jaxmc.bayes.conditionals.vectors import AxisState
 
 N, M, K, D, C = 7, 6, 3, 2, 3  # K counts the offset; D features besides the constant
 GROUP = np.int32([0, 1, 1])
@@ -54,14 +54,14 @@ def draw_side(rng, count, mixed, is_column, sparse=False):
         )
     dense, pooling = np.column_stack([np.ones(count), traits]), rng.choice(POOLING)
     variance = np.float64(rng.gamma(VARIANCE.shape, 1 / VARIANCE.rate) if is_column else 1)
-    noise = Precisions(rng.gamma(pooling, 1 / (pooling * variance), count), pooling, variance)
+    noise = NoisePrecisions(rng.gamma(pooling, 1 / (pooling * variance), count), pooling, variance)
     prior = Prior(beta, shrinkage, precision(between), np.float64(SCATTER), mixture)
     features = Features(dense, dense.T @ dense, np.ones(D), None, np.zeros(0), GROUP)
     if sparse:
-        stored = Stored(*np.divmod(np.arange(count * D), D), traits.ravel())
+        stored = SparseFeatures(*np.divmod(np.arange(count * D), D), traits.ravel())
         squares = np.sum(traits**2, axis=0)
         features = Features(dense[:, :1], features.gram[:1, :1], np.ones(0), stored, squares, GROUP)
-    return Lines(dense @ beta + apart, clusters, noise, prior), features
+    return AxisState(dense @ beta + apart, clusters, noise, prior), features
 
 
 def fitted(rows, cols):

@@ -10,8 +10,13 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxmc.sampling import cells, chain, effects, lines, prior, sweeps
-from jaxmc.sampling.variates import Gamma, sweep_key, with_rng
+from jaxmc.bayes.chains import state as chain
+from jaxmc.bayes.chains import sweeps
+from jaxmc.bayes.conditionals import latent as cells
+from jaxmc.bayes.conditionals import prior
+from jaxmc.bayes.conditionals import vectors as lines
+from jaxmc.bayes.conditionals.variates import Gamma, sweep_key, with_rng
+from jaxmc.bayes.effects import terms as effects
 from property_tests import effects_model
 from property_tests.precision import limit
 from property_tests.sampler_model import M, N, draw_side, fitted, unknowns
@@ -38,10 +43,10 @@ def simulate(rng, drawn):
     low, high = latent.copy(), latent.copy()
     low[:, 2], high[:, 2] = np.where(latent[:, 2] > 0, [[0], [np.inf]], [[-np.inf], [0]])
     chosen = latent == latent[:, IS_LEVEL].max(axis=1, keepdims=True)
-    seen = cells.Cells(low, high, weights, chosen, VARIABLE, IS_LEVEL)
+    seen = cells.CellLimits(low, high, weights, chosen, VARIABLE, IS_LEVEL)
     target = chain.Target(None, seen, (row_features, col_features), terms=TERMS, steps=np.ones(M))
     drawn = chain.Effects(drawn, np.zeros(0))
-    return target, chain.State(rows, cols, cells.Latent(latent, wild), drawn)
+    return target, chain.ChainState(rows, cols, cells.Latent(latent, wild), drawn)
 
 
 @pytest.fixture(scope="module")
@@ -125,7 +130,11 @@ BREAKS = {
     "noise": (sweeps, "values_given", lambda found: Gamma(found.shape + 0.5, found.rate)),
     "precision": (prior, "precision_given", lambda found: found._replace(dof=found.dof - 1)),
     "paths": (effects, "smoothed", lambda found: (found[0], 0.9 * found[1])),
-    "lines": (sweeps, "draw_choices", lambda found: lines.Choices(0.8 * found.normal, *found[1:])),
+    "lines": (
+        sweeps,
+        "draw_choices",
+        lambda found: lines.RandomNumbers(0.8 * found.normal, *found[1:]),
+    ),
 }
 
 

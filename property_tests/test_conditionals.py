@@ -10,19 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxmc.core.kernels import DenseBlocks
-from jaxmc.sampling import (
-    chain,
-    features,
-    lines,
-    mixture,
-    noise,
-    prior,
-    redrawing,
-    slopes,
-    variates,
-)
-from jaxmc.sampling.extent import Extent
+from jaxmc.bayes.chains import state as chain
+from jaxmc.bayes.conditionals import features, mixture, noise, prior, variates
+from jaxmc.bayes.conditionals import vectors as lines
+from jaxmc.bayes.conditionals.extent import Extent
+from jaxmc.bayes.posterior import chained_equations as redrawing
+from jaxmc.bayes.posterior import slopes
+from jaxmc.linalg.kernels import DenseBlocks
 from property_tests import sampler_model
 from property_tests.precision import limit, reference, widened
 from property_tests.sampler_model import C, D, K, M, N, draw_side, fitted, unknowns
@@ -60,7 +54,7 @@ def draw(seed, mixed, sparse=False):
     blocks = DenseBlocks(*(np.pad(part, ((0, 0), (0, 1))) for part in (A, W)))
 
     def draw_lines(normal, candidates=own.clusters[:, None], gumbel=0.0):
-        choices = lines.Choices(normal, candidates, gumbel + np.zeros(candidates.shape))
+        choices = lines.RandomNumbers(normal, candidates, gumbel + np.zeros(candidates.shape))
         base = F.dense @ own.prior.beta
         return widened(lines.draw_lines(blocks, own, base, other, other_noise, choices))
 
@@ -222,7 +216,7 @@ def test_an_imputed_cell_has_its_conditional_with_the_vector_integrated_out(seed
     case = draw(seed, True)
     own, W = case.own, np.where(case.W > 0, case.W, 1)
     drawn = chain.Draw(own.vectors, case.other, own.noise.values, case.other_noise, own.prior)
-    model = redrawing.Model.of(drawn, 0.0, case.F, W.T)
+    model = redrawing.LinearDraw.of(drawn, 0.0, case.F, W.T)
     certain = SimpleNamespace(gumbel=lambda size: 1e12 * np.eye(C)[own.clusters])
     rows = model.rows_given(own.vectors, case.A.T, certain)
 

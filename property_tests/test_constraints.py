@@ -10,17 +10,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmc
-from jaxmc.answers.limits import Limits
-from jaxmc.answers.totals import reconciled
 from jaxmc.constraints import PSD, Linear, NonNegative
-from jaxmc.core.feasible import Constraints
-from jaxmc.core.inputs import gather, make_problem
-from jaxmc.core.problem import Factors, lay_out
-from jaxmc.core.ridge import non_negative_steps
-from jaxmc.core.settings import Settings
-from jaxmc.solvers import coupling, multipliers, symmetric
-from jaxmc.solvers.lines import move_cols
-from jaxmc.solvers.point import fit_side, side_term
+from jaxmc.linalg.ridge import non_negative_steps
+from jaxmc.lowrank.constraints import coupling, multipliers, symmetric
+from jaxmc.lowrank.constraints.feasible import Constraints
+from jaxmc.lowrank.constraints.limits import Limits
+from jaxmc.lowrank.constraints.reconciling import reconciled
+from jaxmc.lowrank.factors import Factors
+from jaxmc.lowrank.inputs import gather, make_problem
+from jaxmc.lowrank.layout import lay_out
+from jaxmc.lowrank.settings import Settings
+from jaxmc.lowrank.steps.point import fit_side, side_term
+from jaxmc.lowrank.steps.ridge_steps import move_cols
 from property_tests.precision import limit, reference
 from tests.constrained import CASES, RANK, SEEN, SIZE, TABLE, W, Y, observed
 

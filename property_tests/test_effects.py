@@ -9,8 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxmc.sampling import effects, paths
-from jaxmc.sampling.variates import Gamma
+from jaxmc.bayes.conditionals.variates import Gamma
+from jaxmc.bayes.effects import paths
+from jaxmc.bayes.effects import terms as effects
 from property_tests import effects_model as model
 from property_tests.effects_model import FACTORS, SERIES
 from property_tests.precision import limit, on_the_cpu_in_float64, reference, widened
@@ -187,7 +188,7 @@ def test_float32_follows_small_steps_beside_a_large_level(step):
     dynamics = paths.Dynamics(np.array([[10.0], [step]]), np.array([1e-3]), np.array([0.5]))
     values = 1 + step * rng.standard_normal(kinds.shape).cumsum(axis=0)
     weights = (kinds > paths.SLOPE) * (rng.random(kinds.shape) < 0.7) * 10 / step**2
-    given = nodes, dynamics, paths.Inputs(0 * values, 1 + 0 * values, values, weights)
+    given = nodes, dynamics, paths.PathInputs(0 * values, 1 + 0 * values, values, weights)
     narrow = jax.tree.map(lambda x: x.astype(np.float32) if x.dtype == float else x, given)
     found, expected = paths.smoothed(*narrow)[0], reference(paths.smoothed)(*given)[0]
     np.testing.assert_allclose(found[2:], expected[2:], rtol=0, atol=0.1 * step)

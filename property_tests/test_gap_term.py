@@ -8,11 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmc
-from jaxmc.core.inputs import gather, make_problem
-from jaxmc.core.problem import Factors, lay_out
-from jaxmc.core.ridge import Penalty
-from jaxmc.core.settings import Settings
-from jaxmc.solvers.lines import move_cols, move_rows, with_lines, with_offset
+from jaxmc.linalg.ridge import Penalty
+from jaxmc.lowrank.factors import Factors
+from jaxmc.lowrank.inputs import gather, make_problem
+from jaxmc.lowrank.layout import lay_out
+from jaxmc.lowrank.settings import Settings
+from jaxmc.lowrank.steps.ridge_steps import move_cols, move_rows, with_lines, with_offset
 from property_tests.precision import limit, reference
 from tests.helpers import K, M, N, sample
 

@@ -10,7 +10,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import jaxmc
-from jaxmc.core import entries
+from jaxmc.linalg import entries
 from property_tests.precision import on_the_cpu_in_float64
 from tests.helpers import D, K, M, N, sample
 

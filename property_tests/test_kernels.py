@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxmc.core import decompositions, entries, jacobi, kernels, pieces, ridge, segments
-from jaxmc.core.observed import float_type
 from jaxmc.data.matrix import to_triplets
+from jaxmc.linalg import decompositions, entries, jacobi, kernels, pieces, ridge, segments
+from jaxmc.observed import float_type
 from property_tests.precision import limit, widened
 
 pytestmark = pytest.mark.usefixtures("widest", "full_precision", "several_steps")

@@ -9,10 +9,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxmc.core.kernels.rows import map_rows, sum_rows
-from jaxmc.core.normals import normal_of_line
-from jaxmc.sampling import cells, chain, sweeps, variates
-from jaxmc.sampling.padding import Padding
+from jaxmc.bayes.chains import state as chain
+from jaxmc.bayes.chains import sweeps
+from jaxmc.bayes.conditionals import latent as cells
+from jaxmc.bayes.conditionals import variates
+from jaxmc.bayes.table.padding import Padding
+from jaxmc.linalg.kernels.rows import map_rows, sum_rows
+from jaxmc.linalg.normals import normal_of_line
 from property_tests.precision import limit
 from property_tests.sampler_model import C, K, M, N, draw_side, fitted
 
@@ -39,9 +42,9 @@ def table(seed):
     values = fitted(rows.vectors, cols.vectors) / 2 + rng.standard_normal((N, M))
     weights, is_level = 1.0 * (rng.random((N, 4)) < 0.8)[:, VARIABLE], VARIABLE == 1
     chosen = values == values[:, is_level].max(axis=1, keepdims=True)
-    seen = cells.Cells(values, values + (VARIABLE == 3), weights, chosen, VARIABLE, is_level)
+    seen = cells.CellLimits(values, values + (VARIABLE == 3), weights, chosen, VARIABLE, is_level)
     latent = cells.Latent(values, np.zeros((N, M), bool))
-    return chain.Target(None, seen, (of_rows, of_cols)), chain.State(rows, cols, latent)
+    return chain.Target(None, seen, (of_rows, of_cols)), chain.ChainState(rows, cols, latent)
 
 
 class Steady(variates.Rng):

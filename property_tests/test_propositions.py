@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmc
-from jaxmc.core.decompositions import balance
-from jaxmc.core.linalg import precise
+from jaxmc.linalg.decompositions import balance
+from jaxmc.runtime.precision import precise
 from property_tests.precision import limit, widened
 from tests.helpers import D, K, M, N, sample
 

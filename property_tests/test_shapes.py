@@ -10,8 +10,8 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import jaxmc
-from jaxmc.sampling.feature_map import MOST_DENSE, MOST_GROUPS, SINGULAR_VECTORS
-from jaxmc.sampling.inputs import TABLE_COLUMNS
+from jaxmc.bayes.feature_map import MOST_DENSE, MOST_GROUPS, SINGULAR_VECTORS
+from jaxmc.bayes.inputs import TABLE_COLUMNS
 from tests.helpers import sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -78,7 +78,7 @@ def test_a_pattern_of_low_rank_is_filled(shape, pattern):
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_every_pattern_gives_the_chains_finite_input(shape):
     """Each shape compiles, so every case is taken only as far as the first program."""
-    with mock.patch("jaxmc.sampling.calls.compile_ahead", side_effect=InterruptedError) as ahead:
+    with mock.patch("jaxmc.bayes.calls.compile_ahead", side_effect=InterruptedError) as ahead:
         for A, Y in (make_case(shape, name, flag) for name in PATTERNS for flag in (False, True)):
             if not np.isnan(A).all():
                 with pytest.raises(InterruptedError):

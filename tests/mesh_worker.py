@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 import jaxmc
-from jaxmc.core.inputs import gather
 from jaxmc.experiments import synthetic
+from jaxmc.lowrank.inputs import gather
 
 SETTINGS = {"rank": 3, "lam": 0.1, "gamma": 0.5, "offsets": "both", "standardize": "both"}
 
@@ -38,7 +38,7 @@ def main(output, address=None, count=1, number=0):
             assert jax.sharding.get_mesh() == ambient
     data = gather(part, Y, mesh=mesh)
     if count > 1:  # only the costly variant has time for the accelerators' form
-        with mock.patch("jaxmc.core.inputs.platform", return_value="gpu"):
+        with mock.patch("jaxmc.lowrank.inputs.platform", return_value="gpu"):
             batched = jaxmc.fit(part, Y, **SETTINGS, mesh=mesh)
             assert not gather(part, Y, mesh=mesh).observed.entries.suits("cpu")
         np.testing.assert_allclose(batched.to_dense(), model.to_dense(), atol=1e-3)

@@ -19,12 +19,11 @@ import jax
 import numpy as np
 import optax
 import pandas as pd
-from jaxmc.completing import prepare
 
 import jaxmc
+from jaxmc.bayes import calls
 from jaxmc.cli import program
 from jaxmc.constraints import Linear, NonNegative
-from jaxmc.sampling import calls
 from jaxmc.sklearn import LowRankImputer, TableImputer
 from tests.helpers import SETTINGS, fit_frames, frames, sample
 
@@ -114,7 +113,6 @@ def sampled_objects():
     with few:  # to keep the files small
         return {
             "posterior": matrix,
-            "completion": prepare(NARROW),
             "table_imputer": TableImputer().fit(NARROW),
         }
 

@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 
-from jaxmc.sampling import completing
+from jaxmc.bayes import completing
 
 
 class Medians:

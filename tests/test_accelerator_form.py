@@ -10,12 +10,14 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.core import calling, compiling, decompositions, devices, entries, pieces, ridge
-from jaxmc.core.inputs import gather
-from jaxmc.core.kernels import BatchedBlocks, SparseBlocks, batched
-from jaxmc.core.settings import Settings
-from jaxmc.fitting import automatic
-from jaxmc.fitting.run import Controls
+from jaxmc.linalg import decompositions, entries, pieces, ridge
+from jaxmc.linalg.kernels import BatchedBlocks, SparseBlocks, batched
+from jaxmc.lowrank.inputs import gather
+from jaxmc.lowrank.run import Controls
+from jaxmc.lowrank.search import automatic
+from jaxmc.lowrank.settings import Settings
+from jaxmc.runtime import call_context as calling
+from jaxmc.runtime import compiling, devices
 from tests.helpers import distance, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")

@@ -7,10 +7,11 @@ import pandas as pd
 import pytest
 
 import jaxmc
-from jaxmc.answers.parts import RankingValidation, Validation
-from jaxmc.core.inputs import gather
-from jaxmc.core.settings import Settings
-from jaxmc.fitting import advice, calls
+from jaxmc.lowrank import calls
+from jaxmc.lowrank import warnings as advice
+from jaxmc.lowrank.inputs import gather
+from jaxmc.lowrank.model.records import RankingValidation, Validation
+from jaxmc.lowrank.settings import Settings
 from tests.helpers import SETTINGS, D, N, distance, fit, sample
 
 A, Y, TRUTH = sample()

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import jaxmc
-from jaxmc.answers.parts import Trial
 from jaxmc.experiments import relative_error, synthetic
-from jaxmc.fitting import automatic
+from jaxmc.lowrank.model.records import Trial
+from jaxmc.lowrank.search import automatic
 from tests.helpers import compilations
 
 N, M, RANK = 150, 30, 3

@@ -4,8 +4,8 @@ import pytest
 import scipy.linalg  # noqa: F401
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from jaxmc.core import blas
-from jaxmc.fitting import calls
+from jaxmc.lowrank import calls
+from jaxmc.runtime import blas
 from tests.helpers import fit, sample
 
 

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 
 import jaxmc
-from jaxmc.bounds import dual, sdp
+from jaxmc.lowrank.bounds import dual, sdp
 from tests.paper_data import problem
 
 _, A, Y = problem(12, 8, 2, 4, seed=0, missing=0.3, noise=0.5)

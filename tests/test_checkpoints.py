@@ -10,9 +10,10 @@ import optax
 import pytest
 
 import jaxmc
-from jaxmc.core import inputs
-from jaxmc.core.checkpoints import identify
-from jaxmc.solvers import PaperADMM, ScaledGD, loop
+from jaxmc.lowrank import inputs
+from jaxmc.lowrank.solvers import loop
+from jaxmc.runtime.checkpoints import identify
+from jaxmc.solvers import PaperADMM, ScaledGD
 
 FIXTURE = Path(__file__).parent / "fixtures" / "checkpoint_v1.npz"
 SETUP = """

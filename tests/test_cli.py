@@ -11,10 +11,10 @@ from scipy.io import mmwrite
 from scipy.sparse import coo_array
 
 import jaxmc
-from jaxmc.answers.parts import Validation
 from jaxmc.cli import main
 from jaxmc.data.labels import Labels
 from jaxmc.data.side import encode_side
+from jaxmc.lowrank.model.records import Validation
 
 FIT = "--rank 2 --gamma 0.05"
 SIDE = f"{FIT} --lam 1 --side Y.csv"

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import jaxmc
+from jaxmc.bayes import completing
 from jaxmc.cli import main, program
-from jaxmc.data.tables.schema import ROW_ORDER
-from jaxmc.sampling import completing
+from jaxmc.tables.schema import ROW_ORDER
 from tests.stand_in import Medians
 
 TABLE = """\

@@ -16,10 +16,10 @@ import numpy as np
 import optax
 import pytest
 
-from jaxmc.core import cache, compiling
-from jaxmc.core.compiling import ahead, compiled
-from jaxmc.core.decompositions import nuclear_norm
-from jaxmc.core.linalg import squared_norm
+from jaxmc.linalg.decompositions import nuclear_norm
+from jaxmc.linalg.dense import squared_norm
+from jaxmc.runtime import cache, compiling
+from jaxmc.runtime.compiling import ahead, compiled
 from jaxmc.solvers import ADMM, ScaledGD
 from tests.helpers import compilations
 

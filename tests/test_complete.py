@@ -8,20 +8,19 @@ import pandas as pd
 import polars as pl
 import pytest
 import scipy.sparse
-from jaxmc.completing import prepare
 
 import jaxmc
+from jaxmc.bayes import completing
 from jaxmc.data.side import encode_side
-from jaxmc.sampling import completing
 from tests.mixed import GIVEN, TRUTH
 
 NUMBERS = pd.DataFrame(np.random.default_rng(0).normal(size=(12, 3)), columns=list("abc"))
 
 
 @pytest.fixture(scope="module")
-def completion():
+def posterior():
     with warnings.catch_warnings(action="error"):
-        return prepare(GIVEN)
+        return jaxmc.sample(GIVEN)
 
 
 @pytest.fixture
@@ -47,24 +46,24 @@ def assert_valid(filled):
     assert set(filled["colour"]) == set(TRUTH["colour"]) and filled["visits"].min() >= 0
 
 
-def test_a_mixed_frame_gets_valid_values_that_beat_the_means(completion):
-    filled, gaps = completion.filled(), GIVEN.isna()
+def test_a_mixed_frame_gets_valid_values_that_beat_the_means(posterior):
+    filled, gaps = posterior.complete(GIVEN), GIVEN.isna()
     assert_valid(filled)
-    assert completion.gaps_filled == gaps.sum().sum()
+    assert posterior.gaps(GIVEN).sum() == gaps.sum().sum()
     errors = (filled["height"] - TRUTH["height"])[gaps["height"]]
     assert np.sqrt(np.mean(errors**2)) < 0.6 * TRUTH["height"].std()
     assert (filled["colour"] == TRUTH["colour"])[gaps["colour"]].mean() > 0.6
-    assert completion.validation.rmse < 0.8 * completion.validation.baseline_rmse
+    assert posterior.validation.rmse < 0.8 * posterior.validation.baseline_rmse
 
 
-def test_imputations_are_valid_and_differ(completion):
-    first, second = completion.imputations(2)
+def test_imputations_are_valid_and_differ(posterior):
+    first, second = posterior.impute(GIVEN, 2)
     assert_valid(first)
     assert (first["height"] != second["height"]).equals(GIVEN["height"].isna())
 
 
-def test_intervals_list_the_ordered_cells_and_cover_them(completion):
-    found, filled = completion.intervals(0.9), completion.filled()
+def test_intervals_list_the_ordered_cells_and_cover_them(posterior):
+    found, filled = posterior.intervals(GIVEN, 0.9), posterior.complete(GIVEN)
     assert found.groupby("column").size().to_dict() == (
         GIVEN[["height", "weight", "age", "visits", "size"]].isna().sum().to_dict()
     )
@@ -73,15 +72,13 @@ def test_intervals_list_the_ordered_cells_and_cover_them(completion):
     truth = [TRUTH[line.column].iloc[line.row] for line in found.itertuples()]
     assert 0.8 < ((found.low <= truth) & (truth <= found.high)).mean() < 0.99
     with pytest.raises(ValueError, match="between 0 and 1"):
-        completion.intervals(90)
+        posterior.intervals(GIVEN, 90)
 
 
-def test_the_posterior_gives_all_that_prepare_does(completion):
-    posterior = completion.posterior
-    pd.testing.assert_frame_equal(posterior.intervals(GIVEN, 0.8), completion.intervals(0.8))
-    pd.testing.assert_frame_equal(posterior.complete(GIVEN), completion.filled())
+def test_the_posterior_gives_all_that_complete_does(posterior):
+    pd.testing.assert_frame_equal(posterior.complete(GIVEN), jaxmc.complete(GIVEN))
     np.testing.assert_array_equal(posterior.gaps(GIVEN), GIVEN.iloc[:, 1:].isna())
-    assert posterior.columns == completion.schema.columns and posterior.columns[0].reason == "id"
+    assert posterior.columns[0].reason == "id"
     assert posterior.is_table and "200 × 7 table" in repr(posterior)
     assert "standard deviations" in repr(posterior.validation)
 
@@ -96,9 +93,9 @@ def test_sample_takes_codes_and_complete_takes_draws():
 
 
 @pytest.mark.costliest
-def test_polars_and_codes_give_the_same_fills(completion):
+def test_polars_and_codes_give_the_same_fills(posterior):
     coded = GIVEN.fillna({"height": -999})
-    assert jaxmc.complete(coded, missing_values=[-999]).equals(completion.filled())
+    assert jaxmc.complete(coded, missing_values=[-999]).equals(posterior.complete(GIVEN))
     frame = pl.from_pandas(GIVEN)
     filled = jaxmc.complete(frame)
     assert filled.schema == frame.schema and filled.null_count().sum_horizontal().item() == 0
@@ -107,11 +104,10 @@ def test_polars_and_codes_give_the_same_fills(completion):
 def test_with_no_gaps_nothing_is_sampled_and_a_code_is_named(sampled):
     coded = NUMBERS.mask(NUMBERS > 1, -999)
     with pytest.raises(ValueError, match="-999, which could be a value"):
-        prepare(coded)
+        jaxmc.complete(coded)
     with pytest.warns(UserWarning, match="no gaps"):
-        found = prepare(coded, missing_values=dict.fromkeys(coded, []))
-    assert not sampled and found.validation is None and found.intervals().empty
-    assert all(copy.equals(coded) for copy in [found.filled(), *found.imputations(2)])
+        found = jaxmc.complete(coded, missing_values=dict.fromkeys(coded, []))
+    assert not sampled and found.equals(coded)
     assert jaxmc.complete(coded, missing_values=-999).equals(coded.replace(-999, 7))
 
 

@@ -11,7 +11,7 @@ from sklearn.decomposition import NMF
 
 import jaxmc
 from jaxmc.constraints import PSD, Linear, NonNegative
-from jaxmc.core.inputs import gather
+from jaxmc.lowrank.inputs import gather
 from tests.constrained import (
     CASES,
     ONES,

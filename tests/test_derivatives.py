@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.solvers import implicit
+from jaxmc.lowrank.derivatives import implicit
 from tests.helpers import fit, sample
 
 A, Y, TRUTH = sample()

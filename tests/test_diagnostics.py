@@ -10,10 +10,11 @@ import scipy.signal
 from scipy.special import ndtr
 
 import jaxmc
+from jaxmc.bayes.chains import diagnostics
+from jaxmc.bayes.chains.sizes import choose_sizes
+from jaxmc.bayes.posterior.fields import Diagnostics
+from jaxmc.bayes.table import pilot
 from jaxmc.cli.messages import setting_flags
-from jaxmc.sampling import diagnostics, pilot
-from jaxmc.sampling.parts import Diagnostics
-from jaxmc.sampling.sizes import choose_sizes
 from tests.mixed import GIVEN
 
 SHOCKS = np.random.default_rng(0).standard_normal((4, 1000, 300))

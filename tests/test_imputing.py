@@ -6,14 +6,16 @@ import pytest
 from scipy import stats
 
 import jaxmc
+from jaxmc.bayes import censoring
+from jaxmc.bayes.chains.state import Draw
+from jaxmc.bayes.conditionals.features import Features
+from jaxmc.bayes.conditionals.mixture import Mixture
+from jaxmc.bayes.conditionals.prior import Prior
+from jaxmc.bayes.conditionals.variates import Precision
+from jaxmc.bayes.links import table_links, to_cells
+from jaxmc.bayes.posterior import chained_equations as redrawing
+from jaxmc.bayes.posterior import imputing
 from jaxmc.data.matrix import to_triplets
-from jaxmc.sampling import censoring, imputing, redrawing
-from jaxmc.sampling.chain import Draw
-from jaxmc.sampling.features import Features
-from jaxmc.sampling.links import table_links, to_cells
-from jaxmc.sampling.mixture import Mixture
-from jaxmc.sampling.prior import Prior
-from jaxmc.sampling.variates import Precision
 
 DOSES = np.log([2, 3, 7, 50])
 
@@ -123,14 +125,17 @@ def under_unrelated_columns(table, correct, copies=8):
     (n, m), one = table.shape, np.ones((1, 1))
     bounds, no = np.tile([[-np.inf], [np.inf]], m), np.zeros(m, int)
     links, entries = table_links(table, bounds, no > 0, no, False, None), to_triplets(table)
-    given = redrawing.Given.of(to_cells(entries, links, np.float64)[0])
+    given = redrawing.HostLimits.of(to_cells(entries, links, np.float64)[0])
     mixture = Mixture(
         np.zeros(1), 0 * one, Precision(100 * one[None], np.zeros(1)), one, 1, one[:, :0]
     )
     prior = Prior(0 * one, None, None, None, mixture)
     draw = Draw(np.zeros((n, 1)), np.zeros((m, 1)), np.ones(n), np.ones(m), prior)
     features = Features(np.ones((n, 1)), one, np.ones(0), None, None, None)
-    model, rng = redrawing.Model.of(draw, 0.0, features, given.weights), np.random.default_rng(0)
+    model, rng = (
+        redrawing.LinearDraw.of(draw, 0.0, features, given.weights),
+        np.random.default_rng(0),
+    )
     for _ in range(copies):
         found = redrawing.redrawn(model, given, links, features.dense, correct, rng)
         yield np.where(np.isnan(table), imputing._calibrated(*found, links, entries, None), table)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxmc
-from jaxmc.answers.parts import Trial, Validation
+from jaxmc.lowrank.model.records import Trial, Validation
 
 rng = np.random.default_rng(0)
 TRUTH = pd.DataFrame(

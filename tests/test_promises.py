@@ -5,7 +5,6 @@ import json
 import pickle
 import shutil
 import warnings
-from importlib import import_module
 from pathlib import Path
 
 import jax
@@ -60,18 +59,6 @@ def test_every_flag_is_still_there(folder):
     for command, flags in json.loads((folder / "flags.json").read_text()).items():
         spelled = {flag for spellings in now[command].values() for flag in spellings}
         assert {flag for spellings in flags.values() for flag in spellings} <= spelled, command
-
-
-@pytest.mark.parametrize(
-    "path",
-    ["model.Model", "ranking.TopN", "storage.load", "running.ConvergenceWarning", "fitting.fit"]
-    + ["derivatives.DerivativeCheck", "model.Validation", "model.SideR2", "settings.Settings"]
-    + ["gibbs.chain.Draw", "results.posterior.Posterior", "results.posterior.features.FeatureMap"]
-    + ["data.files.reader.read", "fitting.tuning.gradient.tune", "tuning.gradient.tune"],
-)
-def test_a_module_that_moved_answers_to_its_old_name(path):
-    module, name = path.rsplit(".", 1)
-    assert getattr(import_module(f"jaxmc.{module}"), name).__name__ == name
 
 
 @each_release

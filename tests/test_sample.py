@@ -10,7 +10,8 @@ import pytest
 import scipy.sparse
 
 import jaxmc
-from jaxmc.sampling import calls, jobs, targets
+from jaxmc.bayes import calls
+from jaxmc.bayes.chains import jobs, targets
 from tests.helpers import fit, programs_for_batches, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
@@ -162,7 +163,7 @@ def test_an_interrupted_chain_resumes_to_the_same_draws(posterior, tmp_path, mon
             raise KeyboardInterrupt
         return advance(target, stretch, *rest)
 
-    monkeypatch.setattr(jaxmc.sampling.calls, "compile_ahead", lambda job: None)
+    monkeypatch.setattr(jaxmc.bayes.calls, "compile_ahead", lambda job: None)
     monkeypatch.setattr(jobs, "advance", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         jaxmc.sample(A, Y, **SHORT, checkpoint=path)
@@ -292,7 +293,7 @@ def test_a_large_matrix_compiles_its_sweep_only_after_the_starting_fit(
     begun = []
     monkeypatch.setattr(jobs, "_MANY_LINES", limit)
     monkeypatch.setattr(jobs, "ahead", lambda function, *arguments: begun.append(function))
-    stop = mock.patch("jaxmc.sampling.calls.fitted_start", side_effect=InterruptedError)
+    stop = mock.patch("jaxmc.bayes.calls.fitted_start", side_effect=InterruptedError)
     with stop, pytest.raises(InterruptedError):
         jaxmc.sample(A, Y, **SHORT)
     assert len(begun) == expected

@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 
 import jaxmc
+from jaxmc.bayes import feature_map, links
+from jaxmc.bayes.chains import start, targets
 from jaxmc.data.matrix import to_triplets
-from jaxmc.sampling import feature_map, links, start, targets
 from tests.helpers import programs_for_batches, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jaxmc
-from jaxmc.core.room import LARGE, Room
+from jaxmc.runtime.padded_shape import LARGE, PaddedShape
 from tests.helpers import compilations
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
@@ -66,7 +66,7 @@ def test_a_large_problem_is_padded_by_at_most_a_sixteenth():
     for n, m, count in (
         np.random.default_rng(0).integers([3, 3, LARGE], [10**6, 300, 10**9], (200, 3)).tolist()
     ):
-        shares = np.divide(Room.of((n, m), count), (n, m, count))
+        shares = np.divide(PaddedShape.of((n, m), count), (n, m, count))
         assert 1 <= shares.min() <= shares.max() <= 17 / 16
 
 

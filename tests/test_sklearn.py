@@ -80,7 +80,7 @@ def test_the_checks_that_share_one_shape_pass():
 )
 def test_every_estimator_check_passes(imputer, monkeypatch):
     # The chains start at zero, since their ADMM fit would compile for each of some twenty shapes.
-    monkeypatch.setattr("jaxmc.sampling.start._FEWEST_ENTRIES", np.inf)
+    monkeypatch.setattr("jaxmc.bayes.chains.start._FEWEST_ENTRIES", np.inf)
     results = check_estimator(imputer, on_fail=None)
     assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
 

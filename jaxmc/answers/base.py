@@ -11,27 +11,27 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxmc.answers.parts import Axes
-from jaxmc.answers.placing import id_column, place_columns, read_entries
+from jaxmc.answers.description import DataDescription
+from jaxmc.answers.positions import id_column, place_columns, read_entries
 from jaxmc.answers.products import interaction_vectors, product_block, product_cells
 from jaxmc.answers.ranking import Scorer, TopN, entry_mask, product_tables, rank
-from jaxmc.answers.recognising import recognise
-from jaxmc.core.archive import Arrays, write_archive
-from jaxmc.core.axes import Either, PyTree
-from jaxmc.core.calling import is_traced, own_call
-from jaxmc.core.observed import Input, Observed
-from jaxmc.core.settings import check_choice, check_count
+from jaxmc.answers.row_matching import recognise
 from jaxmc.data.labels import Labels
-from jaxmc.data.output import check_dense, fill_gaps, fill_sparse, labelled
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.triplets import Triplets
 from jaxmc.data.types import Among, Ids, Json, Matrix, StrPath
+from jaxmc.files.archive import Arrays, write_archive
+from jaxmc.observed import Input, Observed
+from jaxmc.runtime.arguments import check_choice, check_count
+from jaxmc.runtime.array_types import Either, PyTree
+from jaxmc.runtime.call_context import is_traced, own_call
+from jaxmc.tables.output import check_dense, fill_gaps, fill_sparse, labelled
 
 
 class Answers(ABC):
     """A result supplies its labels and the three abstract methods."""
 
-    description: Axes
+    description: DataDescription
     fingerprints: Either | None
     _FORMAT: ClassVar[tuple[str, int]]  # the kind of its file, and the version
 

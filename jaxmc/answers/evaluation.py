@@ -3,13 +3,13 @@
 import numpy as np
 
 from jaxmc.answers.base import Answers
-from jaxmc.answers.placing import locate, read_entries
+from jaxmc.answers.positions import locate, read_entries
 from jaxmc.answers.ranking import entry_mask, in_label_order, rank_all
-from jaxmc.core.calling import is_eager, own_call
-from jaxmc.core.observed import Input
-from jaxmc.core.settings import check_choice, check_count
 from jaxmc.data.messages import warn
 from jaxmc.data.triplets import Triplets, select, with_weight
+from jaxmc.observed import Input
+from jaxmc.runtime.arguments import check_choice, check_count
+from jaxmc.runtime.call_context import is_eager, own_call
 
 
 class Evaluation(dict[str, float]):

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core.axes import Either, PyTree, Tree
-from jaxmc.core.calling import is_traced
-from jaxmc.core.compiling import compiled
-from jaxmc.core.entries import product_at
-from jaxmc.core.linalg import precise
+from jaxmc.linalg.entries import product_at
+from jaxmc.runtime.array_types import Either, PyTree, Tree
+from jaxmc.runtime.call_context import is_traced
+from jaxmc.runtime.compiling import compiled
+from jaxmc.runtime.precision import precise
 
 _CHUNK = 1 << 17  # numbers gathered at once
 

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple, TypeGuard
 import numpy as np
 import scipy.sparse
 
-from jaxmc.answers.parts import Axes
-from jaxmc.answers.placing import locate
+from jaxmc.answers.description import DataDescription
+from jaxmc.answers.positions import locate
 from jaxmc.answers.selection import best_of
-from jaxmc.core.axes import Either
 from jaxmc.data.ids import as_ids, object_array, show
 from jaxmc.data.labels import Labels
-from jaxmc.data.output import long_frame
 from jaxmc.data.triplets import Triplets
 from jaxmc.data.types import Among, DataFrame, Ids, Sparse
+from jaxmc.runtime.array_types import Either
+from jaxmc.tables.output import long_frame
 
 _BLOCK = 1 << 21  # scores held at once
 _FEWEST = 32  # queries in a block, as far as 16 blocks' worth of scores allow
@@ -67,7 +67,7 @@ def product_tables(
     return lambda queries: chosen @ own[queries].T
 
 
-def entry_mask(entries: Triplets | None, about: Axes, by_row: bool) -> Sparse | None:
+def entry_mask(entries: Triplets | None, about: DataDescription, by_row: bool) -> Sparse | None:
     """The pairs to exclude as a sparse [queries, candidates] mask, with one more of each, empty."""
     if entries is None:
         return None

@@ -12,11 +12,11 @@ from jaxmc.cli.files import Result, fitted_columns, headings, load_model, table_
 from jaxmc.cli.help import Command
 from jaxmc.cli.messages import as_flag, note
 from jaxmc.cli.options import Flags, reader_arguments
-from jaxmc.core.observed import Input
 from jaxmc.data.types import Among, DataFrame, Ids, Index
 from jaxmc.files import check_writable, match_ids, write
 from jaxmc.files.options import as_columns
 from jaxmc.files.spelling import clean_label
+from jaxmc.observed import Input
 
 _n_option = click.option(
     "-n", "--n", type=click.IntRange(1), default=10, help="How many. [default: 10]"

@@ -2,14 +2,16 @@
 
 import os
 from collections import defaultdict
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+import numpy as np
 from scipy.sparse import issparse
 
 from jaxmc.cli import files, options
-from jaxmc.cli.files import Source, holds_matrix, long_columns
+from jaxmc.cli.files import InputFiles, holds_matrix, long_columns
 from jaxmc.cli.fitting import fit_source, note_structure, read_data
 from jaxmc.cli.help import Command
 from jaxmc.cli.messages import as_flag, note
@@ -17,15 +19,15 @@ from jaxmc.cli.options import SETTINGS, Flags
 from jaxmc.cli.writing import write_completed
 from jaxmc.data.frames import is_frame
 from jaxmc.data.ids import show
-from jaxmc.data.output import check_dense
-from jaxmc.data.tables import TableSchema
-from jaxmc.data.tables.marking import refuse_codes
 from jaxmc.data.types import DataFrame, Id
 from jaxmc.files import check_writable, write
 from jaxmc.files.writer import suffix_of
+from jaxmc.tables import TableSchema, read_table, write_table
+from jaxmc.tables.gap_codes import refuse_codes
+from jaxmc.tables.output import check_dense
 
 if TYPE_CHECKING:
-    from jaxmc.sampling.completing import Completion
+    from jaxmc.bayes import Posterior
 
 _TABLE_FLAGS: tuple[str, ...] = ("kinds", "bounds", "draws", "imputations", "intervals")
 _TABLE_FLAGS += ("censored", "groups", "no_groups", "time", "row_order", "no_time")
@@ -156,8 +158,10 @@ def _check_extra_files(flags: Flags, output: str | None, inputs: tuple[str | Non
         check_writable(files.output_path(flags | {"output": path}, *inputs))
 
 
-def _complete_table(source: Source, flags: Flags, output: str | None) -> None:
-    from jaxmc.sampling.completing import prepare
+def _complete_table(source: InputFiles, flags: Flags, output: str | None) -> None:
+    from jaxmc.bayes.calls import SampleOptions
+    from jaxmc.bayes.completing import sample_gaps
+    from jaxmc.bayes.posterior.intervals import interval_frame
 
     table = _numbered(source)
     if holds_matrix(output) and is_frame(table):
@@ -166,20 +170,33 @@ def _complete_table(source: Source, flags: Flags, output: str | None) -> None:
             raise ValueError(f"{output} cannot hold the text in {show(words)}. Write it as .csv.")
     labels = table.columns.tolist() if is_frame(table) else None
     settings = files.column_settings(source, flags, labels)
-    settings |= options.given(flags, "draws", *_SHARED)
+    how: Flags = options.given(flags, "draws", *_SHARED) | {
+        "progress": options.show_progress(flags)
+    }
+    sampling = SampleOptions(**how).checked()
     note("Model: the sampler, as in `jaxmc sample`.")
-    completion = prepare(table, source.Y, progress=options.show_progress(flags), **settings)
-    bounds = completion.schema.fill_bounds
-    write_completed(completion.filled(), source, output, bounds=bounds, mark=flags["mark"])
-    if paths := _imputation_paths(flags, output):
-        for path, filled in zip(paths, completion.imputations(len(paths)), strict=True):
-            write_completed(filled, source, path, bounds=bounds, mark=flags["mark"])
+    read = read_table(table, **settings)
+    gaps, posterior = sample_gaps(table, read, source.Y, sampling)
+
+    def write_fills(values: np.ndarray | float, path: str | None) -> None:
+        filled = write_table(table, read.schema, np.where(gaps, values, np.nan))
+        write_completed(filled, source, path, bounds=read.schema.fill_bounds, mark=flags["mark"])
+
+    write_fills(np.nan if posterior is None else posterior._fills(), output)
+    paths, rows = _imputation_paths(flags, output), np.arange(len(gaps))
+    copies: Iterable[np.ndarray | float] = [np.nan] * len(paths)
+    if paths and posterior is not None:
+        copies = posterior._imputations(read.entries, read.ranges, rows, len(paths), sampling.seed)
+    for values, path in zip(copies, paths, strict=True):
+        write_fills(values, path)
     if flags["intervals"]:
-        write(_interval_lines(completion, table, flags["level"] or 0.9), flags["intervals"])
-    _report(completion, source)
+        lines = interval_frame(posterior, read.schema.modelled, rows, gaps, flags["level"] or 0.9)
+        ids = table.index.to_flat_index() if is_frame(table) else rows
+        write(lines.assign(row=ids[lines["row"]]), flags["intervals"])
+    _report(read.schema, int(gaps.sum()), posterior, source)
 
 
-def _numbered(source: Source) -> DataFrame:
+def _numbered(source: InputFiles) -> DataFrame:
     """A, with the columns of a file that has no header called by their positions in it."""
     if source.layout is None or source.layout.grid.names is not None:
         return source.A
@@ -187,28 +204,24 @@ def _numbered(source: Source) -> DataFrame:
     return source.A.set_axis([grid.positions[j] for j in kept], axis=1)
 
 
-def _interval_lines(completion: "Completion", table: DataFrame, level: float) -> DataFrame:
-    """A line for each filled number, with the id of its row."""
-    lines = completion.intervals(level)
-    return lines.assign(row=table.index.to_flat_index()[lines["row"]]) if is_frame(table) else lines
-
-
-def _report(completion: "Completion", source: Source) -> None:
+def _report(
+    schema: TableSchema, count: int, posterior: "Posterior | None", source: InputFiles
+) -> None:
     groups: dict[str, list[Id]] = defaultdict(list)
     if source.layout is not None and (ids := source.layout.ids):
         grid = source.layout.grid
         groups["Row ids"] = [grid.name(j) or f"column {grid.positions[j]}" for j in ids]
-    for column in completion.schema.columns:
+    for column in schema.columns:
         groups[_HEADINGS[column.reason or column.kind]].append(column.name)
     for heading, names in groups.items():
         note(f"{heading}: {show(names, 30)}")
-    if completion.posterior is not None:
-        note_structure(completion.posterior)
-    note(f"Filled {completion.gaps_filled:,} gap{'s' * (completion.gaps_filled != 1)}.")
-    if completion.posterior is not None:
-        error = completion.posterior.diagnostics.mc_error
+    if posterior is not None:
+        note_structure(posterior)
+    note(f"Filled {count:,} gap{'s' * (count != 1)}.")
+    if posterior is not None:
+        error = posterior.diagnostics.mc_error
         note(f"Monte Carlo error of a fill: {error:.2g} standard deviations.")
-    held = completion.validation
+    held = None if posterior is None else posterior.validation
     if held is not None and held.baseline_rmse > 0:
         note(
             f"Held-out RMSE {held.rmse:.3f} standard deviations; column means give "

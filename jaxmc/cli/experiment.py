@@ -12,12 +12,12 @@ from jaxmc.cli import options
 from jaxmc.cli.files import read_source
 from jaxmc.cli.messages import note
 from jaxmc.cli.options import Flags, given
-from jaxmc.data.atomic import atomic_write
 from jaxmc.data.extras import require
 from jaxmc.data.messages import warn
 from jaxmc.data.types import DataFrame
 from jaxmc.experiments.metrics import METRICS
 from jaxmc.experiments.sweeps import BASE, SWEEPS
+from jaxmc.files.atomic import atomic_write
 
 _DESIGN = ("lam", "gamma", "missing", "noise", "seed")
 _SIZES = {"n": "rows", "m": "columns", "d": "side columns", "k": "true and fitted rank"}

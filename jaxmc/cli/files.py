@@ -14,31 +14,31 @@ import numpy as np
 import jaxmc
 from jaxmc.cli.messages import as_flag, reader_flags
 from jaxmc.cli.options import Flags, reader_arguments, use_float64
-from jaxmc.core.observed import Input
+from jaxmc.data.columns.gap_words import GAPS, word_key
 from jaxmc.data.frames import is_frame
-from jaxmc.data.gap_words import GAPS, word_key
 from jaxmc.data.ids import show
 from jaxmc.data.messages import warn
 from jaxmc.data.types import DataFrame, Id, Index, Matrix
 from jaxmc.files import check_writable, match_ids, unify_ids
-from jaxmc.files.options import Options, as_columns
+from jaxmc.files.options import ReadOptions, as_columns
 from jaxmc.files.reader import naming, read_table
 from jaxmc.files.writer import has_labels, suffix_of
+from jaxmc.observed import Input
 
 if TYPE_CHECKING:
     from jaxmc.files.grid import Grid
-    from jaxmc.files.tables import Layout
+    from jaxmc.files.tables import TableLayout
 
 Result: TypeAlias = "jaxmc.Model | jaxmc.Posterior"
 
 
-class Source(NamedTuple):
+class InputFiles(NamedTuple):
     """The main file as it was read, and A and Y with ids that are spelled alike."""
 
     table: DataFrame
     A: DataFrame  # or an array, a sparse matrix or an `Observed`
     Y: DataFrame  # or an array, or None
-    layout: "Layout | None"
+    layout: "TableLayout | None"
     """Where a wide table's columns stand in the file."""
 
 
@@ -61,10 +61,10 @@ def long_columns(table: DataFrame) -> tuple[Id, ...]:
 
 def read_file(
     path: str, prefix: str = "", /, **arguments: Any
-) -> tuple[DataFrame, "Layout | None"]:
+) -> tuple[DataFrame, "TableLayout | None"]:
     """What `jaxmc.read` gives and, for a wide table, its layout in the file."""
     with with_flags(prefix):
-        options = Options(**arguments)
+        options = ReadOptions(**arguments)
         with naming(path):
             return read_table(path, options)
 
@@ -77,7 +77,7 @@ def read_side(flags: Flags, prefix: str = "side-") -> DataFrame:
     return Y
 
 
-def read_column_side(source: Source, flags: Flags) -> DataFrame | None:
+def read_column_side(source: InputFiles, flags: Flags) -> DataFrame | None:
     """Side information about the columns, with ids that are spelled as theirs are."""
     if flags["col_side"] is None:
         if given := reader_arguments(flags, "col-side-"):
@@ -95,14 +95,14 @@ def _note_positions(grid: "Grid", columns: list[int]) -> None:
         click.get_current_context().meta["side positions"] = [grid.positions[j] for j in columns]
 
 
-def read_source(path: str, flags: Flags, **how: Any) -> Source:
+def read_source(path: str, flags: Flags, **how: Any) -> InputFiles:
     """`how` has options of the reader that no flag gives."""
     options, side = reader_arguments(flags), reader_arguments(flags, "side-")
     Y = None if flags.get("side") is None else read_side(flags)
     if side and Y is None:
         _check_own_side(options, side)
         options["drop"] = as_columns(options.get("drop")) + as_columns(side["columns"])
-    how = {"duplicates": flags["duplicates"], "text": _text_columns(flags)} | how
+    how = {"duplicates": flags["duplicates"], "text": _columns_read_as_text(flags)} | how
     table, layout = read_file(path, **how | options)
     if side and Y is None:
         from jaxmc.files.tables import wide_frame
@@ -111,13 +111,13 @@ def read_source(path: str, flags: Flags, **how: Any) -> Source:
         with with_flags("side-"), naming(path):
             own_side = layout.grid.select(as_columns(side["columns"]), "columns")
             own_side = [j for j in own_side if j not in layout.ids]
-            Y = wide_frame(layout._replace(kept=own_side), Options(side=True, **options | side))
+            Y = wide_frame(layout._replace(kept=own_side), ReadOptions(side=True, **options | side))
         _note_positions(layout.grid, own_side)
         layout = layout._replace(dropped=[j for j in layout.dropped if j not in own_side])
     return _with_same_ids(path, table, Y)._replace(layout=layout)
 
 
-def _text_columns(flags: Flags) -> list[str]:
+def _columns_read_as_text(flags: Flags) -> list[str]:
     """A word that --kinds lists as a level is no gap, even among numbers."""
     listed = (
         columns or ["1-"]
@@ -127,7 +127,7 @@ def _text_columns(flags: Flags) -> list[str]:
     return [*flags.get("text", ()), *chain.from_iterable(listed)]
 
 
-def settled_columns(source: Source, labels: list[Id] | None = None) -> dict[Id, list[Id]]:
+def settled_columns(source: InputFiles, labels: list[Id] | None = None) -> dict[Id, list[Id]]:
     """Those that --na names. The reader has taken their codes out, so the rest are values."""
     if source.layout is None:
         return {}
@@ -136,7 +136,7 @@ def settled_columns(source: Source, labels: list[Id] | None = None) -> dict[Id, 
     return {label: [] for label, j in pairs if grid.cols[j] in grid.named}
 
 
-def _with_same_ids(path: str, table: DataFrame, Y: Matrix | None) -> Source:
+def _with_same_ids(path: str, table: DataFrame, Y: Matrix | None) -> InputFiles:
     A, names = table, long_columns(table)
     if len(names) == 2:
         raise ValueError(
@@ -150,7 +150,7 @@ def _with_same_ids(path: str, table: DataFrame, Y: Matrix | None) -> Source:
         elif has_labels(A.index):
             ids, Y.index = unify_ids(A.index, Y.index)
             A = A.set_axis(ids)
-    return Source(table, as_observed(A, names) if names else A, Y, None)
+    return InputFiles(table, as_observed(A, names) if names else A, Y, None)
 
 
 def as_observed(table: DataFrame, names: tuple[Id, ...]) -> jaxmc.Observed:
@@ -166,7 +166,7 @@ def _check_own_side(options: Flags, side: Flags) -> None:
         raise click.UsageError("With --long, the side information needs its own file: --side.")
 
 
-def column_settings(source: Source, flags: Flags, labels: list[Id] | None = None) -> Flags:
+def column_settings(source: InputFiles, flags: Flags, labels: list[Id] | None = None) -> Flags:
     """The flags that describe columns, as the library takes them, for these labels."""
     settings = _key_settings(source, flags, labels)
     if settled := settled_columns(source, labels):
@@ -184,7 +184,7 @@ def column_settings(source: Source, flags: Flags, labels: list[Id] | None = None
     return settings
 
 
-def _key_settings(source: Source, flags: Flags, labels: list[Id] | None) -> Flags:
+def _key_settings(source: InputFiles, flags: Flags, labels: list[Id] | None) -> Flags:
     settings: Flags = {}
     for name, others in ("groups", ["no_groups"]), ("time", ["no_time", "row_order"]):
         given = [flag for flag in (name, *others) if flags[flag] is not None]
@@ -201,7 +201,7 @@ def _key_settings(source: Source, flags: Flags, labels: list[Id] | None) -> Flag
     return settings
 
 
-def _keys_of(source: Source, columns: Any, flag: str, labels: list[Id] | None) -> list[Id]:
+def _keys_of(source: InputFiles, columns: Any, flag: str, labels: list[Id] | None) -> list[Id]:
     """As `_labels_of`, but the column of row ids counts too."""
     if source.layout is None:
         return _labels_of(source, columns, flag, labels)
@@ -218,7 +218,9 @@ def _keys_of(source: Source, columns: Any, flag: str, labels: list[Id] | None) -
     return [names[j] for j in chosen]
 
 
-def _labels_of(source: Source, columns: list[str], flag: str, labels: list[Id] | None) -> list[Id]:
+def _labels_of(
+    source: InputFiles, columns: list[str], flag: str, labels: list[Id] | None
+) -> list[Id]:
     if source.layout is not None:
         grid, _, kept, _ = source.layout
         with with_flags():
@@ -244,7 +246,7 @@ def load_model(path: str) -> Result:
     return model
 
 
-def with_columns_of(model: Result, source: Source) -> Input:
+def with_columns_of(model: Result, source: InputFiles) -> Input:
     """A, with its column ids spelled as the model spells them."""
     table, names = source.table, long_columns(source.table)
     if names:
@@ -263,7 +265,7 @@ def fitted_columns(model: Result) -> tuple[Id, ...]:
     return () if None in names else names
 
 
-def read_entries(path: str, model: Result, flags: Flags, **how: Any) -> Source:
+def read_entries(path: str, model: Result, flags: Flags, **how: Any) -> InputFiles:
     """More entries for a model, with its spelling of ids. By default, laid out as in its fit."""
     is_told = reader_arguments(flags).keys() & {"long", "index", "columns", "drop"}
     has_own_side = flags.get("side_columns") and not flags["side"]

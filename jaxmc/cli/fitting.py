@@ -9,12 +9,12 @@ import click
 
 import jaxmc
 from jaxmc.cli import files, options
-from jaxmc.cli.files import Result, Source
+from jaxmc.cli.files import InputFiles, Result
 from jaxmc.cli.help import Command
 from jaxmc.cli.messages import as_flag, note
 from jaxmc.cli.options import SETTINGS, Flags
-from jaxmc.data.atomic import check_target
 from jaxmc.data.ids import show
+from jaxmc.files.atomic import check_target
 
 _CHOSEN = ("rank", "lam", "col_lam", "gamma", "offsets", "standardize", "shrinkage", "unobserved")
 
@@ -132,7 +132,7 @@ def _save(model: Result, output: str | None) -> None:
     sys.stdout.buffer.flush()
 
 
-def read_data(data: str, flags: Flags, mixed: bool = False) -> Source:
+def read_data(data: str, flags: Flags, mixed: bool = False) -> InputFiles:
     inputs = data, flags["side"], flags.get("col_side"), flags["init"]
     files.protect_inputs(flags["checkpoint"], inputs, "Choose another --checkpoint.")
     if flags["init"] is not None:
@@ -142,7 +142,7 @@ def read_data(data: str, flags: Flags, mixed: bool = False) -> Source:
     return files.read_source(data, flags, mixed=mixed, valued=flags.get("unobserved") is not None)
 
 
-def fit_source(source: Source, flags: Flags) -> jaxmc.Model:
+def fit_source(source: InputFiles, flags: Flags) -> jaxmc.Model:
     settings = options.given(flags, *SETTINGS)
     if source.Y is None and flags["lam"]:
         raise click.UsageError("--lam weighs side information. Give --side, or leave it out.")
@@ -157,7 +157,7 @@ def fit_source(source: Source, flags: Flags) -> jaxmc.Model:
     return model
 
 
-def _announce(verb: str, source: Source) -> None:
+def _announce(verb: str, source: InputFiles) -> None:
     n, m = source.A.shape
     note(f"{verb} {n:,} rows × {m:,} columns{' with side information' * (source.Y is not None)}.")
 

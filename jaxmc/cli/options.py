@@ -9,13 +9,13 @@ import click
 import jax
 import numpy as np
 
-from jaxmc.core.axes import Tree
-from jaxmc.core.scaling import OFFSETS, STANDARDIZE
-from jaxmc.data.columns import KINDS
-from jaxmc.data.numbers import parse
+from jaxmc.data.columns.kinds import KINDS
+from jaxmc.data.columns.numbers import parse
 from jaxmc.data.repeats import DUPLICATES
 from jaxmc.data.types import Limits
 from jaxmc.files.options import as_columns
+from jaxmc.lowrank.scaling import OFFSETS, STANDARDIZE
+from jaxmc.runtime.array_types import Tree
 from jaxmc.solvers import METHODS
 
 Decorator = Callable[[Any], Any]

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import issparse
 
-from jaxmc.cli.files import Source, headings, holds_matrix, long_columns
-from jaxmc.data.columns import UNBOUNDED
+from jaxmc.cli.files import InputFiles, headings, holds_matrix, long_columns
+from jaxmc.data.columns.kinds import UNBOUNDED
 from jaxmc.data.types import DataFrame, Id
 from jaxmc.files import match_ids, write
 from jaxmc.files.writer import suffix_of
@@ -12,7 +12,7 @@ from jaxmc.files.writer import suffix_of
 
 def write_completed(
     filled: DataFrame,
-    source: Source,
+    source: InputFiles,
     output: str | None,
     wide: bool = False,
     bounds: dict[Id, tuple[float, float]] | None = None,

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxmc.data.arrays import is_number
-from jaxmc.data.cells import Cells
-from jaxmc.data.columns import MOSTLY_DISTINCT, Room, guess_column
-from jaxmc.data.dates import date_formats, find_format, to_days
+from jaxmc.data.columns.cells import Cells
+from jaxmc.data.columns.dates import date_formats, find_format, to_days
+from jaxmc.data.columns.gap_words import among_text
+from jaxmc.data.columns.kinds import MOSTLY_DISTINCT, LevelLimits, guess_column
+from jaxmc.data.columns.spellings import find_levels, usual_spellings, warn_of_spellings
 from jaxmc.data.frames import column_numbers, refuse_nothings
-from jaxmc.data.gap_words import among_text
 from jaxmc.data.ids import natural_key, object_array, show
 from jaxmc.data.messages import warn
-from jaxmc.data.spellings import find_levels, usual_spellings, warn_of_spellings
 from jaxmc.data.types import Series
 
-ROOM = Room(guessed=256, declared=4096)
+ROOM = LevelLimits(guessed=256, declared=4096)
 
 _SEPARATOR = "|"
 _LISTS = (list, tuple, set, frozenset, np.ndarray)

@@ -8,12 +8,12 @@ from typing import TypeGuard
 import numpy as np
 
 from jaxmc.data.arrays import as_floats, is_float32, is_number
-from jaxmc.data.cells import Cells
+from jaxmc.data.columns.cells import Cells
+from jaxmc.data.columns.names import is_id_name
+from jaxmc.data.columns.roles import holds_ids
 from jaxmc.data.ids import as_ids, library_of, natural_order, plain, show
 from jaxmc.data.labels import Labels
 from jaxmc.data.messages import warn
-from jaxmc.data.names import is_id_name
-from jaxmc.data.roles import holds_ids
 from jaxmc.data.types import DataFrame, Frame, Id, Ids, Index, Series
 
 

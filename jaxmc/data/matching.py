@@ -5,10 +5,10 @@ from collections.abc import Collection
 import numpy as np
 
 from jaxmc.data import frames
+from jaxmc.data.columns.names import is_id_name
 from jaxmc.data.ids import as_ids, natural_order, object_array, show
 from jaxmc.data.labels import Labels
 from jaxmc.data.messages import warn
-from jaxmc.data.names import is_id_name
 from jaxmc.data.types import DataFrame, Frame, Id
 
 Match = tuple[DataFrame, np.ndarray, Labels]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from jaxmc.core.settings import check_count, check_number
+from jaxmc.runtime.arguments import check_count, check_number
 
 _BLOCK = 1 << 16
 

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
-from jaxmc.data.atomic import check_target
 from jaxmc.data.types import StrPath
+from jaxmc.files.atomic import check_target
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxmc.answers.model import Model
-from jaxmc.bounds.host import triangle_of
 from jaxmc.experiments.generator import Synthetic
+from jaxmc.lowrank.bounds.host import triangle_of
+from jaxmc.lowrank.model.model import Model
 
 METRICS = ("objective", "error", "side_r2", "fitted_rank")
 

@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxmc.answers.model import Model
-from jaxmc.core.inputs import check_rank
-from jaxmc.core.observed import Input, Observed, checked_triplets
-from jaxmc.core.settings import Settings, check_count
 from jaxmc.data.matrix import shared_index
 from jaxmc.data.side import encode_side
 from jaxmc.data.types import Json, Matrix, StrPath
 from jaxmc.experiments.journal import Journal, Row
 from jaxmc.experiments.trials import TRIAL_COLUMNS, Methods, find_solvers, run_all, run_trial
+from jaxmc.lowrank.inputs import check_rank
+from jaxmc.lowrank.model.model import Model
+from jaxmc.lowrank.settings import Settings
+from jaxmc.observed import Input, Observed, checked_triplets
+from jaxmc.runtime.arguments import check_count
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,13 +5,14 @@ from functools import lru_cache, partial
 from typing import TYPE_CHECKING
 
 import jaxmc
-from jaxmc.core.observed import float_type
-from jaxmc.core.settings import Settings, check_choice, check_count
 from jaxmc.data.types import StrPath
 from jaxmc.experiments.generator import Synthetic, check_design, synthetic
 from jaxmc.experiments.journal import Journal, Row
 from jaxmc.experiments.metrics import METRICS, evaluate
 from jaxmc.experiments.trials import TRIAL_COLUMNS, Methods, find_solvers, run_all, run_trial
+from jaxmc.lowrank.settings import Settings
+from jaxmc.observed import float_type
+from jaxmc.runtime.arguments import check_choice, check_count
 from jaxmc.solvers import METHODS
 
 if TYPE_CHECKING:

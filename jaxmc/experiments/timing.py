@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 
 import jaxmc
-from jaxmc.answers.model import Model
-from jaxmc.core.axes import PyTree, Tree
-from jaxmc.core.observed import Input
 from jaxmc.data.types import Matrix
+from jaxmc.lowrank.model.model import Model
+from jaxmc.lowrank.solvers.updates import leading_eigenvectors
+from jaxmc.observed import Input
+from jaxmc.runtime.array_types import PyTree, Tree
 from jaxmc.solvers import PaperADMM, update_u, update_v, update_z
-from jaxmc.solvers.updates import leading_eigenvectors
 
 SUBPROBLEMS = ("U", "V", "P", "Z")
 

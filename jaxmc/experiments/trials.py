@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
-from jaxmc.answers.model import Model
-from jaxmc.core.observed import Input
-from jaxmc.core.progress import progress_bar
 from jaxmc.data.messages import warn
 from jaxmc.data.types import Matrix
 from jaxmc.experiments.journal import Journal, Row
 from jaxmc.experiments.timing import SUBPROBLEMS, subproblem_times, timed_fit
-from jaxmc.solvers import PaperADMM, Solver, find_solver
+from jaxmc.lowrank.model.model import Model
+from jaxmc.lowrank.solvers.methods import find_solver
+from jaxmc.observed import Input
+from jaxmc.runtime.progress import progress_bar
+from jaxmc.solvers import PaperADMM, Solver
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -16,14 +16,14 @@ from jaxmc.files import numbers
 from jaxmc.files.document import Edits, Fills
 from jaxmc.files.grid import Grid, as_array
 from jaxmc.files.spelling import FORMULA
-from jaxmc.files.tables import Layout
+from jaxmc.files.tables import TableLayout
 from jaxmc.files.writer import save
 
 _SURE_DIGITS = 15  # that any float holds
 
 
 def convert(
-    layout: Layout,
+    layout: TableLayout,
     edits: Edits,
     fills: dict[int, Fills],
     file: BinaryIO,

@@ -6,10 +6,10 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from jaxmc.data.cells import Cells
-from jaxmc.data.columns import UNBOUNDED
-from jaxmc.data.tables.writing import in_style, put
+from jaxmc.data.columns.cells import Cells
+from jaxmc.data.columns.kinds import UNBOUNDED
 from jaxmc.data.types import Id, Series
+from jaxmc.tables.writing import in_style, put
 
 
 class Fills(NamedTuple):

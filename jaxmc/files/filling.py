@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from jaxmc.data.columns.numbers import parse, parse_text, spell_like
 from jaxmc.data.ids import object_array
-from jaxmc.data.numbers import parse, parse_text, spell_like
 from jaxmc.data.types import DataFrame, Series, StrPath
 from jaxmc.files import numbers
 from jaxmc.files.converting import convert
 from jaxmc.files.document import Edits, Fills
 from jaxmc.files.grid import Grid, as_array
-from jaxmc.files.tables import Layout
+from jaxmc.files.tables import TableLayout
 from jaxmc.files.writer import opened, suffix_of
 
 Bounds = tuple[float, float]
@@ -23,7 +23,7 @@ _EXAMPLES = 2000  # cells that show a column's style
 
 
 def write_filled(
-    layout: Layout,
+    layout: TableLayout,
     given: DataFrame,
     filled: DataFrame,
     path: StrPath | None,

@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxmc.data.columns.numbers import parse_text, unsliced
 from jaxmc.data.ids import show
 from jaxmc.data.messages import warn
-from jaxmc.data.numbers import parse_text, unsliced
 from jaxmc.files.document import Document
 from jaxmc.files.options import Column, as_columns
 from jaxmc.files.spelling import clean_label, name_key

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmc.data.gap_words import GAPS, NOTHING
-from jaxmc.data.numbers import EXACT, LIMIT, OTHER_MARK, cast, parse_text, pattern, tidy
+from jaxmc.data.columns.gap_words import GAPS, NOTHING
+from jaxmc.data.columns.numbers import EXACT, LIMIT, OTHER_MARK, cast, parse_text, pattern, tidy
 from jaxmc.files.grid import Grid, factorize
 
 _EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234 is a little over one, or over a thousand.

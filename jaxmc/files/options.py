@@ -16,7 +16,7 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semic
 
 
 @dataclass
-class Options:
+class ReadOptions:
     """The arguments of `read`, which documents them."""
 
     long: Any = None

@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, Any
 
 from jaxmc.data.types import Codes, DataFrame, StrPath
 from jaxmc.files.limits import check_zip, read_bytes
-from jaxmc.files.options import Column, Options
+from jaxmc.files.options import Column, ReadOptions
 
 if TYPE_CHECKING:
-    from jaxmc.files.tables import Layout
+    from jaxmc.files.tables import TableLayout
 
 
 def read(
@@ -74,7 +74,7 @@ def read(
     arguments = dict(locals())
     if not isinstance(arguments.pop("path"), str | os.PathLike):
         raise TypeError(f"path is a {type(path).__name__}; pass the name of a local file.")
-    options = Options(**arguments)
+    options = ReadOptions(**arguments)
     with naming(path):
         return read_table(os.fspath(path), options)[0]
 
@@ -98,17 +98,10 @@ def naming(path: StrPath) -> Iterator[None]:
         raise ValueError(f"{name}: {error}") from None
 
 
-def read_table(name: str, options: Options) -> tuple[DataFrame, "Layout | None"]:
-    """What `read` returns and, for a wide table, its `Layout` in the file."""
-    from jaxmc.files import (
-        delimited,
-        encodings,
-        labelled,
-        matrices,
-        netflix,
-        parquet,
-        tables,
-    )
+def read_table(name: str, options: ReadOptions) -> tuple[DataFrame, "TableLayout | None"]:
+    """What `read` returns and, for a wide table, its `TableLayout` in the file."""
+    from jaxmc.files import tables
+    from jaxmc.files.formats import delimited, encodings, labelled, matrices, netflix, parquet
 
     path = Path(os.path.expanduser(name))
     if path.is_dir():
@@ -123,7 +116,7 @@ def read_table(name: str, options: Options) -> tuple[DataFrame, "Layout | None"]
         if all(member.endswith(".npy") for member in archive.namelist()):
             return matrices.read_npz(archive, data, options), None
         check_zip(archive, len(data), "save the table as CSV")
-        from jaxmc.files.sheets import read_xlsx  # openpyxl is slow to import.
+        from jaxmc.files.formats.sheets import read_xlsx  # openpyxl is slow to import.
 
         grid = read_xlsx(data, name, options)
     elif data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:64]):

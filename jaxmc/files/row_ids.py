@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
+from jaxmc.data.columns.names import may_name_ids
+from jaxmc.data.columns.numbers import parse, parse_text
+from jaxmc.data.columns.roles import counts_rows, holds_ids, log_keys
 from jaxmc.data.ids import show
-from jaxmc.data.names import may_name_ids
-from jaxmc.data.numbers import parse, parse_text
-from jaxmc.data.roles import counts_rows, holds_ids, log_keys
 from jaxmc.data.types import Series
 from jaxmc.files.grid import Grid
 from jaxmc.files.numbers import are_gaps, in_points
-from jaxmc.files.options import Options
+from jaxmc.files.options import ReadOptions
 from jaxmc.files.spelling import name_key
 from jaxmc.files.structure import SAMPLE, is_whole, is_word
 
@@ -27,7 +27,7 @@ def is_unnamed(grid: Grid, column: int) -> bool:
     return grid.names is not None and grid.name(column) in ("", "Unnamed: 0")
 
 
-def refuse_log(grid: Grid, options: Options) -> None:
+def refuse_log(grid: Grid, options: ReadOptions) -> None:
     """Entries have no gaps, so a table that is to be filled and has some is none."""
     width = len(grid.columns)
     if not 3 <= width <= 4 or is_unnamed(grid, 0):
@@ -44,7 +44,7 @@ def refuse_log(grid: Grid, options: Options) -> None:
         )
 
 
-def find_ids(grid: Grid, options: Options, candidates: list[int]) -> list[int]:
+def find_ids(grid: Grid, options: ReadOptions, candidates: list[int]) -> list[int]:
     """Those among `candidates`; none if rows have only positions."""
     if isinstance(options.index, bool):
         return [0] * options.index
@@ -58,7 +58,7 @@ def find_ids(grid: Grid, options: Options, candidates: list[int]) -> list[int]:
     return [] if found is None or is_data else [found]
 
 
-def _guess(grid: Grid, options: Options, candidates: list[int]) -> int | None:
+def _guess(grid: Grid, options: ReadOptions, candidates: list[int]) -> int | None:
     for j in candidates:
         name = grid.name(j)
         # A name such as `country` marks ids in front, but may be a feature further right.
@@ -81,7 +81,7 @@ def _as_column(cells: list[str]) -> Series:
     return pd.Series(np.where(np.isnan(numbers) | is_code, texts, numbers)).infer_objects()
 
 
-def _is_key(grid: Grid, column: int, options: Options) -> bool:
+def _is_key(grid: Grid, column: int, options: ReadOptions) -> bool:
     if options.side:
         return name_key(grid.name(column)).endswith("id") and _is_distinct(grid, column)
     has_text_first = any(map(is_word, _sample(grid, 0))) and _is_distinct(grid, 0)
@@ -93,7 +93,7 @@ def _is_distinct(grid: Grid, column: int) -> bool:
     return pc.count_distinct(cells).as_py() == len(cells) and pc.index(cells, "").as_py() < 0
 
 
-def _is_first(grid: Grid, options: Options) -> bool:
+def _is_first(grid: Grid, options: ReadOptions) -> bool:
     """Whether a first column holds ids, though its name does not say so."""
     sample, cells = _sample(grid, 0), grid.text(0).filter(~grid.blank_rows())
     if holds_ids(None, _as_column(sample), first=True):

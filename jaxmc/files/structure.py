@@ -7,13 +7,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxmc.data.gap_words import GAPS
+from jaxmc.data.columns.gap_words import GAPS
+from jaxmc.data.columns.names import may_name_ids
+from jaxmc.data.columns.numbers import looks_like_number as is_number
+from jaxmc.data.columns.units import units_in
 from jaxmc.data.ids import show
-from jaxmc.data.names import may_name_ids
-from jaxmc.data.numbers import looks_like_number as is_number
-from jaxmc.data.units import units_in
 from jaxmc.files.grid import Grid
-from jaxmc.files.options import Options
+from jaxmc.files.options import ReadOptions
 from jaxmc.files.spelling import name_key
 
 SAMPLE = 200  # The number of rows that a guess looks at.
@@ -67,7 +67,7 @@ def _is_title(rows: Sequence[Sequence[str]], width: int) -> bool:
     return is_word(cells[0]) and (len(cells) == 1 or set_apart or cells[0].endswith(":"))
 
 
-def name_columns(grid: Grid, options: Options) -> Grid:
+def name_columns(grid: Grid, options: ReadOptions) -> Grid:
     """Split off the header, if there is one, and drop what stray delimiters left."""
     if grid.names is None and len(grid):
         filled = [j for j in range(len(grid.columns)) if _has_cells(grid, j)]
@@ -94,7 +94,7 @@ def _has_cells(grid: Grid, column: int) -> bool:
     return bool(grid.text(column, 1)[0].as_py()) or not grid.blank(column).all()
 
 
-def _without_header(grid: Grid, width: int, options: Options) -> Grid:
+def _without_header(grid: Grid, width: int, options: ReadOptions) -> Grid:
     if width < len(grid.columns) and not options.long:
         grid.warn(f"the empty columns after column {width} were left out. Write NA to keep them.")
     grid = grid.keep_columns(range(width))
@@ -105,7 +105,7 @@ def _without_header(grid: Grid, width: int, options: Options) -> Grid:
     return grid
 
 
-def _has_header(grid: Grid, filled: list[int], options: Options) -> bool:
+def _has_header(grid: Grid, filled: list[int], options: ReadOptions) -> bool:
     if options.header is not None:
         return options.header
     if options.long:
@@ -120,7 +120,7 @@ def _has_header(grid: Grid, filled: list[int], options: Options) -> bool:
     return answer
 
 
-def _long_header(grid: Grid, options: Options) -> bool | None:
+def _long_header(grid: Grid, options: ReadOptions) -> bool | None:
     first = grid.row(0)
     names = {name_key(str(column)) for column in options.long if not str(column).isdecimal()}
     if names:

@@ -8,19 +8,19 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmc.data.gap_words import GAPS, among_text
+from jaxmc.data.columns.gap_words import GAPS, among_text
+from jaxmc.data.columns.names import may_name_ids
 from jaxmc.data.ids import plain, show
-from jaxmc.data.names import may_name_ids
 from jaxmc.data.repeats import REMEDY, first_repeat, merge_repeats
 from jaxmc.files import numbers, row_ids, structure
 from jaxmc.files.grid import Grid, factorize
-from jaxmc.files.options import Options
+from jaxmc.files.options import ReadOptions
 from jaxmc.files.spelling import clean_label, type_labels, without_point
 
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt):?", re.I)
 
 
-def long_frame(grid: Grid, options: Options) -> pd.DataFrame:
+def long_frame(grid: Grid, options: ReadOptions) -> pd.DataFrame:
     """The (row, col) or (row, col, value) columns, named as the caller gave them."""
     grid = structure.name_columns(grid, options)
     chosen = [grid.find(column, "long") for column in options.long]
@@ -65,7 +65,7 @@ def _without_repeats(frame: pd.DataFrame, grid: Grid, duplicates: str) -> pd.Dat
     return frame.sort_index(ignore_index=True)
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """The rows of a wide table, and which of the grid's columns hold its ids and its data."""
 
     grid: Grid
@@ -74,15 +74,15 @@ class Layout(NamedTuple):
     dropped: list[int]  # on request
 
 
-def lay_out(grid: Grid, options: Options) -> Layout:
+def lay_out(grid: Grid, options: ReadOptions) -> TableLayout:
     grid = structure.name_columns(grid, options)
     ids, kept, dropped = _choose_columns(grid, options)
     data = [j for j in range(len(grid.columns)) if j not in ids]
     grid = _without_blank_rows(grid, ids).without_codes(options.missing_values, data)
-    return Layout(grid, ids, kept, dropped)
+    return TableLayout(grid, ids, kept, dropped)
 
 
-def wide_frame(layout: Layout, options: Options) -> pd.DataFrame:
+def wide_frame(layout: TableLayout, options: ReadOptions) -> pd.DataFrame:
     """One row for each id: all numbers or, for side information, numbers and text."""
     grid, ids, kept, _ = layout
     for j in () if options.mixed else kept:
@@ -109,7 +109,7 @@ def wide_frame(layout: Layout, options: Options) -> pd.DataFrame:
     return _without_totals(frame, grid)
 
 
-def _choose_columns(grid: Grid, options: Options) -> tuple[list[int], list[int], list[int]]:
+def _choose_columns(grid: Grid, options: ReadOptions) -> tuple[list[int], list[int], list[int]]:
     every = range(len(grid.columns))
     wanted, dropped = grid.select(options.columns, "columns"), grid.select(options.drop, "drop")
     data = {j for j in wanted if not may_name_ids(grid.name(j))}
@@ -230,7 +230,7 @@ def _refuse_text(grid: Grid, kept: list[int]) -> None:
         )
 
 
-def _mixed_frame(grid: Grid, kept: list[int], options: Options) -> pd.DataFrame:
+def _mixed_frame(grid: Grid, kept: list[int], options: ReadOptions) -> pd.DataFrame:
     """Plain numbers are parsed. All else stays text, for `guess_column` to decide what it is."""
     literal = grid.select(options.categories, "categories")
     told = {*literal, *grid.select(options.text, "text")}

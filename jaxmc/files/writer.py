@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING, BinaryIO, cast
 import numpy as np
 from scipy import sparse
 
-from jaxmc.data.atomic import atomic_write, check_target
 from jaxmc.data.extras import require
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.types import Sparse, StrPath
+from jaxmc.files.atomic import atomic_write, check_target
 from jaxmc.files.spelling import escape
 from jaxmc.files.values import exact_value, of_one_type
 
@@ -117,7 +117,7 @@ def save(
     if frame.index.nlevels > 1:
         frame, ids = frame.reset_index(drop=not ids), False
     if suffix in (".dta", ".sav"):
-        from jaxmc.files.labelled import save_labelled
+        from jaxmc.files.formats.labelled import save_labelled
 
         return save_labelled(frame.reset_index(drop=not ids), file, suffix)
     # Without ids, a row or column of empty cells could be taken for no row or column at all.
@@ -218,7 +218,7 @@ def _save_sheet(frame: "pd.DataFrame", file: BinaryIO, index: bool, header: bool
     from openpyxl import Workbook
     from openpyxl.styles import PatternFill
 
-    from jaxmc.files.workbook import MARK_COLOUR
+    from jaxmc.files.formats.workbook import MARK_COLOUR
 
     _check_sheet(frame.shape)
     book = Workbook()

@@ -9,13 +9,13 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
 
-from jaxmc.core.settings import check_count
-from jaxmc.data.cells import Cells
+from jaxmc.data.columns.cells import Cells
 from jaxmc.data.frames import backend_of, to_pandas
 from jaxmc.data.ids import show
-from jaxmc.data.tables.options import column_codes
-from jaxmc.data.tables.source import Source
 from jaxmc.data.types import Codes, DataFrame, Id, Matrix
+from jaxmc.runtime.arguments import check_count
+from jaxmc.tables.options import column_codes
+from jaxmc.tables.series import TableSeries
 
 Table: TypeAlias = DataFrame  # or an array; scikit-learn has checked it
 Seed = int | np.random.RandomState | None
@@ -47,7 +47,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _gaps(self, X: Matrix, positions: Iterable[int]) -> np.ndarray:
         """Which cells of these columns are gaps or hold a code for one."""
-        source = Source(X)
+        source = TableSeries(X)
         cells = {j: Cells(source.series(j), self._codes[j]) for j in positions}
         found = (own.without_gap_words if own.holds_amounts else own for own in cells.values())
         return np.column_stack([own.gaps for own in found])

@@ -11,16 +11,16 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxmc
-from jaxmc.answers.model import without_rows
-from jaxmc.core.settings import check_count
 from jaxmc.data.frames import is_frame, to_pandas
-from jaxmc.data.tables.doubts import warn_of_empty
-from jaxmc.data.tables.marking import refuse_codes
-from jaxmc.data.tables.options import settled_columns
-from jaxmc.data.tables.writing import put_numbers
 from jaxmc.data.types import Codes, Matrix
+from jaxmc.lowrank.model.model import without_rows
+from jaxmc.runtime.arguments import check_count
 from jaxmc.sklearn.base import Imputer, Seed, Table
 from jaxmc.solvers import Solver
+from jaxmc.tables.gap_codes import refuse_codes
+from jaxmc.tables.options import settled_columns
+from jaxmc.tables.warnings import warn_of_empty
+from jaxmc.tables.writing import put_numbers
 
 _NUMBERS: dict[str, Any] = {"dtype": [np.float64, np.float32], "ensure_all_finite": "allow-nan"}
 _OWN_SETTINGS = "side_columns", "side_from_y", "random_state", "missing_values", "add_indicator"

@@ -6,16 +6,16 @@ import numpy as np
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxmc.bayes.calls import sample_table
+from jaxmc.bayes.completing import warn_if_no_better
+from jaxmc.bayes.posterior.forgetting import without_rows
 from jaxmc.data.frames import is_frame
-from jaxmc.data.tables import read_table, write_table
-from jaxmc.data.tables.doubts import warn_of_empty
-from jaxmc.data.tables.gaps import empty_columns, empty_names
-from jaxmc.data.tables.writing import find_gaps
 from jaxmc.data.types import Bounds, Censored, Codes, Groups, Kinds, Matrix, Time
-from jaxmc.sampling.calls import sample_table
-from jaxmc.sampling.completing import warn_if_no_better
-from jaxmc.sampling.forgetting import without_rows
 from jaxmc.sklearn.base import Imputer, Seed, Table
+from jaxmc.tables import read_table, write_table
+from jaxmc.tables.gaps import empty_columns, empty_names
+from jaxmc.tables.warnings import warn_of_empty
+from jaxmc.tables.writing import find_gaps
 
 
 class TableImputer(Imputer):

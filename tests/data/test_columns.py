@@ -11,9 +11,9 @@ from numpy.testing import assert_array_equal
 import jaxmc
 from jaxmc.data.labels import Labels
 from jaxmc.data.side import encode_side
-from jaxmc.data.tables import read_table, write_table
-from jaxmc.files.options import Options
+from jaxmc.files.options import ReadOptions
 from jaxmc.files.reader import read_table as read_file
+from jaxmc.tables import read_table, write_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -48,7 +48,7 @@ def stored(request, tmp_path):
             return (frame if request.param == "pandas" else pl.from_pandas(frame),) * 2
         path = tmp_path / f"table.{request.param}"
         getattr(frame, "to_" + request.param.replace("xlsx", "excel"))(path, index=False)
-        return read_file(str(path), Options(mixed=True))[0], jaxmc.read(path, side=True)
+        return read_file(str(path), ReadOptions(mixed=True))[0], jaxmc.read(path, side=True)
 
     return store
 

@@ -13,10 +13,10 @@ from openpyxl import Workbook
 from pyarrow import parquet
 from scipy import sparse
 
-from jaxmc.core.archive import read_archive
 from jaxmc.data.labels import Labels
 from jaxmc.data.side import encode_side
 from jaxmc.files import limits, read, write
+from jaxmc.files.archive import read_archive
 
 pytestmark = pytest.mark.filterwarnings("error")
 

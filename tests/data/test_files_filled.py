@@ -16,9 +16,9 @@ from openpyxl.chart import LineChart, Reference
 
 import jaxmc
 from jaxmc.cli import main
-from jaxmc.data.numbers import spell_like
+from jaxmc.data.columns.numbers import spell_like
 from jaxmc.files import write
-from jaxmc.files.options import Options
+from jaxmc.files.options import ReadOptions
 from jaxmc.files.reader import read_table
 from tests.stand_in import Medians, with_medians
 
@@ -72,7 +72,7 @@ def test_a_fill_has_the_style_of_its_column(examples, number, expected):
 )
 def test_a_first_column_that_may_not_be_ids_is_data(tmp_path, text):
     (tmp_path / "a.csv").write_text(text)
-    frame, _ = read_table(str(tmp_path / "a.csv"), Options(mixed=True))
+    frame, _ = read_table(str(tmp_path / "a.csv"), ReadOptions(mixed=True))
     assert frame.shape == (2, 2) and isinstance(frame.index, pd.RangeIndex)
 
 

@@ -10,8 +10,8 @@ from numpy.testing import assert_array_equal
 from openpyxl import load_workbook
 from scipy import sparse
 
-from jaxmc.data.atomic import atomic_write
 from jaxmc.files import check_writable, read, write
+from jaxmc.files.atomic import atomic_write
 
 TABLES = ["csv", "tsv", "csv.gz", "parquet", "xlsx"]
 FORMULAS = ["=1+1", "+a", "-a", "@a", "\ta", "\ra", "'=b"]

@@ -11,7 +11,7 @@ import pytest
 
 import jaxmc
 from jaxmc.cli import main
-from jaxmc.data.tables import TableSchema, read_table, write_table
+from jaxmc.tables import TableSchema, read_table, write_table
 from tests.stand_in import Medians, with_medians
 
 pytestmark = pytest.mark.filterwarnings("ignore:Found no gaps")

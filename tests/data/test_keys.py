@@ -9,8 +9,8 @@ import pytest
 import scipy.sparse
 
 import jaxmc
-from jaxmc.data.tables import TableSchema, read_table
-from jaxmc.sampling.structure import find_structure, for_new_rows
+from jaxmc.bayes.effects.structure import find_structure, for_new_rows
+from jaxmc.tables import TableSchema, read_table
 from tests import mixed
 from tests.panel import TRUTH
 

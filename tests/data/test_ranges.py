@@ -5,7 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from jaxmc.data.tables import TableSchema, read_table, write_table
+from jaxmc.tables import TableSchema, read_table, write_table
 
 NUMBERS = [f"{x:.2f}" for x in np.linspace(1.1, 9.1, 24)]
 

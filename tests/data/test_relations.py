@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxmc.data.tables import read_table
-from jaxmc.data.tables.keeping import keep_relations, settled_gaps
-from jaxmc.data.tables.relations import describe
+from jaxmc.tables import read_table
+from jaxmc.tables.enforce_relations import keep_relations, settled_gaps
+from jaxmc.tables.relations import describe
 
 
 def base(rng, rows=400):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxmc.data.tables import read_table, warn_about
+from jaxmc.tables import read_table, warn_about
 
 RNG = np.random.default_rng(0)
 NORMAL = RNG.normal(size=200)

@@ -14,7 +14,8 @@ import pytest
 import scipy.sparse
 
 import jaxmc
-from jaxmc.data.tables import TableSchema, read_table, source, write_table
+from jaxmc.tables import TableSchema, read_table, write_table
+from jaxmc.tables import series as source
 
 N = 40
 RNG = np.random.default_rng(0)

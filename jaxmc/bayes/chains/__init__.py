@@ -1,0 +1,1 @@
+"""Running chains of either model, and judging them."""

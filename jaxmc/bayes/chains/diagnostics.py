@@ -1,0 +1,90 @@
+"""How far the answers depend on the seed. Factors rotate between draws, so only predictions are
+judged."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxmc.bayes.chains.jobs import Chain, Job
+from jaxmc.bayes.chains.sizes import Sizes
+from jaxmc.bayes.links import Links
+from jaxmc.bayes.posterior.fields import Diagnostics
+from jaxmc.data.messages import ConvergenceWarning, warn
+
+JUDGED = 256  # cells
+POOR_ERROR, NEGLIGIBLE = 0.15, 0.02  # Monte Carlo errors, in standard deviations of a column
+POOR_SHARE = 0.25  # of the posterior's own doubt; such an error adds 3% to the RMSE
+_FEWEST_DRAWS, _JUDGED_DRAWS = 4, 50  # of each chain
+_MARGIN, _LEAST_ADVICE = 4, 200
+
+
+def rhat_and_ess(traces: NDArray) -> tuple[NDArray, NDArray]:
+    """Split R̂ and effective sample size for each cell of [chains, draws, cells].
+
+    These are the estimates of Gelman et al., Bayesian Data Analysis, 3rd edition, section 11.4.
+    """
+    half = traces.shape[1] // 2
+    halves = np.concatenate([traces[:, :half], traces[:, -half:]]).astype(np.float64)
+    within = np.maximum(halves.var(axis=1, ddof=1).mean(axis=0), 1e-300)
+    total = (half - 1) / half * within + halves.mean(axis=1).var(axis=0, ddof=1)
+    spectra = np.fft.rfft(halves - halves.mean(axis=1, keepdims=True), 2 * half, axis=1)
+    covariances = np.fft.irfft(np.abs(spectra) ** 2, axis=1)[:, : half // 2 * 2].mean(axis=0) / half
+    correlations = 1 - (within * (half - 1) / half - covariances) / total
+    pairs = np.minimum.accumulate(np.maximum(correlations[::2] + correlations[1::2], 0))
+    return np.sqrt(total / within), len(halves) * half / np.maximum(2 * pairs.sum(axis=0) - 1, 0.5)
+
+
+def mc_error(traces: NDArray) -> float:
+    """Of the mean of [chains, draws, cells]: by how the chains differ or, if that is more, their
+    two halves do. The root mean square over the cells."""
+    chains, half = len(traces), traces.shape[1] // 2
+    drift = (traces[:, :half].mean(axis=(0, 1)) - traces[:, half:].mean(axis=(0, 1))) / 2
+    apart = traces.mean(axis=1).var(axis=0, ddof=1).mean() / chains if chains > 1 else 0
+    return float(max(np.mean(drift**2), apart) ** 0.5)
+
+
+def diagnose(chains: list[Chain], job: Job, links: Links, sizes: Sizes) -> Diagnostics:
+    """With a warning if more sweeps are needed."""
+    found = Diagnostics(np.nan, np.nan, sizes.draws, sizes.chains, sizes.rank)
+    latent, (rows, cols) = np.stack([chain.trace for chain in chains]), job.first.watched
+    if sizes.draws < _FEWEST_DRAWS:
+        _advise(f"{sizes.draws} draws are too few to judge", sizes.draws)
+        return found
+    sweeps = sizes.kept(_JUDGED_DRAWS) if sizes.leg else slice(sizes.warm_up, None)
+    rhat, ess = map(np.median, rhat_and_ess(latent[:, sweeps, :JUDGED]))
+    owners = links.variable[cols]
+
+    def standard(latent: NDArray) -> NDArray:
+        if links.curves is None:
+            return latent
+        is_latent = links.discrete[owners] | (links.levels[owners] > 0)
+        return np.where(is_latent, latent, links.standard(links.values(latent, owners), owners))
+
+    some = latent[:, sizes.kept(_JUDGED_DRAWS)].astype(np.float64)
+    noise = [
+        chain.state.rows.noise.values[rows] * chain.state.cols.noise.values[cols]
+        for chain in chains
+    ]
+    noisy = some + np.random.default_rng(0).normal(size=some.shape) / np.sqrt(noise)[:, None]
+    error, spread = mc_error(standard(some)), float(standard(noisy).var(axis=(0, 1)).mean() ** 0.5)
+    limit = float(np.clip(POOR_SHARE * spread, NEGLIGIBLE, POOR_ERROR))
+    if not error <= limit:
+        _advise(
+            f"the Monte Carlo error of a fill is {error:.2g} standard deviations, where at most "
+            f"{limit:.2g} is wanted",
+            int(sizes.draws * np.nan_to_num(error / limit) ** 2),
+        )
+    if sizes.kept(_JUDGED_DRAWS).size > len(job.kept) > 1 and links.curves is not None:
+        error = mc_error(standard(latent[:, job.kept].astype(np.float64)))  # Its stack is short.
+    return found._replace(rhat=float(rhat), ess=float(ess)).with_errors(error, spread)
+
+
+def _advise(reason: str, needed: int) -> None:
+    """The warm-up grows with `draws`, and errors fall more slowly than by their root."""
+    draws = max(100 * math.ceil(_MARGIN * needed / 100), _LEAST_ADVICE)
+    warn(
+        f"The chains have not mixed: {reason}. Another seed would give other answers. "
+        f"Pass draws={draws}.",
+        ConvergenceWarning,
+    )

@@ -1,0 +1,1 @@
+"""The conditional distributions that both models draw from."""

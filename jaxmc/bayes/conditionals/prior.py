@@ -1,0 +1,98 @@
+"""The prior of the rows, or of the columns, and its draw given their vectors."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.bayes.conditionals.extent import Extent, trailing
+from jaxmc.bayes.conditionals.features import (
+    MEAN_SHRINKAGE,
+    Features,
+    draw_scales,
+    shrinkage_given,
+    solve_coefficients,
+)
+from jaxmc.bayes.conditionals.mixture import Mixture, by_cluster, draw_mixture
+from jaxmc.bayes.conditionals.variates import Precision, Rng, Wishart
+
+
+class Prior(NamedTuple):
+    beta: Array  # d k
+    shrinkage: Array  # λ, for each group of features
+    precision: Precision  # Λ
+    scatter: Array  # Λ ~ Wishart(k + 1, (scatter · I)⁻¹); it stays fixed
+    mixture: Mixture | None
+
+
+@jax.jit
+def precision_given(prior: Prior, features: Features, X: Array, extent: Extent) -> Wishart:
+    """Λ is that of the lines about βᵀf or, in a mixture, that of the clusters' centres."""
+    points = X - features.times(prior.beta) if prior.mixture is None else prior.mixture.centres
+    k, d = X.shape[1], features.dense.shape[1]
+    scaled = jnp.sqrt(prior.shrinkage[features.group[:d]])[:, None] * prior.beta[:d]
+    scatter = prior.scatter * jnp.eye(k, dtype=X.dtype) + points.T @ points + scaled.T @ scaled
+    count = extent.lines if prior.mixture is None else extent.clusters
+    return Wishart(jnp.asarray(extent.k + 1 + count + d, X.dtype), scatter)
+
+
+@jax.jit
+def coefficients_given(
+    prior: Prior, features: Features, X: Array, clusters: Array, on_lines: Array, on_beta: Array
+) -> Array:
+    """The mean of β if the two arrays of noise are zero, and a draw if they are standard normal.
+
+    The noise perturbs the right-hand side (Simm et al. 2017), so no d × d factor is needed.
+    """
+    root, matrix, mixture = prior.precision.root, prior.precision.matrix, prior.mixture
+    shrinkage, weigh, typical = prior.shrinkage[features.group], None, matrix
+    if mixture is None:
+        weighted = X @ matrix + on_lines @ root.T
+    else:
+        within = mixture.precisions.matrix
+
+        def weigh(X: Array) -> Array:
+            return by_cluster(X, within, clusters)
+
+        typical = jnp.einsum("c,cij->ij", jnp.exp(mixture.log_shares), within)
+        weighted = weigh(X - mixture.centres[clusters])
+        weighted += by_cluster(on_lines, mixture.precisions.root.mT, clusters)
+    rhs = features.transposed_times(weighted)
+    rhs += jnp.sqrt(shrinkage)[:, None] * features.on_dense(on_beta, root.T)
+    return solve_coefficients(features, shrinkage, matrix, weigh, typical, rhs, prior.beta)
+
+
+def draw_prior(
+    prior: Prior, features: Features, X: Array, clusters: Array, extent: Extent, rng: Rng
+) -> Prior:
+    between = precision_given(prior, features, X, extent).draw(rng, extent.k)
+    prior = prior._replace(precision=between)
+    if prior.mixture is not None:
+        rows = X - features.times(prior.beta), features.traits, clusters
+        prior = prior._replace(
+            mixture=draw_mixture(prior.mixture, *rows, between.matrix, extent, rng)
+        )
+        if len(prior.beta) == 1:  # the centres serve for the constant
+            return prior
+    perturbations = rng.normal(*X.shape), rng.normal(*prior.beta.shape)
+    beta = coefficients_given(prior, features, X, clusters, *perturbations)
+    prior = prior._replace(beta=beta * trailing(extent.k, X.shape[1]))
+    if (groups := len(prior.shrinkage)) == 1:
+        return prior
+    shrinkage = shrinkage_given(features, prior.beta, prior.precision.root, groups).draw(rng)
+    prior = prior._replace(shrinkage=shrinkage.at[0].set(MEAN_SHRINKAGE))
+    return prior if features.sparse is None else _rescaled(prior, features, X, clusters, rng)
+
+
+def _rescaled(prior: Prior, features: Features, X: Array, clusters: Array, rng: Rng) -> Prior:
+    apart, mixture = X - features.times(prior.beta), prior.mixture
+
+    def weigh(X: Array) -> Array:
+        if mixture is None:
+            return X @ prior.precision.matrix
+        return by_cluster(X, mixture.precisions.matrix, clusters)
+
+    residuals = apart if mixture is None else apart - mixture.centres[clusters]
+    beta, shrinkage = draw_scales(features, prior.beta, prior.shrinkage, residuals, weigh, rng)
+    return prior._replace(beta=beta, shrinkage=shrinkage)

@@ -1,0 +1,1 @@
+"""What groups and time add to a table's cells."""

@@ -1,0 +1,1 @@
+"""`Posterior`: its answers, its imputed copies and its file."""

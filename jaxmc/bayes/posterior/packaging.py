@@ -1,0 +1,76 @@
+"""From finished chains to a `Posterior`."""
+
+import jax
+import numpy as np
+
+from jaxmc.answers.row_matching import fingerprints
+from jaxmc.bayes.chains.diagnostics import diagnose
+from jaxmc.bayes.chains.jobs import Chain, Job
+from jaxmc.bayes.chains.sizes import Sizes
+from jaxmc.bayes.chains.targets import Setup
+from jaxmc.bayes.effects.structure import Structure
+from jaxmc.bayes.feature_map import SideValues
+from jaxmc.bayes.inputs import SampleData
+from jaxmc.bayes.posterior.fields import HeldOut, Means, PosteriorDescription
+from jaxmc.bayes.posterior.posterior import Posterior
+
+_ENOUGH_SETTLED = 16  # draws from which to judge a spread
+
+
+def package(
+    source: SampleData,
+    side: SideValues | None,
+    setup: Setup,
+    structure: Structure | None,
+    chains: list[Chain],
+    job: Job,
+    sizes: Sizes,
+    validation: HeldOut | None,
+) -> Posterior:
+    settled = int(np.count_nonzero(job.kept < sizes.warm_up + sizes.settled))
+
+    def joined(*parts: np.ndarray) -> np.ndarray:
+        return np.concatenate([*(x[:settled] for x in parts), *(x[settled:] for x in parts)])
+
+    stack = jax.tree.map(joined, *(chain.stack for chain in chains))
+    sums = jax.tree.map(lambda *parts: np.concatenate(parts), *(chain.sums for chain in chains))
+    if not all(np.isfinite(x).all() for x in stack[:4]):
+        raise FloatingPointError("The sampler overflowed. Try a lower rank, or float64.")
+    means = None
+    if sums is not None:
+        slots = np.arange(sizes.draws) * (len(sums[0]) // sizes.chains) // sizes.draws
+        counts = np.tile(np.bincount(slots), sizes.chains).astype(stack.rows.dtype)
+        means = Means(*(x / counts[:, None, None] for x in sums))
+    about = PosteriorDescription(
+        source.entries.row_labels,
+        source.entries.col_labels,
+        source.entries.backend,
+        schema=side.schema if side else None,
+        table=source.schema,
+        side_width=side.values.shape[1] if side else 0,
+        row_pooling=float(np.mean([chain.state.rows.noise.pooling for chain in chains])),
+        diagnostics=diagnose(chains, job, setup.links, sizes),
+        validation=validation,
+        settled=settled * sizes.chains,
+        settled_spread=_settled_spread(chains, job, settled) if sizes.leg else 1.0,
+    )
+    features = jax.device_get(setup.target.features[0]) if means is None else None
+    later = structure, features, source.ranges, fingerprints(source.entries, len(about.row_labels))
+    return Posterior(stack, means, setup.links, setup.features, about, *later)
+
+
+def _settled_spread(chains: list[Chain], job: Job, settled: int) -> float:
+    """The spread of a gap over each chain's first draws, as a share of that over all of them.
+
+    Clusters that are a few sweeps old are still too broad.
+    """
+    rows, cols = job.first.watched
+    fitted = np.array([chain.trace[job.kept] for chain in chains], np.float64)
+    noise = np.array(
+        [1 / (x.stack.row_noise[:, rows] * x.stack.col_noise[:, cols]) for x in chains]
+    )
+    first, whole = (
+        np.mean(np.sqrt(fitted[:, some].var(axis=(0, 1)) + noise[:, some].mean(axis=(0, 1))))
+        for some in (slice(settled), slice(None))
+    )
+    return min(float(first / whole), 1.0) if settled * len(chains) >= _ENOUGH_SETTLED else 1.0

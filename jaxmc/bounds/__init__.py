@@ -1,6 +1,0 @@
-"""Certificates: lower bounds on the objective, and the convergence theorem's check."""
-
-from jaxmc.bounds.convergence import Convergence, check_convergence
-from jaxmc.bounds.lower import LowerBound, lower_bound
-
-__all__ = ["Convergence", "LowerBound", "check_convergence", "lower_bound"]

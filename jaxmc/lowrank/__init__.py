@@ -1,0 +1,1 @@
+"""`fit`: the paper's problem, its solvers, its settings and its derivatives."""

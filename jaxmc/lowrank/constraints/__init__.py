@@ -1,0 +1,1 @@
+"""Each constraint, with its checks, its projection and its coordinates."""

@@ -1,0 +1,1 @@
+"""Derivatives through a fit, by the implicit function theorem."""

@@ -1,0 +1,196 @@
+"""Coordinates around an optimum, one kind for each set that the factors may lie in."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.linalg.decompositions import eigh
+from jaxmc.linalg.dense import dot, epsilon, project_out, ratio
+from jaxmc.linalg.ridge import inverse_hessians, line_hessians
+from jaxmc.lowrank.constraints.coupling import exact_inverses
+from jaxmc.lowrank.constraints.symmetric import preconditioner, slope_at
+from jaxmc.lowrank.derivatives.curvature import Curvature
+from jaxmc.lowrank.factors import Factors
+from jaxmc.lowrank.layout import Layout
+from jaxmc.lowrank.problem import Problem
+from jaxmc.lowrank.side_term import regress
+from jaxmc.lowrank.steps.point import Point
+
+_IDLE = 1e-5  # of the data's norm: a singular value that has gone to zero
+
+
+class BalancedCoordinates(Curvature):
+    """Coordinates that leave no flat direction.
+
+    (U, V) has k² directions that do not change UVᵀ, and B is singular along a value held at the
+    floor. So x, an (n + m) × k array with one more column for offsets, moves U and V outside their
+    own ranges, and its part inside the range of V moves the k × k core, shared between U and V so
+    that they stay balanced. No step divides by a difference of singular values: ties are harmless.
+    """
+
+    def __init__(self, problem: Problem, layout: Layout, point: Point) -> None:
+        super().__init__(problem, layout, point)
+        self.root = jnp.sqrt(point.values)
+        self.basis, self.right = point.basis, ratio(point.factors.V, self.root)
+        self.share, self.pin = self._share(), self._pin()
+        (right, rows), (left, cols) = self.line_penalty(True), self.line_penalty(False)
+        rows = rows._replace(shared=rows.shared.at[: problem.rank, : problem.rank].add(self.pin))
+        self.origin = jnp.zeros_like(jnp.concatenate([left, right]))
+        self.inverses = jnp.concatenate(
+            [
+                inverse_hessians(layout.weighted(by_row=True), right, rows),
+                inverse_hessians(layout.weighted(by_row=False), left, cols),
+            ],
+            axis=2,
+        )
+
+    def factors(self, x: Array, problem: Problem) -> Factors:
+        (U, V, row_offsets, col_offsets), (n, k) = self.point.factors, self.basis.shape
+        outward, across = self._outward(x)
+        core = self.share * dot(self.right.T, x[n:, :k]).T
+        U = U + outward + dot(self.basis + ratio(outward, self.root), core * self.root)
+        V = V + across + dot(self.right + ratio(across, self.root), core.T * self.root)
+        if self.problem.offsets is None or row_offsets is None or col_offsets is None:
+            return Factors(U, V)
+        _, rows, cols = self.problem.offsets
+        return Factors(U, V, row_offsets + rows * x[:n, k], col_offsets + cols * x[n:, k])
+
+    def side_gradient(self, x: Array, problem: Problem) -> Array:
+        def gradient(problem: Problem, basis: Array, outward: Array) -> Array:
+            found = _side_gradient(problem, basis + ratio(outward, self.root))
+            return ratio(project_out(basis, found), self.root)
+
+        parts = map(
+            gradient, (problem, problem.mirrored), (self.basis, self.right), self._outward(x)
+        )
+        return self.origin.at[:, : problem.rank].set(jnp.concatenate(list(parts)))
+
+    def times(self, x: Array) -> Array:
+        n, k = self.basis.shape
+        return super().times(x).at[:n, :k].add(dot(self._outward(x)[0], self.pin))
+
+    def precondition(self, x: Array) -> Array:
+        (n, k), stiff = self.basis.shape, self.problem.col_side is not None
+
+        def projected(x: Array) -> Array:
+            outward, across = self._outward(x)
+            return x.at[:, :k].set(jnp.concatenate([outward, across if stiff else x[n:, :k]]))
+
+        smooth = projected(jnp.sum(self.inverses * projected(x).T, axis=1).T)
+        if not stiff:
+            return smooth
+        # W holds only the range of V, so the core is spared its curvature.
+        curvature = 2 * self.layout.density * self.point.values + self.problem.gamma
+        return smooth.at[n:, :k].add(dot(self.right, dot(self.right.T, x[n:, :k]) / curvature))
+
+    def _share(self) -> Array:
+        """Scales the core's coordinates to the curvature that the preconditioner expects of V."""
+        slope, gamma = 2 * self.layout.density, self.problem.gamma
+        own, both = self.point.values[:, None], self.point.values[:, None] + self.point.values
+        active = jnp.outer(self.problem.active, self.problem.active)
+        return active * ratio(jnp.sqrt((slope * own + gamma) / (slope * both + gamma)), both**0.5)
+
+    def _pin(self) -> Array:
+        """A k × k curvature for those directions of U that neither A nor Y holds in place.
+
+        Their values have gone to zero and Y has no use for them, so they move no prediction.
+        """
+        problem, size, side = self.problem, self.layout.norm, self.point.side
+        idle = (self.point.values <= _IDLE * size) * problem.active
+        fit = problem.misfit(self.point.factors) + problem.gamma * self.point.values.sum()
+        finest = 1e-5 if size.dtype == jnp.float32 else 1e-7
+        strength = 0.1 * jnp.maximum(self.point.stationarity, finest) * fit
+        scale = ratio(idle, self.root)
+        if side is None:
+            return jnp.diag(strength * scale**2)
+        loadings = (idle * self.root)[:, None] * side.B
+        uses, directions = eigh(2 * problem.lam * loadings @ loadings.T)
+        rounding = 10 * epsilon(uses) * uses[0]
+        free = scale[:, None] * directions * (uses <= jnp.maximum(strength / 10, rounding))
+        return strength * free @ free.T
+
+    def _outward(self, x: Array) -> tuple[Array, Array]:
+        n, k = self.basis.shape
+        return project_out(self.basis, x[:n, :k]), project_out(self.right, x[n:, :k])
+
+
+class FactorCoordinates(Curvature):
+    """For coordinates that move the factors' own cells."""
+
+    def side_gradient(self, x: Array, problem: Problem) -> Array:
+        root = jnp.sqrt(self.point.values)
+        (U, V, *_), transposed = jax.vjp(lambda x: self.factors(x, problem), x)
+        rows = _side_gradient(problem, ratio(U, root))
+        cols = _side_gradient(problem.mirrored, ratio(V, root))
+        return transposed(Factors(ratio(rows, root), ratio(cols, root)))[0]
+
+
+class ActiveSet(FactorCoordinates):
+    """Under NonNegative: the cells of U and V that are zero stay so, as do idle columns.
+
+    Some changes of basis keep the signs. Their curvature is lost in the error of the optimum, and
+    may be negative, so the Hessian is damped by about that error.
+    """
+
+    def __init__(self, problem: Problem, layout: Layout, point: Point) -> None:
+        super().__init__(problem, layout, point)
+        live = point.values > _IDLE * layout.norm
+        self.free = jnp.concatenate(
+            [
+                (X > 0) * (live | (side is not None) & (lam > 0))
+                for X, side, lam in (
+                    (point.factors.U, problem.side, problem.lam),
+                    (point.factors.V, problem.col_side, problem.mirrored.lam),
+                )
+            ]
+        ).astype(point.values.dtype)
+        self.origin = jnp.zeros_like(self.free)
+        hessians = [line_hessians(layout.weighted(x), *self.line_penalty(x)) for x in (True, False)]
+        self.inverses = exact_inverses(jnp.concatenate(hessians, axis=2), self.free)
+        fit = problem.misfit(point.factors) + problem.gamma * point.values.sum()
+        error = point.stationarity * jnp.sqrt(ratio(fit, layout.energy)) + epsilon(fit)
+        self.damping = 3 * error * (2 * layout.density * point.values + problem.gamma)
+
+    def times(self, x: Array) -> Array:
+        return super().times(x) + self.damping * x
+
+    def factors(self, x: Array, problem: Problem) -> Factors:
+        (U, V, *_), move = self.point.factors, self.free * x
+        return Factors(U + move[: len(U)], V + move[len(U) :])
+
+    def precondition(self, x: Array) -> Array:
+        return self.inverses.times(x)
+
+
+class SymmetricCoordinates(FactorCoordinates):
+    """Under PSD: x moves U, and with it V, and the rows are scaled back to the diagonal."""
+
+    def __init__(self, problem: Problem, layout: Layout, point: Point) -> None:
+        super().__init__(problem, layout, point)
+        self.origin = jnp.zeros_like(point.factors.U)
+        slope = slope_at(problem, layout, point.factors.U, point.side)
+        self.inverse = preconditioner(problem, layout, point, slope)
+        own, other = point.values[:, None], point.values
+        stiffness = 2 * layout.density * jnp.minimum(own, other) + problem.gamma
+        self.pin = ratio(stiffness, own + other)
+
+    def times(self, x: Array) -> Array:
+        """Rotations of U change nothing. A curvature of their own holds them in place."""
+        U = self.point.factors.U
+        inside = dot(U.T, x)
+        return super().times(x) + dot(U, self.pin * (inside - inside.T))
+
+    def factors(self, x: Array, problem: Problem) -> Factors:
+        U = problem.constraints.on_diagonal(self.point.factors.U + x)
+        return Factors(U, U)
+
+    def precondition(self, x: Array) -> Array:
+        return self.inverse(x)
+
+
+def _side_gradient(problem: Problem, basis: Array) -> Array:
+    """Of λ ‖Y − PY‖², in a basis for P whose columns have about length one."""
+    if problem.side is None:
+        return jnp.zeros_like(basis)
+    coefficients, residual = regress(problem.side, basis)
+    return -2 * problem.lam * dot(residual, coefficients.T)

@@ -1,0 +1,117 @@
+"""The objective around an optimum: its gradient in local coordinates, and its Hessian."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc.linalg.dense import ratio, squared_norm
+from jaxmc.linalg.ridge import Penalty
+from jaxmc.lowrank.factors import Factors
+from jaxmc.lowrank.layout import Layout
+from jaxmc.lowrank.problem import Problem
+from jaxmc.lowrank.steps.point import Point, side_term
+from jaxmc.lowrank.steps.ridge_steps import line_system, misfit_descent, with_totals
+from jaxmc.runtime.array_types import PyTree
+
+# Beyond this stationarity the point is too far from an optimum for the rule to hold.
+NEAR_OPTIMUM = 2e-3
+MAX_STEPS = 2000
+
+
+class Outcome(NamedTuple):
+    """How a solve with the Hessian went."""
+
+    solved: Array
+    residual: Array  # relative, in the preconditioner's norm
+    steps: Array
+    convex: Array  # whether all the curvature it met was positive
+
+
+class Curvature(ABC):
+    """A subclass chooses the coordinates x, in which the optimum is `origin`."""
+
+    origin: Array
+
+    def __init__(self, problem: Problem, layout: Layout, point: Point) -> None:
+        self.problem, self.layout, self.point = problem, layout, point
+
+    @abstractmethod
+    def factors(self, x: Array, problem: Problem) -> Factors: ...
+
+    @abstractmethod
+    def side_gradient(self, x: Array, problem: Problem) -> Array:
+        """That of the terms for Y and W."""
+
+    @abstractmethod
+    def precondition(self, x: Array) -> Array: ...
+
+    def drift(self, problem: Problem) -> Array:
+        """∇f at the origin for other data, by the plain formula that reverse mode can transpose."""
+        return self._gradient(self.origin, problem, jax.grad(problem.misfit))
+
+    def times(self, x: Array) -> Array:
+        """Hx, on the tuned kernels."""
+        gradient = partial(self._gradient, problem=self.problem, misfit=self._misfit_gradient)
+        return jax.jvp(gradient, (self.origin,), (x,))[1]
+
+    def solve(self, rhs: Array) -> tuple[Array, Outcome]:
+        """H⁻¹ rhs, about as accurately as the optimum itself is known."""
+        # Rounding can end the solve short of the finest residual, but not of the acceptable one.
+        finest, acceptable = (1e-5, 3e-3) if rhs.dtype == jnp.float32 else (1e-9, 1e-6)
+        target = jnp.maximum(jnp.minimum(self.point.stationarity, 1e-4), finest)
+        size = jnp.max(jnp.abs(rhs))
+        rhs = ratio(rhs, size)
+        smooth = self.precondition(rhs)
+        first = jnp.vdot(rhs, smooth)
+
+        def unfinished(state: tuple[Array, ...]) -> Array:
+            *_, left, steps, convex = state
+            return (left > target**2 * first) & convex & (steps < MAX_STEPS)
+
+        def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            x, residual, direction, left, steps, _ = state
+            image = self.times(direction)
+            curvature = jnp.vdot(direction, image)
+            length = jnp.where(curvature > 0, left / curvature, 0)
+            x, residual = x + length * direction, residual - length * image
+            smooth = self.precondition(residual)
+            after = jnp.vdot(residual, smooth)
+            return x, residual, smooth + after / left * direction, after, steps + 1, curvature > 0
+
+        start: PyTree = (self.origin, rhs, smooth, first, jnp.int32(0), jnp.bool_(True))
+        x, _, _, left, steps, convex = lax.while_loop(unfinished, iterate, start)
+        residual = jnp.sqrt(jnp.abs(ratio(left, first)))
+        solved = residual <= jnp.maximum(10 * target, acceptable)
+        solved &= self.point.stationarity <= NEAR_OPTIMUM
+        return x * size, Outcome(solved, residual, steps, convex)
+
+    def line_penalty(self, by_row: bool) -> tuple[Array, Penalty]:
+        """The regressors of the rows (or columns), and all their curvature but the entries'."""
+        problem, point = self.problem, self.point
+        side = (problem, point.side) if by_row else (problem.mirrored, point.col_side)
+        _, other, penalty, _ = line_system(problem, point.factors, by_row, side_term(*side)[0])
+        return other, with_totals(problem, other, by_row, penalty)
+
+    def _gradient(self, x: Array, problem: Problem, misfit: Callable[[Factors], Factors]) -> Array:
+        def penalties(x: Array) -> Array:
+            factors = self.factors(x, problem)
+            value = problem.gamma / 2 * (squared_norm(factors.U) + squared_norm(factors.V))
+            value += problem.constraints.penalty(*factors.stacked())
+            return value + problem.offset_penalty(factors)
+
+        factors, transposed = jax.vjp(partial(self.factors, problem=problem), x)
+        gradient = transposed(misfit(factors))[0] + jax.grad(penalties)(x)
+        return gradient + self.side_gradient(x, problem)
+
+    def _misfit_gradient(self, factors: Factors) -> Factors:
+        (left, right), k = factors.stacked(), self.problem.rank
+        rows = -misfit_descent(self.problem, self.layout, left, right, True)[0]
+        cols = -misfit_descent(self.problem, self.layout, right, left, False)[0]
+        if factors.row_offsets is None:
+            return Factors(rows, cols)
+        return Factors(rows[:, :k], cols[:, :k], rows[:, k], cols[:, k + 1])

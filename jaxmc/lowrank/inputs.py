@@ -1,0 +1,279 @@
+"""From the user's A, Y and settings to a `Problem`."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from numpy.typing import DTypeLike
+
+from jaxmc.constraints import Constraint, Linear
+from jaxmc.data.labels import Labels
+from jaxmc.data.matching import check_row_count
+from jaxmc.data.matrix import shared_index
+from jaxmc.data.repeats import check_duplicates
+from jaxmc.data.side import SideSchema, about_columns, encode_side
+from jaxmc.data.triplets import Triplets
+from jaxmc.data.types import Matrix
+from jaxmc.linalg.entries import Entries
+from jaxmc.linalg.splitting import split_entries
+from jaxmc.linalg.units import Units
+from jaxmc.lowrank.constraints.constraining import (
+    check_constraints,
+    check_size,
+    refuse_contradictions,
+)
+from jaxmc.lowrank.constraints.feasible import Constraints, merge
+from jaxmc.lowrank.problem import Offsets, Problem
+from jaxmc.lowrank.scaling import Scaling, matrix_units, scale_side
+from jaxmc.lowrank.settings import Settings
+from jaxmc.lowrank.side_term import Side
+from jaxmc.observed import (
+    Input,
+    Observed,
+    check_magnitude,
+    checked_triplets,
+    float_type,
+    from_checked,
+)
+from jaxmc.runtime.arguments import scalar
+from jaxmc.runtime.array_types import leaf
+from jaxmc.runtime.call_context import choose_device, is_traced
+from jaxmc.runtime.compiling import compiled
+from jaxmc.runtime.devices import platform
+from jaxmc.runtime.meshes import flat_mesh, replicated, split_rows
+from jaxmc.runtime.padded_shape import PaddedShape, TrueShape, padded_features, widened
+
+
+class FitData(NamedTuple):
+    """A and what is known beside it: checked, in one precision, and matched by label."""
+
+    observed: Observed
+    side: Side | None
+    schema: SideSchema | None
+    source: Triplets | None = None  # A as it was read, so that it need not come back from a device
+    col_side: Side | None = None
+    col_schema: SideSchema | None = None
+    constraints: tuple[Constraint, ...] = ()
+    padded: bool = False  # whether the entries are, to their `PaddedShape`
+
+    def triplets(self) -> Triplets:
+        return self.observed.triplets() if self.source is None else self.source
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.observed.entries.values.dtype
+
+
+def gather(
+    A: Input,
+    Y: Matrix | None,
+    dtype: DTypeLike | None = None,
+    mesh: Mesh | None = None,
+    duplicates: str = "error",
+    col_side: Matrix | None = None,
+    constraints: object = None,
+    pad: bool = False,
+    rank: int | None = None,
+    split: bool = True,
+) -> FitData:
+    """With `pad`, the entries are padded to their `PaddedShape`, unless they are traced. Without
+    `split`, they stay off the mesh.
+
+    This chooses the device for the rest of the call, by the size of a fit of this `rank`.
+    """
+    check_duplicates(duplicates)
+    dtype = float_type(dtype)
+    chosen_mesh, mesh = mesh, flat_mesh(mesh) if mesh is not None and split else None
+    source: Observed | Triplets
+    if isinstance(A, Observed) and mesh is None:
+        source = A
+    else:
+        index, allow_empty = shared_index(A, Y), mesh is not None
+        source = checked_triplets(A, index=index, allow_empty=allow_empty, duplicates=duplicates)
+    count = len(source if isinstance(source, Observed) else source.rows)
+    choose_device(count, sum(source.shape), rank, chosen_mesh, A, Y, col_side)
+    if isinstance(source, Observed) and not (is_traced(source) or source.entries.suits(platform())):
+        source = source.triplets()
+    side, schema, rows = None, None, source.row_labels
+    if Y is not None:
+        side, rows, schema = match_side(Y, rows, dtype)
+    across, col_schema, cols = None, None, source.col_labels
+    if col_side is not None:
+        with about_columns():
+            across, cols, col_schema = match_side(col_side, cols, dtype)
+    if (len(rows), len(cols)) != source.shape:  # lines that only the side information has
+        source = source.triplets() if isinstance(source, Observed) else source
+        source = replace(source, row_labels=rows, col_labels=cols)
+    checked = check_constraints(constraints, (rows, cols), dtype)
+    values = source.entries.values if isinstance(source, Observed) else source.values
+    refuse_contradictions(checked, (rows, cols), values)
+    if pad := pad and not is_traced(source, side, across):
+        source = source.triplets() if isinstance(source, Observed) else source
+    observed, kept = _place(source, dtype, mesh, pad)
+    side, across = split_rows((side, across), mesh)
+    return FitData(observed, side, schema, kept, across, col_schema, checked, pad)
+
+
+def _place(
+    source: Observed | Triplets, dtype: np.dtype, mesh: Mesh | None, pad: bool
+) -> tuple[Observed, Triplets | None]:
+    """The entries on their devices, and the host's copy where one is worth keeping."""
+    if isinstance(source, Observed):
+        if source.entries.values.dtype != dtype:
+            source = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, source)
+        return source, None
+    if mesh is None:
+        # Nobody can call `replace` on these entries, which is all that their order is kept for.
+        room = PaddedShape.of(source.shape, len(source.rows)) if pad else None
+        observed = replace(from_checked(source, dtype, room), column_order=None)
+        # A CPU's arrays are the host's own, so there a second copy would only take memory.
+        return observed, None if platform() == "cpu" else _as_type(source, dtype)
+    check_magnitude(source.values, dtype, "A")
+    with jax.ensure_compile_time_eval():
+        entries, count, weighted = split_entries(source, mesh, dtype, platform(mesh) != "cpu")
+    labels = source.row_labels, source.col_labels
+    return Observed(entries, None, count, weighted, *labels, source.backend), None
+
+
+def _as_type(entries: Triplets, dtype: np.dtype) -> Triplets:
+    weights = None if entries.weights is None else entries.weights.astype(dtype, copy=False)
+    return replace(entries, values=entries.values.astype(dtype, copy=False), weights=weights)
+
+
+def match_side(
+    Y: Matrix | None, labels: Labels, dtype: np.dtype, schema: SideSchema | None = None
+) -> tuple[Side, Labels, SideSchema]:
+    """Y as numbers in the order of `labels`. A traced Y may have gaps, for all we know.
+
+    With the `schema` of a fit, rows that only Y has are left out.
+    """
+    if isinstance(Y, jax.core.Tracer):
+        if Y.ndim in (1, 2):
+            check_row_count(len(Y), labels)
+        schema = encode_side(np.broadcast_to(np.float32(0), Y.shape), labels, schema=schema).schema
+        traced = jnp.asarray(Y, dtype).reshape(len(labels), -1)
+        present = ~jnp.isnan(traced)
+        return Side(jnp.where(present, traced, 0), present), labels, schema
+    values, labels, schema = encode_side(Y, labels, schema=schema, extend=schema is None)
+    check_magnitude(values, dtype, "Y")
+    values = values.astype(dtype)
+    gaps = np.isnan(values)
+    if not gaps.any():
+        return Side(leaf(values), None), labels, schema
+    values[gaps] = 0
+    return Side(leaf(values), leaf(~gaps)), labels, schema
+
+
+def check_rank(rank: int, shape: tuple[int, int]) -> None:
+    if rank > min(shape):
+        raise ValueError(
+            f"rank is {rank}, but A is {shape[0]} × {shape[1]}, so it can be at most {min(shape)}."
+        )
+
+
+class SideUnits(NamedTuple):
+    rows: Units | None  # of Y
+    cols: Units | None  # of the columns' side information
+
+
+def make_problem(data: FitData, settings: Settings) -> tuple[Problem, SideUnits]:
+    """The problem that complete settings define, and the units of its side information."""
+    observed, entries, dtype = data.observed, data.observed.entries, data.dtype
+    check_rank(settings.rank, observed.shape)
+    check_size(data.constraints, settings.rank)
+    unobserved = None if settings.unobserved is None else scalar(settings.unobserved, dtype)
+    # If the gaps are zeros then A keeps its origin, and offsets are shrunk towards that.
+    scaling = Scaling.of(settings.offsets, settings.standardize, unobserved is not None)
+    given = data.constraints
+    totals = [x.B for x in given if isinstance(x, Linear)]
+    all_known = bool(totals) and not any(is_traced(x) or np.isnan(x).any() for x in totals)
+    sides, used, standardize = (data.side, data.col_side), None, _standardize_as_told
+    if data.padded:
+        widths = (0 if x is None else x.values.shape[1] for x in sides)
+        used = TrueShape._make(leaf(np.int32(size)) for size in (*observed.shape, *widths))
+        sides = _padded(data.side, entries, 0), _padded(data.col_side, entries, 1)
+        standardize = _standardize_as_told if entries.large else _standardize_any_way
+    units, scaled, side_units, constraints = standardize(
+        entries, sides, given, used, scaling, all_known
+    )
+    offsets = None
+    if settings.offsets != "none":
+        rows = scalar(settings.offsets == "both", dtype)
+        offsets = Offsets(scalar(settings.shrinkage, dtype), rows, scalar(1, dtype))
+    lam, gamma = scalar(settings.lam, dtype), scalar(settings.gamma, dtype)
+    col_lam = None if data.col_side is None else scalar(settings.col_lam, dtype)
+    # Under tracing, a bad setting shows as NaN and no convergence.
+    if is_traced(lam, gamma, offsets, unobserved, col_lam):
+        valid = (lam >= 0) & (gamma > 0) & (offsets is None or offsets.shrinkage > 0)
+        valid &= (unobserved is None or unobserved >= 0) & (col_lam is None or col_lam >= 0)
+        gamma = jnp.where(valid, gamma, np.float32(np.nan))
+    active = jax.device_put(np.ones(settings.rank, dtype))
+    # Small problems all take the general path, and so share compiled code.
+    rescaled = not entries.large or bool(scaling.centred or scaling.scaled)
+    full = bool(given) and not observed.weighted and observed.count == math.prod(entries.shape)
+    problem = Problem(
+        entries,
+        units,
+        scaled[0],
+        lam,
+        gamma,
+        offsets,
+        active,
+        rescaled,
+        unobserved,
+        scaled[1],
+        col_lam,
+        constraints,
+        full,
+        used,
+    )
+    return problem, side_units
+
+
+def _padded(side: Side | None, entries: Entries, axis: int) -> Side | None:
+    if side is None:
+        return None
+    shape = entries.shape[axis], padded_features(side.values.shape[1], entries.large)
+    present = None if side.present is None else leaf(widened(side.present, *shape, fill=True))
+    return Side(leaf(widened(side.values, *shape)), present)
+
+
+def make_probe(
+    data: FitData, rank: int, seed: int, by_row: bool = True, width: int | None = None
+) -> Array:
+    """The start's random draws. They follow the labels, so the order of the rows plays no part.
+
+    Zeros pad them, like the entries and to factors of this `width`.
+    """
+    observed, room = data.observed, data.observed.entries.shape
+    labels = observed.row_labels if by_row else observed.col_labels
+    size = len(labels), min(rank + 5, *observed.shape)
+    draws = np.random.default_rng(seed).standard_normal(size)[labels.ranks()].astype(data.dtype)
+    return jax.device_put(widened(draws, room[not by_row], min((width or rank) + 5, *room)))
+
+
+def _standardize(
+    entries: Entries,
+    sides: tuple[Side | None, Side | None],
+    given: tuple[Constraint, ...],
+    used: TrueShape | None,
+    scaling: Scaling,
+    all_known: bool,
+) -> tuple[Units, list[Side | None], SideUnits, Constraints]:
+    units = matrix_units(entries, scaling, movable=sides[1] is not None or bool(given))
+    found = [
+        (None, None) if x is None else scale_side(x, scaling, used and used[axis])
+        for axis, x in enumerate(sides)
+    ]
+    whole = units, SideUnits(*(x[1] for x in found)), merge(given, entries.shape, units, all_known)
+    units, side_units, constraints = replicated(whole, entries.mesh)
+    return units, split_rows([x[0] for x in found], entries.mesh), side_units, constraints
+
+
+_standardize_as_told = compiled(static=("scaling", "all_known"))(_standardize)
+_standardize_any_way = compiled(static=("all_known",))(_standardize)

@@ -1,0 +1,1 @@
+"""`Model`: its answers, new rows and columns, and its file."""

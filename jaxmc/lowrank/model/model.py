@@ -1,0 +1,289 @@
+"""`Model`: the result of a fit."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.answers.positions import place_columns, read_entries
+from jaxmc.answers.products import module_for, on_host
+from jaxmc.constraints import Linear, NonNegative
+from jaxmc.data.labels import Labels
+from jaxmc.data.triplets import Triplets
+from jaxmc.data.types import Json, Matrix
+from jaxmc.files.archive import Arrays
+from jaxmc.linalg.dense import dot, epsilon, ratio
+from jaxmc.linalg.units import Units
+from jaxmc.lowrank.constraints.constraining import stacked
+from jaxmc.lowrank.constraints.reconciling import reconciled
+from jaxmc.lowrank.factors import Factors
+from jaxmc.lowrank.model import archive as model_file
+from jaxmc.lowrank.model.extending import extended
+from jaxmc.lowrank.model.fields import ModelFields
+from jaxmc.lowrank.model.new_rows import fold_in, mirrored
+from jaxmc.lowrank.model.records import RankingValidation, SideModel, SideR2, Validation
+from jaxmc.lowrank.settings import Settings
+from jaxmc.lowrank.solvers.methods import METHODS
+from jaxmc.observed import Input
+from jaxmc.runtime.array_types import Either, leaf
+from jaxmc.runtime.call_context import is_traced, own_call
+from jaxmc.runtime.precision import precise
+from jaxmc.tables.output import labelled
+from jaxmc.tables.warnings import warn_of_empty
+
+_NO_FACTOR = 1e-4  # of the largest factor: what is left of one that has been shrunk to zero
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Model(ModelFields):
+    """A fitted matrix: centre + scale · (UVᵀ + row_offsets + col_offsets), column by column.
+
+    It is a pytree. `U`, `V`, the offsets, `lam`, `gamma` and `objective` are in the scaled units.
+    """
+
+    _FORMAT: ClassVar = "model", model_file.VERSION
+
+    @property
+    def validation(self) -> Validation | RankingValidation | None:
+        """The held-out error, if the fit chose any of its settings."""
+        return self.description.validation
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keyword arguments with which `fit` repeats this fit."""
+        about = self.description
+        named = METHODS.get(about.solver.name) == about.solver
+        in_use: dict[str, Any]
+        in_use = {} if self.unobserved is None else {"unobserved": _number(self.unobserved)}
+        in_use |= {} if self.prior is None and self.col_prior is None else {"cold_rows": True}
+        in_use |= {} if self.col_lam is None else {"col_lam": _number(self.col_lam)}
+        in_use |= {"constraints": self.constraints} if self.constraints else {}
+        return {
+            "rank": self.rank,
+            "lam": _number(self.lam),
+            "gamma": _number(self.gamma),
+            "method": about.solver.name if named else about.solver,
+            "offsets": about.offsets,
+            "standardize": about.standardize,
+            "shrinkage": _number(self.shrinkage),
+            "max_iter": about.max_iter,
+            "tol": _number(self.tol),
+            "seed": about.seed,
+            "dtype": self.U.dtype.name,
+        } | in_use
+
+    @own_call()
+    def extend(
+        self, A_new: Input, Y_new: Matrix | None = None, *, col_side: Matrix | None = None
+    ) -> "Model":
+        """A model that also knows the new rows and columns of `A_new`, by label, with no refit.
+
+        Known rows and columns stay as they are, so entries between two of them play no part. Rows
+        that only `Y_new` has are added too, and `A_new` may then be None. `col_side` is the same
+        for the columns.
+        """
+        self._single()
+        if is_traced(self, Y_new, col_side):
+            raise TypeError("extend runs on the host, so not under jit, vmap or grad.")
+        return extended(self, A_new, Y_new, col_side)
+
+    @own_call()
+    def predict_side(self, A_new: Input | None = None) -> Any:
+        """Y as the matrix predicts it, for the rows of the fit or for new rows."""
+        side, about, model = self._side(), self.description, self
+        if A_new is not None:
+            model = self._for_rows(read_entries(A_new, about.row_labels), None)
+        U, B, units = on_host((model._single().U, side.B, side.units))
+        values, schema = _restore(U, B.T, units), about.schema
+        if is_traced(values) or schema is None or schema.backend is None:
+            return jax.device_put(values)
+        rows, names = model.description.row_labels, Labels(list(schema.names))
+        return labelled(np.array(values), rows, names, schema.backend)
+
+    @own_call()
+    def side_r2(self) -> SideR2:
+        """The share of Y's variance that the matrix explains, in Y's own units.
+
+        A column with no variance has 1 if it is fitted exactly and 0 if not, as in scikit-learn.
+        """
+        side = self._side()
+        self._single()
+        squares = side.units.scale**2
+        overall = _r2(jnp.sum(squares * side.unexplained), jnp.sum(squares * side.variation))
+        return SideR2(overall, _r2(side.unexplained, side.variation))
+
+    def _product(self) -> tuple[Either, Either]:
+        return (
+            _padded_product(self._single(), self.units) if is_traced(self) else self._kept_product
+        )
+
+    @cached_property
+    def _kept_product(self) -> tuple[Either, Either]:
+        return _padded_product(self._single(), self.units)
+
+    def _block(self, rows: np.ndarray) -> Either:
+        """Straight from the factors: for a few new rows, padding V would cost more than this."""
+        self._single()
+        U, V, units = on_host((self.U, self.V, self.units))
+        row_offsets, col_offsets = on_host((self.row_offsets, self.col_offsets))
+        return _restore(U[rows], V, units, row_offsets[rows, None], col_offsets)
+
+    def _vectors(self, by_row: bool) -> np.ndarray:
+        return np.asarray(self._single()[0 if by_row else 1])
+
+    def _check_gaps(self, given: Triplets, rows: np.ndarray) -> None:
+        cols = place_columns(given.col_labels, self.description.col_labels)
+        for axis, labels, used, factor, at in (
+            ("row", given.row_labels, given.rows, self.U, rows),
+            ("column", given.col_labels, given.cols, self.V, cols),
+        ):
+            if len(empty := np.flatnonzero(np.bincount(used, minlength=len(at)) == 0)):
+                sizes = np.linalg.norm(factor, axis=1)  # Y, or entries of the fit, give a factor
+                unknown = labels.ids[empty[sizes[at[empty]] <= _NO_FACTOR * sizes.max()]]
+                warn_of_empty(axis, unknown, "filled from the offsets alone, or with zero")
+
+    def _reconciled(self, given: Triplets, dense: Either, rows: np.ndarray | None) -> Either:
+        linear = tuple(x for x in on_host(self.constraints) if isinstance(x, Linear))
+        if rows is None:
+            linear = tuple(x for x in linear if x.axis == 1 and len(x.B) == 1)
+        elif len(rows) < self.shape[0]:  # a part of the rows has no column totals
+            linear = tuple(x for x in linear if x.axis == 1)
+        if not linear:
+            return dense
+        (C, B), (D, E) = (stacked(linear, axis, self.shape) for axis in (1, 0))
+        rows = np.zeros(len(dense), int) if rows is None else rows
+        cols = place_columns(given.col_labels, self.description.col_labels)[given.cols]
+        table = np.array(dense, np.float64)
+        give = np.tile(np.asarray(self.units.scale), (len(table), 1))
+        table[given.rows, cols], give[given.rows, cols] = given.values, 0
+        signs = NonNegative() in self.constraints
+        return reconciled(table, give, [C, B[rows]], [D[rows], E], signs).astype(dense.dtype)
+
+    def _for_rows(self, given: Triplets, Y: Matrix | None) -> "Model":
+        self._single()
+        lines = leaf(fold_in(self, given, Y))
+        about = replace(self.description, row_labels=given.row_labels)
+        return replace(self, U=lines[:, :-1], row_offsets=lines[:, -1], description=about)
+
+    def _contents(self) -> tuple[Json, Arrays]:
+        self._single()
+        return model_file.pack(self)
+
+    def _single(self) -> Factors:
+        if self.U.ndim != 2:
+            raise ValueError(
+                "This is a batch of models from jax.vmap. Call the method under vmap, or pick one "
+                "with jax.tree.map(lambda x: x[i], models)."
+            )
+        return self.factors
+
+    def _side(self) -> SideModel:
+        if self.side is None:
+            raise ValueError("This model was fitted without Y, so it cannot predict it.")
+        return self.side
+
+    def __getstate__(self) -> dict[str, object]:
+        return {member.name: getattr(self, member.name) for member in fields(self)}
+
+    def __repr__(self) -> str:
+        (n, m), about = self.shape, self.description
+        parts = [f"{n:,} × {m:,}", f"rank={self.rank}", f"method={about.solver.name!r}"]
+        if is_traced(self) or np.ndim(self.objective):
+            return f"Model({', '.join(parts)}, traced or batched)"
+        parts += [f"lam={self.lam:.3g}"] * (self.side is not None) + [f"gamma={self.gamma:.3g}"]
+        if self.col_lam is not None:
+            parts.append(f"col_lam={self.col_lam:.3g}")
+        parts += [type(x).__name__ for x in self.constraints]
+        if self.unobserved is not None:
+            parts.append(f"unobserved={self.unobserved:.3g}")
+        parts += [f"offsets={about.offsets!r}", f"standardize={about.standardize!r}"]
+        outcome = "converged" if self.converged else "not converged"
+        parts += [
+            f"objective={self.objective:.6g}",
+            f"{outcome} after {self.iterations} iterations",
+        ]
+        if about.validation is not None:
+            parts.append(f"held-out {about.validation.summary()}")
+        return f"Model({', '.join(parts)})"
+
+
+def _number(value: Array) -> Array | float:
+    """A concrete scalar as the shortest float that rounds to it, so that 0.2 stays 0.2."""
+    return value if is_traced(value) or np.ndim(value) else float(str(np.asarray(value)[()]))
+
+
+def _r2(unexplained: Array, variation: Array) -> Array:
+    varies = variation > epsilon(variation) * unexplained
+    return jnp.where(varies, 1 - ratio(unexplained, variation), unexplained == 0)
+
+
+@precise
+def _restore(left: Array, right: Array, units: Units, *offsets: Array) -> Array:
+    """left · rightᵀ plus offsets, in the user's units."""
+    values = dot(left, right.T) if is_traced(left, right) else left @ right.T
+    for offset in offsets:
+        values += offset
+    values *= units.scale
+    values += units.centre
+    return values
+
+
+def _padded_product(factors: Factors, units: Units) -> tuple[Either, Either]:
+    xp = module_for(factors, units)
+    (U, V, rows, cols), (centre, scale) = on_host((factors, units))
+    assert cols is not None
+    left = xp.column_stack([U, rows, xp.ones_like(rows)])
+    right = xp.column_stack([V * scale[:, None], scale, cols * scale + centre])
+    blank = [0] * U.shape[1]
+    unknown_row = xp.asarray([*blank, 0, 1], U.dtype)
+    unknown_col = xp.asarray([*blank, scale.mean(), centre.mean()], U.dtype)
+    return xp.vstack([left, unknown_row]), xp.vstack([right, unknown_col])
+
+
+def with_rows(model: Model, rows: Either, lines: Either) -> Model:
+    """The model with other factors and offsets, [rows, k + 1], for these rows."""
+    U, offsets, rows, lines = map(np.array, (model.U, model.row_offsets, rows, lines))
+    U[rows], offsets[rows] = lines[:, :-1], lines[:, -1]
+    return replace(model, U=jax.device_put(U), row_offsets=jax.device_put(offsets))
+
+
+def without_rows(model: Model) -> Model:
+    """All that new rows need of a model."""
+    about, prior = replace(model.description, row_labels=Labels.range(0)), model.prior
+    if prior is not None:
+        prior = prior._replace(rows=prior.rows[:0], solved=prior.solved[:0])
+    none = jax.device_put([np.array(x)[:0] for x in (model.U, model.row_offsets)])
+    return replace(
+        model,
+        U=none[0],
+        row_offsets=none[1],
+        prior=prior,
+        state=None,
+        fingerprints=None,
+        description=about,
+    )
+
+
+def as_solved(model: Model) -> Model:
+    """The model at its problem's optimum, before any lines were predicted by a regression."""
+    if (prior := model.col_prior) is not None:
+        columns = with_rows(mirrored(model), prior.rows, prior.solved)
+        model = replace(model, V=columns.U, col_offsets=columns.row_offsets)
+    return model if model.prior is None else with_rows(model, model.prior.rows, model.prior.solved)
+
+
+def settings_of(model: Model) -> Settings:
+    """The settings that define the model's problem."""
+    return Settings(*(model.settings.get(setting.name) for setting in fields(Settings)))
+
+
+def check_model(model: object, name: str = "model") -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"{name} must be a Model from jaxmc.fit, but is a {type(model).__name__}.")
+    if model.U.ndim != 2:
+        raise ValueError(f"{name} is a batch. Pick one with jax.tree.map(lambda x: x[i], models).")

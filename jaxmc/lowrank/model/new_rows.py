@@ -1,0 +1,158 @@
+"""Factors for new rows: each solves the fit's own row problem, with V and B fixed."""
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from jaxmc.answers.positions import place_columns
+from jaxmc.answers.products import module_for, on_host
+from jaxmc.constraints import PSD
+from jaxmc.data.labels import Labels
+from jaxmc.data.messages import warn
+from jaxmc.data.triplets import Triplets
+from jaxmc.data.types import Matrix
+from jaxmc.linalg.units import Units
+from jaxmc.lowrank.constraints.limits import limits_of
+from jaxmc.lowrank.inputs import match_side
+from jaxmc.lowrank.model.fields import ModelFields
+from jaxmc.lowrank.model.fold_in import FixedFactor, NewLines, SideTerm, fold
+from jaxmc.lowrank.model.records import RowPrior
+from jaxmc.lowrank.side_term import Side
+from jaxmc.observed import check_magnitude
+from jaxmc.runtime.array_types import Either, leaf
+from jaxmc.runtime.call_context import is_traced
+
+# By the axis that a line runs along: its name, the other's, its side information and that's weight
+NAMES = ("column", "row", "col_side", "col_lam"), ("row", "column", "Y", "lam")
+
+Result = TypeVar("Result", bound=ModelFields)
+
+
+def mirrored(model: Result) -> Result:
+    """The model of the scaled Aᵀ, so that what is written for rows serves the columns."""
+    about, n = model.description, model.shape[0]
+    has_offset = about.offsets != "none" and about.solver.general
+    about = replace(about, row_labels=about.col_labels, col_labels=about.row_labels)
+    about = replace(about, schema=about.col_schema, offsets="both" if has_offset else "none")
+    return replace(
+        model,
+        **model.factors.mirrored._asdict(),
+        units=Units(leaf(np.zeros(n, model.U.dtype)), leaf(np.ones(n, model.U.dtype))),
+        side=model.col_side,
+        lam=model.lam if model.col_lam is None else model.col_lam,
+        prior=model.col_prior,
+        description=about,
+    )
+
+
+def scaled(units: Units, values: Either, cols: np.ndarray | slice = slice(None)) -> Either:
+    """`Units.scaled`, in NumPy unless something is traced."""
+    centre, scale = (x[cols] for x in on_host(units))
+    return (values - centre) * (scale != 0) / (scale + (scale == 0))
+
+
+def fixed_side(
+    model: ModelFields, factor: Either, offsets: Either, has_offset: bool
+) -> FixedFactor:
+    factor, offsets, gamma, shrinkage, unobserved = on_host(
+        (factor, offsets, model.gamma, model.shrinkage, model.unobserved)
+    )
+    return FixedFactor(factor, offsets, gamma, shrinkage, has_offset, unobserved)
+
+
+def new_lines(
+    size: int,
+    line: np.ndarray,
+    other: np.ndarray,
+    values: Either,
+    weights: np.ndarray | None,
+    kept: np.ndarray,
+) -> NewLines:
+    """The entries that are `kept` and have weight, sorted by line."""
+    which = np.flatnonzero(kept if weights is None else kept & (weights > 0))
+    which = which[np.argsort(line[which], kind="stable")]
+    weights = None if weights is None else weights[which]
+    return NewLines(size, line[which], other[which], values[which], weights)
+
+
+def read_side(model: ModelFields, Y: Matrix | None, labels: Labels) -> Side | None:
+    """Y for these rows, encoded as in the fit and in its own units."""
+    if Y is None:
+        return None
+    if model.side is None:
+        raise ValueError("Y_new was given, but the model was fitted without Y. Leave it out.")
+    return match_side(Y, labels, model.V.dtype, model.description.schema)[0]
+
+
+def fold_in(model: ModelFields, given: Triplets, Y: Matrix | None) -> Either:
+    """U for the given rows, with their offsets as a last column."""
+    check_magnitude(given.values, model.V.dtype, "A")
+    cols = place_columns(given.col_labels, model.description.col_labels)[given.cols]
+    lines = row_entries(model, given.shape[0], given.rows, cols, given)
+    return solve_rows(
+        model, model.V, model.col_offsets, lines, read_side(model, Y, given.row_labels)
+    )
+
+
+def row_entries(
+    model: ModelFields, size: int, rows: np.ndarray, cols: np.ndarray, given: Triplets
+) -> NewLines:
+    """The given values and weights, at these rows and at these columns of the model."""
+    values, scale = scaled(model.units, given.values, cols), model.units.scale
+    # A column that was constant in the fit has no scale, and says nothing about a row.
+    kept = np.ones(len(cols), bool) if is_traced(scale) else np.asarray(scale)[cols] != 0
+    return new_lines(size, rows, cols, values, given.weights, kept)
+
+
+def solve_rows(
+    model: ModelFields,
+    V: Either,
+    col_offsets: Either,
+    lines: NewLines,
+    side: Side | None,
+    axis: int = 1,
+) -> Either:
+    """With `axis=0` they are new columns, and V and its offsets are those of the rows."""
+    given, units, model = model.constraints, model.units, model if axis else mirrored(model)
+    fixed, limits = fixed_side(model, V, col_offsets, model.description.offsets == "both"), None
+    if given:
+        if is_traced(fixed, side):
+            raise TypeError(
+                "New rows meet constraints on the host, so not under jit, vmap or grad."
+            )
+        others = np.column_stack([V, np.full(len(V), fixed.has_offset), col_offsets]).astype(float)
+        limits = limits_of(on_host(given), axis, others, units, lines.size)
+    if side is None:
+        return fold(fixed, lines, limits=limits)
+    assert model.side is not None
+    B, lam = on_host((model.side.B, model.lam))
+    lam = lam / 2 if any(isinstance(x, PSD) for x in given) else lam  # each entry counts twice
+    root = lam**0.5 * model.description.solver.uses_side
+    values = scaled(model.side.units, side.values)
+    if model.prior is None:
+        if not is_traced(root, side) and root == 0 and (has_side(side) & (lines.counts == 0)).any():
+            line, other, Y, weight = NAMES[axis]
+            warn(
+                f"Some new {line}s have {Y} and no entries, but {Y} plays no part in this model's "
+                f"{line}s, so they get only the {other} offsets. Fit with "
+                f"{'cold_rows=True, or with ' * (not given)}{weight} above 0."
+            )
+        return fold(fixed, lines, SideTerm(root * B, root * values, side.present), limits=limits)
+    prior, xp = on_host(model.prior), module_for(fixed, side)
+    thin = (has_side(side) & (lines.counts <= prior.few))[:, None]
+    centre = thin * expected_lines(prior, side)
+    # The centre already holds what Y says, so for those rows the side term pulls towards it too.
+    values = xp.where(thin, centre[:, :-1] @ B, values)
+    solved = fold(fixed, lines, SideTerm(root * B, root * values, side.present), centre)
+    return xp.where(thin & (lines.counts == 0)[:, None], centre, solved)
+
+
+def has_side(side: Side) -> Either:
+    return np.ones(len(side.values), bool) if side.present is None else side.present.any(axis=1)
+
+
+def expected_lines(prior: RowPrior, side: Side) -> Either:
+    """A gap in Y counts as its column's mean."""
+    present = 1 if side.present is None else side.present
+    return ((side.values - prior.mean) * present) @ prior.slopes + prior.intercept

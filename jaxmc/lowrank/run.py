@@ -1,0 +1,287 @@
+"""One fit with all its settings known: start, iterate, and package the result."""
+
+from dataclasses import dataclass, fields, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.answers.positions import match_start
+from jaxmc.constraints import Linear, NonNegative
+from jaxmc.data.messages import ConvergenceWarning, warn
+from jaxmc.data.types import Json, StrPath
+from jaxmc.linalg.dense import choose, ratio
+from jaxmc.linalg.entries import lookup
+from jaxmc.linalg.units import Units
+from jaxmc.lowrank.checkpoints import earlier_identity, problem_identity
+from jaxmc.lowrank.constraints.nonnegative_init import positive_start
+from jaxmc.lowrank.derivatives.implicit import without_derivative
+from jaxmc.lowrank.factors import Factors
+from jaxmc.lowrank.finishing import finish, frozen, unpadded
+from jaxmc.lowrank.inputs import FitData, SideUnits, make_probe, make_problem
+from jaxmc.lowrank.layout import Layout, lay_out
+from jaxmc.lowrank.model.model import Model, check_model
+from jaxmc.lowrank.model.records import ModelDescription
+from jaxmc.lowrank.problem import Offsets, Problem
+from jaxmc.lowrank.settings import Settings
+from jaxmc.lowrank.side_term import Side
+from jaxmc.lowrank.solvers import loop
+from jaxmc.lowrank.solvers.als import ALS
+from jaxmc.lowrank.solvers.base import Solver
+from jaxmc.lowrank.solvers.mirror import Mirrored
+from jaxmc.observed import Observed
+from jaxmc.runtime.arguments import check_count, check_number, scalar
+from jaxmc.runtime.array_types import leaf
+from jaxmc.runtime.call_context import is_eager, is_traced
+from jaxmc.runtime.checkpoints import Checkpoint, digest, identify
+from jaxmc.runtime.chunks import Monitor, Run, run_in_chunks
+from jaxmc.runtime.compiling import ahead, compiled
+
+
+@dataclass(frozen=True)
+class Controls:
+    """How a problem is solved, as against what the problem is."""
+
+    solver: Solver
+    max_iter: int
+    tol: float | Array
+    seed: int = 0
+    checkpoint: StrPath | None = None
+    progress: bool | None = None
+
+    @classmethod
+    def checked(
+        cls,
+        solver: Solver,
+        max_iter: int | None,
+        tol: float | Array | None,
+        seed: int,
+        checkpoint: StrPath | None = None,
+        progress: bool | None = None,
+    ) -> "Controls":
+        tol = solver.tol if tol is None else tol
+        check_number("tol", tol, zero=True)
+        if (checkpoint is not None or progress) and not is_eager():
+            raise TypeError(
+                "progress and checkpoint need the host to run the loop, so they cannot be used "
+                "under jit, vmap or grad."
+            )
+        max_iter = check_count("max_iter", solver.max_iter if max_iter is None else max_iter)
+        return cls(solver, max_iter, tol, check_count("seed", seed, 0), checkpoint, progress)
+
+
+def run_fit(
+    data: FitData,
+    settings: Settings,
+    controls: Controls,
+    init: Model | None,
+    width: int | None = None,
+) -> Model:
+    """With a `width`, other ranks and offsets share the programs of padded data."""
+    observed = data.observed
+    problem, side_units = solver_problem(data, settings, controls.solver)
+    problem = problem if width is None else posed(problem, settings, width)
+    solver = _suited(controls.solver, problem)
+    if not solver.general and is_traced(problem):
+        problem = without_derivative(
+            problem, f'method "{solver.name}" has no derivative. Use "admm" or "als".'
+        )
+    # The loop is never differentiated; `finish` attaches the derivative of its result.
+    fixed, start = frozen((problem, _starting_factors(init, problem, observed)))
+    probe = make_probe(
+        data, settings.rank, controls.seed, not isinstance(solver, Mirrored), problem.rank
+    )
+    room, tol = loop.history_length(controls.max_iter), scalar(controls.tol, data.dtype)
+    turns = start is None and problem.constraints.non_negative
+    if is_eager() and problem.entries.mesh is None and not turns:
+        _compile_stages(solver, problem, side_units, probe, start, tol, room)
+    layout = lay_out(fixed)
+    first = positive_start(fixed, layout, probe, room) if turns else start
+    run = loop.begin(solver, fixed, layout, probe, first, room)
+    split = init.state if init and init.description.solver.name == controls.solver.name else None
+    if split is not None and init and init.description.row_labels == observed.row_labels:
+        run = run._replace(state=solver.resume(run.state, frozen(split)))
+
+    def advance(run: Run, until: int, layout: Layout = layout) -> Run:
+        return loop.advance(solver, fixed, layout, run, scalar(until, np.int32), tol)
+
+    if controls.checkpoint is None and not controls.progress:
+        run = advance(run, controls.max_iter)
+    else:
+        watch = _watch(controls, data, settings, init, (fixed, start))
+        run = run_in_chunks(advance, run, controls.max_iter, float(tol), watch)
+    del layout, advance
+    found = finish(solver, problem, side_units, run, tol) | {"units": problem.units}
+    model = Model(
+        **found if problem.used is None else unpadded(found, problem.used, settings.rank),
+        unobserved=problem.unobserved,
+        lam=problem.lam,
+        col_lam=problem.col_lam,
+        constraints=jax.tree.map(jnp.asarray, data.constraints),
+        gamma=problem.gamma,
+        shrinkage=scalar(settings.shrinkage, data.dtype),
+        tol=tol,
+        iterations=run.iterations,
+        history=loop.history_of(run.history, run.iterations, controls.max_iter),
+        description=ModelDescription(
+            observed.row_labels,
+            observed.col_labels,
+            observed.backend,
+            data.schema,
+            controls.solver,
+            settings.offsets,
+            settings.standardize,
+            controls.max_iter,
+            controls.seed,
+            col_schema=data.col_schema,
+        ),
+    )
+    if problem.entries.mesh is not None and is_eager():  # each process gets its own plain copy
+        return jax.device_put(jax.device_get(model))
+    return model
+
+
+def posed(problem: Problem, settings: Settings, width: int) -> Problem:
+    """With factors of this width and with offsets, switched on or off."""
+    number, kind = problem.gamma.dtype.type, settings.offsets
+    offsets = Offsets(*map(number, (settings.shrinkage, kind == "both", kind != "none")))
+    active = number(np.arange(min(width, *problem.entries.shape)) < settings.rank)
+    return replace(problem, offsets=offsets, active=active)
+
+
+def _suited(solver: Solver, problem: Problem) -> Solver:
+    """What runs for a method. Constraints leave no room for ADMM's changes of basis."""
+    if problem.constraints:
+        return ALS()
+    only_columns = problem.side is None and problem.col_side is not None
+    return Mirrored(inner=solver) if only_columns else solver
+
+
+def _watch(
+    controls: Controls,
+    data: FitData,
+    settings: Settings,
+    init: Model | None,
+    as_solved: tuple[Problem, Factors | None],
+) -> Monitor:
+    mesh, solver, path = data.observed.entries.mesh, controls.solver, controls.checkpoint
+    watch = Monitor("fit", bool(controls.progress), None, mesh, "objective={0[0]:.6g}".format)
+    if path is None:
+        return watch
+    own = {field.name: getattr(solver, field.name) for field in fields(solver)}
+    own |= {"max_iter": None, "tol": None}  # these may change between calls
+    how = {
+        "method": [solver.name, {name: identify(x) for name, x in own.items() if x is not None}],
+        "seed": controls.seed,
+    }
+    start = digest(mesh, init and (init.factors, init.units))
+
+    def earlier() -> list[Json]:
+        return [earlier_identity(as_solved[0]) | how | {"init": digest(mesh, as_solved[1])}]
+
+    identity = problem_identity(data, settings) | how | {"init": start}
+    return watch._replace(checkpoint=Checkpoint(path, identity, earlier))
+
+
+def _compile_stages(
+    solver: Solver,
+    problem: Problem,
+    side_units: SideUnits,
+    probe: Array,
+    start: Factors | None,
+    tol: Array,
+    room: int,
+) -> None:
+    """The first time a shape is seen, compile the stages of `run_fit` side by side."""
+    layout = ahead(lay_out, problem)
+    run = ahead(loop.begin, solver, problem, layout, probe, start, room)
+    ahead(loop.advance, solver, problem, layout, run, run.iterations, tol)
+    ahead(finish, solver, problem, side_units, run, tol)
+
+
+def solver_problem(data: FitData, settings: Settings, solver: Solver) -> tuple[Problem, SideUnits]:
+    """The problem as this method takes it, or an error that names what it cannot do."""
+    problem, side_units = make_problem(data, settings)
+    if not solver.general:
+        gaps = data.side is not None and not is_traced(data.side) and data.side.present is not None
+        for feature, wanted in {
+            'offsets="both"': settings.offsets == "both",
+            "unobserved": settings.unobserved is not None,
+            "col_side": data.col_side is not None,
+            "constraints": bool(data.constraints),
+            "weights": data.observed.weighted,
+            "gaps in Y": gaps and solver.uses_side,
+        }.items():
+            if wanted:
+                raise ValueError(
+                    f'method "{solver.name}" does not support {feature}. Use "admm" or "als".'
+                )
+        problem = replace(problem, offsets=None)  # column means, held fixed
+        if solver.uses_side and data.side is not None and is_traced(data.side):
+            problem = replace(problem, gamma=_nan_if_gaps(data.side, problem.gamma))
+    solver.check(problem)
+    return problem, side_units
+
+
+def report(model: Model, controls: Controls) -> None:
+    """Outside tracing, trouble is a warning or an error rather than only a status."""
+    if is_traced(model):
+        return
+    name = controls.solver.name
+    if np.isposinf(model.objective) and any(isinstance(x, Linear) for x in model.constraints):
+        signs = ", or leave out NonNegative" * (NonNegative() in model.constraints)
+        raise ValueError(
+            f"No matrix of rank {model.rank} that meets the totals was found in {model.iterations} "
+            f"iterations. Raise the rank or max_iter, or free some totals with NaN{signs}."
+        )
+    if not np.isfinite(model.objective):
+        raise FloatingPointError(
+            f'method "{name}" overflowed or diverged after {model.iterations} iterations. Try '
+            'standardize="both", penalties nearer the scale of the data, or float64.'
+        )
+    if not model.converged and controls.tol > 0:
+        warn(
+            f'method "{name}" did not converge to tol={float(controls.tol):g} in '
+            f"{model.iterations} iterations. Raise max_iter, or go on with init=model.",
+            ConvergenceWarning,
+        )
+
+
+@compiled()
+def _nan_if_gaps(side: Side, value: Array) -> Array:
+    return jnp.where(side.has_gaps(), np.float32(np.nan), value)
+
+
+def _starting_factors(init: Model | None, problem: Problem, observed: Observed) -> Factors | None:
+    if init is None:
+        return None
+    if not isinstance(init, Model):
+        raise TypeError(
+            f"init must be a Model from an earlier fit, but is a {type(init).__name__}."
+        )
+    check_model(init, "init")
+    if init.rank != problem.rank:
+        raise ValueError(
+            f"init is a model of rank {init.rank}, but this fit has rank {problem.rank}. They must "
+            "be the same."
+        )
+    rows = match_start(observed.row_labels, init.description.row_labels, "row")
+    cols = match_start(observed.col_labels, init.description.col_labels, "column")
+    return _carry_over(init.factors, init.units, problem.units, leaf(rows), leaf(cols))
+
+
+@compiled()
+def _carry_over(
+    factors: Factors, old: Units, new: Units, at_rows: Array, at_cols: Array
+) -> Factors:
+    """About the same predictions, in other places, units and precision. New lines start at zero."""
+
+    def taken(x: Array, at: Array) -> Array:
+        return lookup(x.astype(new.scale.dtype), jnp.where(at < 0, len(x), at))
+
+    U, V, rows, cols = map(taken, factors, (at_rows, at_cols) * 2)  # type: ignore[arg-type]
+    old = choose(at_cols < 0, new, Units(*(x[at_cols] for x in old)))
+    change = ratio(old.scale, new.scale).astype(U.dtype)
+    shift = ratio(old.centre - new.centre, new.scale).astype(U.dtype)
+    return Factors(U, V * change[:, None], rows * change.mean(), cols * change + shift)

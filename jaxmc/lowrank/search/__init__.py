@@ -1,0 +1,1 @@
+"""The choice of the settings that a call to `fit` left out."""

@@ -1,0 +1,59 @@
+"""The settings of one fit, and their checks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from jaxmc.lowrank.scaling import OFFSETS, STANDARDIZE
+from jaxmc.runtime.arguments import check_choice, check_count, check_number
+from jaxmc.runtime.call_context import is_traced
+
+# An offset is shrunk as if its row or column had this many more entries that lay on the centre.
+DEFAULT_SHRINKAGE = 5.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What defines the problem. None marks a setting that is still to be chosen."""
+
+    rank: Any
+    lam: Any
+    gamma: Any
+    offsets: Any = None
+    standardize: Any = None
+    shrinkage: Any = None
+    unobserved: Any = None  # the weight of a gap. "auto" is still to be chosen; None ignores gaps
+    col_lam: Any = None
+
+    def __post_init__(self) -> None:
+        if self.rank is not None:
+            object.__setattr__(self, "rank", check_count("rank", self.rank))
+        check_number("lam", self.lam, zero=True)
+        check_number("col_lam", self.col_lam, zero=True)
+        check_number("gamma", self.gamma)
+        check_number("shrinkage", self.shrinkage)
+        check_choice("offsets", self.offsets, OFFSETS)
+        check_choice("standardize", self.standardize, STANDARDIZE)
+        if not isinstance(self.unobserved, str):
+            check_number("unobserved", self.unobserved, zero=True)
+            if not is_traced(self.unobserved) and self.unobserved == 0:
+                object.__setattr__(self, "unobserved", None)
+        elif self.unobserved != "auto":
+            raise ValueError(f'unobserved must be a weight or "auto", but is {self.unobserved!r}.')
+        if self.unobserved is not None and self.standardize == "both":
+            raise ValueError(
+                'standardize="both" would move the zeros that unobserved stands for. Use '
+                'standardize="side", and give the entries weights to change how much they count.'
+            )
+
+    def with_defaults(self) -> "Settings":
+        """The problem exactly as given: no offsets and no scaling unless asked for."""
+        return Settings(
+            self.rank,
+            0.0 if self.lam is None else self.lam,
+            self.gamma,
+            self.offsets or "none",
+            self.standardize or "none",
+            DEFAULT_SHRINKAGE if self.shrinkage is None else self.shrinkage,
+            self.unobserved,
+            0.0 if self.col_lam is None else self.col_lam,
+        )

@@ -1,0 +1,103 @@
+"""The state between iterations: how it starts, and how the moves in U and V lead to the next."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.linalg.dense import choose
+from jaxmc.linalg.ridge import Move
+from jaxmc.lowrank.constraints.multipliers import Pair, first_duals
+from jaxmc.lowrank.factors import Factors
+from jaxmc.lowrank.layout import Layout
+from jaxmc.lowrank.problem import Problem
+from jaxmc.lowrank.steps import continuation, safeguard
+from jaxmc.lowrank.steps.momentum import Momentum, extrapolate
+from jaxmc.lowrank.steps.point import Point, fit_side, point_at, side_term
+from jaxmc.lowrank.steps.rebalancing import BasisChange, rebalance, value_floor
+from jaxmc.lowrank.steps.ridge_steps import move_cols, with_offset
+from jaxmc.lowrank.steps.start import describe_columns, joint_svd, within_constraints
+from jaxmc.lowrank.steps.stationarity import gain_left, move_gains, stationarity
+from jaxmc.runtime.array_types import K, Scalar
+
+
+class Iterate(NamedTuple):
+    point: Point
+    multiple: Scalar  # of λ and γ; above one during continuation
+    momentum: Momentum
+    duals: Pair = None, None  # of the totals
+
+
+class Proposal(NamedTuple):
+    """New U and V, before rebalancing and the safeguard."""
+
+    factors: Factors
+    misfit: Scalar
+    momentum: Momentum
+    gains: K
+
+
+def first_iterate(problem: Problem, layout: Layout, probe: Array, init: Factors | None) -> Iterate:
+    (n, m), dtype = problem.entries.shape, problem.gamma.dtype
+    multiple, warm = jnp.ones((), dtype), init is not None
+    if init is None:
+        columns, steps = describe_columns(layout), 1 if problem.entries.large else 4
+        multiple = continuation.first_multiple(problem, layout, columns.spread)
+        raised = continuation.multiplied(problem, multiple)
+        init = Factors(*joint_svd(raised, layout, probe, columns, steps))
+    init = within_constraints(problem, init)
+    if problem.offsets is None:
+        init = Factors(init.U, init.V)
+    elif init.row_offsets is None:
+        init = Factors(init.U, init.V, jnp.zeros(n, dtype), jnp.zeros(m, dtype))
+    floor, zero = value_floor(problem, layout, multiple), jnp.zeros((), dtype)
+    factors, values, _ = rebalance(problem, init, floor, in_loop=warm)  # a search starts often
+    point = point_at(problem, factors, values, floor)
+    trend = point.col_side and (jnp.zeros_like(factors.V), zero)
+    momentum = Momentum(with_offset(factors.U, factors.row_offsets), zero, trend)
+    return Iterate(point, multiple, momentum, first_duals(problem.constraints))
+
+
+def v_step(problem: Problem, layout: Layout, old: Iterate, rows: Move) -> Proposal:
+    """Minimise over V, at the U that the move of the rows and the momentum lead to."""
+    factors, momentum = extrapolate(problem, old.point, rows, old.momentum, on=old.multiple == 1)
+    if problem.constraints.non_negative:
+        factors = factors._replace(U=jnp.maximum(factors.U, 0))
+    if old.momentum.cols is None:
+        factors, cols = move_cols(problem, layout, factors)
+        return Proposal(factors, cols.misfit, momentum, move_gains(rows, cols))
+    # The new V depends on the old one through the coefficients of W, so these overshoot too.
+    V, mirrored = factors.V + momentum.weight * old.momentum.cols[0], problem.mirrored
+    V = jnp.maximum(V, 0) if problem.constraints.non_negative else V
+    fit = fit_side(mirrored, V, jnp.sum(V**2, axis=0), old.point.col_side, orthogonal=False)
+    factors, cols = move_cols(problem, layout, factors._replace(V=V), side_term(mirrored, fit))
+    trend = factors.V - old.point.factors.V
+    slope = jnp.sum(trend * cols.neg_gradient[:, : problem.rank])
+    momentum = momentum._replace(cols=(trend, slope))
+    return Proposal(factors, cols.misfit, momentum, move_gains(rows, cols))
+
+
+def next_iterate(
+    problem: Problem, layout: Layout, old: Iterate, new: Proposal, descends: Scalar | bool = True
+) -> tuple[Iterate, Scalar, BasisChange]:
+    """Rebalance and measure a proposal. Also gives whether the safeguard accepted it.
+
+    `descends` says that the move of the rows, without momentum, cannot raise the objective.
+    """
+    floor = value_floor(problem, layout, old.multiple)
+    factors, values, change = rebalance(problem, new.factors, floor)
+    point = point_at(problem, factors, values, floor, old.point)
+    objective = fit = new.misfit + problem.offset_penalty(factors) + problem.gamma * values.sum()
+    for lam, side in (problem.lam, point.side), (problem.mirrored.lam, point.col_side):
+        objective += 0 if side is None else lam * side.unexplained
+    gain = gain_left(problem, layout, old.point, values, floor, new.gains)
+    if (diagonal := problem.constraints.diagonal) is not None:  # no step changes that much of it
+        fit = jnp.maximum(fit - problem.gamma * jnp.nansum(diagonal), new.misfit)
+    measure = stationarity(problem, layout, gain, fit)
+    point = point._replace(objective=objective, stationarity=measure)
+    descends &= new.momentum.weight == 0
+    accepted = safeguard.accepts(problem, layout, old.point, point, descends)
+    multiple = continuation.lowered(problem, layout, old.multiple)
+    following = Iterate(point, multiple, new.momentum.advanced(change), old.duals)
+    restarted = old._replace(momentum=old.momentum._replace(streak=0 * multiple))
+    return choose(accepted, following, restarted), accepted, change

@@ -1,0 +1,1 @@
+"""Compiling, devices and meshes, padded shapes, checkpoints and progress."""
