@@ -8,6 +8,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
@@ -67,12 +68,13 @@ def first_sweeps(A: Any, Y: Any = None, **options: Any) -> tuple[Callable[..., A
     import jaxmc
     from jaxmc.bayes.chains.loops import advance
 
-    stop = mock.patch("jaxmc.bayes.calls.compile_ahead", side_effect=InterruptedError)
-    try:
-        with stop as ahead:
+    with ExitStack() as stack:
+        ahead = mock.Mock(side_effect=InterruptedError)
+        for model in "matrix", "table":
+            stack.enter_context(mock.patch(f"jaxmc.bayes.{model}.setup.compile_ahead", ahead))
+        with suppress(InterruptedError):
             jaxmc.sample(A, Y, **options)
-    except InterruptedError:
-        (job,) = ahead.call_args.args
+    (job,) = ahead.call_args.args
     return lambda *arrays: advance(*arrays, False, False), job.first_arguments()[:-2]
 
 

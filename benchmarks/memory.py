@@ -41,9 +41,9 @@ def shares() -> None:
         data = gather(problem.A, problem.Y, mesh=jax.sharding.Mesh(jax.devices()[:count], "x"))
 
         def fit(observed: jaxmc.Observed, side: object, data: object = data) -> jax.Array:
-            return run_fit(data._replace(observed=observed, side=side), settings, controls, None).U
+            return run_fit(data._replace(observed=observed, sides=side), settings, controls, None).U
 
-        account = jax.jit(fit).lower(data.observed, data.side).compile().memory_analysis()
+        account = jax.jit(fit).lower(data.observed, data.sides).compile().memory_analysis()
         show(count, round((account.argument_size_in_bytes + account.temp_size_in_bytes) / 1e6))
 
 

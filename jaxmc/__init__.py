@@ -16,6 +16,7 @@ from jaxmc.lowrank.calls import fit, objective
 from jaxmc.lowrank.derivatives.check import check_derivative
 from jaxmc.lowrank.derivatives.tune import tune
 from jaxmc.lowrank.model.model import Model
+from jaxmc.migrations.pickles import register_old_modules
 from jaxmc.observed import Observed, observe
 
 if TYPE_CHECKING:
@@ -44,6 +45,8 @@ __all__ = [
     "solvers",
     "tune",
 ]
+
+register_old_modules()
 
 
 def __getattr__(name: str) -> Any:

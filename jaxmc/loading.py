@@ -3,13 +3,13 @@
 import os
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmc.data.types import StrPath
 from jaxmc.files.archive import read_archive
-from jaxmc.lowrank.model import archive as model_file
+from jaxmc.lowrank.model import archive as models
 from jaxmc.lowrank.model.model import Model
+from jaxmc.migrations import restore
 from jaxmc.observed import float_type
 from jaxmc.runtime.call_context import own_call
 
@@ -17,8 +17,9 @@ from jaxmc.runtime.call_context import own_call
 @own_call()
 def load(path: StrPath) -> Any:
     """Read the `Model` or `Posterior` that `save` wrote, in the precision it was saved in."""
-    from jaxmc.bayes import Posterior  # slow to import, and `fit` needs none
-    from jaxmc.bayes.posterior import fields as parts  # slow to import, and `fit` needs none
+    # These are slow to import, and `fit` needs none.
+    from jaxmc.bayes.posterior import archive as posteriors
+    from jaxmc.bayes.posterior.posterior import Posterior
 
     header, arrays = read_archive(path, dict([Model._FORMAT, Posterior._FORMAT]))
     is_model = header["format"].endswith("model")
@@ -29,10 +30,7 @@ def load(path: StrPath) -> Any:
             'JAX_ENABLE_X64=1, or call jax.config.update("jax_enable_x64", True) first.'
         )
     try:
-        if not is_model:
-            parts.check_shapes(posterior := parts.unpack(Posterior, header, arrays))
-            return posterior
-        model_file.check_shapes(model := model_file.unpack(Model, header, arrays))
+        (models if is_model else posteriors).check_shapes(result := restore(header, arrays))
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{os.fspath(path)} is damaged: {error!r}.") from None
-    return jax.device_put(model)
+    return result

@@ -3,7 +3,8 @@
 import dataclasses
 from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import TypeAlias, cast
+from operator import itemgetter
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +17,11 @@ from jaxmc.data.labels import Labels
 from jaxmc.data.matrix import entry_weights, long_to_triplets, to_triplets
 from jaxmc.data.repeats import check_duplicates
 from jaxmc.data.triplets import Triplets, check_triplets, select
-from jaxmc.data.types import Frame, Id, Matrix
+from jaxmc.data.types import Frame, Id, Json, Matrix
+from jaxmc.files.archive import Arrays, stamped
 from jaxmc.linalg.entries import Entries, build_entries
 from jaxmc.linalg.kernels import Blocks, make_blocks
+from jaxmc.migrations import restore
 from jaxmc.runtime.call_context import is_traced, own_call
 from jaxmc.runtime.devices import platform
 from jaxmc.runtime.padded_shape import PaddedShape
@@ -187,6 +190,24 @@ class Observed:
             raise ValueError("weights must not be negative, and at least one must be positive.")
         check_magnitude(new, dtype, name)
         return jnp.asarray(new, dtype)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Only the entries, which are laid out again for the device that opens them."""
+        labels = {"rows": self.row_labels.to_json(), "cols": self.col_labels.to_json()}
+        named = {"rows": self.rows, "cols": self.cols, "values": self.values}
+        arrays = jax.device_get(named | ({"weights": self.weights} if self.weighted else {}))
+        return restore, (stamped("observed", 1, labels | {"backend": self.backend}), arrays)
+
+    @classmethod
+    def _from_contents(cls, header: Json, arrays: Arrays) -> "Observed":
+        if arrays["values"].ndim > 1:  # a batch from `jax.vmap`
+            each = range(len(arrays["values"]))
+            parts = [cls._from_contents(header, jax.tree.map(itemgetter(i), arrays)) for i in each]
+            return jax.tree.map(lambda *x: jnp.stack(x), *parts)
+        rows, cols = map(Labels.from_json, (header["rows"], header["cols"]))
+        entries: Arrays = {"weights": None} | arrays
+        given = Triplets(**entries, row_labels=rows, col_labels=cols, backend=header["backend"])
+        return from_checked(given, jax.dtypes.canonicalize_dtype(given.values.dtype))
 
     def __len__(self) -> int:
         return self.count

@@ -10,6 +10,7 @@ from jaxmc.lowrank.solvers.als import ALS
 from jaxmc.lowrank.solvers.base import ADMMState, History, Solver
 from jaxmc.lowrank.solvers.methods import METHODS
 from jaxmc.lowrank.solvers.updates import update_duals, update_p, update_u, update_v, update_z
+from jaxmc.migrations import pin_names
 
 __all__ = [
     "ADMM",
@@ -29,3 +30,5 @@ __all__ = [
     "update_v",
     "update_z",
 ]
+
+pin_names(__name__)

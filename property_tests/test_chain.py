@@ -1,5 +1,6 @@
-"""Geweke's test of the whole chain: sweeps leave the joint law of parameters and data unchanged.
+"""Geweke's test: each model's `step` leaves the joint law of parameters and data unchanged.
 
+A table's regrouping is a restart between steps, which does not keep that law and is not tested.
 Each replicate starts afresh from the prior, so the test does not rest on the chain's mixing.
 """
 
@@ -10,13 +11,15 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxmc.bayes.chains import state as chain
-from jaxmc.bayes.chains import sweeps
 from jaxmc.bayes.conditionals import latent as cells
 from jaxmc.bayes.conditionals import prior
 from jaxmc.bayes.conditionals import vectors as lines
-from jaxmc.bayes.conditionals.variates import Gamma, sweep_key, with_rng
+from jaxmc.bayes.conditionals.variates import Gamma, sweep_key
 from jaxmc.bayes.effects import terms as effects
+from jaxmc.bayes.matrix.model import AxisEntries, MatrixModel, MatrixState
+from jaxmc.bayes.table import data, model, sweep
+from jaxmc.bayes.table.model import GUIDANCE, TableModel
+from jaxmc.linalg.kernels.dense import DenseBlocks
 from property_tests import effects_model
 from property_tests.precision import limit
 from property_tests.sampler_model import M, N, draw_side, fitted, unknowns
@@ -44,9 +47,9 @@ def simulate(rng, drawn):
     low[:, 2], high[:, 2] = np.where(latent[:, 2] > 0, [[0], [np.inf]], [[-np.inf], [0]])
     chosen = latent == latent[:, IS_LEVEL].max(axis=1, keepdims=True)
     seen = cells.CellLimits(low, high, weights, chosen, VARIABLE, IS_LEVEL)
-    target = chain.Target(None, seen, (row_features, col_features), terms=TERMS, steps=np.ones(M))
-    drawn = chain.Effects(drawn, np.zeros(0))
-    return target, chain.ChainState(rows, cols, cells.Latent(latent, wild), drawn)
+    target = TableModel(seen, (row_features, col_features), GUIDANCE, None, TERMS, np.ones(M))
+    drawn = effects.Effects(drawn, np.zeros(0))
+    return target, data.TableState(rows, cols, cells.Latent(latent, wild), drawn, np.False_)
 
 
 @pytest.fixture(scope="module")
@@ -55,6 +58,14 @@ def replicates():
     drawn = tuple(effects_model.draw_terms(rng, term, REPLICATES)[0] for term in TERMS)
     each = (simulate(rng, jax.tree.map(itemgetter(i), drawn)) for i in range(REPLICATES))
     return jax.tree.map(lambda *x: np.stack(x), *each)
+
+
+def of_axes(state):
+    return {
+        f"{axis} {name}": np.log(np.abs(x) + 1e-9)
+        for axis in ("rows", "cols")
+        for name, x in unknowns(getattr(state, axis)).items()
+    }
 
 
 def statistics(target, state):
@@ -68,11 +79,7 @@ def statistics(target, state):
     scores = np.tanh((state.latent.values - fit) ** 2 * precision) * (target.cells.weights > 0)
     found = {f"residual {j}": scores[..., j] for j in range(M)}
     found["wild"] = state.latent.wild & (target.cells.weights > 0)
-    for side in "rows", "cols":
-        found |= {
-            f"{side} {k}": np.log(np.abs(x) + 1e-9)
-            for k, x in unknowns(getattr(state, side)).items()
-        }
+    found |= of_axes(state)
     for i, (term, effect) in enumerate(terms):
         is_used = effects_model.kinds_of(term)[1]
         parts = effect._asdict() | effect.law._asdict()
@@ -93,25 +100,26 @@ def largest_drift(replicates, monkeypatch):
     """In standard errors, over the statistics."""
     monkeypatch.setattr(cells, "WILD_CHANCE", WILD_CHANCE)
     monkeypatch.setattr(cells, "wild_odds", cells.wild_odds.__wrapped__)
-    monkeypatch.setattr(sweeps, "draw_table_rows", sweeps.draw_table_rows.__wrapped__)
-    monkeypatch.setattr(chain, "_MOST_SIDE", 0)  # Here the features follow the mixture alone.
+    monkeypatch.setattr(model, "draw_rows", sweep.draw_rows.__wrapped__)
+    monkeypatch.setattr(data, "MOST_SIDE", 0)  # Here the features follow the mixture alone.
     monkeypatch.setattr(effects, "loadings_given", effects.loadings_given.__wrapped__)
     effects_model.use_priors(monkeypatch)
 
+    after = swept(*replicates)
+    assert np.mean(after.rows.clusters != replicates[1].rows.clusters) > 0.05
+    return drift(statistics(*replicates), statistics(replicates[0], after))
+
+
+def swept(models, states):
     def run(given):
-        (target, state), key = given
-        dtype = state.rows.vectors.dtype
-
-        def step(count, state):
-            own = sweep_key(key, count)
-            return with_rng(lambda x: sweeps.sweep(target, state, count, x)[0], own, dtype)
-
-        return lax.fori_loop(0, SWEEPS, step, state)
+        own, state, key = given
+        return lax.fori_loop(0, SWEEPS, lambda i, x: own.step(sweep_key(key, i), x), state)
 
     keys = np.random.SeedSequence(0).generate_state(2 * REPLICATES).reshape(-1, 2)
-    after = jax.device_get(lax.map(run, (replicates, keys)))
-    assert np.mean(after.rows.clusters != replicates[1].rows.clusters) > 0.05
-    old, new = statistics(*replicates), statistics(replicates[0], after)
+    return jax.device_get(lax.map(run, (models, states, keys)))
+
+
+def drift(old, new):
     rounding = limit(1e-12, 1e-4)  # which is all that moves a parameter that is held fixed
     changes = {name: new[name] - old[name] for name in old}
     return max(
@@ -120,18 +128,53 @@ def largest_drift(replicates, monkeypatch):
     )
 
 
-@pytest.mark.thorough
-def test_sweeps_keep_the_joint_distribution(replicates, monkeypatch):
-    drift, name = largest_drift(replicates, monkeypatch)
-    assert drift < 4, name
+def simulate_matrix(rng):
+    (rows, of_rows), (cols, of_cols) = (
+        draw_side(rng, N, False, False),
+        draw_side(rng, M, False, True),
+    )
+    weights = rng.uniform(0.5, 2, (N, M)) * (rng.random((N, M)) < 0.8)
+    precision = np.outer(rows.noise.values, cols.noise.values) * np.where(weights > 0, weights, 1)
+    values = fitted(rows.vectors, cols.vectors) + rng.standard_normal((N, M)) / np.sqrt(precision)
+
+    def entries(values, weights):
+        blocks = DenseBlocks(*(np.pad(x, ((0, 0), (0, 1))) for x in (values, weights)))
+        return AxisEntries(blocks, 1.0 * np.count_nonzero(weights, axis=1))
+
+    both = entries(values, weights), entries(values.T, weights.T)
+    return MatrixModel(both, (of_rows, of_cols)), MatrixState(rows, cols, rows.vectors)
+
+
+def test_a_matrixs_sweeps_keep_the_joint_distribution():
+    rng = np.random.default_rng(0)
+    each = (simulate_matrix(rng) for _ in range(REPLICATES))
+    models, before = jax.tree.map(lambda *x: np.stack(x), *each)
+    blocks = models.entries[0].blocks
+
+    def statistics(state):
+        fit = np.array(list(map(fitted, state.rows.vectors, state.cols.vectors)))
+        precision = state.rows.noise.values[:, :, None] * state.cols.noise.values[:, None]
+        squares = (blocks.values[..., :M] - fit) ** 2 * blocks.weights[..., :M]
+        found = {"residual": np.tanh(squares * precision)} | of_axes(state)
+        return {name: x.reshape(REPLICATES, -1).mean(axis=1) for name, x in found.items()}
+
+    after = swept(models, before)
+    assert np.mean(after.rows.vectors != before.rows.vectors) > 0.99
+    largest, name = drift(statistics(before), statistics(after))
+    assert largest < 4, name
+
+
+def test_a_tables_sweeps_keep_the_joint_distribution(replicates, monkeypatch):
+    largest, name = largest_drift(replicates, monkeypatch)
+    assert largest < 4, name
 
 
 BREAKS = {
-    "noise": (sweeps, "values_given", lambda found: Gamma(found.shape + 0.5, found.rate)),
+    "noise": (sweep, "values_given", lambda found: Gamma(found.shape + 0.5, found.rate)),
     "precision": (prior, "precision_given", lambda found: found._replace(dof=found.dof - 1)),
     "paths": (effects, "smoothed", lambda found: (found[0], 0.9 * found[1])),
     "lines": (
-        sweeps,
+        sweep,
         "draw_choices",
         lambda found: lines.RandomNumbers(0.8 * found.normal, *found[1:]),
     ),

@@ -22,7 +22,7 @@ from property_tests.precision import limit, reference, widened
 from property_tests.sampler_model import C, D, K, M, N, draw_side, fitted, unknowns
 
 pytestmark = pytest.mark.usefixtures("widest", "full_precision")
-WHOLE = Extent(N, K, C)
+WHOLE = Extent(N, K, C, D + 1)
 seeds = st.integers(0, 2**16)
 priors = pytest.mark.parametrize("mixed", [False, True], ids=["plain", "mixture"])
 with_features = pytest.mark.parametrize(
@@ -151,7 +151,7 @@ def test_the_precision_and_the_shrinkage_have_their_slopes(mixed, sparse, seed):
     case = draw(seed, mixed, sparse)
     own = case.own.prior
     assert_wishart(case, "between", prior.precision_given(own, case.F, case.own.vectors, WHOLE))
-    found = features.shrinkage_given(case.F, own.beta, own.precision.root, 2)
+    found = features.shrinkage_given(case.F, own.beta, own.precision.root, 2, K)
     assert_gamma(case, "shrinkage", found, slice(1, None))
 
 

@@ -11,11 +11,13 @@ from hypothesis import strategies as st
 
 import jaxmc
 from jaxmc.constraints import PSD, Linear, NonNegative
+from jaxmc.linalg.inverses import exact_inverses
 from jaxmc.linalg.ridge import non_negative_steps
-from jaxmc.lowrank.constraints import coupling, multipliers, symmetric
-from jaxmc.lowrank.constraints.feasible import Constraints
-from jaxmc.lowrank.constraints.limits import Limits
-from jaxmc.lowrank.constraints.reconciling import reconciled
+from jaxmc.lowrank.constraints.free import Free
+from jaxmc.lowrank.constraints.linear import coupling, multipliers
+from jaxmc.lowrank.constraints.linear.reconciling import reconciled
+from jaxmc.lowrank.constraints.linear.totals import with_equations
+from jaxmc.lowrank.constraints.psd import step as symmetric
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.inputs import gather, make_problem
 from jaxmc.lowrank.layout import lay_out
@@ -110,14 +112,14 @@ def test_the_step_in_v_minimises_with_w_and_both_totals(signs, seed):
     problem = problem_with(two_totals_each_way(rng) + [NonNegative()] * signs, col_side=W)
     at = Factors(*rng.random((2, SIZE, RANK)))
     new, move, B = column_step(problem, at)
-    gradient = column_gradient(new.V, at.U, B, problem.constraints.rows, problem.constraints.cols)
+    gradient = column_gradient(new.V, at.U, B, *problem.constraint.axes)
     assert_optimal(new.V, gradient, 100, signs)
     close(move.misfit, np.nansum((at.U @ new.V.T - A) ** 2), 1000)
 
 
 @jax.jit
 def through_woodbury(hessians, tied, rhs):
-    return coupling.woodbury(coupling.exact_inverses(hessians), tied)(rhs)
+    return coupling.woodbury(exact_inverses(hessians), tied)(rhs)
 
 
 @given(seed=seeds, rank=st.integers(0, RANK))
@@ -135,22 +137,23 @@ def test_woodbury_inverts_the_blocks_plus_the_coupling(seed, rank):
 def test_the_multipliers_move_to_the_gradient_of_the_augmented_terms(seed):
     rng = np.random.default_rng(seed)
     problem, at = problem_with(two_totals_each_way(rng)), Factors(*rng.random((2, SIZE, RANK)))
-    given = problem.constraints
+    given = problem.constraint
     roots = tuple(0.5 + rng.random((2, 2)))
-    duals = tuple(rng.standard_normal((SIZE, 2)) * x.known for x in (given.rows, given.cols))
-    augmented = multipliers.augmented(problem, roots, duals).constraints
+    duals = tuple(rng.standard_normal((SIZE, 2)) * x.known for x in given.axes)
+    augmented = multipliers.augmented(problem, roots, duals).constraint
     new = multipliers.update_multipliers(problem, roots, duals, at, 1)
 
     def lagrangian(U, V):
-        return sum(map(jnp.vdot, new, given.residuals(U, V)))
+        return sum(map(jnp.vdot, new, given.residuals(Factors(U, V))))
 
     found, expected = (
-        jax.jit(jax.grad(f, (0, 1)))(*at[:2]) for f in (augmented.penalty, lagrangian)
+        jax.jit(jax.grad(f, (0, 1)))(*at[:2])
+        for f in (lambda *x: augmented.penalty(Factors(*x)), lagrangian)
     )
     close(np.array(found), np.array(expected), 100)
 
 
-restored = jax.jit(multipliers.restored)
+restored = jax.jit(multipliers.onto_totals)
 
 
 @given(seed=seeds)
@@ -162,7 +165,7 @@ def test_restoring_meets_the_totals_by_a_move_along_their_normals(seed):
     found, met = restored(problem, Factors(*near))
 
     def misses(x):
-        return jnp.ravel(jnp.array(problem.constraints.residuals(*x)))
+        return jnp.ravel(jnp.array(problem.constraint.residuals(Factors(*x))))
 
     found = np.array(found[:2], float)
     assert met and np.abs(misses(found)).max() < 1e-4
@@ -184,7 +187,7 @@ def symmetric_descent(problem, U):
 @jax.jit
 @jax.grad
 def symmetric_gradient(U, diagonal):
-    U = Constraints(diagonal=diagonal).on_diagonal(U)
+    U = symmetric.on_diagonal(U, diagonal)
     return smooth(U, U) + 0.7 * jnp.sum((Y - U @ jnp.linalg.solve(U.T @ U, U.T @ Y)) ** 2)
 
 
@@ -193,7 +196,7 @@ def test_the_symmetric_step_follows_the_gradient_along_the_diagonal(seed):
     rng = np.random.default_rng(seed)
     diagonal = np.where(rng.random(SIZE) < 0.3, np.nan, 0.5 + rng.random(SIZE))
     problem, given = problem_with(PSD(diagonal), Y), rng.standard_normal((SIZE, RANK))
-    U = problem.constraints.on_diagonal(jnp.asarray(given))
+    U = problem.constraint.project(Factors(jnp.asarray(given), None)).U
     lengths = np.linalg.norm(given, axis=1)
     close(U, given * np.where(np.isnan(diagonal), 1, diagonal**0.5 / lengths)[:, None], 1)
     close(-symmetric_descent(problem, U), symmetric_gradient(U, diagonal), 100)
@@ -205,8 +208,9 @@ def test_a_new_line_is_optimal_within_its_limits(kind, seed):
     rng, k = np.random.default_rng(seed), RANK - (kind == "sphere")
     H, rhs, G = positive_definite(rng, 1), rng.normal(0, 10, (1, RANK)), rng.random((RANK, 1))
     G = G[:, : int(kind == "total")]
-    limits = Limits(kind == "signs", 0.8 if kind == "sphere" else None, G, np.ones((1, G.shape[1])))
-    x = limits.solve(H, rhs, np.arange(1))[0]
+    own = {"signs": NonNegative(), "sphere": PSD(0.64), "total": Free()}[kind]
+    solve = own.new_line_solver(0, None, None, 1)
+    x = with_equations(solve, G, np.ones((1, G.shape[1])), H, rhs, np.arange(1))[0]
     gradient = reference(jax.grad(lambda x: x @ H[0] @ x / 2 - rhs[0] @ x))(x)[:k]
     normals = x[:k, None] if kind == "sphere" else G
     gradient = gradient - normals @ np.linalg.lstsq(normals, gradient)[0]

@@ -162,8 +162,8 @@ def test_the_loadings_and_the_spread_have_their_conditional(seed):
 @given(seed=seeds)
 def test_the_relevance_and_the_evenness_have_their_slopes(seed):
     case = draw(seed)
-    relevance = effects.relevance_given(case.law.loadings)
-    evenness = effects.evenness_given(case.effect.volatility)
+    relevance = effects.relevance_given(case.law.loadings, case.law.loadings.shape[-1])
+    evenness = effects.evenness_given(case.effect.volatility, len(case.effect.volatility))
     for name, found in ("relevance", relevance), ("evenness", evenness):
         for value in case.x[name], 2 * case.x[name]:
             slope = gradient(case.x | {name: value}, case.A, case.W)[name]

@@ -1,6 +1,7 @@
 """Padding, blocks of rows and the unrolled solves change how a sweep runs, not what it draws."""
 
 from dataclasses import replace
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -9,42 +10,56 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxmc.bayes.chains import state as chain
-from jaxmc.bayes.chains import sweeps
+from jaxmc.bayes.conditionals import features, prior, variates
 from jaxmc.bayes.conditionals import latent as cells
-from jaxmc.bayes.conditionals import variates
-from jaxmc.bayes.table.padding import Padding
+from jaxmc.bayes.effects import terms as effects
+from jaxmc.bayes.effects.layout import Scope, blank, lay_out
+from jaxmc.bayes.table import model, padding, sweep
+from jaxmc.bayes.table.data import TableState
 from jaxmc.linalg.kernels.rows import map_rows, sum_rows
 from jaxmc.linalg.normals import normal_of_line
+from jaxmc.tables.keys import Places
 from property_tests.precision import limit
 from property_tests.sampler_model import C, K, M, N, draw_side, fitted
 
 pytestmark = pytest.mark.usefixtures("widest", "full_precision")
 seeds = st.integers(0, 2**16)
 VARIABLE = np.int32([0, 1, 1, 1, 2, 3])
-PADDING = Padding({"n": N, "m": M, "k": K, "c": C}, {"n": 11, "m": 8, "k": 5, "c": 4})
 
 
-def plain_side(rng, count, is_row):
-    lines, features = draw_side(rng, count, is_row, not is_row)
-    prior = lines.prior._replace(beta=lines.prior.beta[:1], shrinkage=np.ones(1))
-    if is_row:
-        mixture = prior.mixture._replace(profiles=np.zeros((C, 0)))
-        prior = prior._replace(beta=0 * prior.beta, mixture=mixture)
-    constant = features.dense[:, :1], features.gram[:1, :1], np.ones(0), None, np.zeros(0)
-    vectors = rng.standard_normal((count, K))
-    return lines._replace(prior=prior, vectors=vectors), type(features)(*constant, np.int32([0]))
+PLACES = Places(np.int32([[0], [0], [0], [1], [1], [2], [2]]), np.float64([0, 1, 3, 0, 2, 1, 2]))
+SCOPES = Scope(np.array([True])), Scope(np.array([True]), 1.0, 0.1, is_main=True)
 
 
-def table(seed):
-    rng = np.random.default_rng(seed)
-    (rows, of_rows), (cols, of_cols) = plain_side(rng, N, True), plain_side(rng, M, False)
+def plain(lines, given):
+    """With no feature but the constant."""
+    own = lines.prior._replace(beta=lines.prior.beta[:1], shrinkage=np.ones(1))
+    if own.mixture is not None:
+        own = own._replace(
+            beta=0 * own.beta, mixture=own.mixture._replace(profiles=np.zeros((C, 0)))
+        )
+    constant = given.dense[:, :1], given.gram[:1, :1], np.ones(0), None, np.zeros(0)
+    return lines._replace(prior=own), features.Features(*constant, np.int32([0]))
+
+
+def table(seed, is_plain):
+    rng, dtype = np.random.default_rng(seed), jnp.zeros(()).dtype
+    by_row, (cols, of_cols) = draw_side(rng, N, True, False), plain(*draw_side(rng, M, False, True))
+    rows, of_rows = plain(*by_row) if is_plain else by_row
+    rows, cols = (x._replace(vectors=rng.standard_normal(x.vectors.shape)) for x in (rows, cols))
     values = fitted(rows.vectors, cols.vectors) / 2 + rng.standard_normal((N, M))
     weights, is_level = 1.0 * (rng.random((N, 4)) < 0.8)[:, VARIABLE], VARIABLE == 1
     chosen = values == values[:, is_level].max(axis=1, keepdims=True)
     seen = cells.CellLimits(values, values + (VARIABLE == 3), weights, chosen, VARIABLE, is_level)
-    latent = cells.Latent(values, np.zeros((N, M), bool))
-    return chain.Target(None, seen, (of_rows, of_cols)), chain.ChainState(rows, cols, latent)
+    found = model.TableModel(seen, (of_rows, of_cols), np.float64(model.GUIDANCE))
+    state = TableState(rows, cols, cells.Latent(values, np.zeros((N, M), bool)), None, np.True_)
+    if is_plain:
+        return found, state
+    terms = tuple(lay_out(scope, PLACES, dtype, one_lane=True) for scope in SCOPES)
+    drawn = tuple(blank(*pair, M + 2, dtype) for pair in zip(SCOPES, terms, strict=True))
+    drawn = tuple(x._replace(shocks=rng.standard_normal(x.shocks.shape)) for x in drawn)
+    found = replace(found, terms=terms, steps=np.ones(M))
+    return found, state._replace(effects=effects.Effects(drawn, np.ones(2)))
 
 
 class Steady(variates.Rng):
@@ -57,27 +72,30 @@ class Steady(variates.Rng):
 
 
 @jax.jit
-def steady_sweep(target, state, count):
+def steady_sweeps(own, state):
     def with_rng(step, key, dtype, lines=None):
         return step(Steady(key, dtype, None, False))
 
-    dtype, room = state.rows.vectors.dtype, len(state.rows.prior.mixture.centres)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sweeps, "with_rng", with_rng)
-        patch.setattr(sweeps, "block_rows", lambda size: 4)
-        patch.setattr(sweeps, "draw_table_rows", sweeps.draw_table_rows.__wrapped__)
-        state = state._replace(
-            rows=sweeps.regrouped(target, state, jnp.arange(room, dtype=dtype) / 4.5)
-        )
-        return with_rng(lambda rng: sweeps.sweep(target, state, count, rng)[0], count, dtype)
+        patch.setattr(model, "with_rng", with_rng)
+        patch.setattr(sweep, "with_rng", with_rng)
+        patch.setattr(sweep, "block_rows", lambda size: 4)
+        patch.setattr(features, "_CG_TOL", limit(1e-11, 1e-5))  # Padding moves where it stops.
+        patch.setattr(prior, "coefficients_given", prior.coefficients_given.__wrapped__)
+        patch.setattr(model, "draw_rows", sweep.draw_rows.__wrapped__)
+        return jax.lax.fori_loop(0, 2, lambda _, x: own.step(jnp.uint32(0), x), state)
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize("is_plain", [True, False], ids=["plain", "features, groups and time"])
 @given(seed=seeds)
-def test_a_padded_table_gets_the_same_draws(seed):
-    target, state = table(seed)
-    expected = steady_sweep(target, state, seed)
-    found = PADDING.cut(steady_sweep(PADDING.target(replace(target)), PADDING.padded(state), seed))
+def test_a_padded_table_gets_the_same_draws(is_plain, seed):
+    own, state = table(seed, is_plain)
+    expected = steady_sweeps(own, state)
+    with mock.patch.multiple(padding, _MOST_ROWS=32, _LEAST_ROWS=32):
+        padded, sizes = padding.padded_model(own, K, C)
+    assert len(padded.cells.low) == 32
+    found = sizes.cut(steady_sweeps(padded, sizes.padded(state)))
     for (path, x), y in zip(
         jax.tree.leaves_with_path(found), jax.tree.leaves(expected), strict=True
     ):

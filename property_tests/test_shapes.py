@@ -78,13 +78,13 @@ def test_a_pattern_of_low_rank_is_filled(shape, pattern):
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_every_pattern_gives_the_chains_finite_input(shape):
     """Each shape compiles, so every case is taken only as far as the first program."""
-    with mock.patch("jaxmc.bayes.calls.compile_ahead", side_effect=InterruptedError) as ahead:
+    with mock.patch("jaxmc.bayes.chains.jobs.ahead", side_effect=InterruptedError) as ahead:
         for A, Y in (make_case(shape, name, flag) for name in PATTERNS for flag in (False, True)):
             if not np.isnan(A).all():
                 with pytest.raises(InterruptedError):
                     jaxmc.sample(A, Y)
-                job = ahead.call_args.args[0]
-                leaves = jax.tree.leaves((job.target.features, job.chain))
+                _, model, _, state, *_ = ahead.call_args.args
+                leaves = jax.tree.leaves((model.features, state))
                 assert all(np.isfinite(x).all() for x in leaves)
 
 

@@ -22,13 +22,14 @@ import pandas as pd
 
 import jaxmc
 from jaxmc.bayes import calls
+from jaxmc.bayes.chains.sizes import Sizes
+from jaxmc.bayes.table import setup
 from jaxmc.cli import program
 from jaxmc.constraints import Linear, NonNegative
 from jaxmc.sklearn import LowRankImputer, TableImputer
 from tests.helpers import SETTINGS, fit_frames, frames, sample
 
-MODULES = "", ".solvers", ".bounds", ".experiments", ".plot", ".sklearn", ".data.files"
-MODULES += ".completing", ".constraints"
+MODULES = "", ".solvers", ".experiments", ".plot", ".sklearn", ".files", ".constraints"
 TABLE, SIDE = frames()
 A, Y, _ = sample()
 SPARSE = sample(seen=0.2).A  # few enough entries for the sparse kernel
@@ -108,7 +109,7 @@ def sample_narrow(checkpoint=None):
 
 
 def sampled_objects():
-    few = mock.patch.object(calls, "choose_sizes", lambda *_, **__: calls.Sizes(1, 5, 1, 10, 6, 16))
+    few = mock.patch.object(setup, "table_sizes", lambda *_: Sizes(1, 5, 1, 10, 6, 16))
     matrix = jaxmc.sample(WIDE, rank=1, draws=4, chains=1)
     with few:  # to keep the files small
         return {
@@ -117,12 +118,10 @@ def sampled_objects():
         }
 
 
-def sampled_answers(posterior, completion, table_imputer):
+def sampled_answers(posterior, table_imputer):
     found = {
         "posterior": posterior.to_dense(),
         "interval": posterior.interval(np.arange(9), np.arange(9)),
-        "filled": completion.filled().iloc[:, :2],
-        "intervals": completion.intervals()[["low", "high"]],
         "table": table_imputer.posterior_.to_dense().iloc[:, :2],
     }
     return {name: np.asarray(value, float) for name, value in found.items()}

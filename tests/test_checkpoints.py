@@ -12,7 +12,6 @@ import pytest
 import jaxmc
 from jaxmc.lowrank import inputs
 from jaxmc.lowrank.solvers import loop
-from jaxmc.runtime.checkpoints import identify
 from jaxmc.solvers import PaperADMM, ScaledGD
 
 FIXTURE = Path(__file__).parent / "fixtures" / "checkpoint_v1.npz"
@@ -132,41 +131,6 @@ def test_a_path_in_the_home_folder_is_read_where_it_was_written(tmp_path, monkey
 
 
 @pytest.mark.thorough
-def test_a_checkpoint_of_another_optimiser_is_refused(tmp_path):
-    def run(rate):
-        method = ScaledGD(optimizer=optax.adam(rate))
-        jaxmc.fit(A, Y, **SETTINGS, method=method, max_iter=2, tol=0, checkpoint=tmp_path / "c")
-
-    run(0.05)
-    with pytest.raises(ValueError, match="differs in method"):
-        run(1e-4)
-
-
-def optimisers():
-    return [
-        optax.adam(0.05),
-        optax.adam(1e-4),
-        optax.adam(0.05, b2=0.9),
-        optax.adam(0.05, nesterov=True),
-        optax.sgd(0.05),
-        optax.lbfgs(),
-        optax.lbfgs(memory_size=3),
-        optax.chain(optax.clip(1.0), optax.adam(0.05)),
-        optax.inject_hyperparams(optax.adam)(0.05),
-        optax.inject_hyperparams(optax.adam)(0.5),
-        *(optax.adam(optax.cosine_decay_schedule(0.05, steps)) for steps in (100, 200)),
-        optax.adam(lambda step: 1 / (1 + step)),
-        optax.adam(lambda step: 1 / (2 + step)),
-        *(np.float32(x) for x in (1, 2)),
-    ]
-
-
-def test_each_optimiser_has_its_own_identity_and_the_same_one_when_made_again():
-    first, second = (list(map(identify, optimisers())) for _ in range(2))
-    assert first == second and len(set(first)) == len(first)
-
-
-@pytest.mark.thorough
 def test_the_paper_method_goes_on_from_a_model_as_if_it_had_not_stopped():
     def run(count, init=None):
         return jaxmc.fit(A, Y, **SETTINGS, method=PaperADMM(), max_iter=count, tol=0, init=init)
@@ -196,3 +160,25 @@ def test_an_automatic_fit_resumes_what_another_search_chose(earlier, tmp_path):
         jaxmc.fit(A, Y, rank=2, gamma=0.7, checkpoint=path)
     with pytest.raises(ValueError, match="differs in A"):
         jaxmc.fit(A + 1, Y, rank=2, checkpoint=path)
+
+
+@pytest.mark.thorough
+def test_a_checkpoint_of_another_kind_of_optimiser_is_refused(tmp_path):
+    def run(optimizer):
+        method = ScaledGD(optimizer=optimizer)
+        jaxmc.fit(A, Y, **SETTINGS, method=method, max_iter=2, tol=0, checkpoint=tmp_path / "c")
+
+    run(optax.sgd(0.05))
+    with pytest.raises(ValueError, match="another optimiser"):
+        run(optax.adam(0.05))
+
+
+@pytest.mark.parametrize("damage", ["missing", "cut"])
+def test_a_checkpoint_names_its_arrays_and_one_that_does_not_fit_is_refused(damage, tmp_path):
+    path, name = tmp_path / "c.npz", "state.iterate.point.factors.V"
+    jaxmc.fit(A, Y, **SETTINGS, max_iter=3, tol=0, checkpoint=path)
+    arrays = dict(np.load(path))
+    V = arrays.pop(name)
+    np.savez(path, **arrays, **({name: V[1:]} if damage == "cut" else {}))
+    with pytest.raises(ValueError, match=f"damaged.*{name}"):
+        jaxmc.fit(A, Y, **SETTINGS, checkpoint=path)

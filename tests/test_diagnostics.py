@@ -11,7 +11,7 @@ from scipy.special import ndtr
 
 import jaxmc
 from jaxmc.bayes.chains import diagnostics
-from jaxmc.bayes.chains.sizes import choose_sizes
+from jaxmc.bayes.chains.sizes import table_sizes
 from jaxmc.bayes.posterior.fields import Diagnostics
 from jaxmc.bayes.table import pilot
 from jaxmc.cli.messages import setting_flags
@@ -42,7 +42,7 @@ def test_diagnostics_still_unpack_into_five():
 @pytest.mark.parametrize("draws", [1, 7, 99, 100, 240, 1001, 20_000])
 @pytest.mark.parametrize("room", [1, 2, 50, 200])
 def test_the_stack_takes_no_draw_soon_after_a_regrouping(draws, room):
-    sizes = choose_sizes((500, 5), 2000, 0, True, None, draws, None)
+    sizes = table_sizes((500, 5), 2000, (), None, draws, None)
     kept, regroups = sizes.kept(room), np.flatnonzero(sizes.regroups())
     assert min(room, draws // 3) <= len(kept) <= room and (np.diff(kept) > 0).all()
     assert sizes.warm_up <= kept[0] < sizes.warm_up + sizes.settled
@@ -54,7 +54,7 @@ def test_the_stack_takes_no_draw_soon_after_a_regrouping(draws, room):
 
 def test_more_draws_give_more_clusterings():
     counts = [
-        choose_sizes((500, 5), 2000, 0, True, None, x, None).regroups().sum() for x in (240, 960)
+        table_sizes((500, 5), 2000, 0, True, None, x, None).regroups().sum() for x in (240, 960)
     ]
     assert counts[1] >= 2 * counts[0] > 0
 
@@ -80,5 +80,5 @@ def test_the_advice_works_when_it_is_followed():
 
 
 def test_a_sparse_table_gets_the_longer_first_run_that_judging_its_intervals_needs():
-    full, sparse = (choose_sizes((200, 100), x, 0, True, None, None, None) for x in (16_000, 2000))
+    full, sparse = (table_sizes((200, 100), x, 0, True, None, None, None) for x in (16_000, 2000))
     assert sparse.pilot >= 2 * full.pilot

@@ -13,7 +13,7 @@ import jaxmc
 
 ROOT = Path(jaxmc.__file__).parent
 # Each may import only those before it.
-ORDER = ["data", "tables", "files", "migrations", "runtime", "linalg", "observed", "answers"]
+ORDER = ["data", "tables", "files", "runtime", "migrations", "linalg", "observed", "answers"]
 ORDER += ["lowrank", "bayes", "constraints", "solvers", "loading", ""]
 ORDER += ["plot", "sklearn", "experiments", "cli", "__main__"]
 

@@ -110,7 +110,7 @@ def test_every_call_works_when_strict_promotion_is_set_for_the_process():
 
 ON_THE_SECOND_DEVICE = """
 import jax, jaxmc
-from jaxmc.bayes import jobs
+from jaxmc.bayes.chains import jobs
 from tests.helpers import sample
 
 second, advance, used = jax.devices()[1], jobs.advance, set()
@@ -120,7 +120,7 @@ def watched(*arguments):
     used.update(found[-1].devices())
     return found
 
-jobs.advance, jaxmc.bayes.calls.compile_ahead = watched, lambda job: None
+jobs.advance, jobs.ahead = watched, lambda *arguments: None
 with jax.default_device(second):
     jaxmc.sample(sample(m=260).A, rank=1, draws=4)
 assert used == {second}, used

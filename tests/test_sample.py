@@ -10,8 +10,7 @@ import pytest
 import scipy.sparse
 
 import jaxmc
-from jaxmc.bayes import calls
-from jaxmc.bayes.chains import jobs, targets
+from jaxmc.bayes.chains import jobs
 from tests.helpers import fit, programs_for_batches, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
@@ -163,7 +162,7 @@ def test_an_interrupted_chain_resumes_to_the_same_draws(posterior, tmp_path, mon
             raise KeyboardInterrupt
         return advance(target, stretch, *rest)
 
-    monkeypatch.setattr(jaxmc.bayes.calls, "compile_ahead", lambda job: None)
+    monkeypatch.setattr(jaxmc.bayes.matrix.setup, "compile_ahead", lambda job: None)
     monkeypatch.setattr(jobs, "advance", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         jaxmc.sample(A, Y, **SHORT, checkpoint=path)
@@ -172,30 +171,6 @@ def test_an_interrupted_chain_resumes_to_the_same_draws(posterior, tmp_path, mon
     assert starts[count] > 0
     with pytest.raises(ValueError, match="differs in A"):
         jaxmc.sample(A**3, Y, **SHORT, checkpoint=path)
-
-
-@thorough
-@pytest.mark.parametrize("least", [0, targets.ROUNDING])
-def test_a_checkpoint_resumes_that_hashed_the_blocks(least, tmp_path, monkeypatch):
-    """As earlier releases made them, and 0.1 with every vector of the pattern. A file from one
-    would hold a hash of its machine's rounding."""
-
-    def earlier(setup, *rest, identity=calls._identity):
-        return identity(setup, *rest) | {"A": calls._hashed(setup.target.entries)}
-
-    given = TRUTH.copy()
-    given[:10, :80] = np.nan
-
-    def run():
-        return jaxmc.sample(given, rank=2, draws=4, chains=1, checkpoint=tmp_path / "chain")
-
-    with monkeypatch.context() as patch:
-        patch.setattr(targets, "ROUNDING", least)
-        patch.setattr(calls, "_identity", earlier)
-        saved = run()
-    resumed = run()
-    assert np.array_equal(saved.features.basis, resumed.features.basis) == bool(least)
-    assert_same(resumed, saved)
 
 
 def test_a_file_and_a_pickle_keep_it_whole(posterior, tmp_path):
@@ -293,7 +268,7 @@ def test_a_large_matrix_compiles_its_sweep_only_after_the_starting_fit(
     begun = []
     monkeypatch.setattr(jobs, "_MANY_LINES", limit)
     monkeypatch.setattr(jobs, "ahead", lambda function, *arguments: begun.append(function))
-    stop = mock.patch("jaxmc.bayes.calls.fitted_start", side_effect=InterruptedError)
+    stop = mock.patch("jaxmc.bayes.matrix.setup.fitted_start", side_effect=InterruptedError)
     with stop, pytest.raises(InterruptedError):
         jaxmc.sample(A, Y, **SHORT)
     assert len(begun) == expected

@@ -10,7 +10,10 @@ import pytest
 
 import jaxmc
 from jaxmc.bayes import feature_map, links
-from jaxmc.bayes.chains import start, targets
+from jaxmc.bayes.chains.start import Start
+from jaxmc.bayes.inputs import SampleData
+from jaxmc.bayes.table import start
+from jaxmc.bayes.table.mapped import mapped_tables
 from jaxmc.data.matrix import to_triplets
 from tests.helpers import programs_for_batches, sample
 
@@ -149,12 +152,12 @@ def test_a_few_whole_numbers_are_taken_as_codes():
 def test_only_features_that_the_start_predicts_shape_the_clusters():
     rng = np.random.default_rng(0)
     bounds, no = np.tile([[-np.inf], [np.inf]], 9), np.zeros(9, int)
-    table = targets.Source(to_triplets(sample(n=40, m=9)[0]), bounds, no > 0, no)
+    table = SampleData(to_triplets(sample(n=40, m=9)[0]), bounds, no > 0, no)
     side = feature_map.SideValues(rng.standard_normal((40, 2)), None, None)
-    setup = targets.table_setups(table, [side, None], None, np.dtype("float32"), None)[0]
+    setup = mapped_tables(table, [side, None], None, np.dtype("float32"), None)[0]
     rows = np.column_stack([side.values[:, 0], rng.standard_normal(40)])
-    screened = start.with_telling_traits(setup, start.Start(rows, None, 1.0))
-    for found in screened.features, screened.target.features[0]:
+    screened = start.with_telling_traits(setup, Start(rows, None, 1.0))
+    for found in screened.feature_map, screened.model.features[0]:
         assert np.flatnonzero(found.inverse_spread).tolist() == [0]
 
 

@@ -13,14 +13,15 @@ from jax import Array
 
 from jaxmc.answers.description import DataDescription
 from jaxmc.answers.positions import id_column, place_columns, read_entries
-from jaxmc.answers.products import interaction_vectors, product_block, product_cells
+from jaxmc.answers.products import interaction_vectors, on_host, product_block, product_cells
 from jaxmc.answers.ranking import Scorer, TopN, entry_mask, product_tables, rank
 from jaxmc.answers.row_matching import recognise
 from jaxmc.data.labels import Labels
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.triplets import Triplets
 from jaxmc.data.types import Among, Ids, Json, Matrix, StrPath
-from jaxmc.files.archive import Arrays, write_archive
+from jaxmc.files.archive import Arrays, stamped, write_archive
+from jaxmc.migrations import restore
 from jaxmc.observed import Input, Observed
 from jaxmc.runtime.arguments import check_choice, check_count
 from jaxmc.runtime.array_types import Either, PyTree
@@ -29,7 +30,7 @@ from jaxmc.tables.output import check_dense, fill_gaps, fill_sparse, labelled
 
 
 class Answers(ABC):
-    """A result supplies its labels and the three abstract methods."""
+    """A result supplies its labels and the three abstract methods, and `_from_contents`."""
 
     description: DataDescription
     fingerprints: Either | None
@@ -45,7 +46,15 @@ class Answers(ABC):
 
     @abstractmethod
     def _contents(self) -> tuple[Json, Arrays]:
-        """The header and the arrays of its file."""
+        """The header and the arrays of its archive."""
+
+    def _file_contents(self) -> tuple[Json, Arrays]:
+        """The same, with nothing that only a pickle can hold."""
+        return self._contents()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        header, arrays = self._contents()
+        return restore, (stamped(*self._FORMAT, header), on_host(arrays))
 
     def _cells(self, rows: Either, cols: Either, fall_back: bool) -> Either:
         """Predictions by position. Out of range they are NaN, or those for an unknown id."""
@@ -183,7 +192,7 @@ class Answers(ABC):
         The file describes the rows of the fit: it has their ids and predicts their every cell, and
         a posterior's has their Y, groups and times. Guard it as you would the data.
         """
-        write_archive(path, *self._FORMAT, *self._contents())
+        write_archive(path, *self._FORMAT, *self._file_contents())
 
     def _positions(self, rows: Ids, cols: Ids, unknown: str) -> list[np.ndarray]:
         check_choice("unknown", unknown, ("error", "offsets"))

@@ -6,14 +6,12 @@ The columns have a prior of the same form. For a table, z is a latent value behi
 the rows' prior is a mixture; its groups and time add effects to z's mean. In the conditionals,
 k counts a line's offset with its factors.
 
-    The calls          calls, completing, pooling
-    Their set-up       inputs, links, censoring, feature_map, targets, sizes, start, soft_impute
-    Running chains     pilot, jobs, padding, extent and loops; chain has their records
-    The conditionals   cells, lines, noise, prior, features, mixture, variates; sweeps visits them
-    Groups and time    structure, scopes, centres, layout and settling; effects and paths draw them
-    The result         packaging, parts, diagnostics
-    Its answers        posterior, on expected and uncertainty; predictive, intervals, new_rows
-    Imputed copies     imputing, redrawing, slopes
+    calls, completing, pooling     the public functions
+    inputs, links, feature_map     from their arguments to latent values and features
+    matrix/, table/                the two models: each has `init` and `step(key, state)`
+    conditionals/, effects/        what those steps draw from
+    chains/                        runs either model
+    posterior/                     the result and its answers
 """
 
 from jaxmc.bayes.calls import sample, sample_table

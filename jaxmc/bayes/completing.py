@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.bayes.calls import SampleOptions, sample_table
+from jaxmc.bayes.calls import sample_table
+from jaxmc.bayes.options import SampleOptions
 from jaxmc.bayes.posterior.fields import HeldOut
 from jaxmc.bayes.posterior.posterior import Posterior
 from jaxmc.data.frames import is_pandas

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 import scipy.sparse
 from numpy.typing import DTypeLike, NDArray
@@ -30,6 +31,9 @@ class SideValues(NamedTuple):
     values: SideArray
     labels: Labels
     schema: SideSchema | None  # None for a sparse matrix
+
+
+Sides = list[SideValues | None]  # of each axis
 
 
 def read_side(
@@ -178,15 +182,15 @@ def _wide_units(wide: Sparse) -> tuple[NDArray, NDArray, NDArray]:
     return 0 * scale, scale, np.log2(np.maximum(counts, 1)) // _GROUP_WIDTH
 
 
-def pattern_bases(pattern: Sparse, seed: int, least: float = ROUNDING) -> tuple[NDArray, NDArray]:
+def pattern_bases(pattern: Sparse) -> tuple[NDArray, NDArray]:
     """For the rows' features and the columns': the mask's singular vectors, scaled by counts.
 
-    Gaps in blocks or batches give it a low rank. A vector whose singular value is below `least` is
+    Gaps in blocks or batches give it a low rank. A vector whose singular value is below ROUNDING is
     zero, or its feature would be rounding error, scaled up to a spread of one.
     """
     count = min(SINGULAR_VECTORS, min(pattern.shape) // 4)
     rows, cols = (np.maximum(pattern.sum(axis=axis), 1)[:, None] ** -0.5 for axis in (1, 0))
-    right = np.random.default_rng(seed).standard_normal((len(cols), count + 8), np.float32)
+    right = np.random.default_rng(0).standard_normal((len(cols), count + 8), np.float32)
     for _ in range(6 if pattern.nnz < 2e6 else 2):
         left = _orthonormal(rows * (pattern @ (cols * right)))
         image = cols * (pattern.T @ (rows * left))
@@ -194,7 +198,7 @@ def pattern_bases(pattern: Sparse, seed: int, least: float = ROUNDING) -> tuple[
         left, image = left @ rotation, image @ rotation
         right = _orthonormal(image)
     wanted = slice(1, count + 1)  # the first pair is constant, with a singular value of one
-    is_real = np.linalg.norm(image[:, wanted], axis=0) >= least
+    is_real = np.linalg.norm(image[:, wanted], axis=0) >= ROUNDING
     return (cols * right)[:, wanted] * is_real, (rows * left)[:, wanted] * is_real
 
 
@@ -206,3 +210,16 @@ def _orthonormal(X: NDArray) -> NDArray:
         return X @ np.linalg.inv(np.linalg.cholesky(gram)).T.astype(X.dtype)
     except np.linalg.LinAlgError:
         return np.linalg.qr(X)[0]
+
+
+def make_features(
+    side: SideValues | None,
+    lines: int,
+    dates: NDArray | None,
+    mask: Sparse | None,
+    basis: NDArray,
+    dtype: np.dtype,
+) -> tuple[FeatureMap, Features]:
+    raw = RawFeatures.of(side.values if side else None, lines, dates, mask)
+    feature_map = make_map(raw, side.schema if side else None, basis)
+    return feature_map, jax.device_put(feature_map.features(raw, dtype))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmc.bayes.feature_map import SideValues, read_side
+from jaxmc.bayes.feature_map import Sides, read_side
 from jaxmc.data.columns.kinds import NUMERIC, Column
 from jaxmc.data.frames import is_frame
 from jaxmc.data.ids import plain
@@ -182,8 +182,8 @@ def _bounds(given: Bounds, entries: Triplets) -> NDArray:
 
 
 def read_sides(
-    source: SampleData, Y: Matrix | None, col_side: Matrix | None, dtype: np.dtype, extend: bool
-) -> tuple[SampleData, list[SideValues | None]]:
+    source: SampleData, Y: Matrix | None, W: Matrix | None, dtype: np.dtype, extend: bool
+) -> tuple[SampleData, Sides]:
     """With `extend`, a row that only Y has is a row with no entries; likewise for columns, unless
     the columns have kinds."""
     entries = source.entries
@@ -191,9 +191,9 @@ def read_sides(
     if Y is not None:
         rows = read_side(Y, entries.row_labels, dtype, extend=extend)
         entries = replace(entries, row_labels=rows.labels)
-    if col_side is not None:
+    if W is not None:
         with about_columns():
-            cols = read_side(col_side, entries.col_labels, dtype, extend=source.schema is None)
+            cols = read_side(W, entries.col_labels, dtype, extend=source.schema is None)
         entries = replace(entries, col_labels=cols.labels)
     more = entries.shape[1] - len(source.whole)
     bounds = np.hstack(

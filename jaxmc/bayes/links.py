@@ -108,13 +108,11 @@ class Links(NamedTuple):
         """A column of at most so many values gets none that it did not have."""
         if self.curves is None:
             return values
-        for j in np.flatnonzero((self.rises < most) & (self.levels == 0)):
-            if self.steps is not None and not np.isnan(self.steps[j, 0]):
-                codes = self.steps[j][~np.isnan(self.steps[j])]
-            elif self.whole[j]:  # A posterior of format 1 has only the curve.
-                codes = self.restored(np.unique(self.curves[j]), np.array(j))
-            else:
-                continue
+        assert self.steps is not None
+        for j in np.flatnonzero(
+            (self.rises < most) & ~np.isnan(self.steps[:, 0]) & (self.levels == 0)
+        ):
+            codes = self.steps[j][~np.isnan(self.steps[j])]
             values[:, j] = codes[np.searchsorted((codes[1:] + codes[:-1]) / 2, values[:, j])]
         return values
 

@@ -159,8 +159,8 @@ def _check_extra_files(flags: Flags, output: str | None, inputs: tuple[str | Non
 
 
 def _complete_table(source: InputFiles, flags: Flags, output: str | None) -> None:
-    from jaxmc.bayes.calls import SampleOptions
     from jaxmc.bayes.completing import sample_gaps
+    from jaxmc.bayes.options import SampleOptions
     from jaxmc.bayes.posterior.intervals import interval_frame
 
     table = _numbered(source)

@@ -140,10 +140,7 @@ def id_to_json(value: object) -> Any:
         return ["bytes", value.hex()]
     if type(value) in (float, Decimal, uuid.UUID, dt.date, dt.time):
         return [type(value).__name__, str(value)]
-    raise TypeError(
-        f"The id {value!r} is a {type(value).__name__}, which cannot be saved. "
-        "Use numbers, text, dates or tuples of them as ids."
-    )
+    return value  # A pickle can hold it, and a file refuses it.
 
 
 def _pandas_to_json(value: object) -> list[object]:

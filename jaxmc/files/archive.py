@@ -4,8 +4,9 @@ import json
 import os
 import zipfile
 import zlib
-from typing import Any
+from typing import Any, NoReturn
 
+import jax
 import numpy as np
 
 from jaxmc.data.types import Json, StrPath
@@ -17,8 +18,32 @@ Arrays = dict[str, Any]  # by their names in the file
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError, SyntaxError)
 
 
+def by_name(tree: Any) -> Arrays:
+    """A pytree's leaves in order, under names such as "state.point.factors.U"."""
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in leaves}
+
+
+def stamped(kind: str, version: int, header: Json) -> Json:
+    """With its format and version, and with lists for tuples of any class."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: plain(x) for key, x in value.items()}
+        return list(map(plain, value)) if isinstance(value, tuple) else value
+
+    return {"format": f"jaxmc {kind}", "version": version} | plain(header)
+
+
+def _refuse(value: object) -> NoReturn:
+    raise TypeError(
+        f"The id {value!r} is a {type(value).__name__}, which cannot be saved. "
+        "Use numbers, text, dates or tuples of them as ids."
+    )
+
+
 def write_archive(path: StrPath, kind: str, version: int, header: Json, arrays: Arrays) -> None:
-    text = json.dumps({"format": f"jaxmc {kind}", "version": version} | header)
+    text = json.dumps(stamped(kind, version, header), default=_refuse)
     arrays = {name: np.asarray(array) for name, array in arrays.items()}
     if any(array.dtype.hasobject for array in arrays.values()):
         raise TypeError(f"A {kind} must hold only arrays of numbers to be saved.")

@@ -64,6 +64,21 @@ class Move(NamedTuple):
     misfit: Array  # the weighted squared error before the move
 
 
+class LineProblem(NamedTuple):
+    """The arguments of `solve_lines`."""
+
+    blocks: Blocks
+    points: Array
+    other: Array
+    shift: Array | None
+    penalty: Penalty
+    linear: Array
+    weights: Array | None
+
+    def solve(self, non_negative: bool = False) -> Move:
+        return solve_lines(*self[:6], non_negative=non_negative, weights=self.weights)
+
+
 def solve_lines(
     blocks: Blocks,
     points: Array,

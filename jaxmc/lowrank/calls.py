@@ -12,15 +12,16 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxmc.answers.row_matching import MOST_ENTRIES, fingerprints
-from jaxmc.constraints import PSD, Constraint, Linear, NonNegative
 from jaxmc.data.types import Matrix, StrPath
+from jaxmc.lowrank.checkpoints import settings_to_resume
 from jaxmc.lowrank.cold_rows import with_priors
+from jaxmc.lowrank.constraints.base import Constraint
+from jaxmc.lowrank.constraints.combining import check_settings
 from jaxmc.lowrank.empty_rows import with_empty_lines, without_empty_lines
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.inputs import FitData, gather, make_problem
 from jaxmc.lowrank.model.model import Model
 from jaxmc.lowrank.problem import Problem
-from jaxmc.lowrank.resuming import settings_to_resume
 from jaxmc.lowrank.run import Controls, report, run_fit
 from jaxmc.lowrank.search.automatic import choose_settings
 from jaxmc.lowrank.search.folds import may_pad
@@ -36,8 +37,6 @@ from jaxmc.runtime.call_context import is_eager, is_traced, own_call
 from jaxmc.runtime.compiling import compiled
 from jaxmc.runtime.meshes import flat_mesh
 
-# Beyond these, idle columns go on fading and non-negative ones turning, to little effect on UVᵀ.
-_CONSTRAINED_TOL, _SIGNED_TOL = 5e-4, 1e-3
 _RANKING_TOL = 1e-3  # beyond it, only the weakest factors go on turning
 _MANY = 200_000  # entries, from which spare factors would cost more than compiling does
 
@@ -121,8 +120,7 @@ def fit(
     data, validation, width = on(pad=pad, split=not automatic), None, None
     _check_combination(data, settings, cold_rows)
     if tol is None and isinstance(method, str) and data.constraints:
-        signs = NonNegative() in data.constraints
-        controls = replace(controls, tol=_SIGNED_TOL if signs else _CONSTRAINED_TOL)
+        controls = replace(controls, tol=data.constraint.traits.tol or controls.tol)
     elif tol is None and isinstance(method, str) and automatic and zeros:
         controls = replace(controls, tol=_RANKING_TOL)
     spans_processes = mesh is not None and flat_mesh(mesh).is_multi_process
@@ -150,7 +148,7 @@ def fit(
             width = settings.rank if rank else trials.room(settings.rank)
     split = data if mesh is None or not automatic else on()
     if automatic and checkpoint is not None:
-        settings = settings_to_resume(split, given, settings, controls)
+        settings = settings_to_resume(split, given, settings, checkpoint)
     solved = part if part.padded and settings.offsets == "none" else split
     model = run_fit(solved, settings.with_defaults(), controls, init, width)
     model = with_empty_lines(model, data.observed)
@@ -161,7 +159,7 @@ def fit(
     model = replace(model, description=about, fingerprints=jax.device_put(prints))
     if data.constraints or not is_eager() or not controls.solver.general or spans_processes:
         return model
-    if Y is None and col_side is None:
+    if not data.has_side:
         return model
     if cold_rows or (cold_rows is None and automatic):
         return with_priors(model, data if automatic or mesh is None else on(split=False))
@@ -178,19 +176,9 @@ def _check_cold_rows(cold_rows: object, solver: Solver) -> None:
 
 
 def _check_combination(data: FitData, settings: Settings, cold_rows: bool | None) -> None:
-    if data.col_side is None and not is_traced(settings.col_lam) and settings.col_lam:
+    if data.sides[1] is None and not is_traced(settings.col_lam) and settings.col_lam:
         raise ValueError("col_lam weighs side information on the columns, but col_side is None.")
-    for x in data.constraints:
-        for name, breaks in {
-            "cold_rows=True": cold_rows,
-            f'offsets="{settings.offsets}"': settings.offsets not in (None, "none")
-            and not isinstance(x, Linear),
-            'standardize="both"': settings.standardize == "both" and isinstance(x, PSD),
-        }.items():
-            if breaks:
-                raise ValueError(f"{name} would break {type(x).__name__}. Leave it out.")
-        if isinstance(x, PSD) and data.col_side is not None:
-            raise ValueError("With PSD the columns are the rows, so pass col_side as a part of Y.")
+    check_settings(data.constraints, settings, cold_rows, data.sides)
 
 
 @own_call()

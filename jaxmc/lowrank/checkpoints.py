@@ -1,64 +1,80 @@
 """What a fit must share with a checkpoint to resume it."""
 
+from dataclasses import fields, replace
 from functools import partial
+from typing import Any
 
-from jaxmc.data.types import Json
-from jaxmc.linalg.entries import Entries
+import numpy as np
+
+from jaxmc.data.messages import warn
+from jaxmc.data.types import Json, StrPath
+from jaxmc.lowrank.axes import NAMES
 from jaxmc.lowrank.inputs import FitData
-from jaxmc.lowrank.problem import Problem
+from jaxmc.lowrank.model.archive import constraint_to_json
+from jaxmc.lowrank.model.model import Model
 from jaxmc.lowrank.settings import Settings
-from jaxmc.runtime.checkpoints import digest
+from jaxmc.lowrank.solvers.base import Solver
+from jaxmc.runtime.checkpoints import digest, saved_identity
 
-HASHED_SETTINGS = "offsets or standardize"  # in an earlier identity; it also covers the shrinkage
+_SEARCHED = "rank", "gamma", "offsets", "standardize", "shrinkage", *(x.weight for x in NAMES)
 
 
-def problem_identity(data: FitData, settings: Settings) -> Json:
+def fit_identity(
+    data: FitData, settings: Settings, solver: Solver, seed: int, init: Model | None
+) -> Json:
+    """A setting that is code, such as an optimiser, is known only by the name of its type."""
+    own = {x.name: getattr(solver, x.name) for x in fields(solver)}
+    own |= {"max_iter": None, "tol": None}  # these may change between calls
+    own = {name: _plain(x) for name, x in own.items() if x is not None}
+    start = digest(data.observed.entries.mesh, init and (init.factors, init.units))
+    how = {"method": [solver.name, own], "seed": seed, "init": start}
+    return _problem_identity(data, settings) | how
+
+
+def _plain(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if isinstance(value, int | float | str) else type(value).__name__
+
+
+def _problem_identity(data: FitData, settings: Settings) -> Json:
     """From the user's inputs alone. Whatever a device works out can round differently."""
     entries = data.observed.entries
     hashed = partial(digest, entries.mesh)
-    numbers = {
-        "lam": settings.lam,
-        "gamma": settings.gamma,
-        "shrinkage": None if settings.offsets == "none" else settings.shrinkage,
-        "unobserved": settings.unobserved,
-        "col_lam": None if data.col_side is None else settings.col_lam,
-    }
-    numbers = {key: x if x is None else float(data.dtype.type(x)) for key, x in numbers.items()}
-    return _of_entries(entries) | {
-        "Y": hashed(data.side),
-        "col_side": hashed(data.col_side),
-        "constraints": [
-            [type(x).__name__, getattr(x, "axis", None), hashed(x)] for x in data.constraints
-        ],
+
+    def number(value: Any) -> float | None:
+        return None if value is None else float(data.dtype.type(value))
+
+    found = {
+        "A": hashed(entries.rows, entries.cols, entries.values, entries.by_row.weights),
+        "shape": list(entries.shape),
+        "dtype": data.dtype.name,
+        "constraints": [[*constraint_to_json(x), hashed(x)] for x in data.constraints],
         "rank": settings.rank,
         "offsets": settings.offsets,
         "standardize": settings.standardize,
-        **numbers,
+        "gamma": number(settings.gamma),
+        "shrinkage": None if settings.offsets == "none" else number(settings.shrinkage),
+        "unobserved": number(settings.unobserved),
     }
+    for names, side, weight in zip(NAMES, data.sides, settings.weights, strict=True):
+        found |= {names.side: hashed(side), names.weight: number(weight)}
+    return found
 
 
-def earlier_identity(problem: Problem) -> Json:
-    """As checkpoints had it up to model format 3: from the problem in the solver's units."""
-    entries, given = problem.entries, problem.constraints
-    hashed = partial(digest, entries.mesh)
-    kinds = [given.non_negative, given.symmetric, given.rows is None, given.cols is None]
-    return _of_entries(entries) | {
-        "Y": hashed(problem.side),
-        "rank": problem.rank,
-        "lam": float(problem.lam),
-        "gamma": float(problem.gamma),
-        HASHED_SETTINGS: hashed(problem.offsets, problem.units),
-        "unobserved": None if problem.unobserved is None else float(problem.unobserved),
-        "col_side": problem.col_side and hashed(problem.col_side),
-        "col_lam": None if problem.col_lam is None else float(problem.col_lam),
-        "constraints": [kinds, hashed(given)] if given else None,
-    }
+def settings_to_resume(data: FitData, given: Settings, chosen: Settings, path: StrPath) -> Settings:
+    """The checkpoint's settings, if it is of this data and of those that were given.
 
-
-def _of_entries(entries: Entries) -> Json:
-    given = entries.rows, entries.cols, entries.values, entries.by_row.weights
-    return {
-        "A": digest(entries.mesh, *given),
-        "shape": list(entries.shape),
-        "dtype": entries.values.dtype.name,
-    }
+    The search changes between releases, and rounding can tip it on another machine.
+    """
+    saved, chosen = saved_identity(path), chosen.with_defaults()
+    free = [name for name in _SEARCHED if getattr(given, name) is None]
+    free += ["unobserved"] if isinstance(given.unobserved, str) else []
+    named = replace(chosen, **{name: saved[name] for name in free if saved.get(name) is not None})
+    wanted = _problem_identity(data, named)
+    if saved | wanted != saved or wanted == _problem_identity(data, chosen):
+        return chosen
+    warn(
+        "The checkpoint has other settings than the search has now chosen, and is resumed "
+        "with its own. Delete it to fit with the new ones."
+    )
+    return named

@@ -14,7 +14,7 @@ from jaxmc.answers.ranking import in_label_order
 from jaxmc.data.triplets import Triplets, select, sort_entries, with_weight
 from jaxmc.lowrank.inputs import FitData
 from jaxmc.lowrank.model.fold_in import NewLines
-from jaxmc.lowrank.model.model import Model, with_rows
+from jaxmc.lowrank.model.model import Model, with_lines_of
 from jaxmc.lowrank.model.new_rows import (
     expected_lines,
     has_side,
@@ -36,30 +36,31 @@ _TELLING, _MISSED = 0.1, 0.5
 
 
 def with_priors(model: Model, data: FitData) -> Model:
-    """`with_prior` for the columns that have side information, and then for the rows."""
-    if data.col_side is not None:
-        columns = with_prior(*_as_rows(model, data), data.col_side)
-        model = replace(
-            model, V=columns.U, col_offsets=columns.row_offsets, col_prior=columns.prior
-        )
-    return model if data.side is None else with_prior(model, _weighted(data), data.side)
+    """With a regression for each axis that has side information, and with its thinly observed
+    lines solved again under that."""
+    for axis in 1, 0:
+        if (side := data.sides[axis]) is None:
+            continue
+        if (found := _thin_rows(*_as_rows(model, data, axis), side)) is not None:
+            prior, solved = found
+            axes = list(model.axes)
+            axes[axis] = axes[axis]._replace(prior=prior)
+            model = with_lines_of(replace(model, axes=tuple(axes)), axis, prior.rows, solved)
+    return model
 
 
 def uninformed(model: Model, data: FitData, axis: int) -> NDArray:
-    """The rows (axis 1) or columns with side information and no entries, if the fit leaves them
-    without most of what it says."""
-    if axis:
-        return np.arange(0) if data.side is None else _uninformed(model, _weighted(data), data.side)
-    return (
-        np.arange(0)
-        if data.col_side is None
-        else _uninformed(*_as_rows(model, data), data.col_side)
-    )
+    """The lines with side information and no entries, if the fit leaves them without most of what
+    it says."""
+    side = data.sides[axis]
+    return np.arange(0) if side is None else _uninformed(*_as_rows(model, data, axis), side)
 
 
-def _as_rows(model: Model, data: FitData) -> tuple[Model, Triplets]:
-    """The model and the scaled entries of Aᵀ."""
-    given = _weighted(data)
+def _as_rows(model: Model, data: FitData, axis: int) -> tuple[Model, Triplets]:
+    """The model and the entries of A or, for the columns, of the scaled Aᵀ."""
+    given = with_weight(data.triplets())
+    if not axis:
+        return model, given
     values, labels = scaled(model.units, given.values, given.cols), given.row_labels
     turned = Triplets(
         given.cols, given.rows, np.asarray(values), given.weights, given.col_labels, labels
@@ -67,11 +68,11 @@ def _as_rows(model: Model, data: FitData) -> tuple[Model, Triplets]:
     return mirrored(model), sort_entries(turned)
 
 
-def with_prior(model: Model, entries: Triplets, side: Side) -> Model:
-    """The model with the regression, and with its thinly observed rows solved again under it."""
+def _thin_rows(model: Model, entries: Triplets, side: Side) -> tuple[RowPrior, Either] | None:
+    """The regression, and the thinly observed rows under it."""
     counts = _counts(entries)
     if (prior := _regress(model, entries, side)) is None:
-        return model
+        return None
     # Rows of a usual length are the ones that the settings were chosen for, so they stay.
     usual = int(np.median(counts[counts > 0]))
     few = min(max(usual // 2, 2), usual - 1, model.rank + 1) if model.unobserved is None else 0
@@ -80,10 +81,10 @@ def with_prior(model: Model, entries: Triplets, side: Side) -> Model:
     prior = prior._replace(
         few=np.int32(few), rows=rows.astype(np.int32), solved=_lines(model)[rows]
     )
-    model = replace(model, prior=jax.device_put(prior))
+    prior = jax.device_put(prior)
+    model = replace(model, axes=(model.axes[0]._replace(prior=prior), model.axes[1]))
     lines = row_entries(model, len(rows), np.searchsorted(rows, own.rows), own.cols, own)
-    solved = solve_rows(model, model.V, model.col_offsets, lines, _at(side, rows))
-    return with_rows(model, rows, solved)
+    return prior, solve_rows(model, model.V, model.col_offsets, lines, _at(side, rows))
 
 
 def _uninformed(model: Model, entries: Triplets, side: Side) -> NDArray:
@@ -98,10 +99,6 @@ def _uninformed(model: Model, entries: Triplets, side: Side) -> NDArray:
         for x in (expected - lines[cold], expected - prior.intercept, lines - prior.intercept)
     )
     return cold if missed > _MISSED * told and told > _TELLING * total else cold[:0]
-
-
-def _weighted(data: FitData) -> Triplets:
-    return with_weight(data.triplets())
 
 
 def _counts(entries: Triplets) -> NDArray:

@@ -23,8 +23,8 @@ _WORTHWHILE = 0.9  # the largest share of the lines with entries for which a cop
 def without_empty_lines(data: FitData, least: int) -> FitData:
     """`data` itself if few lines can go. Each axis keeps at least `least`."""
     whole = data.triplets()
-    rows, row_labels = _occupied(whole.rows, whole.row_labels, least, data.side is None)
-    cols, col_labels = _occupied(whole.cols, whole.col_labels, least, data.col_side is None)
+    rows, row_labels = _occupied(whole.rows, whole.row_labels, least, data.sides[0] is None)
+    cols, col_labels = _occupied(whole.cols, whole.col_labels, least, data.sides[1] is None)
     part = replace(whole, rows=rows, cols=cols, row_labels=row_labels, col_labels=col_labels)
     if part.shape == whole.shape:
         return data

@@ -8,11 +8,10 @@ from jax import Array, lax
 from jaxmc.files.archive import Arrays
 from jaxmc.linalg.dense import ratio
 from jaxmc.linalg.units import Units
-from jaxmc.lowrank.constraints.multipliers import restored
 from jaxmc.lowrank.derivatives.implicit import at_optimum
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.inputs import SideUnits
-from jaxmc.lowrank.model.records import SideModel
+from jaxmc.lowrank.model.records import FittedAxis, SideModel
 from jaxmc.lowrank.problem import Problem
 from jaxmc.lowrank.solvers.base import History, Solver
 from jaxmc.runtime.array_types import Tree
@@ -20,7 +19,6 @@ from jaxmc.runtime.call_context import is_traced
 from jaxmc.runtime.chunks import Run
 from jaxmc.runtime.compiling import compiled
 from jaxmc.runtime.meshes import replicated
-from jaxmc.runtime.padded_shape import TrueShape
 
 
 def frozen(tree: Tree) -> Tree:
@@ -30,7 +28,8 @@ def frozen(tree: Tree) -> Tree:
 @compiled(static=("solver",))
 def finish(solver: Solver, problem: Problem, side_units: SideUnits, run: Run, tol: Array) -> Arrays:
     factors, state = solver.result(problem, run.state)
-    factors, met = restored(frozen(problem), factors)
+    fixed = frozen(problem)
+    factors, met = fixed.constraint.restored(fixed, factors)
     if solver.general:
         factors = at_optimum(
             problem, factors, History(*run.history[run.iterations - 1]).stationarity
@@ -49,29 +48,36 @@ def describe(problem: Problem, side_units: SideUnits, factors: Factors) -> Array
         "V": V,
         "row_offsets": jnp.zeros_like(U[:, 0]) if rows is None else rows,
         "col_offsets": jnp.zeros_like(V[:, 0]) if cols is None else cols,
-        "side": _side_model(problem, side_units.rows, U),
-        "col_side": _side_model(problem.mirrored, side_units.cols, V),
+        "axes": tuple(map(_fitted_axis, problem.both_ways, side_units, (U, V))),
         "objective": problem.objective(factors),
     }
 
 
-def _side_model(problem: Problem, units: Units | None, U: Array) -> SideModel | None:
-    if problem.side is None or units is None:
-        return None
-    Y, masked = problem.side.values, problem.side.within(problem.used and problem.used.rows).masked
+def _fitted_axis(problem: Problem, units: Units | None, U: Array) -> FittedAxis:
+    side, weight, used = problem.axes[0]
+    if side is None or units is None:
+        return FittedAxis(None, weight)
+    Y, masked = side.values, side.within(used and used.lines).masked
     mean = ratio(Y.sum(axis=0), masked(jnp.ones_like(Y)).sum(axis=0))
     B, unexplained = problem.side_fit(U)
-    return SideModel(B, units, unexplained, jnp.sum(masked(Y - mean) ** 2, axis=0))
+    variation = jnp.sum(masked(Y - mean) ** 2, axis=0)
+    return FittedAxis(SideModel(B, units, unexplained, variation), weight)
 
 
-def unpadded(found: Arrays, used: TrueShape, rank: int) -> Arrays:
+def unpadded(found: Arrays, problem: Problem, rank: int) -> Arrays:
     """The fields of a Model at their own sizes. On the host, so that nothing is compiled."""
-    found, (n, m, *widths) = jax.device_get((found, used))
+    if problem.axes[0].used is None:
+        return found
+    found, used = jax.device_get((found, [axis.used for axis in problem.axes]))
+    n, m = (sizes.lines for sizes in used)
 
     def cut(tree: Tree, *sizes: int) -> Tree:
         return jax.tree.map(lambda x: x[tuple(map(slice, sizes[-x.ndim :]))], tree)
 
     sizes = {"U": (n, rank), "V": (m, rank), "state": (n, rank), "row_offsets": (n,)}
     sizes |= {"col_offsets": (m,), "units": (m,)}
-    sizes |= {"side": (rank, widths[0]), "col_side": (rank, widths[1])}
+    found["axes"] = tuple(
+        axis._replace(side=cut(axis.side, rank, own.features))
+        for axis, own in zip(found["axes"], used, strict=True)
+    )
     return jax.device_put(found | {name: cut(found[name], *own) for name, own in sizes.items()})

@@ -1,6 +1,7 @@
 """From the user's A, Y and settings to a `Problem`."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,7 +12,6 @@ from jax import Array
 from jax.sharding import Mesh
 from numpy.typing import DTypeLike
 
-from jaxmc.constraints import Constraint, Linear
 from jaxmc.data.labels import Labels
 from jaxmc.data.matching import check_row_count
 from jaxmc.data.matrix import shared_index
@@ -22,12 +22,9 @@ from jaxmc.data.types import Matrix
 from jaxmc.linalg.entries import Entries
 from jaxmc.linalg.splitting import split_entries
 from jaxmc.linalg.units import Units
-from jaxmc.lowrank.constraints.constraining import (
-    check_constraints,
-    check_size,
-    refuse_contradictions,
-)
-from jaxmc.lowrank.constraints.feasible import Constraints, merge
+from jaxmc.lowrank.axes import Axis
+from jaxmc.lowrank.constraints.base import Constraint
+from jaxmc.lowrank.constraints.combining import check_constraints, combine
 from jaxmc.lowrank.problem import Offsets, Problem
 from jaxmc.lowrank.scaling import Scaling, matrix_units, scale_side
 from jaxmc.lowrank.settings import Settings
@@ -53,16 +50,22 @@ class FitData(NamedTuple):
     """A and what is known beside it: checked, in one precision, and matched by label."""
 
     observed: Observed
-    side: Side | None
-    schema: SideSchema | None
+    sides: tuple[Side | None, ...] = None, None  # of each axis
+    schemas: tuple[SideSchema | None, ...] = None, None
     source: Triplets | None = None  # A as it was read, so that it need not come back from a device
-    col_side: Side | None = None
-    col_schema: SideSchema | None = None
     constraints: tuple[Constraint, ...] = ()
     padded: bool = False  # whether the entries are, to their `PaddedShape`
 
     def triplets(self) -> Triplets:
         return self.observed.triplets() if self.source is None else self.source
+
+    @property
+    def has_side(self) -> bool:
+        return any(self.sides)
+
+    @property
+    def constraint(self) -> Constraint:
+        return combine(self.constraints)
 
     @property
     def dtype(self) -> np.dtype:
@@ -99,24 +102,27 @@ def gather(
     choose_device(count, sum(source.shape), rank, chosen_mesh, A, Y, col_side)
     if isinstance(source, Observed) and not (is_traced(source) or source.entries.suits(platform())):
         source = source.triplets()
-    side, schema, rows = None, None, source.row_labels
-    if Y is not None:
-        side, rows, schema = match_side(Y, rows, dtype)
-    across, col_schema, cols = None, None, source.col_labels
-    if col_side is not None:
-        with about_columns():
-            across, cols, col_schema = match_side(col_side, cols, dtype)
+    given = enumerate(zip((Y, col_side), (source.row_labels, source.col_labels), strict=True))
+    sides, (rows, cols), schemas = zip(
+        *(_axis_side(axis, *pair, dtype) for axis, pair in given), strict=True
+    )
     if (len(rows), len(cols)) != source.shape:  # lines that only the side information has
         source = source.triplets() if isinstance(source, Observed) else source
         source = replace(source, row_labels=rows, col_labels=cols)
     checked = check_constraints(constraints, (rows, cols), dtype)
     values = source.entries.values if isinstance(source, Observed) else source.values
-    refuse_contradictions(checked, (rows, cols), values)
-    if pad := pad and not is_traced(source, side, across):
+    combine(checked).check_data((rows, cols), values)
+    if pad := pad and not is_traced(source, sides):
         source = source.triplets() if isinstance(source, Observed) else source
     observed, kept = _place(source, dtype, mesh, pad)
-    side, across = split_rows((side, across), mesh)
-    return FitData(observed, side, schema, kept, across, col_schema, checked, pad)
+    return FitData(observed, split_rows(sides, mesh), schemas, kept, checked, pad)
+
+
+def _axis_side(
+    axis: int, Y: Matrix | None, labels: Labels, dtype: np.dtype
+) -> tuple[Side | None, Labels, SideSchema | None]:
+    with about_columns() if axis else nullcontext():
+        return (None, labels, None) if Y is None else match_side(Y, labels, dtype)
 
 
 def _place(
@@ -176,63 +182,48 @@ def check_rank(rank: int, shape: tuple[int, int]) -> None:
         )
 
 
-class SideUnits(NamedTuple):
-    rows: Units | None  # of Y
-    cols: Units | None  # of the columns' side information
+SideUnits = tuple[Units | None, ...]  # of each axis's side information
 
 
 def make_problem(data: FitData, settings: Settings) -> tuple[Problem, SideUnits]:
     """The problem that complete settings define, and the units of its side information."""
     observed, entries, dtype = data.observed, data.observed.entries, data.dtype
     check_rank(settings.rank, observed.shape)
-    check_size(data.constraints, settings.rank)
+    (given := data.constraint).check_rank(settings.rank)
     unobserved = None if settings.unobserved is None else scalar(settings.unobserved, dtype)
     # If the gaps are zeros then A keeps its origin, and offsets are shrunk towards that.
     scaling = Scaling.of(settings.offsets, settings.standardize, unobserved is not None)
-    given = data.constraints
-    totals = [x.B for x in given if isinstance(x, Linear)]
-    all_known = bool(totals) and not any(is_traced(x) or np.isnan(x).any() for x in totals)
-    sides, used, standardize = (data.side, data.col_side), None, _standardize_as_told
+    sides, standardize = data.sides, _standardize_as_told
+    used: tuple[TrueShape | None, ...] = None, None
     if data.padded:
-        widths = (0 if x is None else x.values.shape[1] for x in sides)
-        used = TrueShape._make(leaf(np.int32(size)) for size in (*observed.shape, *widths))
-        sides = _padded(data.side, entries, 0), _padded(data.col_side, entries, 1)
+        used = tuple(map(_true_shape, sides, observed.shape))
+        sides = tuple(_padded(side, entries, axis) for axis, side in enumerate(sides))
         standardize = _standardize_as_told if entries.large else _standardize_any_way
-    units, scaled, side_units, constraints = standardize(
-        entries, sides, given, used, scaling, all_known
-    )
+    units, scaled, side_units, constraint = standardize(entries, sides, given, used, scaling)
     offsets = None
     if settings.offsets != "none":
         rows = scalar(settings.offsets == "both", dtype)
         offsets = Offsets(scalar(settings.shrinkage, dtype), rows, scalar(1, dtype))
-    lam, gamma = scalar(settings.lam, dtype), scalar(settings.gamma, dtype)
-    col_lam = None if data.col_side is None else scalar(settings.col_lam, dtype)
+    gamma = scalar(settings.gamma, dtype)
+    weights = [scalar(weight, dtype) for weight in settings.weights]
     # Under tracing, a bad setting shows as NaN and no convergence.
-    if is_traced(lam, gamma, offsets, unobserved, col_lam):
-        valid = (lam >= 0) & (gamma > 0) & (offsets is None or offsets.shrinkage > 0)
-        valid &= (unobserved is None or unobserved >= 0) & (col_lam is None or col_lam >= 0)
+    if is_traced(weights, gamma, offsets, unobserved):
+        valid = (weights[0] >= 0) & (weights[1] >= 0) & (gamma > 0)
+        valid &= unobserved is None or unobserved >= 0
+        valid &= offsets is None or offsets.shrinkage > 0
         gamma = jnp.where(valid, gamma, np.float32(np.nan))
     active = jax.device_put(np.ones(settings.rank, dtype))
     # Small problems all take the general path, and so share compiled code.
     rescaled = not entries.large or bool(scaling.centred or scaling.scaled)
     full = bool(given) and not observed.weighted and observed.count == math.prod(entries.shape)
-    problem = Problem(
-        entries,
-        units,
-        scaled[0],
-        lam,
-        gamma,
-        offsets,
-        active,
-        rescaled,
-        unobserved,
-        scaled[1],
-        col_lam,
-        constraints,
-        full,
-        used,
-    )
-    return problem, side_units
+    by_row, by_col = map(Axis, scaled, weights, used)
+    parts = gamma, offsets, active, rescaled, unobserved, full
+    return Problem(entries, units, (by_row, by_col), constraint, *parts), side_units
+
+
+def _true_shape(side: Side | None, lines: int) -> TrueShape:
+    features = 0 if side is None else side.values.shape[1]
+    return TrueShape(leaf(np.int32(lines)), leaf(np.int32(features)))
 
 
 def _padded(side: Side | None, entries: Entries, axis: int) -> Side | None:
@@ -259,21 +250,20 @@ def make_probe(
 
 def _standardize(
     entries: Entries,
-    sides: tuple[Side | None, Side | None],
-    given: tuple[Constraint, ...],
-    used: TrueShape | None,
+    sides: tuple[Side | None, ...],
+    given: Constraint,
+    used: tuple[TrueShape | None, ...],
     scaling: Scaling,
-    all_known: bool,
-) -> tuple[Units, list[Side | None], SideUnits, Constraints]:
+) -> tuple[Units, list[Side | None], SideUnits, Constraint]:
     units = matrix_units(entries, scaling, movable=sides[1] is not None or bool(given))
     found = [
-        (None, None) if x is None else scale_side(x, scaling, used and used[axis])
-        for axis, x in enumerate(sides)
+        (None, None) if side is None else scale_side(side, scaling, sizes and sizes.lines)
+        for side, sizes in zip(sides, used, strict=True)
     ]
-    whole = units, SideUnits(*(x[1] for x in found)), merge(given, entries.shape, units, all_known)
-    units, side_units, constraints = replicated(whole, entries.mesh)
-    return units, split_rows([x[0] for x in found], entries.mesh), side_units, constraints
+    whole = units, tuple(x[1] for x in found), given.scaled(entries.shape, units)
+    units, side_units, constraint = replicated(whole, entries.mesh)
+    return units, split_rows([x[0] for x in found], entries.mesh), side_units, constraint
 
 
-_standardize_as_told = compiled(static=("scaling", "all_known"))(_standardize)
-_standardize_any_way = compiled(static=("all_known",))(_standardize)
+_standardize_as_told = compiled(static=("scaling",))(_standardize)
+_standardize_any_way = compiled()(_standardize)

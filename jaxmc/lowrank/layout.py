@@ -35,8 +35,7 @@ class Layout(NamedTuple):
     weight: Array  # Σ w
     typical: Array  # Σ w² / Σ w
     energy: Array  # Σ w a²
-    side_energy: Array  # ‖Y‖²
-    col_side_energy: Array
+    side_energies: tuple[Array, ...]  # ‖Y‖², and the same for the columns
     cells: Array
     gaps: GapBlocks | None = None
     line_weights: tuple[Array, ...] = ()  # of rows and columns; if constrained or large
@@ -49,8 +48,7 @@ class Layout(NamedTuple):
             rows=self.cols,
             cols=self.rows,
             line_weights=self.line_weights[::-1],
-            side_energy=self.col_side_energy,
-            col_side_energy=self.side_energy,
+            side_energies=self.side_energies[::-1],
             gaps=self.gaps and self.gaps._replace(rows=self.gaps.cols, cols=self.gaps.rows),
         )
 
@@ -73,7 +71,7 @@ class Layout(NamedTuple):
 
 @compiled()
 def lay_out(problem: Problem) -> Layout:
-    entries, sides = problem.entries, (problem.side, problem.col_side)
+    entries, sides = problem.entries, [axis.side for axis in problem.axes]
     rows, cols = make_blocks(entries, problem.units if problem.rescaled else None)
     if entries.by_row.weights is None and entries.mesh is None:  # then no long array is needed
         count = weight = jnp.searchsorted(entries.rows, entries.shape[0]).astype(rows.values.dtype)
@@ -84,35 +82,19 @@ def lay_out(problem: Problem) -> Layout:
         typical = ratio(squared_norm(weights), weight)
         energy = jnp.sum(rows.values**2 * (1 if rows.weights is None else rows.weights))
     gaps = None if problem.unobserved is None else _gaps(problem, problem.unobserved)
-    side_energy, col_side_energy = (0 * count if x is None else jnp.sum(x.values**2) for x in sides)
-    energies, (n, m) = (energy, side_energy, col_side_energy), problem.shape
-    layout = Layout(
-        rows, cols, count, weight, typical, *energies, jnp.asarray(n * m, count.dtype), gaps
-    )
-    layout = _for_constraints(problem, layout) if problem.constraints else layout
-    if not (problem.constraints or entries.large):
+    energies = tuple(0 * count if x is None else jnp.sum(x.values**2) for x in sides)
+    cells = jnp.asarray(problem.shape[0] * problem.shape[1], count.dtype)
+    layout = Layout(rows, cols, count, weight, typical, energy, energies, cells, gaps)
+    layout = problem.constraint.laid_out(layout)
+    if problem.full and gaps is None and all(isinstance(x, DenseBlocks) for x in (rows, cols)):
+        layout = layout._replace(
+            rows=replace(layout.rows, weights=None), cols=replace(layout.cols, weights=None)
+        )
+    if not (problem.constraint or entries.large):
         return layout
     sizes = {True: cols.size, False: rows.size}
     totals = tuple(moments(layout.weighted(by_row), size)[0] for by_row, size in sizes.items())
     return layout._replace(line_weights=totals)
-
-
-def _for_constraints(problem: Problem, layout: Layout) -> Layout:
-    rows, cols, asymmetry = layout.rows, layout.cols, None
-    if isinstance(rows, DenseBlocks) and isinstance(cols, DenseBlocks) and layout.gaps is None:
-        assert rows.weights is not None and cols.weights is not None
-        if problem.constraints.symmetric:  # then one pass serves the rows and the columns
-            share, apart = (
-                ratio(cols.weights, rows.weights + cols.weights),
-                cols.values - rows.values,
-            )
-            asymmetry = jnp.sum(rows.weights * share * apart**2) / 2
-            rows = cols = DenseBlocks(
-                rows.values + share * apart, (rows.weights + cols.weights) / 2
-            )
-        if problem.full:
-            rows, cols = replace(rows, weights=None), replace(cols, weights=None)
-    return layout._replace(rows=rows, cols=cols, asymmetry=asymmetry)
 
 
 def _gaps(problem: Problem, unobserved: Array) -> GapBlocks:

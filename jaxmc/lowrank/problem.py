@@ -6,8 +6,9 @@ With a weight w₀ for the unobserved cells, the first sum also has w₀ (UVᵀ 
 Side information W on the columns adds the mirror of the second term.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +18,10 @@ from jaxmc.linalg.decompositions import nuclear_norm, whitening
 from jaxmc.linalg.dense import dot, squared_norm
 from jaxmc.linalg.entries import Entries
 from jaxmc.linalg.units import Units
-from jaxmc.lowrank.constraints.feasible import Constraints
+from jaxmc.lowrank.axes import Axis
+from jaxmc.lowrank.constraints.base import Constraint
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.side_term import Side, regress
-from jaxmc.runtime.padded_shape import TrueShape
 
 
 class Offsets(NamedTuple):
@@ -36,8 +37,8 @@ class Problem:
 
     entries: Entries  # in the user's units
     units: Units
-    side: Side | None  # already scaled
-    lam: Array
+    axes: tuple[Axis, Axis]
+    constraint: Constraint
     gamma: Array
     offsets: Offsets | None
     active: Array  # k: ones, or zeros for trailing columns of U and V that are to stay zero
@@ -45,28 +46,38 @@ class Problem:
     rescaled: bool = field(default=True, metadata={"static": True})
     # w₀: each gap, and each entry of weight zero, counts as a zero of this weight.
     unobserved: Array | None = None
-    col_side: Side | None = None
-    col_lam: Array | None = None
-    constraints: Constraints = field(default_factory=Constraints)
     # True promises that every cell is an entry of weight one, so that lines share a Gram matrix.
     full: bool = field(default=False, metadata={"static": True})
-    used: TrueShape | None = None  # if the arrays are padded
 
     @property
     def rank(self) -> int:
         return len(self.active)
 
     @property
-    def shape(self) -> tuple[Array | float, Array | float]:
+    def side(self) -> Side | None:
+        """The paper's Y."""
+        return self.axes[0].side
+
+    @property
+    def lam(self) -> Array:
+        return self.axes[0].weight
+
+    @property
+    def shape(self) -> tuple[Array | float, ...]:
         """Without the padding."""
-        if self.used is None:
-            return float(self.entries.shape[0]), float(self.entries.shape[1])
-        return self.used.rows.astype(self.gamma.dtype), self.used.cols.astype(self.gamma.dtype)
+        return tuple(
+            float(size) if axis.used is None else axis.used.lines.astype(self.gamma.dtype)
+            for axis, size in zip(self.axes, self.entries.shape, strict=True)
+        )
 
     def in_use(self, axis: int) -> Array:
         """Whether each row, or each column, is more than padding."""
-        size = self.entries.shape[axis]
-        return jnp.arange(size) < (size if self.used is None else self.used[axis])
+        size, used = self.entries.shape[axis], self.axes[axis].used
+        return jnp.arange(size) < (size if used is None else used.lines)
+
+    def with_weights(self, weights: Iterable[Any]) -> "Problem":
+        rows, cols = (x._replace(weight=w) for x, w in zip(self.axes, weights, strict=True))
+        return replace(self, axes=(rows, cols))
 
     @property
     def mirrored(self) -> "Problem":
@@ -75,14 +86,15 @@ class Problem:
         return replace(
             self,
             entries=replace(self.entries, shape=self.entries.shape[::-1]),
-            side=self.col_side,
-            lam=0 * self.lam if self.col_lam is None else self.col_lam,
-            col_side=self.side,
-            col_lam=self.lam,
+            axes=self.axes[::-1],
             offsets=offsets and offsets._replace(rows=offsets.cols, cols=offsets.rows),
-            constraints=self.constraints.mirrored,
-            used=self.used and self.used.mirrored,
+            constraint=self.constraint.mirrored,
         )
+
+    @property
+    def both_ways(self) -> tuple["Problem", "Problem"]:
+        """Itself and its mirror image: what is written for the rows then serves each axis."""
+        return self, self.mirrored
 
     def regressors(self, factors: Factors, by_row: bool) -> Array:
         """What the rows (or columns) are regressed on: the other factor, and one for the offset."""
@@ -123,7 +135,7 @@ class Problem:
     def objective(self, factors: Factors) -> Array:
         """Its gradient is exact wherever U has full rank, at tied singular values too."""
         value = self.misfit(factors) + self.offset_penalty(factors)
-        for problem, factor in (self, factors.U), (self.mirrored, factors.V):
+        for problem, factor in zip(self.both_ways, factors[:2], strict=True):
             if problem.side is not None:
                 value += problem.lam * problem.side_fit(factor)[1].sum()
         return value + self.gamma * nuclear_norm(factors.U, factors.V)

@@ -1,6 +1,7 @@
 """One fit with all its settings known: start, iterate, and package the result."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxmc.answers.positions import match_start
-from jaxmc.constraints import Linear, NonNegative
 from jaxmc.data.messages import ConvergenceWarning, warn
-from jaxmc.data.types import Json, StrPath
+from jaxmc.data.types import StrPath
 from jaxmc.linalg.dense import choose, ratio
 from jaxmc.linalg.entries import lookup
 from jaxmc.linalg.units import Units
-from jaxmc.lowrank.checkpoints import earlier_identity, problem_identity
-from jaxmc.lowrank.constraints.nonnegative_init import positive_start
+from jaxmc.lowrank.axes import NAMES
+from jaxmc.lowrank.checkpoints import fit_identity
 from jaxmc.lowrank.derivatives.implicit import without_derivative
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.finishing import finish, frozen, unpadded
@@ -27,14 +27,16 @@ from jaxmc.lowrank.problem import Offsets, Problem
 from jaxmc.lowrank.settings import Settings
 from jaxmc.lowrank.side_term import Side
 from jaxmc.lowrank.solvers import loop
+from jaxmc.lowrank.solvers.admm import ADMM
 from jaxmc.lowrank.solvers.als import ALS
 from jaxmc.lowrank.solvers.base import Solver
 from jaxmc.lowrank.solvers.mirror import Mirrored
+from jaxmc.migrations.checkpoints import upgrade_fit_checkpoint
 from jaxmc.observed import Observed
 from jaxmc.runtime.arguments import check_count, check_number, scalar
 from jaxmc.runtime.array_types import leaf
 from jaxmc.runtime.call_context import is_eager, is_traced
-from jaxmc.runtime.checkpoints import Checkpoint, digest, identify
+from jaxmc.runtime.checkpoints import Checkpoint
 from jaxmc.runtime.chunks import Monitor, Run, run_in_chunks
 from jaxmc.runtime.compiling import ahead, compiled
 
@@ -93,11 +95,10 @@ def run_fit(
         data, settings.rank, controls.seed, not isinstance(solver, Mirrored), problem.rank
     )
     room, tol = loop.history_length(controls.max_iter), scalar(controls.tol, data.dtype)
-    turns = start is None and problem.constraints.non_negative
-    if is_eager() and problem.entries.mesh is None and not turns:
+    if is_eager() and problem.entries.mesh is None and (start or problem.constraint.traits.rotates):
         _compile_stages(solver, problem, side_units, probe, start, tol, room)
     layout = lay_out(fixed)
-    first = positive_start(fixed, layout, probe, room) if turns else start
+    first = start or fixed.constraint.first_factors(fixed, layout, probe, room)
     run = loop.begin(solver, fixed, layout, probe, first, room)
     split = init.state if init and init.description.solver.name == controls.solver.name else None
     if split is not None and init and init.description.row_labels == observed.row_labels:
@@ -114,10 +115,8 @@ def run_fit(
     del layout, advance
     found = finish(solver, problem, side_units, run, tol) | {"units": problem.units}
     model = Model(
-        **found if problem.used is None else unpadded(found, problem.used, settings.rank),
+        **unpadded(found, problem, settings.rank),
         unobserved=problem.unobserved,
-        lam=problem.lam,
-        col_lam=problem.col_lam,
         constraints=jax.tree.map(jnp.asarray, data.constraints),
         gamma=problem.gamma,
         shrinkage=scalar(settings.shrinkage, data.dtype),
@@ -128,13 +127,13 @@ def run_fit(
             observed.row_labels,
             observed.col_labels,
             observed.backend,
-            data.schema,
+            data.schemas[0],
             controls.solver,
             settings.offsets,
             settings.standardize,
             controls.max_iter,
             controls.seed,
-            col_schema=data.col_schema,
+            col_schema=data.schemas[1],
         ),
     )
     if problem.entries.mesh is not None and is_eager():  # each process gets its own plain copy
@@ -151,10 +150,10 @@ def posed(problem: Problem, settings: Settings, width: int) -> Problem:
 
 
 def _suited(solver: Solver, problem: Problem) -> Solver:
-    """What runs for a method. Constraints leave no room for ADMM's changes of basis."""
-    if problem.constraints:
+    """Constraints leave no room for ADMM's changes of basis. `Model.method` says what ran."""
+    if problem.constraint:
         return ALS()
-    only_columns = problem.side is None and problem.col_side is not None
+    only_columns = problem.side is None and problem.axes[1].side is not None
     return Mirrored(inner=solver) if only_columns else solver
 
 
@@ -169,19 +168,9 @@ def _watch(
     watch = Monitor("fit", bool(controls.progress), None, mesh, "objective={0[0]:.6g}".format)
     if path is None:
         return watch
-    own = {field.name: getattr(solver, field.name) for field in fields(solver)}
-    own |= {"max_iter": None, "tol": None}  # these may change between calls
-    how = {
-        "method": [solver.name, {name: identify(x) for name, x in own.items() if x is not None}],
-        "seed": controls.seed,
-    }
-    start = digest(mesh, init and (init.factors, init.units))
-
-    def earlier() -> list[Json]:
-        return [earlier_identity(as_solved[0]) | how | {"init": digest(mesh, as_solved[1])}]
-
-    identity = problem_identity(data, settings) | how | {"init": start}
-    return watch._replace(checkpoint=Checkpoint(path, identity, earlier))
+    identity = fit_identity(data, settings, solver, controls.seed, init)
+    upgrade = partial(upgrade_fit_checkpoint, *as_solved)
+    return watch._replace(checkpoint=Checkpoint(path, identity, upgrade))
 
 
 def _compile_stages(
@@ -203,13 +192,17 @@ def _compile_stages(
 def solver_problem(data: FitData, settings: Settings, solver: Solver) -> tuple[Problem, SideUnits]:
     """The problem as this method takes it, or an error that names what it cannot do."""
     problem, side_units = make_problem(data, settings)
+    side = data.sides[0]
+    if data.constraints and not isinstance(solver, ADMM | ALS):
+        raise ValueError(
+            f'method "{solver.name}" does not support constraints. Use "admm" or "als".'
+        )
     if not solver.general:
-        gaps = data.side is not None and not is_traced(data.side) and data.side.present is not None
+        gaps = side is not None and not is_traced(side) and side.present is not None
         for feature, wanted in {
             'offsets="both"': settings.offsets == "both",
             "unobserved": settings.unobserved is not None,
-            "col_side": data.col_side is not None,
-            "constraints": bool(data.constraints),
+            NAMES[1].side: data.sides[1] is not None,
             "weights": data.observed.weighted,
             "gaps in Y": gaps and solver.uses_side,
         }.items():
@@ -218,8 +211,8 @@ def solver_problem(data: FitData, settings: Settings, solver: Solver) -> tuple[P
                     f'method "{solver.name}" does not support {feature}. Use "admm" or "als".'
                 )
         problem = replace(problem, offsets=None)  # column means, held fixed
-        if solver.uses_side and data.side is not None and is_traced(data.side):
-            problem = replace(problem, gamma=_nan_if_gaps(data.side, problem.gamma))
+        if solver.uses_side and side is not None and is_traced(side):
+            problem = replace(problem, gamma=_nan_if_gaps(side, problem.gamma))
     solver.check(problem)
     return problem, side_units
 
@@ -228,13 +221,8 @@ def report(model: Model, controls: Controls) -> None:
     """Outside tracing, trouble is a warning or an error rather than only a status."""
     if is_traced(model):
         return
-    name = controls.solver.name
-    if np.isposinf(model.objective) and any(isinstance(x, Linear) for x in model.constraints):
-        signs = ", or leave out NonNegative" * (NonNegative() in model.constraints)
-        raise ValueError(
-            f"No matrix of rank {model.rank} that meets the totals was found in {model.iterations} "
-            f"iterations. Raise the rank or max_iter, or free some totals with NaN{signs}."
-        )
+    name = model.method
+    model._constraint.check_result(float(model.objective), model.rank, int(model.iterations))
     if not np.isfinite(model.objective):
         raise FloatingPointError(
             f'method "{name}" overflowed or diverged after {model.iterations} iterations. Try '

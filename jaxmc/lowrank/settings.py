@@ -45,6 +45,11 @@ class Settings:
                 'standardize="side", and give the entries weights to change how much they count.'
             )
 
+    @property
+    def weights(self) -> tuple[Any, Any]:
+        """Of each axis's side information."""
+        return self.lam, self.col_lam
+
     def with_defaults(self) -> "Settings":
         """The problem exactly as given: no offsets and no scaling unless asked for."""
         return Settings(

@@ -8,10 +8,10 @@ from jaxmc.data.ids import show
 from jaxmc.data.messages import warn
 from jaxmc.data.triplets import Triplets
 from jaxmc.data.types import Id
+from jaxmc.lowrank.axes import NAMES
 from jaxmc.lowrank.cold_rows import uninformed
 from jaxmc.lowrank.inputs import FitData
 from jaxmc.lowrank.model.model import Model
-from jaxmc.lowrank.model.new_rows import NAMES
 from jaxmc.lowrank.model.records import RankingValidation, Validation
 from jaxmc.lowrank.settings import Settings
 from jaxmc.lowrank.solvers.base import Solver
@@ -42,13 +42,19 @@ def advise_on_data(A: Input, data: FitData, settings: Settings, solver: Solver) 
     unscaled = (
         settings.standardize in (None, "none") and settings.rank and settings.gamma is not None
     )
-    if unscaled and data.side and solver.uses_side and not is_traced(data.side, settings.lam):
+    if (
+        unscaled
+        and data.sides[0]
+        and solver.uses_side
+        and not is_traced(data.sides[0], settings.lam)
+    ):
         _advise_on_scale(data, entries, float(settings.lam or 0))
 
 
 def _advise_on_scale(data: FitData, entries: Triplets, lam: float) -> None:
-    assert data.side is not None and data.schema is not None
-    Y, values = data.side.values, entries.values[:: len(entries.values) // 10_000 + 1]
+    side, schema = data.sides[0], data.schemas[0]
+    assert side is not None and schema is not None
+    Y, values = side.values, entries.values[:: len(entries.values) // 10_000 + 1]
     sizes = np.sqrt(np.einsum("nd,nd->d", Y, Y, dtype=np.float64) / len(Y))
     top, of_a = sizes.argmax(), np.sqrt(np.mean(np.square(values, dtype=np.float64)))
     others = np.sort(sizes[sizes > 0])[:-1]
@@ -56,14 +62,14 @@ def _advise_on_scale(data: FitData, entries: Triplets, lam: float) -> None:
     outweighs = lam * len(Y) * sizes[top] ** 2 / (len(entries.values) * of_a**2 or np.inf)
     if outweighs > _OVERWHELMING:
         warn(
-            f"The column {data.schema.names[top]!r} of Y has a size of {sizes[top]:.2g}, against "
+            f"The column {schema.names[top]!r} of Y has a size of {sizes[top]:.2g}, against "
             f"{of_a:.2g} for A, so it decides the model at lam={lam:g}. Leave lam and gamma "
             'out, or pass standardize="both" (--standardize both) and a lam of at most 1.'
         )
     elif sizes[top] > _UNLIKE * usual and outweighs > 1:
         other = f"{usual:.2g} for a usual one" if len(others) else f"{of_a:.2g} for A"
         warn(
-            f"The column {data.schema.names[top]!r} of Y has a size of {sizes[top]:.2g}, against "
+            f"The column {schema.names[top]!r} of Y has a size of {sizes[top]:.2g}, against "
             f'{other}, so it decides the model. Pass standardize="side" (--standardize side).'
         )
 
@@ -86,9 +92,9 @@ def advise_on_search(validation: Validation | RankingValidation | None) -> None:
 
 
 def advise_on_cold_rows(model: Model, data: FitData) -> None:
-    for axis, labels, lam in (1, model.row_labels, model.lam), (0, model.col_labels, model.col_lam):
-        if lam is not None and len(cold := uninformed(model, data, axis)):
-            line, _, Y, weight = NAMES[axis]
+    for axis, labels in enumerate((model.row_labels, model.col_labels)):
+        if len(cold := uninformed(model, data, axis)):
+            (line, Y, weight), lam = NAMES[axis], model.axes[axis].weight
             warn(
                 f"With {weight}={float(lam):g} at rank {model.rank}, the {line}s that have {Y} and "
                 f"no entries ({len(cold):,}: {show(labels[cold], 3)}) learn little or nothing from "

@@ -30,16 +30,10 @@ class PaddedShape(NamedTuple):
 
 
 class TrueShape(NamedTuple):
-    """The sizes before padding."""
+    """The sizes of an axis before padding."""
 
-    rows: Array
-    cols: Array
-    side: Array  # the columns of Y
-    col_side: Array
-
-    @property
-    def mirrored(self) -> "TrueShape":
-        return TrueShape(self.cols, self.rows, self.col_side, self.side)
+    lines: Array
+    features: Array  # the columns of its side information
 
 
 def padded_features(count: int, large: bool) -> int:

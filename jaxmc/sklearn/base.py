@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from numbers import Integral
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from sklearn import get_config
@@ -13,6 +13,7 @@ from jaxmc.data.columns.cells import Cells
 from jaxmc.data.frames import backend_of, to_pandas
 from jaxmc.data.ids import show
 from jaxmc.data.types import Codes, DataFrame, Id, Matrix
+from jaxmc.migrations.pickles import upgrade_imputer
 from jaxmc.runtime.arguments import check_count
 from jaxmc.tables.options import column_codes
 from jaxmc.tables.series import TableSeries
@@ -24,12 +25,10 @@ Seed = int | np.random.RandomState | None
 class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """The base of `LowRankImputer` and `TableImputer`."""
 
-    # Imputers that were pickled before these existed find them here.
-    missing_values: Codes = np.nan
-    add_indicator: bool = False
-    _codes: tuple[tuple[Id, ...], ...] = ()
-    _indicated: tuple[int, ...] = ()
-
+    missing_values: Codes
+    add_indicator: bool
+    _codes: tuple[tuple[Id, ...], ...]
+    _indicated: tuple[int, ...]
     random_state: Seed
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> np.ndarray:
@@ -100,6 +99,9 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if isinstance(self.random_state, Integral):
             return check_count("random_state", self.random_state, 0)
         return int(check_random_state(self.random_state).randint(2**31 - 1))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(upgrade_imputer(state))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

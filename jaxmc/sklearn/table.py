@@ -1,6 +1,6 @@
 """An imputer for tables of mixed columns, on the sampler."""
 
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from sklearn.utils import Tags
@@ -14,6 +14,7 @@ from jaxmc.data.types import Bounds, Censored, Codes, Groups, Kinds, Matrix, Tim
 from jaxmc.sklearn.base import Imputer, Seed, Table
 from jaxmc.tables import read_table, write_table
 from jaxmc.tables.gaps import empty_columns, empty_names
+from jaxmc.tables.schema import TableSchema
 from jaxmc.tables.warnings import warn_of_empty
 from jaxmc.tables.writing import find_gaps
 
@@ -37,12 +38,6 @@ class TableImputer(Imputer):
         posterior_: The `jaxmc.Posterior`, without the rows of the fit.
         schema_: What each column was taken for.
     """
-
-    # An imputer that was pickled before these existed used none.
-    groups: Groups = False
-    time: Time = False
-    censored: Censored = None
-    draws: int | None = None
 
     def __init__(
         self,
@@ -88,10 +83,13 @@ class TableImputer(Imputer):
         )
         posterior = sample_table(table, draws=self.draws, seed=seed, progress=False)
         self.posterior_ = without_rows(posterior)
-        self.schema_ = self.posterior_.description.table or table.schema
         self._seeds = np.random.default_rng(seed)
         warn_if_no_better(self.posterior_.validation)
         return self
+
+    @property
+    def schema_(self) -> TableSchema:
+        return cast(TableSchema, self.posterior_.description.table)
 
     def transform(self, X: Matrix) -> Any:
         """X with its gaps filled. Ids, free text and dates pass through."""

@@ -1,19 +1,19 @@
 """Several chains, side by side, a chunk of sweeps at a time."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmc.bayes.chains.loops import Stretch, Sums, advance
+from jaxmc.bayes.chains.loops import STRETCH, Stretch, Sums, advance
+from jaxmc.bayes.chains.padding import Padding
 from jaxmc.bayes.chains.sizes import Sizes
-from jaxmc.bayes.chains.state import ChainState, Draw, Target
-from jaxmc.bayes.chains.sweeps import GUIDANCE
-from jaxmc.bayes.table.padding import Padding
+from jaxmc.bayes.chains.state import ChainModel, Draw
 from jaxmc.runtime.array_types import PyTree, Tree, leaf
 from jaxmc.runtime.chunks import Monitor, Run, run_in_chunks
 from jaxmc.runtime.compiling import ahead
@@ -22,8 +22,6 @@ from jaxmc.runtime.devices import core_count, for_thread
 MOST_BYTES = 300e6  # of the stack, over all chains
 MOST_DRAWS, MOST_MEANS = 200, 24  # in the stack, likewise
 _LEAST_DRAWS = 4  # whatever their size: fewer would give no spread
-_STRETCH = 16  # the most sweeps in a call
-_MANY_LINES = 200_000  # of a matrix; each has a kilobyte in a chain's table of products
 
 Watched = tuple[NDArray, NDArray]  # the rows and the columns of some cells
 
@@ -31,59 +29,62 @@ Watched = tuple[NDArray, NDArray]  # the rows and the columns of some cells
 class Chain(NamedTuple):
     """All but the state is on the host."""
 
-    state: ChainState
+    state: Any
     stack: Draw  # each array with a first axis of slots
     sums: PyTree  # of a matrix: the rows' means and the columns, over each slot's sweeps
     trace: NDArray  # for each sweep, the fit at the watched cells
 
 
+class Runner(NamedTuple):
+    """A model as its chains run it."""
+
+    model: ChainModel  # padded, if `padding` pads
+    padding: Padding = Padding({}, {})
+    in_blocks: bool = False  # whether its kernels are small whatever the size of the data
+    alone: bool = False  # whether it has a mesh, or is too large to run beside another
+    regrouped: Callable[[Any, np.random.Generator], Any] | None = None
+
+
 class Job(NamedTuple):
     """One chain, and when to keep what of it."""
 
-    target: Target  # padded
-    padding: Padding
-    first: Stretch  # with `regroups` for the whole chain
+    runner: Runner
+    first: Stretch
     sizes: Sizes
     kept: NDArray  # the sweeps whose draws go in the stack
     chain: Chain
-    one_thread: bool  # whether the chains keep all cores busy between them
-    alone: bool  # whether it has a mesh, or is too large to run beside another
 
-    def plain(self) -> "Job":
-        """The same program, with no regrouping and with clusters proposed by their prior."""
-        never, none = (leaf(np.zeros_like(x)) for x in (self.first.regroups, self.first.guidance))
-        return self._replace(first=self.first._replace(regroups=never, guidance=none))
-
-    def arguments(
-        self, state: ChainState, start: int, until: int, sums: Sums
-    ) -> tuple[PyTree, ...]:
-        stretch = self.first._replace(
-            start=leaf(np.int32(start)),
-            length=leaf(np.int32(until - start)),
-            regroups=leaf(np.resize(self.first.regroups[start:until], _STRETCH)),
-        )
-        return self.target, stretch, state, sums, self.target.cells is not None, self.one_thread
+    def arguments(self, state: Any, start: int, until: int, sums: Sums) -> tuple[PyTree, ...]:
+        runner, length = self.runner, leaf(np.int32(until - start))
+        one_thread = not runner.alone and self.sizes.chains >= core_count()
+        stretch = self.first._replace(start=leaf(np.int32(start)), length=length)
+        return runner.model, stretch, state, sums, runner.in_blocks, one_thread
 
     def first_arguments(self) -> tuple[PyTree, ...]:
         sums = jax.tree.map(itemgetter(0), self.chain.sums)
-        return self.arguments(self.padding.padded(self.chain.state), 0, 1, sums)
+        return self.arguments(self.runner.padding.padded(self.chain.state), 0, 1, sums)
 
     def run(self, chain: Chain, start: int, until: int) -> Chain:
         """The sweeps from `start` up to `until`. The chain's records are written in place."""
         chain = Chain(chain.state, *jax.tree.map(partial(np.require, requirements="W"), chain[1:]))
-        state, slots = self.padding.padded(chain.state), self._slots_of_sums(chain)
+        (model, padding, *_, regrouped), slots = self.runner, self._slots_of_sums(chain)
+        state, restarts = padding.padded(chain.state), np.flatnonzero(self.sizes.regroups())
         ends = np.union1d(self.kept, np.flatnonzero(np.diff(slots, append=-2))) + 1
+        ends = np.union1d(ends, restarts)
         while start < until:
-            end = min(until, start + _STRETCH, ends[np.searchsorted(ends, start, "right")])
+            if regrouped is not None and start in restarts:
+                rng = np.random.default_rng([*self.first.key, start])
+                state = padding.padded(regrouped(padding.cut(state), rng))
+            end = min(until, start + STRETCH, ends[np.searchsorted(ends, start, "right")])
             sums = jax.tree.map(itemgetter(slots[start]), chain.sums)
             state, sums, trace = advance(*self.arguments(state, start, end, sums))
             chain.trace[start:end] = np.asarray(trace)[: end - start]
             if slots[start] >= 0:
                 _put(chain.sums, slots[start], sums)
             for slot in np.flatnonzero(self.kept == end - 1).tolist():
-                _put(chain.stack, slot, Draw.of(self.padding.cut(state)))
+                _put(chain.stack, slot, model.draw(padding.cut(state)))
             start = end
-        return chain._replace(state=self.padding.cut(state))
+        return chain._replace(state=padding.cut(state))
 
     def _slots_of_sums(self, chain: Chain) -> NDArray:
         """For each sweep; −1 if it is not summed."""
@@ -98,11 +99,15 @@ def _put(stack: PyTree, slot: int, values: PyTree) -> None:
 
 
 def make_job(
-    target: Target, state: ChainState, sizes: Sizes, watched: Watched, seed: list[int]
+    runner: Runner,
+    init: Callable[[np.random.Generator], Any],
+    sizes: Sizes,
+    watched: Watched,
+    seed: list[int],
 ) -> Job:
-    dtype = target.features[0].dense.dtype
+    dtype, state = runner.model.features[0].dense.dtype, init(np.random.default_rng(seed))
     state = jax.tree.map(lambda x: np.asarray(x, dtype) if x.dtype.kind == "f" else x, state)
-    draw = Draw.of(state)
+    draw = runner.model.draw(state)
     room = MOST_BYTES / (dtype.itemsize * sum(np.size(x) for x in jax.tree.leaves(draw)))
 
     def share(most: float) -> int:
@@ -111,43 +116,24 @@ def make_job(
     def slots(tree: Tree, count: int) -> Tree:
         return jax.tree.map(lambda x: np.zeros((count, *np.shape(x)), dtype), tree)
 
-    sums, alone = None, target.mesh is not None
-    if target.cells is None:  # a matrix gives a quarter of the room to its means
-        sums = slots((draw.rows, draw.cols), share(min(room / 4, MOST_MEANS)))
-        room *= 3 / 4
-        alone |= len(draw.rows) + len(draw.cols) > _MANY_LINES
+    sums = slots(runner.model.averaged(state), share(min(room / 4, MOST_MEANS)))
+    room *= 1 if sums is None else 3 / 4
     kept = sizes.kept(share(max(min(room, MOST_DRAWS), _LEAST_DRAWS)))
     trace = np.zeros((sizes.warm_up + sizes.draws, len(watched[0])), dtype)
-    first = Stretch(
-        key=leaf(np.random.SeedSequence(seed).generate_state(2)),
-        start=leaf(np.int32(0)),
-        length=leaf(np.int32(len(trace))),
-        regroups=leaf(sizes.regroups()),
-        watched=(leaf(watched[0]), leaf(watched[1])),
-        guidance=leaf(dtype.type(GUIDANCE)),
-    )
-    padding = Padding.of(target, state)
-    return Job(
-        jax.device_put(padding.target(target)) if target.mesh is None else target,
-        padding,
-        first,
-        sizes,
-        kept,
-        Chain(state, slots(draw, len(kept)), sums, trace),
-        one_thread=not alone and sizes.chains >= core_count(),
-        alone=alone,
-    )
+    key, none = leaf(np.random.SeedSequence(seed).generate_state(2)), leaf(np.int32(0))
+    first = Stretch(key, none, none, (leaf(watched[0]), leaf(watched[1])))
+    return Job(runner, first, sizes, kept, Chain(state, slots(draw, len(kept)), sums, trace))
 
 
 def compile_ahead(job: Job) -> None:
     """Not for a large matrix, where the compiler's memory would add to the starting fit's peak."""
-    if not job.alone:
+    if not job.runner.alone:
         ahead(advance, *job.first_arguments())
 
 
 def run_chains(jobs: list[Job], total: int, watch: Monitor) -> list[Chain]:
     """XLA keeps one core busy with a small sweep, so the chains get a thread each."""
-    threads = 1 if jobs[0].alone else min(len(jobs), core_count())
+    threads = 1 if jobs[0].runner.alone else min(len(jobs), core_count())
 
     def chunk(run: Run, until: int) -> Run:
         sweeps = partial(for_thread(Job.run), start=int(run.iterations), until=until)

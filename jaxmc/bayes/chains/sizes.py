@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxmc.bayes.conditionals.features import Features
+
 RANK, MOST_RANK = 20, 100  # unless one is given, and if one is
 CLUSTERS = 40  # at most
 
@@ -16,7 +18,7 @@ _MATRIX_BUDGET, _TABLE_BUDGET = 2e7, 3e9  # the work of a chain's draws: some se
 _LARGE_TABLE = 2e8  # work from which two chains do in place of four
 _LEAST_DRAWS, _LEAST_WARM_UP = 50, 10  # however large the data
 _MOST_TABLE_DRAWS, _MOST_WITH_EFFECTS = 200, 140  # the effects have had a run of their own
-_LEAST_SETTLING = 100  # sweeps, for a random walk in five parameters to find its way
+_LEAST_OF_EFFECTS = 100  # sweeps, for a random walk in five parameters to find its way
 _ENOUGH_PILOT = 60  # sweeps that a first run may always take, if the warm-up is as long
 _MOST_PILOT = 120  # sweeps; beyond that, which cells were held out matters more than its length
 _LEG, _USUAL_DRAWS = 10, 240  # sweeps between regroupings, at so many draws; more in a longer chain
@@ -56,39 +58,42 @@ class Sizes(NamedTuple):
         return np.append(settled, _evenly(legs[:, -each:].ravel(), most))
 
     @property
-    def settling(self) -> int:
+    def effects_warm_up(self) -> int:
         """Sweeps of a table's effects on their own, which cost a fraction of a whole one."""
-        return max(self.draws, _LEAST_SETTLING)
+        return max(self.draws, _LEAST_OF_EFFECTS)
 
 
-def choose_sizes(
-    shape: tuple[int, int],
+def matrix_sizes(
+    shape: tuple[int, ...],
     entries: int,
-    sparse: int,
-    is_table: bool,
+    features: tuple[Features, ...],
+    rank: int | None,
+    draws: int | None,
+    chains: int | None,
+) -> Sizes:
+    """Larger data gets fewer sweeps: its posterior is narrower, and its sweeps cost more."""
+    work = entries + _LINE_COST * sum(shape) + _sparse_size(features)
+    draws = draws or _affordable(_MATRIX_BUDGET / work, most=300)
+    warm_up = max(draws // 3, _LEAST_WARM_UP)  # It starts nearer than a table's mixture does.
+    return Sizes(rank or _rank(*shape), 0, chains or 2, warm_up, draws, pilot=0)
+
+
+def table_sizes(
+    shape: tuple[int, ...],
+    entries: int,
+    features: tuple[Features, ...],
     rank: int | None,
     draws: int | None,
     chains: int | None,
     effects: bool = False,
-    regroup: bool = True,
 ) -> Sizes:
-    """Larger data gets fewer sweeps: its posterior is narrower, and its sweeps cost more.
-
-    `sparse` counts the columns and the stored cells of sparse side information.
-    """
-    n, m = shape
-    rank = rank or max(min(RANK, n, m - 1), 1)
-    if not is_table:
-        work = entries + _LINE_COST * (n + m) + sparse
-        draws = draws or _affordable(_MATRIX_BUDGET / work, most=300)
-        # A matrix starts nearer its posterior than a table's mixture does.
-        return Sizes(rank, 0, chains or 2, max(draws // 3, _LEAST_WARM_UP), draws, pilot=0)
+    (n, m), rank, sparse = shape, rank or _rank(*shape), _sparse_size(features)
     work = n * (rank + 10) ** 3 + _TABLE_SPARSE_COST * sparse + _EFFECTS_COST * n * m * effects
     most = _MOST_WITH_EFFECTS if effects else _MOST_TABLE_DRAWS
     asked, draws = draws, draws or _affordable(_TABLE_BUDGET / work, most)
     warm_up, leg = max(draws // 2, _LEAST_WARM_UP), 0
     is_full = 2 * entries >= n * m  # With fewer values, clusters take too long to form again.
-    if regroup and is_full and draws >= _TO_REGROUP * (1 + effects):
+    if is_full and draws >= _TO_REGROUP * (1 + effects):
         draws = asked or draws * 6 // 5  # with the sweeps that a shorter warm-up saves
         warm_up = max(draws // 4, _TO_REGROUP // 2)
         leg = int(_LEG * max(draws / _USUAL_DRAWS, 1) ** 0.5)
@@ -108,6 +113,15 @@ def choose_sizes(
 
 def cluster_count(rows: int) -> int:
     return int(np.clip(rows**0.5, 1, CLUSTERS))
+
+
+def _rank(n: int, m: int) -> int:
+    return max(min(RANK, n, m - 1), 1)
+
+
+def _sparse_size(features: tuple[Features, ...]) -> int:
+    """The columns and the stored cells of sparse side information."""
+    return sum(len(x.squares) + len(x.sparse.rows) for x in features if x.sparse)
 
 
 def _affordable(draws: float, most: int) -> int:

@@ -1,31 +1,22 @@
-"""Where the chains start: at a short fit, or at an earlier result."""
+"""Where the chains of either model start: a short fit, and the state that follows from it."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxmc.answers.base import Answers
 from jaxmc.answers.positions import match_start
-from jaxmc.bayes.chains.sizes import Sizes
-from jaxmc.bayes.chains.state import ChainState
-from jaxmc.bayes.chains.targets import Setup
+from jaxmc.bayes.chains.soft_impute import Fit, soft_imputer
 from jaxmc.bayes.conditionals.features import MEAN_SHRINKAGE, Features
-from jaxmc.bayes.conditionals.latent import CATEGORY_PRECISION
 from jaxmc.bayes.conditionals.mixture import Mixture
-from jaxmc.bayes.conditionals.noise import POOLING, NoisePrecisions
+from jaxmc.bayes.conditionals.noise import NoisePrecisions
 from jaxmc.bayes.conditionals.prior import Prior
 from jaxmc.bayes.conditionals.variates import Precision
 from jaxmc.bayes.conditionals.vectors import AxisState, product
-from jaxmc.bayes.effects.warmup import WarmEffects, warm_up_effects
-from jaxmc.bayes.links import WILD, to_cells
-from jaxmc.bayes.posterior.posterior import Posterior
-from jaxmc.bayes.table.soft_impute import Fit, soft_imputer
-from jaxmc.data.matrix import to_triplets
 from jaxmc.data.triplets import Triplets, select, with_weight
 from jaxmc.lowrank.inputs import FitData
-from jaxmc.lowrank.model.model import Model
 from jaxmc.lowrank.run import Controls, run_fit
 from jaxmc.lowrank.settings import DEFAULT_SHRINKAGE, Settings
 from jaxmc.lowrank.solvers.admm import ADMM
@@ -42,9 +33,7 @@ _MEAN_TO_SPREAD = 1.25  # a normal's spread over its mean absolute value, which 
 _WORSE = 1.05  # an error this much above the last is no chance, so the last fit is kept
 _NOISY = 0.5  # standard deviations of error, at which the chains mix well from any fit
 _PROGRESS = 0.8  # of the last error, which a fit must beat for a lower γ to be worth trying
-_REFILLS = 20  # rounds; with half of the cells missing, that leaves little of the first fill
-_LEAST_KEPT = 0.5  # of a component; Y could not find one that starts at zero
-_LEAST_VARIANCE = 1e-5  # of the noise; a start that is surer than that cannot move
+LEAST_VARIANCE = 1e-5  # of the noise; a start that is surer than that cannot move
 _FIRST_SHRINKAGE = 100.0  # features start with about a hundredth of a line's variance
 _FIRST_POOLING, _FIRST_DOF = 11.0, 8  # from the middle of the values that they can take
 
@@ -53,17 +42,17 @@ class Start(NamedTuple):
     rows: NDArray  # the factors, and last the offset
     cols: NDArray
     variance: float  # of the noise
-    settled: WarmEffects | None = None
+    weight: float = 1.0  # of a typical entry
     prior_variance: float | None = None  # the scale of the priors, if it is not `variance`
 
 
-def fitted_start(given: Triplets, rank: int, dtype: np.dtype, seed: int, on_host: bool) -> Start:
-    """From entries in standard units.
+def fitted_start(given: Triplets, rank: int, dtype: np.dtype, on_host: bool) -> Start:
+    """From entries in standard units. It shapes the priors, so no seed has a part in it.
 
     Nearly noiseless data mixes slowly unless it starts near its fit. So while the error on a few
     held-out entries is small and keeps falling, γ is lowered.
     """
-    (n, m), rng = given.shape, np.random.default_rng(seed)
+    (n, m), rng = given.shape, np.random.default_rng(0)
     best = Start(np.zeros((n, rank + 1)), np.zeros((m, rank + 1)), 1.0)
     given = with_weight(given)
     if (count := len(given.rows)) < _FEWEST_ENTRIES:
@@ -74,7 +63,7 @@ def fitted_start(given: Triplets, rank: int, dtype: np.dtype, seed: int, on_host
     weights = np.ones(1) if given.weights is None else given.weights.astype(np.float64)
     gamma = PENALTY * 2 * (count * np.mean(weights**2)) ** 0.5 * (n**-0.5 + m**-0.5)
     iterations = ITERATIONS if count < _MANY_ENTRIES else _FEW_ITERATIONS
-    fit = soft_imputer(kept, iterations) if on_host else _admm(kept, iterations, dtype, seed)
+    fit = soft_imputer(kept, iterations) if on_host else _admm(kept, iterations, dtype)
     least = np.inf
     for share in _SHARES:
         shrinkage = DEFAULT_SHRINKAGE * share**2 * weights.mean()
@@ -90,74 +79,18 @@ def fitted_start(given: Triplets, rank: int, dtype: np.dtype, seed: int, on_host
     return best
 
 
-def _admm(given: Triplets, iterations: int, dtype: np.dtype, seed: int) -> Fit:
-    data = FitData(from_checked(given, dtype), None, None)
+def _admm(given: Triplets, iterations: int, dtype: np.dtype) -> Fit:
+    data = FitData(from_checked(given, dtype))
 
     def fit(settings: Settings) -> tuple[NDArray, NDArray]:
-        model = run_fit(data, settings, Controls(ADMM(), iterations, tol=1e-3, seed=seed), None)
+        model = run_fit(data, settings, Controls(ADMM(), iterations, tol=1e-3), None)
         U, V, rows, cols, centre = map(np.asarray, (*model.factors, model.units.centre))
         return np.column_stack([U, rows]), np.column_stack([V, cols + centre])
 
     return fit
 
 
-def effects_first(setup: Setup, sizes: Sizes, seed: int) -> Start:
-    """The effects take all that they can, and the low-rank part starts on what they leave."""
-    settled = warm_up_effects(setup, 0.0, sizes.settling, seed)
-    given, spread = setup.entries(), settled.noise**-0.5
-    left = replace(given, values=given.values - settled.total[given.rows, given.cols])
-    has_features = len(setup.target.features[0].group) > 1
-    least = _LEAST_KEPT if has_features else 0
-    start = _product_start(*_components(left, spread, 1, least), left, sizes.rank)
-    return start._replace(variance=float(np.mean(spread**2)) / 2, settled=settled)
-
-
-def factors_first(setup: Setup, sizes: Sizes, seed: int) -> Start:
-    """The other way round, which is better where the columns say more than the neighbours do."""
-    given = setup.entries()
-    spread = np.ones(given.shape[1], setup.target.side.dtype)
-    start = _product_start(*_components(given, spread, _REFILLS, 0), given, sizes.rank)
-    left, right = product(start.rows, start.cols)
-    return start._replace(settled=warm_up_effects(setup, left @ right.T, sizes.settling, seed))
-
-
-def _components(
-    given: Triplets, spread: NDArray, rounds: int, least: float
-) -> tuple[NDArray, NDArray]:
-    """Two factors from the principal components, in units of `spread`. The median one is taken
-    for noise, but the `least` share of each is kept. Each round fills the gaps from the last."""
-    fit = np.zeros(given.shape, spread.dtype)
-    for _ in range(rounds):
-        fit[given.rows, given.cols] = given.values / spread[given.cols]
-        values, vectors = np.linalg.eigh(fit.T @ fit)
-        kept = np.maximum(1 - np.median(values) / np.maximum(values, _LEAST_VARIANCE), least)
-        scores = fit @ (vectors * kept)
-        fit = scores @ vectors.T
-    return scores, vectors * spread[:, None]
-
-
-def result_start(
-    init: Model | Posterior, given: Triplets, setup: Setup, sizes: Sizes, seed: int
-) -> Start:
-    """From an earlier result's predictions. Rows and columns are matched by label."""
-    about, links = init.description, setup.links
-    settled = warm_up_effects(setup, 0.0, sizes.settling, seed) if setup.scopes else None
-    rows = match_start(given.row_labels, about.row_labels, "row")
-    cols = match_start(given.col_labels, about.col_labels, "column")
-    if links.curves is None:
-        left, right = (np.asarray(x, np.float64) for x in init._product())
-        inverse = links.standard(links.centre + 1, np.arange(len(cols)))[:, None]
-        left = np.column_stack([left[rows], np.ones(len(rows))])
-        right = np.column_stack([right[cols], -links.centre]) * inverse
-    else:
-        guessed = np.array(init._cells(rows[:, None], cols, fall_back=True), np.float64)
-        guessed = np.where(links.levels > 0, np.clip(guessed.round(), 0, links.levels - 1), guessed)
-        left = np.clip(to_cells(to_triplets(guessed), links, np.float64)[1].values, -WILD, WILD)
-        left, right = left if settled is None else left - settled.total, np.eye(left.shape[1])
-    return _product_start(left, right, setup.entries(), sizes.rank)._replace(settled=settled)
-
-
-def _product_start(left: NDArray, right: NDArray, given: Triplets, rank: int) -> Start:
+def product_start(left: NDArray, right: NDArray, given: Triplets, rank: int) -> Start:
     """From the best approximation of left · rightᵀ, in standard units, at this rank."""
     offsets = right @ left.mean(axis=0)
     (Q, R), (P, S) = np.linalg.qr(left - left.mean(axis=0)), np.linalg.qr(right)
@@ -171,41 +104,33 @@ def _product_start(left: NDArray, right: NDArray, given: Triplets, rank: int) ->
     return Start(rows, cols, float(np.sum(errors**2) / max(len(errors), 1)))
 
 
-def with_telling_traits(setup: Setup, start: Start) -> Setup:
-    """Only features that the starting rows clearly predict help to form a table's clusters.
-
-    Others would split the rows at random. They keep their coefficients β.
-    """
-    features, others = setup.target.features
-    if setup.target.cells is None or not setup.features.inverse_spread.size:
-        return setup
-    traits = np.asarray(features.dense)[:, 1:] * setup.features.inverse_spread
-    X, k = start.rows - start.rows.mean(axis=0), start.rows.shape[1]
-    explained = np.sum((X @ np.linalg.lstsq(X, traits)[0]) ** 2, axis=0)  # χ²ₖ by chance
-    # Four standard deviations above chance or, with few rows, most of the feature's variance.
-    telling = explained > min(k + 4 * (2 * k) ** 0.5, 0.8 * len(X))
-    kept = setup.features.inverse_spread * telling
-    features = features._replace(inverse_spread=jax.device_put(kept.astype(features.dense.dtype)))
-    target = replace(setup.target, features=(features, others))
-    return setup._replace(target=target, features=setup.features._replace(inverse_spread=kept))
-
-
-def first_state(setup: Setup, start: Start, clusters: int, seed: list[int]) -> ChainState:
-    (rows, cols, variance, settled, of_prior), rng = start, np.random.default_rng(seed)
-    features, cells = jax.device_get(setup.target.features), setup.target.cells
+def first_axes(
+    start: Start, features: tuple[Features, Features], clusters: int, rng: np.random.Generator
+) -> tuple[AxisState, AxisState]:
+    (rows, cols, variance, weight, of_prior), features = start, jax.device_get(features)
     # The priors expect both sides' factors to be of about the same size.
     gauge = np.append(np.full(rows.shape[1] - 1, (len(rows) / len(cols)) ** 0.25), 1)
-    variance = max(variance, _LEAST_VARIANCE)
-    scatter = min(max(of_prior or variance, _LEAST_VARIANCE) / setup.weight, 1.0)
-    row_lines = _lines(rows * gauge, features[0], 1.0, scatter, clusters, rng)
-    col_lines = _lines(cols / gauge, features[1], variance, scatter, 0, rng)
-    if settled is not None:  # The columns' noise may differ by any factor.
-        pooling, typical = leaf(np.float64(POOLING[0])), leaf(1 / settled.noise.mean())
-        noise = NoisePrecisions(leaf(settled.noise.copy()), pooling, typical)
-        col_lines = col_lines._replace(noise=noise)
-    if cells is not None:
-        col_lines.noise.values[cells.is_level] = CATEGORY_PRECISION
-    return ChainState(row_lines, col_lines, setup.latent, settled and settled.effects)
+    variance = max(variance, LEAST_VARIANCE)
+    scatter = min(max(of_prior or variance, LEAST_VARIANCE) / weight, 1.0)
+    first = _lines(rows * gauge, features[0], 1.0, scatter, clusters, rng)
+    return first, _lines(cols / gauge, features[1], variance, scatter, 0, rng)
+
+
+def nearest(points: NDArray, picked: NDArray) -> NDArray:
+    """For each point, which of the picked ones is nearest."""
+    nearness = points @ points[picked].T - np.sum(points[picked] ** 2, axis=1) / 2
+    return np.argmax(nearness, axis=1).astype(np.int32)
+
+
+def typical_weight(weights: NDArray | None) -> float:
+    return 1.0 if weights is None or not weights.any() else float(weights[weights > 0].mean())
+
+
+def places_in(init: Answers, given: Triplets) -> tuple[NDArray, NDArray]:
+    """Of the rows and of the columns, in an earlier result. They are matched by label."""
+    about = init.description
+    rows = match_start(given.row_labels, about.row_labels, "row")
+    return rows, match_start(given.col_labels, about.col_labels, "column")
 
 
 def _lines(
@@ -250,7 +175,7 @@ def _mixture(
 ) -> tuple[Mixture, NDArray]:
     """Each row joins the nearest of some random rows."""
     both, picked, k = np.hstack([X, traits]), rng.choice(len(X), count), X.shape[1]
-    members = np.argmax(both @ both[picked].T - np.sum(both[picked] ** 2, axis=1) / 2, axis=1)
+    members = nearest(both, picked)
     within = X - X[picked][members]
     mixture = Mixture(
         log_shares=leaf(np.full(count, -np.log(count))),
@@ -260,4 +185,4 @@ def _mixture(
         dof=leaf(np.float64(k + _FIRST_DOF)),
         profiles=leaf(traits[picked]),
     )
-    return mixture, members.astype(np.int32)
+    return mixture, members

@@ -7,7 +7,7 @@ from jax import Array
 
 
 class Extent(NamedTuple):
-    """Spare lines and clusters come last. Spare factors come first, since the offset is last.
+    """Spare factors come first, since the offset is last. All else that is spare comes last.
 
     A spare factor is zero in every vector, and apart from the others in every precision matrix.
     """
@@ -15,12 +15,13 @@ class Extent(NamedTuple):
     lines: Array | int
     k: Array | int
     clusters: Array | int
+    features: Array | int
 
 
 def block_rows(size: int) -> int:
     """Of a table: enough to repay calling the kernels, with systems that stay in the cache, and
     with little of a small table's last block spent on padding."""
-    return 128 if size <= 1024 else 256
+    return 128 if size <= 4096 else 256
 
 
 def leading(count: Array | int, size: int) -> Array:

@@ -13,8 +13,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
+from numpy.typing import NDArray
 
 from jaxmc.bayes.conditionals.variates import Gamma, Rng
 from jaxmc.linalg.decompositions import eigh_in_loop
@@ -58,6 +60,15 @@ class Features(NamedTuple):
         rows, cols, values = self.sparse
         return result + segment_sum(values[:, None] * lookup(beta[d:], cols), rows, len(result))
 
+    def times_on_host(self, beta: NDArray) -> NDArray:
+        """New rows' sparse features may go on into their padding."""
+        n, d = self.dense.shape
+        found = np.asarray(self.dense) @ beta[:d]
+        if self.sparse is not None:
+            rows, cols, values = (np.asarray(x)[self.sparse.rows < n] for x in self.sparse)
+            np.add.at(found, rows, values[:, None] * beta[d + cols])
+        return found
+
     def on_dense(self, beta: Array, matrix: Array) -> Array:
         """β, with the dense features' rows multiplied by a matrix."""
         d = self.dense.shape[1]
@@ -71,10 +82,12 @@ class Features(NamedTuple):
         return jnp.concatenate([self.dense.T @ X, wide])
 
 
-def shrinkage_given(features: Features, beta: Array, root: Array, groups: int) -> Gamma:
+def shrinkage_given(
+    features: Features, beta: Array, root: Array, groups: int, k: Array | int
+) -> Gamma:
     """The conditional of each group's λ, where Λ = root · rootᵀ."""
     squares = jnp.sum(features.on_dense(beta, root) ** 2, axis=1)
-    sizes = jnp.stack([jnp.full_like(squares, beta.shape[1]), squares], axis=1)
+    sizes = jnp.stack([jnp.full_like(squares, k), squares], axis=1)
     count, squares = segment_sum(sizes, features.group, groups).T
     return Gamma(SHRINKAGE.shape + count / 2, SHRINKAGE.rate + squares / 2)
 

@@ -133,8 +133,9 @@ def draw_mixture(
     centres = old.centres + (step.solution + step.scattered)[..., 0]
     shares = used * Gamma(CONCENTRATION + rows.size, jnp.ones_like(rows.size)).draw(rng)
     mean, sureness = profiles_given(traits, clusters, rows.size)
+    profiles = mean + rng.normal(*mean.shape) * lax.rsqrt(sureness)
     return new._replace(
-        profiles=mean + rng.normal(*mean.shape) * lax.rsqrt(sureness),
+        profiles=profiles * leading(extent.features - 1, traits.shape[1]),
         log_shares=jnp.where(used, jnp.log(shares / shares.sum()), _NEVER),
         centres=centres * used[:, None] * trailing(extent.k, X.shape[1]),
         typical=typical_given(new, extent).draw(rng, extent.k).matrix,

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.bayes.conditionals.extent import Extent, trailing
+from jaxmc.bayes.conditionals.extent import Extent, leading, trailing
 from jaxmc.bayes.conditionals.features import (
     MEAN_SHRINKAGE,
     Features,
@@ -34,7 +34,10 @@ def precision_given(prior: Prior, features: Features, X: Array, extent: Extent) 
     scaled = jnp.sqrt(prior.shrinkage[features.group[:d]])[:, None] * prior.beta[:d]
     scatter = prior.scatter * jnp.eye(k, dtype=X.dtype) + points.T @ points + scaled.T @ scaled
     count = extent.lines if prior.mixture is None else extent.clusters
-    return Wishart(jnp.asarray(extent.k + 1 + count + d, X.dtype), scatter)
+    return Wishart(
+        jnp.asarray(extent.k + 1 + count + extent.features - len(features.squares), X.dtype),
+        scatter,
+    )
 
 
 @jax.jit
@@ -75,12 +78,17 @@ def draw_prior(
         )
         if len(prior.beta) == 1:  # the centres serve for the constant
             return prior
-    perturbations = rng.normal(*X.shape), rng.normal(*prior.beta.shape)
-    beta = coefficients_given(prior, features, X, clusters, *perturbations)
-    prior = prior._replace(beta=beta * trailing(extent.k, X.shape[1]))
+    factors = trailing(extent.k, X.shape[1])
+    used = leading(extent.features, len(prior.beta))[:, None] * factors
+    perturbations = rng.normal(*X.shape) * factors, rng.normal(*prior.beta.shape) * used
+    prior = prior._replace(
+        beta=coefficients_given(prior, features, X, clusters, *perturbations) * used
+    )
     if (groups := len(prior.shrinkage)) == 1:
         return prior
-    shrinkage = shrinkage_given(features, prior.beta, prior.precision.root, groups).draw(rng)
+    shrinkage = shrinkage_given(features, prior.beta, prior.precision.root, groups, extent.k).draw(
+        rng
+    )
     prior = prior._replace(shrinkage=shrinkage.at[0].set(MEAN_SHRINKAGE))
     return prior if features.sparse is None else _rescaled(prior, features, X, clusters, rng)
 

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.bayes.conditionals.noise import NoisePrecisions
-from jaxmc.bayes.conditionals.prior import Prior
+from jaxmc.bayes.conditionals.extent import Extent
+from jaxmc.bayes.conditionals.features import Features
+from jaxmc.bayes.conditionals.noise import NoisePrecisions, draw_pooling
+from jaxmc.bayes.conditionals.prior import Prior, draw_prior
 from jaxmc.bayes.conditionals.variates import Precision, Rng, categorical
 from jaxmc.linalg.dense import epsilon, stored
 from jaxmc.linalg.kernels import Blocks
@@ -26,7 +28,7 @@ OVERRELAXATION = 0.6
 _UNGUIDED = -2.0
 _MANY_LINES = 4000  # of a matrix, from which the time to compile quicker solves is repaid
 
-Side = TypeVar("Side", Array, np.ndarray)
+Vectors = TypeVar("Vectors", Array, np.ndarray)
 
 
 class AxisState(NamedTuple):
@@ -36,6 +38,24 @@ class AxisState(NamedTuple):
     clusters: Array
     noise: NoisePrecisions
     prior: Prior
+
+    def with_prior(self, features: Features, extent: Extent, rng: Rng) -> "AxisState":
+        """With its prior drawn anew."""
+        prior = draw_prior(self.prior, features, self.vectors, self.clusters, extent, rng)
+        return self._replace(prior=prior)
+
+    def moved(self, vectors: Array, clusters: Array, noise: Array) -> "AxisState":
+        return AxisState(vectors, clusters, self.noise._replace(values=noise), self.prior)
+
+    def pooled(self, extent: Extent, axis: int, rng: Rng) -> "AxisState":
+        """With what its lines' noise has in common drawn anew. The columns' sets the scale."""
+        noise = draw_pooling(self.noise, extent.lines, rng, free_variance=axis == 1)
+        return self._replace(noise=noise)
+
+    def extent(self, features: Features) -> Extent:
+        """If nothing is padded."""
+        clusters = 0 if self.prior.mixture is None else len(self.prior.mixture.centres)
+        return Extent(len(self.vectors), self.vectors.shape[1], clusters, len(features.group))
 
 
 class DrawnVectors(NamedTuple):
@@ -173,7 +193,7 @@ def draw_given(
     return stored(DrawnVectors(x + step.T, x + mean.T, cluster, jnp.maximum(squares, 0)))
 
 
-def product(rows: Side, cols: Side) -> tuple[Side, Side]:
+def product(rows: Vectors, cols: Vectors) -> tuple[Vectors, Vectors]:
     """Two matrices whose product is u · v + a + b. Leading axes are kept."""
     xp: ModuleType = np if isinstance(rows, np.ndarray) else jnp
     left = xp.concatenate([rows, xp.ones_like(rows[..., :1])], axis=-1)

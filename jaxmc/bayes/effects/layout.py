@@ -40,10 +40,13 @@ class Scope(NamedTuple):
         return np.round((times - self.origin) / self.step) % np.round(self.period / self.step)
 
 
-def lay_out(scope: Scope, places: Places, dtype: DTypeLike, padded: bool = False) -> Term:
+def lay_out(
+    scope: Scope, places: Places, dtype: DTypeLike, padded: bool = False, one_lane: bool = False
+) -> Term:
     """A row with no group is a series of its own, and one with no time is a FRESH node.
 
     If it is `padded`, its sizes are powers of two, so that other rows can share its program.
+    With `one_lane`, series that have times follow each other, so only their total length counts.
     """
     series = places.series(scope.groups)
     if scope.step:
@@ -53,11 +56,12 @@ def lay_out(scope: Scope, places: Places, dtype: DTypeLike, padded: bool = False
         node, series = series, np.arange(series.max() + 1)
         kind, lapse = np.full(len(series), LEVEL), np.zeros(len(series))
     lengths = np.bincount(series)
-    lane, first = _packed(lengths)
+    in_turn = 0 * lengths, np.cumsum(lengths) - lengths
+    lane, first = in_turn if one_lane and scope.step else _packed(lengths)
     steps, lanes, count = (first + lengths).max(), lane.max() + 1, len(lengths)
     if padded:
         steps, lanes, count = (1 << int(size - 1).bit_length() for size in (steps, lanes, count))
-    along = np.arange(len(series)) - (np.cumsum(lengths) - lengths)[series]
+    along = np.arange(len(series)) - in_turn[1][series]
     place = (first[series] + along) * lanes + lane[series]
     kinds, lapses = np.full((steps, lanes), UNUSED, np.int32), np.zeros((steps, lanes), dtype)
     kinds.flat[place], lapses.flat[place] = kind, lapse
@@ -111,9 +115,13 @@ def neighbours(term: Term) -> NDArray:
     return np.array([rows[:-1], rows[1:]])[:, follows]
 
 
+def factor_count(width: int) -> int:
+    """With the constant."""
+    return 1 + min((width + 1) // 2, MOST_FACTORS)
+
+
 def blank(scope: Scope, term: Term, width: int, dtype: np.dtype) -> Effect:
-    kinds, factors = 1 + bool(scope.step), 1 + min((width + 1) // 2, MOST_FACTORS)
-    factors *= not scope.is_background
+    kinds, factors = 1 + bool(scope.step), factor_count(width) * (not scope.is_background)
     spread, shape = (
         np.tile(np.array(x, dtype)[:, None], width) for x in (_FIRST_SPREADS, _FIRST_SHAPE)
     )

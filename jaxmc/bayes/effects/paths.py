@@ -13,6 +13,7 @@ conditional mean. Both scan the steps, with all columns and many series side by 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -117,8 +118,31 @@ def _filter(nodes: Nodes, dynamics: Dynamics, inputs: PathInputs) -> tuple[Array
 
     zero = jnp.zeros_like(inputs.values[0])
     start = (zero,) * 3, (zero,) * 3, zero, zero, zero, zero
-    state, filtered = lax.scan(step, start, (nodes, inputs))
+    state, filtered = _scan(step, start, (nodes, inputs))
     return state[-1], filtered
+
+
+def _scan(step: Callable[..., tuple], state: PyTree, steps: tuple, reverse: bool = False) -> tuple:
+    """`lax.scan` over (nodes, ...). A CPU leaves out the last steps if they are only padding."""
+    if platform() != "cpu":
+        return lax.scan(step, state, steps, reverse=reverse)
+    size, count = len(steps[0].kind), jnp.sum((steps[0].kind != UNUSED).any(axis=1))
+
+    def visit(i: Array, carry: tuple) -> tuple:
+        at = count - 1 - i if reverse else i
+        state, found = step(carry[0], jax.tree.map(partial(_index, at), steps))
+        put = partial(
+            lax.dynamic_update_index_in_dim, index=at, axis=0, allow_negative_indices=False
+        )
+        return state, jax.tree.map(put, carry[1], found)
+
+    like = jax.eval_shape(step, state, jax.tree.map(partial(_index, 0), steps))[1]
+    blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), like)
+    return lax.fori_loop(0 * count, count, visit, (state, blank))
+
+
+def _index(at: Array | int, x: Array) -> Array:
+    return lax.dynamic_index_in_dim(x, at, 0, False, allow_negative_indices=False)
 
 
 def _plus(first: Vector, second: Vector, factor: Array) -> tuple[Array, ...]:
@@ -135,7 +159,7 @@ def _smooth(nodes: Nodes, dynamics: Dynamics, inputs: PathInputs) -> tuple[Array
         return move.backward(slopes), (mean + yy * later[0] + aside, shock)
 
     filtered, zero = _filter(nodes, dynamics, inputs)[1], jnp.zeros_like(inputs.values[0])
-    return lax.scan(step, (zero, zero, zero), (nodes, inputs, filtered), reverse=True)[1]
+    return _scan(step, (zero, zero, zero), (nodes, inputs, filtered), reverse=True)[1]
 
 
 def _in_lanes(

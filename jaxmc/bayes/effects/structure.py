@@ -60,8 +60,8 @@ class Structure(NamedTuple):
     spreads: NDArray  # of all columns
     mark: int  # a hash of the rows' entries
 
-    def terms(self, dtype: DTypeLike) -> tuple[Term, ...]:
-        return tuple(lay_out(scope, self.places, dtype) for scope in self.scopes)
+    def terms(self, dtype: DTypeLike, one_lane: bool) -> tuple[Term, ...]:
+        return tuple(lay_out(scope, self.places, dtype, one_lane=one_lane) for scope in self.scopes)
 
     def spared(self, schema: TableSchema) -> list[int]:
         """The columns of groups, of the time and of traits."""

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc.bayes.conditionals.extent import leading
 from jaxmc.bayes.conditionals.variates import Gamma, Rng
 from jaxmc.bayes.effects.paths import (
     LEVEL,
@@ -46,6 +47,14 @@ class Term(NamedTuple):
     nodes: Nodes
     series: Array  # each node's
     slowest: Array  # the least rate at which its paths forget
+    # If the arrays are padded: ones for the factors and columns in use [1+r, m], and the series
+    used: tuple[Array, Array] | None = None
+
+    def mask(self, loadings: Array) -> Array:
+        """Of the loadings that are in use. The others stay zero."""
+        return (
+            jnp.ones_like(loadings[0]) if self.used is None else self.used[0][: loadings.shape[1]]
+        )
 
 
 class EffectParams(NamedTuple):
@@ -68,6 +77,11 @@ class Effect(NamedTuple):
     shocks: Any  # nodes m: ξ / (σ v); None in a stack of draws
     volatility: Any  # series m: log v; None there too, and where there is one series or no step
     law: EffectParams
+
+
+class Effects(NamedTuple):
+    terms: tuple[Effect, ...]
+    side_noise: Array  # the precision of each feature about its effects
 
 
 class ColumnNoise(NamedTuple):
@@ -144,14 +158,14 @@ def loadings_given(
     return jax.vmap(of_kind)(_members(term, law), factors, law.spread, law.relevance, normal)
 
 
-def relevance_given(loadings: Array) -> Gamma:
+def relevance_given(loadings: Array, columns: Array | int) -> Gamma:
     squares = jnp.sum(loadings**2, axis=-1)
-    return Gamma(RELEVANCE.shape + loadings.shape[-1] / 2, RELEVANCE.rate + squares / 2)
+    return Gamma(RELEVANCE.shape + columns / 2, RELEVANCE.rate + squares / 2)
 
 
-def evenness_given(volatility: Array) -> Gamma:
-    squares = jnp.sum(volatility**2, axis=0)
-    return Gamma(EVENNESS.shape + len(volatility) / 2, EVENNESS.rate + squares / 2)
+def evenness_given(volatility: Array, series: Array | int) -> Gamma:
+    squares = jnp.sum(leading(series, len(volatility))[:, None] * volatility**2, axis=0)
+    return Gamma(EVENNESS.shape + series / 2, EVENNESS.rate + squares / 2)
 
 
 def expected_shocks(factors: Array, law: EffectParams) -> Array:
@@ -217,7 +231,10 @@ def draw_params(
         return log_density(term, seen, own, noise.prior, law._replace(**tried[0]), tried[2])
 
     before, after = lax.map(density, jax.tree.map(lambda *x: jnp.stack(x), old, new))
-    is_taken = jnp.log(rng.uniform(m)) < after - before - kinds * factors * of_own
+    is_taken = (
+        jnp.log(rng.uniform(m))
+        < after - before - kinds * term.mask(law.loadings).sum(axis=0) * of_own
+    )
     moved, shared, values = choose(is_taken, new, old)
     return law._replace(**moved), inputs.shocks * shared, values
 
@@ -234,7 +251,9 @@ def _draw_paths(term: Term, effect: Effect, inputs: PathInputs, rng: Rng) -> Eff
 
 def _draw_factors(term: Term, effect: Effect, rng: Rng) -> Array:
     count, rank = len(effect.shocks), effect.law.loadings.shape[1] - 1
-    return factors_given(term, effect, rng.normal(count, rank))
+    return (
+        factors_given(term, effect, rng.normal(count, rank)) * term.mask(effect.law.loadings)[:, 0]
+    )
 
 
 def _draw_loadings(term: Term, effect: Effect, rng: Rng) -> tuple[Effect, Array]:
@@ -243,10 +262,9 @@ def _draw_loadings(term: Term, effect: Effect, rng: Rng) -> tuple[Effect, Array]
     normal = rng.normal(*old.loadings.shape)
     precision, mean, scattered = loadings_given(term, effect, factors, normal)
     spread = lax.rsqrt(precision.draw(rng))
-    loadings = mean / spread[:, None] + scattered
-    law = old._replace(
-        spread=spread, loadings=loadings, relevance=relevance_given(loadings).draw(rng)
-    )
+    loadings = (mean / spread[:, None] + scattered) * (mask := term.mask(old.loadings))
+    relevance = relevance_given(loadings, mask[0].sum()).draw(rng)
+    law = old._replace(spread=spread, loadings=loadings, relevance=relevance)
     shocks = effect.shocks * jnp.sum(_members(term, law) * (old.spread / spread)[:, None], axis=0)
     return effect._replace(shocks=shocks, law=law), expected_shocks(factors, law)
 
@@ -278,7 +296,8 @@ def draw_effects(
         effect = _draw_volatility(term, effect, expected, rng)
         law, inputs = effect.law, inputs_of(term, effect, expected, seen)
         if effect.volatility is not None:
-            law = law._replace(evenness=evenness_given(effect.volatility).draw(rng))
+            series = len(effect.volatility) if term.used is None else term.used[1]
+            law = law._replace(evenness=evenness_given(effect.volatility, series).draw(rng))
         law, expected, values = draw_params(term, seen, inputs, law, noise, rng)
         inputs = inputs._replace(shocks=expected, weights=inputs.weights * values)
         noise = noise._replace(values=values)

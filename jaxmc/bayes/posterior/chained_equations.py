@@ -102,7 +102,7 @@ class LinearDraw(NamedTuple):
         right = product(draw.rows, draw.cols)[1]
         offsets = np.zeros(weights.shape) + right[:, -1:] + np.transpose(added)
         precision = np.outer(draw.col_noise, draw.row_noise) * np.where(weights > 0, weights, 1)
-        base = _on_host(features, np.asarray(draw.prior.beta))
+        base = features.times_on_host(np.asarray(draw.prior.beta))
         return cls(draw, right[:, :-1], offsets, precision, base, np.asarray(features.traits))
 
     def rows_given(self, X: NDArray, z: NDArray, rng: np.random.Generator) -> RowNormals:
@@ -131,16 +131,6 @@ class LinearDraw(NamedTuple):
         unexplained = np.maximum(1 - gain @ v, 1e-9)
         mean = z[j] - (z[j] - self.offsets[j] - rows.mean @ v) / unexplained
         return mean, (precision * unexplained) ** -0.5, gain
-
-
-def _on_host(features: Features, beta: NDArray) -> NDArray:
-    """`features.times`. New rows' sparse features may go on into their padding."""
-    n, d = features.dense.shape
-    found = np.asarray(features.dense) @ beta[:d]
-    if features.sparse is not None:
-        rows, cols, values = (np.asarray(x)[features.sparse.rows < n] for x in features.sparse)
-        np.add.at(found, rows, values[:, None] * beta[d + cols])
-    return found
 
 
 def redrawn(

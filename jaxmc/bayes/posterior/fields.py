@@ -1,35 +1,22 @@
-"""The records of a `Posterior`, and its file."""
+"""The records of a `Posterior`."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import count, takewhile
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxmc.answers.base import Answers
 from jaxmc.answers.description import DataDescription
-from jaxmc.bayes.chains.state import Draw, Effects
-from jaxmc.bayes.conditionals.features import Features, SparseFeatures
-from jaxmc.bayes.conditionals.mixture import Mixture
-from jaxmc.bayes.conditionals.prior import Prior
-from jaxmc.bayes.conditionals.variates import Precision
-from jaxmc.bayes.effects.centres import Centres
-from jaxmc.bayes.effects.layout import Scope
-from jaxmc.bayes.effects.structure import GroupColumn, GroupConstant, Structure
-from jaxmc.bayes.effects.terms import Effect, EffectParams
+from jaxmc.bayes.chains.state import Draw
+from jaxmc.bayes.conditionals.features import Features
+from jaxmc.bayes.effects.structure import Structure
 from jaxmc.bayes.feature_map import FeatureMap
 from jaxmc.bayes.links import Links
-from jaxmc.data.types import Json
-from jaxmc.files.archive import Arrays
-from jaxmc.runtime.array_types import Either, PyTree, Tree
+from jaxmc.runtime.array_types import Either
 from jaxmc.tables import TableSchema
 from jaxmc.tables.censored import Ranges
-from jaxmc.tables.keys import Places
-
-VERSION = 3
 
 
 class _Mixing(NamedTuple):
@@ -116,7 +103,7 @@ class PosteriorFields(Answers):
     features: FeatureMap  # of the rows
     description: PosteriorDescription
     structure: Structure | None = None
-    row_features: Features | None = None  # of a table; format 1 has none
+    row_features: Features | None = None  # of a table
     ranges: Ranges | None = None
     fingerprints: NDArray | None = None  # of the rows' entries
 
@@ -130,94 +117,3 @@ class PosteriorFields(Answers):
         terms = () if self.stack.effects is None else self.stack.effects.terms
         nodes = () if self.structure is None else self.structure.nodes
         return [(np.asarray(x.values), node) for x, node in zip(terms, nodes, strict=True)]
-
-
-_FIELDS = {"stack": Draw, "means": Means, "links": Links, "features": FeatureMap}
-_RECORDS: dict[str, Any] = _FIELDS | {"prior": Prior, "mixture": Mixture}
-_RECORDS |= {
-    "precision": Precision,
-    "precisions": Precision,
-    "effects": Effects,
-    "law": EffectParams,
-}
-_RECORDS |= {"structure": Structure, "places": Places, "centres": Centres}
-_RECORDS |= {"row_features": Features, "sparse": SparseFeatures, "ranges": Ranges}
-_TUPLES = {
-    "terms": Effect,
-    "scopes": Scope,
-    "nodes": None,
-    "labels": GroupColumn,
-    "traits": GroupConstant,
-}
-_LATER = "structure", "row_features", "ranges", "fingerprints"
-_OPTIONAL = {"means", "mixture", "effects", "curves", "steps", "shocks", "volatility", "sparse"}
-
-
-def pack(posterior: PosteriorFields) -> tuple[Json, Arrays]:
-    about, arrays = posterior.description, {}
-
-    def visit(name: str, value: PyTree) -> None:
-        if hasattr(value, "_asdict"):
-            for field, part in value._asdict().items():
-                visit(f"{name}.{field}", part)
-        elif isinstance(value, tuple):
-            for i, part in enumerate(value):
-                visit(f"{name}.{i}", part)
-        elif value is not None:
-            arrays[name] = value
-
-    for name in *_FIELDS, *_LATER:
-        visit(name, getattr(posterior, name))
-    header = {
-        name: getattr(about, name)
-        for name in ("side_width", "row_pooling", "settled", "settled_spread", "forgotten")
-    }
-    header["errors"] = about.diagnostics.mc_error, about.diagnostics.spread
-    header |= {"diagnostics": about.diagnostics, "validation": about.validation}
-    return about.to_json() | header | {"table": about.table and about.table.to_json()}, arrays
-
-
-def unpack(make: Callable[..., Tree], header: Json, arrays: Arrays) -> Tree:
-    """The inverse of `pack`; `make` is the class."""
-
-    def has(name: str) -> bool:
-        return any(f"{saved}.".startswith(f"{name}.") for saved in arrays)
-
-    def visit(name: str, record: Any = None) -> PyTree:
-        last = name.rpartition(".")[2]
-        if (name in _LATER or last in _OPTIONAL) and not has(name):
-            return None
-        if last in _TUPLES:
-            parts = takewhile(has, (f"{name}.{i}" for i in count()))
-            return tuple(visit(part, _TUPLES[last]) for part in parts)
-        if name in arrays or (record := record or _RECORDS.get(last)) is None:
-            return arrays[name] if arrays[name].ndim else arrays[name][()]
-        return record(*(visit(f"{name}.{field}") for field in record._fields))
-
-    about = PosteriorDescription(
-        *DataDescription.from_json(header),
-        header["table"] and TableSchema.from_json(header["table"]),
-        header["side_width"],
-        header["row_pooling"],
-        Diagnostics(*header["diagnostics"]).with_errors(*header.get("errors", [math.nan] * 2)),
-        header["validation"] and HeldOut(*header["validation"]),
-        header.get("settled"),
-        header.get("settled_spread", 1.0),
-        header.get("forgotten", 0),
-    )
-    return make(*map(visit, _FIELDS), about, *map(visit, _LATER))
-
-
-def check_shapes(posterior: PosteriorFields) -> None:
-    """An array that is too short would give wrong answers rather than an error."""
-    (n, m), stack, links = posterior.shape, posterior.stack, posterior.links
-    (draws, _, k), wide = stack.rows.shape, len(links.variable)
-    shapes = [(draws, n, k), (draws, wide, k), (draws, n), (draws, wide), *[(m,)] * 6]
-    fits = [np.shape(x) for x in (*stack[:4], *links[:6])] == shapes
-    if not fits or [x.shape[1:] for x in posterior.means or stack[:2]] != [(n, k), (wide, k)]:
-        raise ValueError("the arrays do not match the labels")
-    for values, node in posterior.effects:
-        if len(values) != draws or values.shape[2] < wide or node.shape != (n or len(node),):
-            raise ValueError("the effects do not match the labels")
-        if node.max(initial=0) >= values.shape[1]:
-            raise ValueError("the effects lack some rows")

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmc.bayes.chains.state import Draw, Effects
+from jaxmc.bayes.chains.state import Draw
 from jaxmc.bayes.effects.layout import Scope
 from jaxmc.bayes.effects.structure import GroupColumn, Structure
+from jaxmc.bayes.effects.terms import Effects
 from jaxmc.bayes.posterior.fields import PosteriorFields
 from jaxmc.data.labels import Labels
 from jaxmc.data.triplets import Triplets

@@ -9,49 +9,36 @@ import scipy.sparse
 from jax import Array
 
 from jaxmc.bayes.chains.loops import draw_new_rows
-from jaxmc.bayes.chains.state import AxisEntries, ChainState, Effects, Target
-from jaxmc.bayes.conditionals.latent import Latent
+from jaxmc.bayes.chains.state import ChainModel
+from jaxmc.bayes.conditionals.features import Features
 from jaxmc.bayes.conditionals.noise import NoisePrecisions
 from jaxmc.bayes.conditionals.vectors import AxisState
 from jaxmc.bayes.effects.layout import among_fitted, blank
 from jaxmc.bayes.effects.structure import Structure, for_new_rows
-from jaxmc.bayes.effects.terms import Term
+from jaxmc.bayes.effects.terms import Effects, Term
 from jaxmc.bayes.feature_map import RawFeatures, SideArray, read_side
-from jaxmc.bayes.links import Links, to_cells
+from jaxmc.bayes.links import to_cells
+from jaxmc.bayes.matrix.entries import blocks_of, mask_of, standard_entries
+from jaxmc.bayes.matrix.model import AxisEntries, MatrixModel, MatrixState
 from jaxmc.bayes.posterior.fields import Means, PosteriorFields
+from jaxmc.bayes.table.data import TableState
+from jaxmc.bayes.table.model import GUIDANCE, TableModel
 from jaxmc.data.labels import Labels
-from jaxmc.data.triplets import Triplets, sort_entries, with_weight
+from jaxmc.data.triplets import Triplets, sort_entries
 from jaxmc.data.types import Matrix, Sparse
 from jaxmc.linalg.entries import padded
-from jaxmc.linalg.kernels import Blocks, DenseBlocks, make_blocks
+from jaxmc.linalg.kernels import Blocks, DenseBlocks
 from jaxmc.linalg.plan import round_up
 from jaxmc.observed import check_magnitude, from_checked
 from jaxmc.runtime.array_types import leaf
 from jaxmc.runtime.call_context import choose_device
-from jaxmc.runtime.compiling import compiled
 from jaxmc.tables import Table
 
 _BATCHES = 16, 64, 256, 1024, 2048  # rows; each size compiles
+_TABLE_SWEEPS = 2  # under each draw, for the clusters and latent values to follow it
 _DENSE = 1 << 22  # cells; up to here the number of entries does not shape the code
-blocks_of = compiled()(make_blocks)
 
 Result = TypeVar("Result", bound=PosteriorFields)
-
-
-def standard_entries(given: Triplets, links: Links) -> Triplets:
-    """In standard units. A constant column says nothing about a row, so it gets no weight."""
-    given = replace(given, values=links.standard(given.values, given.cols))
-    if links.scale.all():
-        return given
-    weights = 1.0 if given.weights is None else given.weights
-    return replace(given, weights=weights * (links.scale[given.cols] != 0))
-
-
-def mask_of(given: Triplets) -> Sparse:
-    given = with_weight(given)
-    starts = np.searchsorted(given.rows, np.arange(given.shape[0] + 1)).astype(np.int32)
-    ones = np.ones(len(given.rows), np.float32)
-    return scipy.sparse.csr_array((ones, given.cols, starts), given.shape)
 
 
 def with_new_rows(
@@ -67,13 +54,19 @@ def with_new_rows(
     size = next((batch for batch in _BATCHES if batch >= n), round_up(n, 1 << 12))
     side = _padded(_side(posterior, Y, given.row_labels), size)
     placed = replace(posterior._by_column(given), row_labels=Labels.range(size))
-    target, latent = _target(posterior, sort_entries(placed), side, table)
     structure, terms, anchors = _structure(posterior, given, table, size)
-    target, state = replace(target, terms=terms), _start(posterior, size, latent, terms)
+    axes, placed = _first_axes(posterior, size), sort_entries(placed)
+    model: ChainModel
+    state: MatrixState | TableState
+    if posterior.means is None:
+        model, state = _table(posterior, placed, side, table, axes, terms, anchors)
+        sweeps = _TABLE_SWEEPS
+    else:
+        (model, state), sweeps = _matrix(posterior, placed, side, table, axes), 1
     key = leaf(np.random.SeedSequence([seed or 0, 1]).generate_state(2))
-    found = draw_new_rows(target, stack, state, anchors, key, common=seed is None)
-    vectors, means, noise, summed = jax.tree.map(lambda x: np.asarray(x)[:, :n], found)
-    effects, features = stack.effects, target.features[0]
+    found = draw_new_rows(model, stack, state, key, sweeps=sweeps, common=seed is None)
+    vectors, noise, summed, means = jax.tree.map(lambda x: np.asarray(x)[:, :n], found)
+    effects, features = stack.effects, model.features[0]
     if effects is not None and structure is not None:
         effects = effects._replace(terms=(effects.terms[-1]._replace(values=summed),))
         structure = structure._replace(nodes=(np.arange(n),))
@@ -107,26 +100,53 @@ def _structure(
     return new, tuple(terms), tuple(anchors)
 
 
-def _target(
+def _features(
     posterior: PosteriorFields, given: Triplets, side: SideArray | None, table: Table | None
-) -> tuple[Target, Latent | None]:
-    dtype, entries, cells, latent = posterior.dtype, None, None, None
-    dates, ranges = (None, None) if table is None else (table.dates, table.ranges)
-    if posterior.links.curves is None:
-        given = standard_entries(given, posterior.links)
-    else:
-        cells, latent = to_cells(given, posterior.links, dtype, ranges)
-    mask = mask_of(given)
-    if cells is None:
-        seen = AxisEntries(_row_blocks(given, dtype), mask.sum(axis=1).astype(dtype))
-        entries = seen, seen
-    features = posterior.features.features(RawFeatures.of(side, given.shape[0], dates, mask), dtype)
-    return Target(entries, cells, (features, features)), latent
+) -> tuple[Features, Features]:
+    """The columns' are not used."""
+    raw = RawFeatures.of(side, given.shape[0], table and table.dates, mask_of(given))
+    features = posterior.features.features(raw, posterior.dtype)
+    return features, features
 
 
-def _start(
-    posterior: PosteriorFields, size: int, latent: Latent | None, terms: tuple[Term, ...]
-) -> ChainState:
+def _matrix(
+    posterior: PosteriorFields,
+    given: Triplets,
+    side: SideArray | None,
+    table: Table | None,
+    axes: tuple[AxisState, AxisState],
+) -> tuple[MatrixModel, MatrixState]:
+    given, dtype = standard_entries(given, posterior.links), posterior.dtype
+    entries = AxisEntries(_row_blocks(given, dtype), mask_of(given).sum(axis=1).astype(dtype))
+    model = MatrixModel((entries, entries), _features(posterior, given, side, table))
+    return model, MatrixState(*axes, axes[0].vectors)
+
+
+def _table(
+    posterior: PosteriorFields,
+    given: Triplets,
+    side: SideArray | None,
+    table: Table | None,
+    axes: tuple[AxisState, AxisState],
+    terms: tuple[Term, ...],
+    anchors: tuple[Array, ...],
+) -> tuple[TableModel, TableState]:
+    dtype, effects = posterior.dtype, posterior.stack.effects
+    cells, latent = to_cells(given, posterior.links, dtype, table and table.ranges)
+    features, guidance = _features(posterior, given, side, table), leaf(dtype.type(GUIDANCE))
+    if effects is not None and posterior.structure is not None:
+        width, pairs = (
+            effects.terms[0].values.shape[-1],
+            zip(posterior.structure.scopes, terms, strict=True),
+        )
+        effects = Effects(
+            tuple(blank(*pair, width, dtype) for pair in pairs), effects.side_noise[0]
+        )
+    model = TableModel(cells, features, guidance, terms=terms, anchors=anchors)
+    return model, TableState(*axes, latent, effects, leaf(np.False_))
+
+
+def _first_axes(posterior: PosteriorFields, size: int) -> tuple[AxisState, AxisState]:
     """Every new row starts as the mean row of the first draw, or at zero if it holds none."""
     stack, number = posterior.stack, posterior.dtype.type
     pooling = number(posterior.description.row_pooling)
@@ -137,15 +157,7 @@ def _start(
         prior=jax.tree.map(lambda x: x[0], stack.prior),
     )
     noise = rows.noise._replace(values=stack.col_noise[0])
-    cols = rows._replace(vectors=stack.cols[0], noise=noise)
-    if stack.effects is None or posterior.structure is None:
-        return ChainState(rows, cols, latent)
-    width = stack.effects.terms[0].values.shape[-1]
-    effects = tuple(
-        blank(*pair, width, posterior.dtype)
-        for pair in zip(posterior.structure.scopes, terms, strict=True)
-    )
-    return ChainState(rows, cols, latent, Effects(effects, stack.effects.side_noise[0]))
+    return rows, rows._replace(vectors=stack.cols[0], noise=noise)
 
 
 def _row_blocks(given: Triplets, dtype: np.dtype) -> Blocks:

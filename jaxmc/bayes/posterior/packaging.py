@@ -6,27 +6,19 @@ import numpy as np
 from jaxmc.answers.row_matching import fingerprints
 from jaxmc.bayes.chains.diagnostics import diagnose
 from jaxmc.bayes.chains.jobs import Chain, Job
-from jaxmc.bayes.chains.sizes import Sizes
-from jaxmc.bayes.chains.targets import Setup
-from jaxmc.bayes.effects.structure import Structure
+from jaxmc.bayes.chains.setup import Setup
 from jaxmc.bayes.feature_map import SideValues
 from jaxmc.bayes.inputs import SampleData
-from jaxmc.bayes.posterior.fields import HeldOut, Means, PosteriorDescription
+from jaxmc.bayes.posterior.fields import Means, PosteriorDescription
 from jaxmc.bayes.posterior.posterior import Posterior
 
 _ENOUGH_SETTLED = 16  # draws from which to judge a spread
 
 
 def package(
-    source: SampleData,
-    side: SideValues | None,
-    setup: Setup,
-    structure: Structure | None,
-    chains: list[Chain],
-    job: Job,
-    sizes: Sizes,
-    validation: HeldOut | None,
+    source: SampleData, side: SideValues | None, setup: Setup, chains: list[Chain], job: Job
 ) -> Posterior:
+    sizes = setup.sizes
     settled = int(np.count_nonzero(job.kept < sizes.warm_up + sizes.settled))
 
     def joined(*parts: np.ndarray) -> np.ndarray:
@@ -50,13 +42,13 @@ def package(
         side_width=side.values.shape[1] if side else 0,
         row_pooling=float(np.mean([chain.state.rows.noise.pooling for chain in chains])),
         diagnostics=diagnose(chains, job, setup.links, sizes),
-        validation=validation,
+        validation=setup.validation,
         settled=settled * sizes.chains,
         settled_spread=_settled_spread(chains, job, settled) if sizes.leg else 1.0,
     )
-    features = jax.device_get(setup.target.features[0]) if means is None else None
-    later = structure, features, source.ranges, fingerprints(source.entries, len(about.row_labels))
-    return Posterior(stack, means, setup.links, setup.features, about, *later)
+    prints = fingerprints(source.entries, len(about.row_labels))
+    of_rows = setup.structure, setup.row_features, source.ranges, prints
+    return Posterior(stack, means, setup.links, setup.feature_map, about, *of_rows)
 
 
 def _settled_spread(chains: list[Chain], job: Job, settled: int) -> float:

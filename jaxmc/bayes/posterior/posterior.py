@@ -1,7 +1,7 @@
 """`Posterior`: a stack of small models, and the tables that it fills."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 from typing import Any, ClassVar
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxmc.answers.positions import place_columns, read_entries
-from jaxmc.bayes.posterior import fields as parts
+from jaxmc.bayes.posterior import archive
 from jaxmc.bayes.posterior.fields import Diagnostics, HeldOut
 from jaxmc.bayes.posterior.forgetting import with_given
 from jaxmc.bayes.posterior.imputing import imputations
@@ -41,7 +41,7 @@ from jaxmc.tables.writing import find_gaps
 class Posterior(Uncertainty):
     """Draws from the posterior, from `jaxmc.sample`. Its predictions are posterior means."""
 
-    _FORMAT: ClassVar = "posterior", parts.VERSION
+    _FORMAT: ClassVar = "posterior", archive.VERSION
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -165,7 +165,11 @@ class Posterior(Uncertainty):
         return with_new_rows(self, given, Y, table, seed)
 
     def _contents(self) -> tuple[Json, Arrays]:
-        return parts.pack(self)
+        return archive.pack(self)
+
+    @classmethod
+    def _from_contents(cls, header: Json, arrays: Arrays) -> "Posterior":
+        return archive.unpack(cls, header, arrays)
 
     def _imputations(
         self,
@@ -214,9 +218,6 @@ class Posterior(Uncertainty):
     def _schema_for(self, A: Matrix | Observed) -> TableSchema | None:
         """None for what stores only its entries, and is read as `fit` reads it."""
         return None if isinstance(A, Observed) or is_sparse(A) else self.description.table
-
-    def __getstate__(self) -> dict[str, object]:
-        return {member.name: getattr(self, member.name) for member in fields(self)}
 
     def __repr__(self) -> str:
         (n, m), found = self.shape, self.diagnostics

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from jaxmc.bayes.chains.jobs import Chain
-from jaxmc.bayes.chains.targets import Setup
 from jaxmc.bayes.inputs import SampleData
 from jaxmc.bayes.links import NODES, WILD, Links
 from jaxmc.bayes.posterior.fields import HeldOut
+from jaxmc.bayes.table.mapped import MappedTable
 from jaxmc.data.triplets import Triplets, select
 from jaxmc.runtime.array_types import leaf
 
@@ -33,11 +33,11 @@ class HeldOutCells(NamedTuple):
 
 
 def hold_out(
-    given: Triplets, links: Links, spared: list[int], in_order: NDArray | None, seed: int
+    given: Triplets, links: Links, spared: list[int], in_order: NDArray | None
 ) -> HeldOutCells | None:
     """The chains do not fill the `spared` columns. `in_order` lists the rows of a table with
     effects, series by series."""
-    standard, rng = links.standard(given.values, given.cols), np.random.default_rng(seed)
+    standard, rng = links.standard(given.values, given.cols), np.random.default_rng(0)
     usable = (links.scale[given.cols] != 0) & (np.abs(standard) < 4 * WILD)
     usable &= ~np.isin(given.cols, spared)
     usable &= True if given.weights is None else given.weights > 0
@@ -69,12 +69,12 @@ def _like_the_gaps(given: Triplets, in_order: NDArray, rng: np.random.Generator)
     return turns[np.where(gaps[m, places], m, given.cols), places]
 
 
-def hiding(setup: Setup, trial: HeldOutCells) -> Setup:
-    assert setup.target.cells is not None
-    weights = np.array(setup.target.cells.weights)
+def hiding(table: MappedTable, trial: HeldOutCells) -> MappedTable:
+    """Its clusters are proposed by their prior, since others would blur the choice of maps."""
+    model, weights = table.model, np.array(table.model.cells.weights)
     weights[trial.watched] = 0
-    target = replace(setup.target, cells=setup.target.cells._replace(weights=leaf(weights)))
-    return setup._replace(target=target)
+    cells = model.cells._replace(weights=leaf(weights))
+    return table._replace(model=replace(model, cells=cells, guidance=0 * model.guidance))
 
 
 def guesses(trial: HeldOutCells, links: Links, chain: Chain, sweeps: int) -> NDArray:
@@ -106,14 +106,13 @@ def best(trial: HeldOutCells, straight: Links, curved: Links, found: list[NDArra
     return int(np.nan_to_num(losses, nan=np.inf).argmin())
 
 
-def narrowing(trial: HeldOutCells, setup: Setup, chain: Chain, sweeps: int) -> float:
+def narrowing(trial: HeldOutCells, table: MappedTable, chain: Chain, sweeps: int) -> float:
     """The factor by which 90% intervals for continuous columns were clearly too wide, or one.
 
     That happens where the data is smoother than the prior expects, as spectra are. A short run
     understates the spread, so it is no evidence for widening them.
     """
-    cells, count = setup.target.cells, np.maximum(setup.links.levels, 1)[trial.held.cols].sum()
-    assert cells is not None
+    cells, count = table.model.cells, np.maximum(table.links.levels, 1)[trial.held.cols].sum()
     rows, cols = (x[:count] for x in trial.watched)
     exact = (cells.low[rows, cols] == cells.high[rows, cols]) & ~cells.is_level[cols]
     if exact.sum() < 5 * _LEAST:

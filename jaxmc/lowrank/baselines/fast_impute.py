@@ -102,7 +102,7 @@ class FastImpute(Solver):
             size = problem.entries.shape[1] if Y is None else Y.shape[1]
             S = jax.random.uniform(first, (size, problem.rank), probe.dtype)
         else:
-            plain = replace(problem, side=None)
+            plain = replace(problem, axes=(problem.axes[0]._replace(side=None), problem.axes[1]))
             U, S = balance(*descent.spectral_start(plain, layout, probe, init))
             if Y is not None and change is not None:
                 S = (Y @ change).T @ U

@@ -73,7 +73,7 @@ class ScaledGD(Solver):
             )
             # The gradient does not vanish at the floor, nor where it is the side term's rounding.
             allowance = 4 * problem.rank * problem.gamma * floor
-            allowance += (10 * epsilon(floor)) ** 2 * problem.lam * layout.side_energy
+            allowance += (10 * epsilon(floor)) ** 2 * problem.lam * layout.side_energies[0]
             return state, descent.measures(state.point.value, state.point, layout, allowance)
         old = state.point
         update, memory = descent.propose(

@@ -96,7 +96,7 @@ def _rebuild(model: Model, A: Input, Y: Matrix | None) -> Problem:
     """The problem that the model solved."""
     check_model(model)
     about = model.description
-    if model.constraints or model.col_side is not None:
+    if model.constraints or model.axes[1].side is not None:
         raise ValueError(
             "The theorem is for the paper's problem, and model has constraints or col_side. Judge "
             "it by model.converged and model.history.stationarity."
@@ -111,7 +111,7 @@ def _rebuild(model: Model, A: Input, Y: Matrix | None) -> Problem:
     if not np.isfinite(model.objective):
         raise ValueError(f"model has an objective of {model.objective}: the fit broke down.")
     data = gather(A, Y, model.U.dtype, rank=model.rank)
-    given = 0 if data.side is None else data.side.values.shape[1]
+    given = 0 if data.sides[0] is None else data.sides[0].values.shape[1]
     fitted = 0 if model.side is None else model.side.B.shape[1]
     if given != fitted:
         raise ValueError(

@@ -71,9 +71,9 @@ def lower_bound(
     settings = Settings(rank, lam, gamma).with_defaults()
     controls = Controls.checked(ALS(), None, None, seed)
     data = gather(A, Y, rank=settings.rank)
-    if data.side is not None and data.side.present is not None:
+    if (side := data.sides[0]) is not None and side.present is not None:
         raise ValueError(
-            f"Y has {np.sum(~data.side.present):,} gaps, but a lower bound needs a Y without any. "
+            f"Y has {np.sum(~side.present):,} gaps, but a lower bound needs a Y without any. "
             "A bound from the complete columns of Y holds for all of Y too."
         )
     if method == "sdp":
@@ -96,7 +96,7 @@ def _without_side(
     The best D comes from the optimum with no limit on the rank. If the fit of rank k leaves much
     to gain, one of a higher rank is tried too.
     """
-    data, settings = FitData(data.observed, None, None), replace(settings, lam=0.0)
+    data, settings = FitData(data.observed), replace(settings, lam=0.0)
     factors = _fitted(data, settings, controls)
     value, chance = dual_bound(host, *factors, controls.seed)
     wanted, affordable = max(_RANK_FACTOR * host.rank, _LEAST_RANK), (_WORK / len(host.rows)) ** 0.5

@@ -98,7 +98,7 @@ def _rebuild(
     """The problem that the model solves. Other data would give a report on another problem."""
     data = gather(A, Y, model.U.dtype, col_side=col_side, rank=model.rank)
     data = data._replace(constraints=model.constraints)
-    same_sides = (Y is None, col_side is None) == (model.side is None, model.col_side is None)
+    same_sides = [x is None for x in data.sides] == [x.side is None for x in model.axes]
     if data.observed.shape == model.shape and same_sides:
         problem, side_units = make_problem(data, settings_of(model))
         objective = _describe(problem, side_units, model.factors)["objective"]

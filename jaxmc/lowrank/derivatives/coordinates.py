@@ -1,4 +1,4 @@
-"""Coordinates around an optimum, one kind for each set that the factors may lie in."""
+"""Coordinates around an optimum: for free factors, and a base for those of constraints."""
 
 import jax
 import jax.numpy as jnp
@@ -6,9 +6,7 @@ from jax import Array
 
 from jaxmc.linalg.decompositions import eigh
 from jaxmc.linalg.dense import dot, epsilon, project_out, ratio
-from jaxmc.linalg.ridge import inverse_hessians, line_hessians
-from jaxmc.lowrank.constraints.coupling import exact_inverses
-from jaxmc.lowrank.constraints.symmetric import preconditioner, slope_at
+from jaxmc.linalg.ridge import inverse_hessians
 from jaxmc.lowrank.derivatives.curvature import Curvature
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.layout import Layout
@@ -16,7 +14,7 @@ from jaxmc.lowrank.problem import Problem
 from jaxmc.lowrank.side_term import regress
 from jaxmc.lowrank.steps.point import Point
 
-_IDLE = 1e-5  # of the data's norm: a singular value that has gone to zero
+IDLE = 1e-5  # of the data's norm: a singular value that has gone to zero
 
 
 class BalancedCoordinates(Curvature):
@@ -60,9 +58,7 @@ class BalancedCoordinates(Curvature):
             found = _side_gradient(problem, basis + ratio(outward, self.root))
             return ratio(project_out(basis, found), self.root)
 
-        parts = map(
-            gradient, (problem, problem.mirrored), (self.basis, self.right), self._outward(x)
-        )
+        parts = map(gradient, problem.both_ways, (self.basis, self.right), self._outward(x))
         return self.origin.at[:, : problem.rank].set(jnp.concatenate(list(parts)))
 
     def times(self, x: Array) -> Array:
@@ -70,7 +66,7 @@ class BalancedCoordinates(Curvature):
         return super().times(x).at[:n, :k].add(dot(self._outward(x)[0], self.pin))
 
     def precondition(self, x: Array) -> Array:
-        (n, k), stiff = self.basis.shape, self.problem.col_side is not None
+        (n, k), stiff = self.basis.shape, self.problem.axes[1].side is not None
 
         def projected(x: Array) -> Array:
             outward, across = self._outward(x)
@@ -96,7 +92,7 @@ class BalancedCoordinates(Curvature):
         Their values have gone to zero and Y has no use for them, so they move no prediction.
         """
         problem, size, side = self.problem, self.layout.norm, self.point.side
-        idle = (self.point.values <= _IDLE * size) * problem.active
+        idle = (self.point.values <= IDLE * size) * problem.active
         fit = problem.misfit(self.point.factors) + problem.gamma * self.point.values.sum()
         finest = 1e-5 if size.dtype == jnp.float32 else 1e-7
         strength = 0.1 * jnp.maximum(self.point.stationarity, finest) * fit
@@ -123,69 +119,6 @@ class FactorCoordinates(Curvature):
         rows = _side_gradient(problem, ratio(U, root))
         cols = _side_gradient(problem.mirrored, ratio(V, root))
         return transposed(Factors(ratio(rows, root), ratio(cols, root)))[0]
-
-
-class ActiveSet(FactorCoordinates):
-    """Under NonNegative: the cells of U and V that are zero stay so, as do idle columns.
-
-    Some changes of basis keep the signs. Their curvature is lost in the error of the optimum, and
-    may be negative, so the Hessian is damped by about that error.
-    """
-
-    def __init__(self, problem: Problem, layout: Layout, point: Point) -> None:
-        super().__init__(problem, layout, point)
-        live = point.values > _IDLE * layout.norm
-        self.free = jnp.concatenate(
-            [
-                (X > 0) * (live | (side is not None) & (lam > 0))
-                for X, side, lam in (
-                    (point.factors.U, problem.side, problem.lam),
-                    (point.factors.V, problem.col_side, problem.mirrored.lam),
-                )
-            ]
-        ).astype(point.values.dtype)
-        self.origin = jnp.zeros_like(self.free)
-        hessians = [line_hessians(layout.weighted(x), *self.line_penalty(x)) for x in (True, False)]
-        self.inverses = exact_inverses(jnp.concatenate(hessians, axis=2), self.free)
-        fit = problem.misfit(point.factors) + problem.gamma * point.values.sum()
-        error = point.stationarity * jnp.sqrt(ratio(fit, layout.energy)) + epsilon(fit)
-        self.damping = 3 * error * (2 * layout.density * point.values + problem.gamma)
-
-    def times(self, x: Array) -> Array:
-        return super().times(x) + self.damping * x
-
-    def factors(self, x: Array, problem: Problem) -> Factors:
-        (U, V, *_), move = self.point.factors, self.free * x
-        return Factors(U + move[: len(U)], V + move[len(U) :])
-
-    def precondition(self, x: Array) -> Array:
-        return self.inverses.times(x)
-
-
-class SymmetricCoordinates(FactorCoordinates):
-    """Under PSD: x moves U, and with it V, and the rows are scaled back to the diagonal."""
-
-    def __init__(self, problem: Problem, layout: Layout, point: Point) -> None:
-        super().__init__(problem, layout, point)
-        self.origin = jnp.zeros_like(point.factors.U)
-        slope = slope_at(problem, layout, point.factors.U, point.side)
-        self.inverse = preconditioner(problem, layout, point, slope)
-        own, other = point.values[:, None], point.values
-        stiffness = 2 * layout.density * jnp.minimum(own, other) + problem.gamma
-        self.pin = ratio(stiffness, own + other)
-
-    def times(self, x: Array) -> Array:
-        """Rotations of U change nothing. A curvature of their own holds them in place."""
-        U = self.point.factors.U
-        inside = dot(U.T, x)
-        return super().times(x) + dot(U, self.pin * (inside - inside.T))
-
-    def factors(self, x: Array, problem: Problem) -> Factors:
-        U = problem.constraints.on_diagonal(self.point.factors.U + x)
-        return Factors(U, U)
-
-    def precondition(self, x: Array) -> Array:
-        return self.inverse(x)
 
 
 def _side_gradient(problem: Problem, basis: Array) -> Array:

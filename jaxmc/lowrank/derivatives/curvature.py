@@ -15,7 +15,7 @@ from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.layout import Layout
 from jaxmc.lowrank.problem import Problem
 from jaxmc.lowrank.steps.point import Point, side_term
-from jaxmc.lowrank.steps.ridge_steps import line_system, misfit_descent, with_totals
+from jaxmc.lowrank.steps.ridge_steps import line_system, misfit_descent
 from jaxmc.runtime.array_types import PyTree
 
 # Beyond this stationarity the point is too far from an optimum for the rule to hold.
@@ -93,15 +93,16 @@ class Curvature(ABC):
     def line_penalty(self, by_row: bool) -> tuple[Array, Penalty]:
         """The regressors of the rows (or columns), and all their curvature but the entries'."""
         problem, point = self.problem, self.point
-        side = (problem, point.side) if by_row else (problem.mirrored, point.col_side)
-        _, other, penalty, _ = line_system(problem, point.factors, by_row, side_term(*side)[0])
-        return other, with_totals(problem, other, by_row, penalty)
+        axis = int(not by_row)
+        of_side = side_term(problem.both_ways[axis], point.sides[axis])[0]
+        _, other, penalty, _ = line_system(problem, point.factors, by_row, of_side)
+        return other, problem.constraint.with_curvature(penalty, other, axis)
 
     def _gradient(self, x: Array, problem: Problem, misfit: Callable[[Factors], Factors]) -> Array:
         def penalties(x: Array) -> Array:
             factors = self.factors(x, problem)
             value = problem.gamma / 2 * (squared_norm(factors.U) + squared_norm(factors.V))
-            value += problem.constraints.penalty(*factors.stacked())
+            value += problem.constraint.penalty(factors)
             return value + problem.offset_penalty(factors)
 
         factors, transposed = jax.vjp(partial(self.factors, problem=problem), x)

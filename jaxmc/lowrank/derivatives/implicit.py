@@ -14,13 +14,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxmc.lowrank.constraints.saddle import Saddle
-from jaxmc.lowrank.derivatives.coordinates import (
-    ActiveSet,
-    BalancedCoordinates,
-    SymmetricCoordinates,
-)
-from jaxmc.lowrank.derivatives.curvature import NEAR_OPTIMUM, Curvature, Outcome
+from jaxmc.lowrank.derivatives.curvature import Curvature
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.layout import lay_out
 from jaxmc.lowrank.problem import Problem
@@ -28,23 +22,12 @@ from jaxmc.lowrank.steps.point import point_at
 from jaxmc.runtime.array_types import PyTree
 from jaxmc.runtime.precision import precise
 
-__all__ = ["NEAR_OPTIMUM", "Outcome", "at_optimum", "local_system", "without_derivative"]
 
-
-def local_system(problem: Problem, optimum: Factors, stationarity: Array) -> Curvature | Saddle:
+def local_system(problem: Problem, optimum: Factors, stationarity: Array) -> Curvature:
     """The conditions that hold at the optimum, ready to be differentiated."""
-    given, layout, values = problem.constraints, lay_out(problem), jnp.sum(optimum.U**2, axis=0)
+    layout, values = lay_out(problem), jnp.sum(optimum.U**2, axis=0)
     point = point_at(problem, optimum, values, 0 * values[0])._replace(stationarity=stationarity)
-    kind = (
-        ActiveSet
-        if given.non_negative
-        else SymmetricCoordinates
-        if given.symmetric
-        else BalancedCoordinates
-    )
-    return (
-        Saddle(kind, problem, layout, point) if given.has_totals else kind(problem, layout, point)
-    )
+    return problem.constraint.coordinates(problem, layout, point)
 
 
 def without_derivative(tree: PyTree, message: str) -> PyTree:

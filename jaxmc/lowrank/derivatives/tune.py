@@ -94,7 +94,8 @@ def tune(
     settings = replace(settings.with_defaults(), gamma=1.0)
     controls = Controls.checked(solver, None, _TOL, seed)
     data, held = _hold_out(gather(A, Y, dtype, rank=settings.rank), held_out, seed)
-    scales = np.array(natural_scales(data.triplets(), make_problem(data, settings)[0])[:2])
+    natural = natural_scales(data.triplets(), make_problem(data, settings)[0])
+    scales = np.array([natural.weights[0], natural.gamma])
     moving = np.array([Y is not None and lam != 0, True])
     point = np.log([lam or scales[0] / 8, gamma or scales[1] / 4])
 
@@ -160,7 +161,7 @@ def _hold_out(data: FitData, held_out: Input, seed: int) -> tuple[FitData, Obser
         return data, None
     if np.isscalar(held_out):
         kept, held = data.observed.split(cast(float, held_out), seed)
-        return gather(kept, None, data.dtype)._replace(side=data.side, schema=data.schema), held
+        return gather(kept, None, data.dtype)._replace(sides=data.sides, schemas=data.schemas), held
     return data, _aligned(observe(held_out), data.observed)
 
 
@@ -200,10 +201,10 @@ def _score(loss: Loss | None, model: Model, held: Observed | None) -> tuple[floa
 def _slopes(data: FitData, settings: Settings, model: Model, cotangent: Model) -> np.ndarray:
     """The derivative of the loss in log λ and log γ."""
     problem, side_units = make_problem(data, settings)
-    problem = replace(problem, lam=model.lam, gamma=model.gamma)
+    problem = replace(problem.with_weights(axis.weight for axis in model.axes), gamma=model.gamma)
     factors = Factors(model.U, model.V) if problem.offsets is None else model.factors
-    wanted = ("U", "V", "row_offsets", "col_offsets", "side", "col_side", "objective")
-    fields = {name: getattr(cotangent, name) for name in (*wanted, "lam", "gamma")}
+    wanted = ("U", "V", "row_offsets", "col_offsets", "axes", "objective", "gamma")
+    fields = {name: getattr(cotangent, name) for name in wanted}
     stationarity = np.asarray(model.history.stationarity)[-1]
     return np.asarray(_backward(problem, side_units, factors, stationarity, fields))
 
@@ -218,8 +219,8 @@ def _backward(
 ) -> Array:
     def fields(logs: Array) -> Arrays:
         lam, gamma = problem.lam * jnp.exp(logs[0]), problem.gamma * jnp.exp(logs[1])
-        moved = replace(problem, lam=lam, gamma=gamma)
+        moved = replace(problem.with_weights((lam, problem.axes[1].weight)), gamma=gamma)
         optimum = at_optimum(moved, factors, stationarity)
-        return describe(moved, side_units, optimum) | {"lam": lam, "gamma": gamma}
+        return describe(moved, side_units, optimum) | {"gamma": gamma}
 
     return jax.vjp(fields, jnp.zeros(2, problem.gamma.dtype))[1](cotangent)[0]

@@ -1,4 +1,4 @@
-"""A model as a header and arrays. docs/formats.md has the format; every version stays readable."""
+"""A model as a header and arrays. docs/formats.md has the format."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from jaxmc.answers.description import DataDescription
-from jaxmc.constraints import PSD, Constraint, Linear, NonNegative
 from jaxmc.data.messages import warn
 from jaxmc.data.side import SideSchema
 from jaxmc.data.types import Json
-from jaxmc.files.archive import Arrays
+from jaxmc.files.archive import Arrays, by_name
 from jaxmc.linalg.units import Units
-from jaxmc.lowrank.constraints.constraining import check_constraints
+from jaxmc.lowrank.constraints.combining import KINDS, check_constraints
 from jaxmc.lowrank.model.fields import ModelFields
 from jaxmc.lowrank.model.records import (
+    FittedAxis,
     ModelDescription,
     RankingTrial,
     RankingValidation,
@@ -26,90 +26,73 @@ from jaxmc.lowrank.model.records import (
 )
 from jaxmc.lowrank.solvers.base import ADMMState, History, Solver
 from jaxmc.lowrank.solvers.methods import METHODS
-from jaxmc.runtime.array_types import Either, PyTree, Tree
+from jaxmc.runtime.array_types import Either, Tree
 
-VERSION = 3
+VERSION = 4
 
 _ARRAYS = (
     *("U", "V", "row_offsets", "col_offsets"),
-    *("lam", "gamma", "shrinkage", "tol", "objective", "converged", "iterations"),
+    *("gamma", "shrinkage", "tol", "objective", "converged", "iterations"),
 )
+_OPTIONAL, _GROUPS = ("unobserved", "fingerprints"), ("units", "history", "state")
 
 
 def pack(model: ModelFields) -> tuple[Json, Arrays]:
     about = model.description
     header = about.to_json() | {
-        "solver": _solver_to_json(about.solver),
+        "solver": about.solver,
         "offsets": about.offsets,
         "standardize": about.standardize,
         "max_iter": about.max_iter,
         "seed": about.seed,
         "validation": about.validation,
+        "col_schema": about.col_schema and about.col_schema.to_json(),
+        "constraints": list(map(constraint_to_json, model.constraints)),
     }
-    arrays = {name: getattr(model, name) for name in _ARRAYS}
-    groups: Arrays = {"units": model.units, "history": model.history, "state": model.state}
-    groups |= {"prior": model.prior, "col_prior": model.col_prior}
-    for name, side in {"side": model.side, "col_side": model.col_side}.items():
-        groups |= {name: side, f"{name}_units": side and side.units}
-    for group, members in groups.items():
-        fields = {} if members is None else members._asdict()
-        arrays |= {f"{group}.{name}": x for name, x in fields.items() if name != "units"}
-    arrays |= {"unobserved": model.unobserved, "col_lam": model.col_lam}
-    arrays |= {"fingerprints": model.fingerprints}
-    kinds = []
-    for i, constraint in enumerate(model.constraints):
-        own = dict(vars(constraint))
-        kinds.append([type(constraint).__name__, own.pop("axis", None)])
-        arrays |= {f"constraints.{i}.{name}": x for name, x in own.items()}
-    # A model is written in the oldest format that holds it, so that earlier releases read it too.
-    if kinds or about.col_schema is not None:
-        header |= {
-            "constraints": kinds,
-            "col_schema": about.col_schema and about.col_schema.to_json(),
-        }
-    else:
-        header["version"] = 1 if model.unobserved is None and model.prior is None else 2
-    return header, {name: x for name, x in arrays.items() if x is not None}
+    tree = {name: getattr(model, name) for name in (*_ARRAYS, *_OPTIONAL, *_GROUPS, "axes")}
+    return header, by_name(tree | {"constraints": model.constraints})
+
+
+def constraint_to_json(constraint: Any) -> list[Any]:
+    """Its kind and its static fields."""
+    own = (x.name for x in dataclasses.fields(constraint) if x.metadata.get("static"))
+    return [type(constraint).__name__, {name: getattr(constraint, name) for name in own}]
 
 
 def unpack(make: Callable[..., Tree], header: Json, arrays: Arrays) -> Tree:
     """The inverse of `pack`; `make` is the class."""
 
-    def group(name: str, kind: PyTree, **given: Units) -> PyTree:
-        return kind(**{f: arrays[f"{name}.{f}"] for f in kind._fields if f not in given}, **given)
+    def within(name: str) -> Arrays:
+        own = (key for key in arrays if key.rpartition(".")[0] == name)
+        return {key.rpartition(".")[2]: arrays[key] for key in own}
 
-    def side(name: str, schema: SideSchema | None) -> SideModel | None:
-        if schema is None:
-            return None
-        return group(name, SideModel, units=group(f"{name}_units", Units))
+    def axis(name: str, schema: SideSchema | None) -> FittedAxis:
+        side, prior = None, within(f"{name}.prior")
+        if schema is not None:
+            side = SideModel(**within(f"{name}.side"), units=Units(**within(f"{name}.side.units")))
+        return FittedAxis(side, arrays[f"{name}.weight"], RowPrior(**prior) if prior else None)
 
-    def constraint(i: int, kind: str, axis: int) -> Constraint:
-        own = {name: arrays.get(f"constraints.{i}.{name}") for name in ("C", "B", "diagonal")}
-        if kind == "Linear":
-            return Linear(own["C"], own["B"], axis)
-        return PSD(own["diagonal"]) if kind == "PSD" else NonNegative()
-
+    if not isinstance(solver := header["solver"], Solver):
+        solver = type(METHODS[solver["name"]])(**solver["settings"])
     about = ModelDescription(
         *DataDescription.from_json(header),
-        type(METHODS[header["solver"]["name"]])(**header["solver"]["settings"]),
+        solver,
         **{name: header[name] for name in ("offsets", "standardize", "max_iter", "seed")},
         validation=_validation_from_json(header["validation"]),
-        col_schema=SideSchema.from_json(header["col_schema"]) if header.get("col_schema") else None,
+        col_schema=header["col_schema"] and SideSchema.from_json(header["col_schema"]),
     )
     return make(
         **{name: arrays[name] for name in _ARRAYS},
-        units=group("units", Units),
-        side=side("side", about.schema),
-        history=group("history", History),
-        state=group("state", ADMMState) if "state.M" in arrays else None,
+        **{name: arrays.get(name) for name in _OPTIONAL},
+        units=Units(**within("units")),
+        axes=tuple(axis(f"axes.{i}", schema) for i, schema in enumerate(about.schemas)),
+        history=History(**within("history")),
+        state=ADMMState(**state) if (state := within("state")) else None,
         description=about,
-        unobserved=arrays.get("unobserved"),
-        fingerprints=arrays.get("fingerprints"),
-        prior=group("prior", RowPrior) if "prior.mean" in arrays else None,
-        col_side=side("col_side", about.col_schema),
-        col_lam=about.col_schema and arrays["col_lam"],
-        col_prior=group("col_prior", RowPrior) if "col_prior.mean" in arrays else None,
-        constraints=tuple(constraint(i, *x) for i, x in enumerate(header.get("constraints", ()))),
+        constraints=tuple(
+            KINDS[kind](**settings, **within(f"constraints.{i}"))
+            for i, (kind, settings) in enumerate(header["constraints"])
+        ),
     )
 
 
@@ -129,10 +112,7 @@ def check_shapes(model: ModelFields) -> None:
     expected: list[tuple[Either, tuple[int, ...]]]
     expected = [(model.U, (n, k)), (model.V, (m, k)), (model.row_offsets, (n,))]
     expected += [(x, (m,)) for x in (model.col_offsets, *model.units)]
-    for schema, side, prior in (
-        (about.schema, model.side, model.prior),
-        (about.col_schema, model.col_side, model.col_prior),
-    ):
+    for schema, (side, _, prior) in zip(about.schemas, model.axes, strict=True):
         d = 0 if schema is None else len(schema.names)
         if side is not None:
             expected += [(side.B, (k, d)), *((x, (d,)) for x in (*side.units, *side[2:]))]
@@ -147,7 +127,7 @@ def check_shapes(model: ModelFields) -> None:
         raise ValueError("the arrays do not match the labels")
 
 
-def _solver_to_json(solver: Solver) -> Json:
+def solver_to_json(solver: Solver) -> Json:
     if solver.name not in METHODS:
         raise TypeError(f"Only models of jaxmc's own methods can be saved, not of {solver.name!r}.")
     settings = {}

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxmc.answers.positions import grow, id_column, read_entries
 from jaxmc.answers.products import on_host
-from jaxmc.constraints import PSD
 from jaxmc.data.frames import has_index, is_frame, split_ids
 from jaxmc.data.labels import Labels
 from jaxmc.data.messages import warn
@@ -17,8 +16,7 @@ from jaxmc.data.side import about_columns
 from jaxmc.data.triplets import Triplets
 from jaxmc.data.types import Matrix
 from jaxmc.linalg.units import Units
-from jaxmc.lowrank.constraints.constraining import check_constraints
-from jaxmc.lowrank.constraints.limits import grown
+from jaxmc.lowrank.axes import NAMES
 from jaxmc.lowrank.model.fields import ModelFields
 from jaxmc.lowrank.model.new_rows import Result, mirrored, new_lines, read_side, scaled, solve_rows
 from jaxmc.lowrank.side_term import Side
@@ -30,17 +28,18 @@ _ROUNDS = 4  # between the new rows and the new columns, if they share entries
 
 def extended(model: Result, A_new: Input, Y_new: Matrix | None, W_new: Matrix | None) -> Result:
     about, (n, m) = model.description, model.shape
-    entries, side, col_side = _read(model, A_new, Y_new, W_new)
+    entries, sides = _read(model, A_new, Y_new, W_new)
     if entries.shape == model.shape:
         warn(
             "The model knows every row and column of A_new, so it is unchanged. To learn from more "
             "entries of these, fit again with init=model."
         )
         return model
-    symmetric = any(isinstance(x, PSD) for x in model.constraints)
-    entries = _both_ways(entries) if symmetric else entries
+    symmetric = model._constraint.traits.symmetric
+    entries = _both_ways(entries, model) if symmetric else entries
     units, more = _units(model, entries), (entries.shape[0] - n, entries.shape[1] - m)
-    model = replace(model, units=units, constraints=grown(on_host(model.constraints), more))
+    constraints = tuple(x.grown(more) for x in on_host(model.constraints))
+    model = replace(model, units=units, constraints=constraints)
     values = scaled(units, entries.values, entries.cols)
     rows, cols = entries.rows, entries.cols
     left = _with_room(model.U, model.row_offsets, entries.shape[0])
@@ -51,10 +50,10 @@ def extended(model: Result, A_new: Input, Y_new: Matrix | None, W_new: Matrix | 
         usable = in_new_row & varies & (~in_new_col | (round_ > 0))
         lines = new_lines(len(left) - n, rows - n, cols, values, entries.weights, usable)
         if lines.size:
-            left[n:] = solve_rows(model, right[:, :-1], right[:, -1], lines, side)
+            left[n:] = solve_rows(model, right[:, :-1], right[:, -1], lines, sides[0])
         lines = new_lines(len(right) - m, cols - m, rows, values, entries.weights, in_new_col)
         if lines.size and not symmetric:
-            right[m:] = solve_rows(model, left[:, :-1], left[:, -1], lines, col_side, axis=0)
+            right[m:] = solve_rows(model, left[:, :-1], left[:, -1], lines, sides[1], axis=1)
     arrays = {"U": left[:, :-1], "V": right[:, :-1], "units": units}
     arrays |= {"row_offsets": left[:, -1], "col_offsets": right[:, -1]}
     arrays |= {"constraints": model.constraints}
@@ -64,9 +63,10 @@ def extended(model: Result, A_new: Input, Y_new: Matrix | None, W_new: Matrix | 
     )
 
 
-def _both_ways(entries: Triplets) -> Triplets:
-    """Under PSD an entry counts half for its row and half for its column. The diagonal is idle."""
-    check_constraints(PSD(), (entries.row_labels, entries.col_labels), entries.values.dtype)
+def _both_ways(entries: Triplets, model: ModelFields) -> Triplets:
+    """If X is symmetric, an entry counts half for its row and half for its column."""
+    kind = type(model._constraint)
+    kind().checked((entries.row_labels, entries.col_labels), entries.values.dtype)
     rows, cols = entries.rows, entries.cols
     weights = (rows != cols) * (0.5 if entries.weights is None else entries.weights / 2)
     entries = replace(entries, rows=np.append(rows, cols), cols=np.append(cols, rows))
@@ -81,11 +81,13 @@ def _with_room(factor: Array, offsets: Array, size: int) -> np.ndarray:
 
 def _read(
     model: ModelFields, A_new: Input, Y_new: Matrix | None, W_new: Matrix | None
-) -> tuple[Triplets, Side | None, Side | None]:
+) -> tuple[Triplets, tuple[Side | None, Side | None]]:
     """The entries at their places in the larger model, in any order, and Y and W for new lines."""
     about = model.description
-    if W_new is not None and model.col_side is None:
-        raise ValueError("col_side was given, but the model was fitted without one. Leave it out.")
+    if W_new is not None and model.axes[1].side is None:
+        raise ValueError(
+            f"{NAMES[1].side} was given, but the model was fitted without one. Leave it out."
+        )
     named = _side_ids(Y_new, about.row_labels), _side_ids(W_new, about.col_labels)
     if A_new is None and named != (None, None):
         none = np.zeros(0, np.int32)
@@ -97,9 +99,9 @@ def _read(
     row_labels, rows, side = _grow(model, given.row_labels, Y_new, named[0], "row")
     with nullcontext() if W_new is None else about_columns():
         found = _grow(mirrored(model), given.col_labels, W_new, named[1], "column")
-    col_labels, cols, col_side = found
+    col_labels, cols, across = found
     entries = replace(given, row_labels=row_labels, col_labels=col_labels)
-    return replace(entries, rows=rows[given.rows], cols=cols[given.cols]), side, col_side
+    return replace(entries, rows=rows[given.rows], cols=cols[given.cols]), (side, across)
 
 
 def _grow(
@@ -138,7 +140,7 @@ def _units(model: ModelFields, entries: Triplets) -> Units:
         centre = np.where(seen & centred, mean, centre)
         if own_scale:
             own = np.where(varies, spread, 0 if centred else abs(mean))
-            movable = model.col_side is not None or bool(model.constraints)
+            movable = model.axes[1].side is not None or bool(model.constraints)
             scale = np.where(movable & (own == 0), scale, own)
     return jax.tree.map(
         lambda a, b: np.append(a, b.astype(a.dtype)), old, Units(leaf(centre), leaf(scale))

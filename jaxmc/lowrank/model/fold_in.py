@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxmc.answers.products import module_for
 from jaxmc.linalg.dense import solve_each
-from jaxmc.lowrank.constraints.limits import Limits
+from jaxmc.lowrank.constraints.base import NewLineSolver
 from jaxmc.runtime.array_types import Either, leaf
 from jaxmc.runtime.precision import precise
 
@@ -60,7 +60,7 @@ def fold(
     lines: NewLines,
     side: SideTerm | None = None,
     centre: Either | None = None,
-    limits: Limits | None = None,
+    solver: NewLineSolver | None = None,
 ) -> Either:
     """Each line's factor with its offset last, [lines, k + 1], shrunk towards `centre` or zero."""
     xp = module_for(fixed, lines.values, side)
@@ -97,9 +97,10 @@ def fold(
             descent = (residual[:, None, :] @ X)[:, 0] - x @ shared + start * ridge - pull
             if side is not None:
                 descent += (present * (side.values[members] - x @ loadings)) @ loadings.T
-            if limits is not None:
-                hessian = np.broadcast_to(hessian, (len(x), k + 1, k + 1))
-                return limits.solve(hessian, descent + (hessian @ x[..., None])[..., 0], members)
+            if solver is not None:
+                damped = hessian * (1 + 1e-15 * np.eye(k + 1))
+                hessian = np.broadcast_to(damped, (len(x), k + 1, k + 1))
+                return solver(hessian, descent + (hessian @ x[..., None])[..., 0], members)
             x = x + _solve(hessian, descent)
         return x
 

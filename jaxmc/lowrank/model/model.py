@@ -11,20 +11,18 @@ from jax import Array
 
 from jaxmc.answers.positions import place_columns, read_entries
 from jaxmc.answers.products import module_for, on_host
-from jaxmc.constraints import Linear, NonNegative
 from jaxmc.data.labels import Labels
 from jaxmc.data.triplets import Triplets
 from jaxmc.data.types import Json, Matrix
 from jaxmc.files.archive import Arrays
 from jaxmc.linalg.dense import dot, epsilon, ratio
 from jaxmc.linalg.units import Units
-from jaxmc.lowrank.constraints.constraining import stacked
-from jaxmc.lowrank.constraints.reconciling import reconciled
+from jaxmc.lowrank.axes import NAMES
 from jaxmc.lowrank.factors import Factors
-from jaxmc.lowrank.model import archive as model_file
+from jaxmc.lowrank.model import archive
 from jaxmc.lowrank.model.extending import extended
 from jaxmc.lowrank.model.fields import ModelFields
-from jaxmc.lowrank.model.new_rows import fold_in, mirrored
+from jaxmc.lowrank.model.new_rows import fold_in
 from jaxmc.lowrank.model.records import RankingValidation, SideModel, SideR2, Validation
 from jaxmc.lowrank.settings import Settings
 from jaxmc.lowrank.solvers.methods import METHODS
@@ -46,7 +44,7 @@ class Model(ModelFields):
     It is a pytree. `U`, `V`, the offsets, `lam`, `gamma` and `objective` are in the scaled units.
     """
 
-    _FORMAT: ClassVar = "model", model_file.VERSION
+    _FORMAT: ClassVar = "model", archive.VERSION
 
     @property
     def validation(self) -> Validation | RankingValidation | None:
@@ -60,8 +58,8 @@ class Model(ModelFields):
         named = METHODS.get(about.solver.name) == about.solver
         in_use: dict[str, Any]
         in_use = {} if self.unobserved is None else {"unobserved": _number(self.unobserved)}
-        in_use |= {} if self.prior is None and self.col_prior is None else {"cold_rows": True}
-        in_use |= {} if self.col_lam is None else {"col_lam": _number(self.col_lam)}
+        in_use |= {"cold_rows": True} if any(axis.prior for axis in self.axes) else {}
+        in_use |= self._weights
         in_use |= {"constraints": self.constraints} if self.constraints else {}
         return {
             "rank": self.rank,
@@ -117,6 +115,12 @@ class Model(ModelFields):
         overall = _r2(jnp.sum(squares * side.unexplained), jnp.sum(squares * side.variation))
         return SideR2(overall, _r2(side.unexplained, side.variation))
 
+    @property
+    def _weights(self) -> dict[str, Any]:
+        """Of the side information that there is, by their names in `fit`."""
+        axes = zip(NAMES, self.axes, strict=True)
+        return {names.weight: _number(axis.weight) for names, axis in axes if axis.side}
+
     def _product(self) -> tuple[Either, Either]:
         return (
             _padded_product(self._single(), self.units) if is_traced(self) else self._kept_product
@@ -148,21 +152,7 @@ class Model(ModelFields):
                 warn_of_empty(axis, unknown, "filled from the offsets alone, or with zero")
 
     def _reconciled(self, given: Triplets, dense: Either, rows: np.ndarray | None) -> Either:
-        linear = tuple(x for x in on_host(self.constraints) if isinstance(x, Linear))
-        if rows is None:
-            linear = tuple(x for x in linear if x.axis == 1 and len(x.B) == 1)
-        elif len(rows) < self.shape[0]:  # a part of the rows has no column totals
-            linear = tuple(x for x in linear if x.axis == 1)
-        if not linear:
-            return dense
-        (C, B), (D, E) = (stacked(linear, axis, self.shape) for axis in (1, 0))
-        rows = np.zeros(len(dense), int) if rows is None else rows
-        cols = place_columns(given.col_labels, self.description.col_labels)[given.cols]
-        table = np.array(dense, np.float64)
-        give = np.tile(np.asarray(self.units.scale), (len(table), 1))
-        table[given.rows, cols], give[given.rows, cols] = given.values, 0
-        signs = NonNegative() in self.constraints
-        return reconciled(table, give, [C, B[rows]], [D[rows], E], signs).astype(dense.dtype)
+        return self._constraint.reconciled(dense, self._by_column(given), rows, self)
 
     def _for_rows(self, given: Triplets, Y: Matrix | None) -> "Model":
         self._single()
@@ -171,8 +161,16 @@ class Model(ModelFields):
         return replace(self, U=lines[:, :-1], row_offsets=lines[:, -1], description=about)
 
     def _contents(self) -> tuple[Json, Arrays]:
+        return archive.pack(self)
+
+    def _file_contents(self) -> tuple[Json, Arrays]:
         self._single()
-        return model_file.pack(self)
+        header, arrays = self._contents()
+        return header | {"solver": archive.solver_to_json(self.description.solver)}, arrays
+
+    @classmethod
+    def _from_contents(cls, header: Json, arrays: Arrays) -> "Model":
+        return jax.device_put(archive.unpack(cls, header, arrays))
 
     def _single(self) -> Factors:
         if self.U.ndim != 2:
@@ -187,17 +185,13 @@ class Model(ModelFields):
             raise ValueError("This model was fitted without Y, so it cannot predict it.")
         return self.side
 
-    def __getstate__(self) -> dict[str, object]:
-        return {member.name: getattr(self, member.name) for member in fields(self)}
-
     def __repr__(self) -> str:
         (n, m), about = self.shape, self.description
-        parts = [f"{n:,} × {m:,}", f"rank={self.rank}", f"method={about.solver.name!r}"]
+        parts = [f"{n:,} × {m:,}", f"rank={self.rank}", f"method={self.method!r}"]
         if is_traced(self) or np.ndim(self.objective):
             return f"Model({', '.join(parts)}, traced or batched)"
-        parts += [f"lam={self.lam:.3g}"] * (self.side is not None) + [f"gamma={self.gamma:.3g}"]
-        if self.col_lam is not None:
-            parts.append(f"col_lam={self.col_lam:.3g}")
+        parts += [f"{name}={weight:.3g}" for name, weight in self._weights.items()]
+        parts += [f"gamma={self.gamma:.3g}"]
         parts += [type(x).__name__ for x in self.constraints]
         if self.unobserved is not None:
             parts.append(f"unobserved={self.unobserved:.3g}")
@@ -245,24 +239,27 @@ def _padded_product(factors: Factors, units: Units) -> tuple[Either, Either]:
     return xp.vstack([left, unknown_row]), xp.vstack([right, unknown_col])
 
 
-def with_rows(model: Model, rows: Either, lines: Either) -> Model:
-    """The model with other factors and offsets, [rows, k + 1], for these rows."""
-    U, offsets, rows, lines = map(np.array, (model.U, model.row_offsets, rows, lines))
-    U[rows], offsets[rows] = lines[:, :-1], lines[:, -1]
-    return replace(model, U=jax.device_put(U), row_offsets=jax.device_put(offsets))
+def with_lines_of(model: Model, axis: int, places: Either, lines: Either) -> Model:
+    """The model with other factors and offsets, [places, k + 1], for these rows or columns."""
+    names = ("V", "col_offsets") if axis else ("U", "row_offsets")
+    factor, offsets = (np.array(getattr(model, name)) for name in names)
+    places, lines = np.asarray(places), np.asarray(lines)
+    factor[places], offsets[places] = lines[:, :-1], lines[:, -1]
+    return replace(model, **jax.device_put(dict(zip(names, (factor, offsets), strict=True))))
 
 
 def without_rows(model: Model) -> Model:
     """All that new rows need of a model."""
-    about, prior = replace(model.description, row_labels=Labels.range(0)), model.prior
-    if prior is not None:
-        prior = prior._replace(rows=prior.rows[:0], solved=prior.solved[:0])
+    about, (rows, cols) = replace(model.description, row_labels=Labels.range(0)), model.axes
+    prior = rows.prior and rows.prior._replace(
+        rows=rows.prior.rows[:0], solved=rows.prior.solved[:0]
+    )
     none = jax.device_put([np.array(x)[:0] for x in (model.U, model.row_offsets)])
     return replace(
         model,
         U=none[0],
         row_offsets=none[1],
-        prior=prior,
+        axes=(rows._replace(prior=prior), cols),
         state=None,
         fingerprints=None,
         description=about,
@@ -271,10 +268,9 @@ def without_rows(model: Model) -> Model:
 
 def as_solved(model: Model) -> Model:
     """The model at its problem's optimum, before any lines were predicted by a regression."""
-    if (prior := model.col_prior) is not None:
-        columns = with_rows(mirrored(model), prior.rows, prior.solved)
-        model = replace(model, V=columns.U, col_offsets=columns.row_offsets)
-    return model if model.prior is None else with_rows(model, model.prior.rows, model.prior.solved)
+    for axis, (_, _, prior) in enumerate(model.axes):
+        model = model if prior is None else with_lines_of(model, axis, prior.rows, prior.solved)
+    return model
 
 
 def settings_of(model: Model) -> Settings:

@@ -7,13 +7,12 @@ import numpy as np
 
 from jaxmc.answers.positions import place_columns
 from jaxmc.answers.products import module_for, on_host
-from jaxmc.constraints import PSD
 from jaxmc.data.labels import Labels
 from jaxmc.data.messages import warn
 from jaxmc.data.triplets import Triplets
 from jaxmc.data.types import Matrix
 from jaxmc.linalg.units import Units
-from jaxmc.lowrank.constraints.limits import limits_of
+from jaxmc.lowrank.axes import NAMES
 from jaxmc.lowrank.inputs import match_side
 from jaxmc.lowrank.model.fields import ModelFields
 from jaxmc.lowrank.model.fold_in import FixedFactor, NewLines, SideTerm, fold
@@ -22,9 +21,6 @@ from jaxmc.lowrank.side_term import Side
 from jaxmc.observed import check_magnitude
 from jaxmc.runtime.array_types import Either, leaf
 from jaxmc.runtime.call_context import is_traced
-
-# By the axis that a line runs along: its name, the other's, its side information and that's weight
-NAMES = ("column", "row", "col_side", "col_lam"), ("row", "column", "Y", "lam")
 
 Result = TypeVar("Result", bound=ModelFields)
 
@@ -39,9 +35,7 @@ def mirrored(model: Result) -> Result:
         model,
         **model.factors.mirrored._asdict(),
         units=Units(leaf(np.zeros(n, model.U.dtype)), leaf(np.ones(n, model.U.dtype))),
-        side=model.col_side,
-        lam=model.lam if model.col_lam is None else model.col_lam,
-        prior=model.col_prior,
+        axes=model.axes[::-1],
         description=about,
     )
 
@@ -111,35 +105,35 @@ def solve_rows(
     col_offsets: Either,
     lines: NewLines,
     side: Side | None,
-    axis: int = 1,
+    axis: int = 0,
 ) -> Either:
-    """With `axis=0` they are new columns, and V and its offsets are those of the rows."""
-    given, units, model = model.constraints, model.units, model if axis else mirrored(model)
-    fixed, limits = fixed_side(model, V, col_offsets, model.description.offsets == "both"), None
+    """With `axis=1` they are new columns, and V and its offsets are those of the rows."""
+    given, units, model = model._constraint, model.units, mirrored(model) if axis else model
+    fixed, solver = fixed_side(model, V, col_offsets, model.description.offsets == "both"), None
     if given:
         if is_traced(fixed, side):
             raise TypeError(
                 "New rows meet constraints on the host, so not under jit, vmap or grad."
             )
         others = np.column_stack([V, np.full(len(V), fixed.has_offset), col_offsets]).astype(float)
-        limits = limits_of(on_host(given), axis, others, units, lines.size)
+        solver = given.new_line_solver(axis, others, units, lines.size)
     if side is None:
-        return fold(fixed, lines, limits=limits)
+        return fold(fixed, lines, solver=solver)
     assert model.side is not None
     B, lam = on_host((model.side.B, model.lam))
-    lam = lam / 2 if any(isinstance(x, PSD) for x in given) else lam  # each entry counts twice
+    lam = lam / 2 if given.traits.symmetric else lam  # each entry counts twice
     root = lam**0.5 * model.description.solver.uses_side
     values = scaled(model.side.units, side.values)
-    if model.prior is None:
+    if (prior := model.axes[0].prior) is None:
         if not is_traced(root, side) and root == 0 and (has_side(side) & (lines.counts == 0)).any():
-            line, other, Y, weight = NAMES[axis]
+            (line, Y, weight), other = NAMES[axis], NAMES[1 - axis].line
             warn(
                 f"Some new {line}s have {Y} and no entries, but {Y} plays no part in this model's "
                 f"{line}s, so they get only the {other} offsets. Fit with "
                 f"{'cold_rows=True, or with ' * (not given)}{weight} above 0."
             )
-        return fold(fixed, lines, SideTerm(root * B, root * values, side.present), limits=limits)
-    prior, xp = on_host(model.prior), module_for(fixed, side)
+        return fold(fixed, lines, SideTerm(root * B, root * values, side.present), solver=solver)
+    prior, xp = on_host(prior), module_for(fixed, side)
     thin = (has_side(side) & (lines.counts <= prior.few))[:, None]
     centre = thin * expected_lines(prior, side)
     # The centre already holds what Y says, so for those rows the side term pulls towards it too.

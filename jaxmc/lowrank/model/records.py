@@ -100,6 +100,14 @@ class RowPrior(NamedTuple):
     solved: PyTree = None  # and their factors and offsets at the optimum
 
 
+class FittedAxis(NamedTuple):
+    """What a model knows of its rows, or of its columns, beside their factors."""
+
+    side: SideModel | None
+    weight: Array  # of the side term
+    prior: RowPrior | None = None
+
+
 class SideR2(NamedTuple):
     overall: Array
     per_column: Array  # in the order of `Model.side_names`
@@ -116,3 +124,7 @@ class ModelDescription(DataDescription):
     seed: int
     validation: Validation | RankingValidation | None = None
     col_schema: SideSchema | None = None
+
+    @property
+    def schemas(self) -> tuple[SideSchema | None, SideSchema | None]:
+        return self.schema, self.col_schema

@@ -3,15 +3,14 @@
 import math
 from dataclasses import replace
 from functools import cache
+from operator import itemgetter
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmc.constraints import PSD, Linear, NonNegative
 from jaxmc.data.labels import Labels
 from jaxmc.data.triplets import Triplets, select, sort_entries
-from jaxmc.lowrank.constraints.constraining import check_size, least_rank
 from jaxmc.lowrank.inputs import FitData, check_rank, make_problem
 from jaxmc.lowrank.model.records import RankingValidation, Validation
 from jaxmc.lowrank.run import Controls
@@ -37,26 +36,26 @@ def choose_settings(
     triplets = data.triplets()
     if given.rank is not None:
         check_rank(given.rank, triplets.shape)
-    least = least_rank(data.constraints, triplets.shape)
-    check_size(data.constraints, given.rank or least)
+    least = data.constraint.least_rank(triplets.shape)
+    data.constraint.check_rank(given.rank or least)
     zeros = given.unobserved is not None
-    kinds = set(map(type, data.constraints))
-    unlike = not zeros and PSD not in kinds and _has_unlike_units(triplets, data.col_side is None)
+    traits = data.constraint.traits
+    unlike = not zeros and traits.scaling and _has_unlike_units(triplets, data.sides[1] is None)
     structures = _structures(given, controls, data, unlike)
 
     def whole_scales(structure: Preprocessing) -> Scales:
         neutral = Settings(1, 0, 1, *structure, 1, 1 if zeros else None, 0)
         return natural_scales(triplets, make_problem(data, neutral)[0])
 
-    may_hold = (weights_of(triplets) > 0) & (PSD not in kinds or triplets.rows != triplets.cols)
+    may_hold = (weights_of(triplets) > 0) & (not traits.symmetric or triplets.rows != triplets.cols)
     if np.count_nonzero(may_hold) < 2 * _MOST_FOLDS:  # too few to hold any out
-        least = min(triplets.shape) if PSD in kinds else least
+        least = min(triplets.shape) if traits.symmetric else least
         return _guess(given, least, structures[0], whole_scales(structures[0])), None
 
     scoring, searching = (RankingTrials, RankingSearch) if zeros else (Trials, Search)
     with own_call(), progress_bar(controls.progress, "choosing settings", unit=" trials") as bar:
         part, sample = _sample(data, triplets, given.rank or scoring.widths[-1], controls.seed)
-        splits = _splits(sample, controls.seed, symmetric=PSD in kinds)
+        splits = _splits(sample, controls.seed, traits.symmetric)
         folds = [Fold(part, sample, held, controls, zeros) for held in splits]
         scales = cache(lambda structure: natural_scales(sample, folds[0].problem(structure)))
         importance = _importance(sample) if unlike else np.ones(sample.shape[1])
@@ -70,12 +69,12 @@ def choose_settings(
 
 
 def _guess(given: Settings, rank: int, structure: Preprocessing, scales: Scales) -> Settings:
-    lam = scales.lam / 8 if given.lam is None else given.lam
+    weights = zip(given.weights, scales.weights, strict=True)
+    first, second = (scale / 8 if fixed is None else fixed for fixed, scale in weights)
     gamma = given.gamma or scales.gamma / 4
     unobserved = 1 / 4 if isinstance(given.unobserved, str) else given.unobserved
-    col_lam = scales.col_lam / 8 if given.col_lam is None else given.col_lam
     return Settings(
-        given.rank or rank, lam, gamma, *structure, given.shrinkage, unobserved, col_lam
+        given.rank or rank, first, gamma, *structure, given.shrinkage, unobserved, second
     )
 
 
@@ -97,15 +96,14 @@ def _structures(
     given: Settings, controls: Controls, data: FitData, unlike: bool
 ) -> list[Preprocessing]:
     """The offsets and scalings to try, the likeliest first."""
-    kinds = set(map(type, data.constraints))
-    light = "none" if data.side is None and data.col_side is None else "side"
+    light = "side" if data.has_side else "none"
     scalings = [given.standardize] if given.standardize else ["both"] if unlike else [light, "both"]
     offsets = ["both", "columns", "none"] if controls.solver.general else ["none", "columns"]
-    if data.col_side is not None:  # a column's own mean and spread are not for W to predict
+    if data.sides[1] is not None:  # a column's own mean and spread are not for W to predict
         scalings, offsets = scalings[:1], ["both", "none"]
     if given.unobserved is not None:  # scaling A would move its zeros
         scalings, offsets = scalings[:1], ["none", "both"]
-    if kinds & {NonNegative, PSD}:
+    if not data.constraint.traits.offsets:
         scalings, offsets = scalings[:1], ["none"]
     return [
         (kind, scaling)
@@ -138,7 +136,7 @@ def _importance(triplets: Triplets) -> NDArray:
 def _sample(data: FitData, triplets: Triplets, least: int, seed: int) -> tuple[FitData, Triplets]:
     """Random rows and columns. The longer side is cut first, so that its lines stay whole."""
     share, (n, m) = SAMPLE / len(triplets.rows), triplets.shape
-    if share >= 1 or any(isinstance(x, Linear | PSD) for x in data.constraints):
+    if share >= 1 or not data.constraint.traits.subsets:
         return data, triplets
     short = min(n, m, max(math.ceil(math.sqrt(share * n * m)), least))
     long = min(max(math.ceil(share * n * m / short), least), max(n, m))
@@ -157,14 +155,13 @@ def _sample(data: FitData, triplets: Triplets, least: int, seed: int) -> tuple[F
         row_labels=Labels.range(sizes[0]),
         col_labels=Labels.range(sizes[1]),
     )
-    side = jax.tree.map(lambda x: np.asarray(x)[chosen[0]], data.side)
-    col_side = jax.tree.map(lambda x: np.asarray(x)[chosen[1]], data.col_side)
+    pairs = zip(jax.device_get(data.sides), chosen, strict=True)
+    sides = tuple(jax.tree.map(itemgetter(lines), side) for side, lines in pairs)
     sample = sort_entries(sample)
     choose_device(len(sample.rows), sum(sample.shape), None)
     return data._replace(
         observed=from_checked(sample, data.dtype),
         source=None,
-        side=side,
-        col_side=col_side,
+        sides=sides,
         padded=False,
     ), sample

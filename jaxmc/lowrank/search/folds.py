@@ -82,7 +82,7 @@ class Fold:
         self.density = weights_of(self.kept).sum() / cells
         # `admm` and `als` have the same optimum, and `als` gets near it sooner. Without side
         # information they take the same steps, and the final fit can run the search's program.
-        is_plain = data.side is None and data.col_side is None and not data.constraints
+        is_plain = not data.has_side and not data.constraints
         solver = controls.solver if is_plain and isinstance(controls.solver, ADMM) else ALS()
         quick = Controls(solver, _STAGES[-1], _TOL, controls.seed)
         self.controls = quick if controls.solver.general else controls
@@ -158,13 +158,11 @@ class Fold:
         """All structures have offsets, switched on or off, so that they share compiled code."""
         number = self.data.dtype.type
         problem = posed(self.problem((settings.offsets, settings.standardize)), settings, width)
-        plain = problem.constraints.non_negative or problem.constraints.symmetric
+        has_offsets = self.controls.solver.general and problem.constraint.traits.offsets
         return replace(
-            problem,
-            lam=number(settings.lam),
+            problem.with_weights(map(number, settings.weights)),
             gamma=number(settings.gamma),
-            col_lam=problem.col_side and number(settings.col_lam),
-            offsets=problem.offsets if self.controls.solver.general and not plain else None,
+            offsets=problem.offsets if has_offsets else None,
             unobserved=settings.unobserved and number(settings.unobserved),
         )
 

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
+from jaxmc.lowrank.axes import NAMES
 from jaxmc.lowrank.search.trials import Candidate, Preprocessing, Score, Trials, exceeds
 from jaxmc.lowrank.solvers.base import Solver
 
-_RANGES = {"lam": (-20, 10), "gamma": (-17, 4), "shrinkage": (-16, 10), "unobserved": (-12, 0)}
-_RANGES["col_lam"] = _RANGES["lam"]
+_RANGES = {"gamma": (-17, 4), "shrinkage": (-16, 10), "unobserved": (-12, 0)}
+_RANGES |= {names.weight: (-20, 10) for names in NAMES}
 
 _GAIN = 1e-3  # the least relative fall in the loss that is worth a move
 _ROUND_GAIN = 5e-3  # and that is worth another round
@@ -28,11 +29,10 @@ class Search:
         self.free = {name for name in (*solver.penalties, "rank") if getattr(given, name) is None}
         if given.shrinkage is None and solver.general:
             self.free.add("shrinkage")
-        if trials.folds[0].data.side is None:
-            self.free.discard("lam")
-        if trials.folds[0].data.col_side is not None and given.col_lam is None:
-            self.free.add("col_lam")
-        self.sides: list[str] = [name for name in ("lam", "col_lam") if name in self.free]
+        axes = zip(NAMES, trials.folds[0].data.sides, given.weights, strict=True)
+        self.sides = [x.weight for x, side, weight in axes if side is not None and weight is None]
+        self.sides = self.sides if "lam" in solver.penalties else []
+        self.free = self.free - {"lam"} | set(self.sides)
         self.chances: set[tuple[str, int, str]] = set()
         self.best = trials.score(self._first(), None)
         self.totals = {self.best.candidate: self.best.total}

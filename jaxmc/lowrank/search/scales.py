@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxmc.data.triplets import Triplets
+from jaxmc.lowrank.axes import Axis
 from jaxmc.lowrank.problem import Problem
 
 
 class Scales(NamedTuple):
-    lam: float  # makes a cell of Y count as much as an entry of A, for their variances
     gamma: float  # shrinks to zero what pure noise with A's variance would fit
-    col_lam: float  # as `lam`, for the side information on the columns
+    # For each axis: makes a cell of its side information count as much as an entry of A
+    weights: tuple[float, ...]
 
 
 def weights_of(triplets: Triplets) -> NDArray:
@@ -43,15 +44,14 @@ def natural_scales(triplets: Triplets, problem: Problem) -> Scales:
     if variance.mean() <= 1e-12 * size:  # constant columns: go by the size of the values
         variance = np.full(len(cols), 1e-6 * size or 1.0)
     gamma = 2 * np.sqrt(weights**2 @ variance) * (n**-0.5 + m**-0.5)
-    lam, col_lam = (np.mean(weights * variance) / _variance(problem, axis) for axis in (0, 1))
-    return Scales(float(lam), float(gamma), float(col_lam))
+    typical = np.mean(weights * variance)
+    return Scales(float(gamma), tuple(float(typical / _variance(axis)) for axis in problem.axes))
 
 
-def _variance(problem: Problem, axis: int) -> float:
-    if (side := problem.col_side if axis else problem.side) is None:
+def _variance(axis: Axis) -> float:
+    if (side := axis.side) is None:
         return 1.0
-    Y = np.ma.masked_array(
-        side.values, side.present is not None and ~np.asarray(side.present), float
-    )
-    Y = Y if problem.used is None else Y[: problem.used[axis], : problem.used[2 + axis]]
+    gaps = side.present is not None and ~np.asarray(side.present)
+    Y = np.ma.masked_array(side.values, gaps, float)
+    Y = Y if axis.used is None else Y[: axis.used.lines, : axis.used.features]
     return float(Y.var(axis=0).filled(0).mean()) or 1.0

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmc.lowrank.constraints.constraining import least_rank
 from jaxmc.lowrank.model.records import RankingValidation, Trial, Validation
 from jaxmc.lowrank.search.folds import Fold, FoldFit
 from jaxmc.lowrank.search.scales import Scales, weights_of
@@ -36,7 +35,7 @@ class Candidate(NamedTuple):
     col_lam: float | None = None
 
     def weighing(self, name: str, weight: float) -> "Candidate":
-        return self._replace(lam=weight) if name == "lam" else self._replace(col_lam=weight)
+        return self._replace(**{name: weight})  # type: ignore[arg-type]
 
 
 class Score(NamedTuple):
@@ -65,7 +64,7 @@ class Trials:
     ) -> None:
         self.folds, self.given, self.scales, self.bar = folds, given, scales, bar
         self.weights = [weights_of(f.held) * importance[f.held.cols] for f in folds]
-        self.least = least_rank(folds[0].data.constraints, folds[0].held.shape)
+        self.least = folds[0].data.constraint.least_rank(folds[0].held.shape)
         self.most = min(max(self.widths[-1], self.least), *folds[0].held.shape)
         self.baseline = sum(w @ f.baseline**2 for w, f in zip(self.weights, folds, strict=True))
         self.mean_weight = float(weights_of(folds[0].held).mean()) or 1.0
@@ -73,15 +72,18 @@ class Trials:
 
     def settings(self, candidate: Candidate, scales: Scales | None = None) -> Settings:
         given, scales = self.given, scales or self.scales(candidate.structure)
-        lam = 0.0 if candidate.lam is None else scales.lam * 2.0**candidate.lam
-        col_lam = 0.0 if candidate.col_lam is None else scales.col_lam * 2.0**candidate.col_lam
+        powers = candidate.lam, candidate.col_lam
+        lam, col_lam = (
+            fixed if fixed is not None else 0.0 if power is None else scale * 2.0**power
+            for fixed, scale, power in zip(given.weights, scales.weights, powers, strict=True)
+        )
         return Settings(
             candidate.rank,
-            lam if given.lam is None else given.lam,
+            lam,
             given.gamma or scales.gamma * 2.0**candidate.gamma,
             *candidate.structure,
             given.shrinkage or DEFAULT_SHRINKAGE * self.mean_weight * 2.0**candidate.shrinkage,
-            col_lam=col_lam if given.col_lam is None else given.col_lam,
+            col_lam=col_lam,
         )
 
     @classmethod

@@ -28,7 +28,7 @@ class History(NamedTuple):
     @property
     def admm_step(self) -> Array:
         """Whether each step was ADMM's own: neither a plain ALS step, nor one that was dropped."""
-        return (self.projection_residual > 0) | (self.copy_residual > 0)
+        return self.projection_residual > 0
 
 
 class ADMMState(NamedTuple):

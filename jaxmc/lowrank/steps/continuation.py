@@ -11,10 +11,8 @@ from jaxmc.runtime.array_types import Scalar
 
 
 def multiplied(problem: Problem, multiple: Scalar) -> Problem:
-    col_lam = None if problem.col_lam is None else problem.col_lam * multiple
-    return replace(
-        problem, lam=problem.lam * multiple, col_lam=col_lam, gamma=problem.gamma * multiple
-    )
+    raised = problem.with_weights(axis.weight * multiple for axis in problem.axes)
+    return replace(raised, gamma=problem.gamma * multiple)
 
 
 def first_multiple(problem: Problem, layout: Layout, spread: Scalar) -> Scalar:

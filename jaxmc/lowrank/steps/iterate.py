@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxmc.linalg.dense import choose
 from jaxmc.linalg.ridge import Move
-from jaxmc.lowrank.constraints.multipliers import Pair, first_duals
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.layout import Layout
 from jaxmc.lowrank.problem import Problem
@@ -16,7 +15,7 @@ from jaxmc.lowrank.steps.momentum import Momentum, extrapolate
 from jaxmc.lowrank.steps.point import Point, fit_side, point_at, side_term
 from jaxmc.lowrank.steps.rebalancing import BasisChange, rebalance, value_floor
 from jaxmc.lowrank.steps.ridge_steps import move_cols, with_offset
-from jaxmc.lowrank.steps.start import describe_columns, joint_svd, within_constraints
+from jaxmc.lowrank.steps.start import describe_columns, joint_svd
 from jaxmc.lowrank.steps.stationarity import gain_left, move_gains, stationarity
 from jaxmc.runtime.array_types import K, Scalar
 
@@ -25,7 +24,7 @@ class Iterate(NamedTuple):
     point: Point
     multiple: Scalar  # of λ and γ; above one during continuation
     momentum: Momentum
-    duals: Pair = None, None  # of the totals
+    duals: tuple[Array | None, Array | None] = None, None  # the constraint's, for each axis
 
 
 class Proposal(NamedTuple):
@@ -45,7 +44,7 @@ def first_iterate(problem: Problem, layout: Layout, probe: Array, init: Factors 
         multiple = continuation.first_multiple(problem, layout, columns.spread)
         raised = continuation.multiplied(problem, multiple)
         init = Factors(*joint_svd(raised, layout, probe, columns, steps))
-    init = within_constraints(problem, init)
+    init = problem.constraint.entered(init)
     if problem.offsets is None:
         init = Factors(init.U, init.V)
     elif init.row_offsets is None:
@@ -53,23 +52,22 @@ def first_iterate(problem: Problem, layout: Layout, probe: Array, init: Factors 
     floor, zero = value_floor(problem, layout, multiple), jnp.zeros((), dtype)
     factors, values, _ = rebalance(problem, init, floor, in_loop=warm)  # a search starts often
     point = point_at(problem, factors, values, floor)
-    trend = point.col_side and (jnp.zeros_like(factors.V), zero)
+    trend = point.sides[1] and (jnp.zeros_like(factors.V), zero)
     momentum = Momentum(with_offset(factors.U, factors.row_offsets), zero, trend)
-    return Iterate(point, multiple, momentum, first_duals(problem.constraints))
+    return Iterate(point, multiple, momentum, problem.constraint.first_duals())
 
 
 def v_step(problem: Problem, layout: Layout, old: Iterate, rows: Move) -> Proposal:
     """Minimise over V, at the U that the move of the rows and the momentum lead to."""
     factors, momentum = extrapolate(problem, old.point, rows, old.momentum, on=old.multiple == 1)
-    if problem.constraints.non_negative:
-        factors = factors._replace(U=jnp.maximum(factors.U, 0))
+    factors = factors._replace(U=problem.constraint.project(factors).U)
     if old.momentum.cols is None:
         factors, cols = move_cols(problem, layout, factors)
         return Proposal(factors, cols.misfit, momentum, move_gains(rows, cols))
     # The new V depends on the old one through the coefficients of W, so these overshoot too.
     V, mirrored = factors.V + momentum.weight * old.momentum.cols[0], problem.mirrored
-    V = jnp.maximum(V, 0) if problem.constraints.non_negative else V
-    fit = fit_side(mirrored, V, jnp.sum(V**2, axis=0), old.point.col_side, orthogonal=False)
+    V = problem.constraint.project(factors._replace(V=V)).V
+    fit = fit_side(mirrored, V, jnp.sum(V**2, axis=0), old.point.sides[1], orthogonal=False)
     factors, cols = move_cols(problem, layout, factors._replace(V=V), side_term(mirrored, fit))
     trend = factors.V - old.point.factors.V
     slope = jnp.sum(trend * cols.neg_gradient[:, : problem.rank])
@@ -88,11 +86,11 @@ def next_iterate(
     factors, values, change = rebalance(problem, new.factors, floor)
     point = point_at(problem, factors, values, floor, old.point)
     objective = fit = new.misfit + problem.offset_penalty(factors) + problem.gamma * values.sum()
-    for lam, side in (problem.lam, point.side), (problem.mirrored.lam, point.col_side):
-        objective += 0 if side is None else lam * side.unexplained
+    for axis, side in zip(problem.axes, point.sides, strict=True):
+        objective += 0 if side is None else axis.weight * side.unexplained
     gain = gain_left(problem, layout, old.point, values, floor, new.gains)
-    if (diagonal := problem.constraints.diagonal) is not None:  # no step changes that much of it
-        fit = jnp.maximum(fit - problem.gamma * jnp.nansum(diagonal), new.misfit)
+    if (fixed := problem.constraint.fixed_norm()) is not None:
+        fit = jnp.maximum(fit - problem.gamma * fixed, new.misfit)
     measure = stationarity(problem, layout, gain, fit)
     point = point._replace(objective=objective, stationarity=measure)
     descends &= new.momentum.weight == 0

@@ -41,7 +41,7 @@ def extrapolate(
     at, k = point.factors, len(point.values)
     anchor = with_offset(at.U, at.row_offsets) + rows.step
     trend = anchor - last.anchor
-    if problem.constraints and point.side is None and point.col_side is None:
+    if problem.constraint and not any(point.sides):
         # Their steps are inexact, and the floor would blow up the trend of an idle column.
         trend = trend.at[:, :k].multiply(point.live)
     # Each step shortens a column at the floor, and the floor restores it. That is no progress,

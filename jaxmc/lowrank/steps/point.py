@@ -23,16 +23,20 @@ class SideFit(NamedTuple):
 class Point(NamedTuple):
     """Factors for which UᵀU = VᵀV is the diagonal of singular values.
 
-    Under NonNegative only the diagonals agree, and `values` holds them.
+    If the constraint allows no rotation, only the diagonals agree, and `values` holds them.
     """
 
     factors: Factors
     values: K
     live: K  # which values are above the floor
-    side: SideFit | None
+    sides: tuple[SideFit | None, ...]  # of each axis
     objective: Scalar
     stationarity: Scalar
-    col_side: SideFit | None = None
+
+    @property
+    def side(self) -> SideFit | None:
+        """That of the paper's Y."""
+        return self.sides[0]
 
     @property
     def basis(self) -> NxK:
@@ -44,9 +48,9 @@ def point_at(
 ) -> Point:
     """For rebalanced factors. Its objective and stationarity are still unknown."""
     unknown = jnp.full((), jnp.inf, values.dtype)
-    side = fit_side(problem, factors.U, values, last and last.side)
-    col_side = fit_side(problem.mirrored, factors.V, values, last and last.col_side)
-    return Point(factors, values, values > floor, side, unknown, unknown, col_side)
+    before = (None, None) if last is None else last.sides
+    sides = tuple(map(fit_side, problem.both_ways, factors[:2], (values, values), before))
+    return Point(factors, values, values > floor, sides, unknown, unknown)
 
 
 def fit_side(
@@ -55,7 +59,7 @@ def fit_side(
     """For a U whose columns have these squared lengths."""
     if problem.side is None:
         return None
-    orthogonal &= not problem.constraints.non_negative
+    orthogonal &= problem.constraint.traits.rotates
     direction = jnp.ones(problem.side.values.shape[1], U.dtype) if last is None else last.direction
     inverse_root = ratio(jnp.ones_like(values), jnp.sqrt(values))
     basis = U * inverse_root

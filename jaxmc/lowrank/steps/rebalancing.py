@@ -20,7 +20,7 @@ class BasisChange(NamedTuple):
 def rebalance(
     problem: Problem, factors: Factors, floor: Scalar, in_loop: bool = True
 ) -> tuple[Factors, K, BasisChange]:
-    if problem.constraints.non_negative:
+    if not problem.constraint.traits.rotates:
         return _rescale(problem, factors, floor)
     spectrum = factored_svd(factors.U, factors.V, in_loop, problem.active)
     left, values, right, triangle, rotation = spectrum
@@ -30,15 +30,16 @@ def rebalance(
         solve_upper(triangle + jnp.diag(1 - problem.active), rotation * root),
         ratio(triangle.T @ rotation, root),
     )
-    if problem.constraints.symmetric:
-        U = problem.constraints.on_diagonal(left * root)
-        return Factors(U, U), values, change
-    return factors._replace(U=left * root, V=right * root), values, change
+    return (
+        problem.constraint.project(factors._replace(U=left * root, V=right * root)),
+        values,
+        change,
+    )
 
 
 def _rescale(problem: Problem, factors: Factors, floor: Scalar) -> tuple[Factors, K, BasisChange]:
-    """A rotation would break the signs, so the columns are only scaled, and sorted by size."""
-    pair = [jnp.maximum(X, 0) for X in factors[:2]]
+    """A rotation would break the constraint, so the columns are only scaled, and sorted by size."""
+    pair = problem.constraint.project(factors)[:2]
     lengths = [jnp.linalg.norm(X, axis=0) for X in pair]
     values = jnp.maximum(lengths[0] * lengths[1], floor) * problem.active
     order = jnp.eye(len(values), dtype=values.dtype)[:, jnp.argsort(-values)]

@@ -1,19 +1,15 @@
 """The ridge steps in U and in V. A line's unknowns are its factor and, if any, its offset."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.linalg.dense import dot, gram_of
+from jaxmc.linalg.dense import gram_of
 from jaxmc.linalg.kernels import descent, product
-from jaxmc.linalg.ridge import Move, Penalty, solve_lines
-from jaxmc.lowrank.constraints.coupling import Coupling, solve_coupled
+from jaxmc.linalg.ridge import LineProblem, Move, Penalty
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.layout import Layout
 from jaxmc.lowrank.problem import Problem
 from jaxmc.runtime.array_types import MxK, NxK
-
-_IDLE = 1e-5  # of the largest singular value
 
 
 def with_offset(X: Array, offsets: Array | None) -> Array:
@@ -81,49 +77,13 @@ def misfit_descent(
     return neg_gradient + rest_descent, misfit + rest
 
 
-def with_totals(problem: Problem, other: Array, by_row: bool, penalty: Penalty) -> Penalty:
-    """Adds the curvature that each line has from its own totals."""
-    given = problem.constraints
-    if (totals := given.rows if by_row else given.cols) is None:
-        return penalty
-    loadings = 2**0.5 * dot(other.T, totals.C)
-    if given.all_known:
-        return penalty._replace(shared=penalty.shared + loadings @ loadings.T)
-    if penalty.loadings is None or penalty.present is None:
-        return Penalty(penalty.shared, loadings, totals.known)
-    loadings = jnp.hstack([penalty.loadings, loadings])
-    return Penalty(penalty.shared, loadings, jnp.hstack([penalty.present, totals.known]))
-
-
 def _solve(
     problem: Problem, layout: Layout, at: Factors, by_row: bool, system: tuple, linear: Array
 ) -> Move:
-    """The move also lowers `constraints.penalty`, which its gain leaves out."""
     (own, other, penalty), shift = system, at.col_offsets if by_row else at.row_offsets
-    blocks, given = layout.weighted(by_row), problem.constraints
     weights = layout.line_weights[not by_row] if layout.line_weights else None
-    if not given.has_totals:
-        signs = given.non_negative
-        return solve_lines(
-            blocks, own, other, shift, penalty, linear, non_negative=signs, weights=weights
-        )
-    assert weights is not None
-
-    def totals(lines: Array) -> Array:
-        return given.penalty(*with_lines(at, lines, by_row).stacked())
-
-    before, gradient = jax.value_and_grad(totals)(own)
-    gradient *= other.any(axis=0)  # an offset that is switched off stays at zero
-    theirs = given.cols if by_row else given.rows
-    system = own, other, shift, with_totals(problem, other, by_row, penalty)
-    coupling = theirs and Coupling.of(theirs, other)
-    sizes = jnp.sum(other**2, axis=0)
-    has_side = (problem.side if by_row else problem.col_side) is not None
-    idle = (sizes < _IDLE * sizes[0]) & (not has_side)
-    move = solve_coupled(
-        blocks, weights, system, linear - gradient, coupling, given.non_negative, idle
-    )
-    return move._replace(gain=move.gain - (before - totals(own + move.step)))
+    lines = LineProblem(layout.weighted(by_row), own, other, shift, penalty, linear, weights)
+    return problem.constraint.solve_lines(problem, at, int(not by_row), lines)
 
 
 def _move(

@@ -11,9 +11,7 @@ from jaxmc.runtime.array_types import Scalar
 
 def accepts(problem: Problem, layout: Layout, old: Point, new: Point, descends: Scalar) -> Scalar:
     """If the step is known to descend, a rise can only be rounding."""
-    before, after = (
-        x.objective + problem.constraints.penalty(*x.factors.stacked()) for x in (old, new)
-    )
+    before, after = (x.objective + problem.constraint.penalty(x.factors) for x in (old, new))
     rounding = 8 * before + (layout.energy / 50 if layout.rows.large else 0)
     if layout.gaps is not None:  # the misfit is then a difference of sums of this size
         rounding += 2 * layout.energy

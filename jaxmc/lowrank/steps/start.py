@@ -6,10 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc.linalg.decompositions import balance, leading_svd
+from jaxmc.linalg.decompositions import leading_svd
 from jaxmc.linalg.dense import dot, ratio
 from jaxmc.linalg.kernels import moments, product
-from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.layout import Layout
 from jaxmc.lowrank.problem import Problem
 
@@ -70,23 +69,3 @@ def joint_svd(
     left, right = leading_svd(times, transposed_times, probe, steps)
     U, V = (x[:, : problem.rank] * problem.active for x in (left, right[:m]))
     return U, V + jnp.outer(means - thinned, U.sum(axis=0))
-
-
-def within_constraints(problem: Problem, start: Factors) -> Factors:
-    """A start that has the signs, or the symmetry, and that stays as it is if it had them."""
-    U, V = start[:2]
-    if problem.constraints.symmetric:
-        # A singular pair of opposite signs belongs to a negative eigenvalue, and is made small.
-        U, V = balance(U, V)
-        U = problem.constraints.on_diagonal((U + V) / 2 + (U - V) / 200)
-        return Factors(U, U)
-    if not problem.constraints.non_negative:
-        return start
-    # Each pair keeps the larger of its positive and its negative part, as in NNDSVD.
-    positive, negative = (
-        jnp.linalg.norm(jnp.maximum(sign * U, 0), axis=0)
-        * jnp.linalg.norm(jnp.maximum(sign * V, 0), axis=0)
-        for sign in (1, -1)
-    )
-    sign = jnp.where(positive >= negative, 1, -1)
-    return Factors(jnp.maximum(sign * U, 0), jnp.maximum(sign * V, 0))

@@ -16,11 +16,11 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 
 from jaxmc.linalg.dense import choose, dot, epsilon, ratio
-from jaxmc.lowrank.constraints.feasible import Constraints, Totals
+from jaxmc.lowrank.constraints.linear.system import AxisTotals, totals_of
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.layout import Layout
 from jaxmc.lowrank.problem import Problem
-from jaxmc.lowrank.steps.point import Point, SideFit
+from jaxmc.lowrank.steps.point import Point
 from jaxmc.runtime.array_types import PyTree, Scalar
 
 Pair = tuple[Array | None, Array | None]  # for the totals of the rows, and those of the columns
@@ -30,15 +30,11 @@ _MET, _NEAR = 1e-4, 2e-3  # the most `violation` in an answer, and in a fit that
 _MOST_PROJECTIONS, _MOST_CG_STEPS = 40, 100
 
 
-def first_duals(constraints: Constraints) -> Pair:
-    rows, cols = constraints.rows, constraints.cols
-    return rows and jnp.zeros_like(rows.B), cols and jnp.zeros_like(cols.B)
-
-
 def root_penalties(problem: Problem, layout: Layout, point: Point) -> Pair:
     """√ρ for each column of C, from how far a typical line would give way to a unit multiplier."""
 
-    def root(totals: Totals, other: Array, lam: Array, fit: SideFit | None) -> Array:
+    def root(totals: AxisTotals, other: Array, axis: int) -> Array:
+        lam, fit = problem.axes[axis].weight, point.sides[axis]
         squares = jnp.sum(other**2, axis=0)
         curvature = layout.density * squares + problem.gamma / 2
         if fit is not None:
@@ -46,30 +42,30 @@ def root_penalties(problem: Problem, layout: Layout, point: Point) -> Pair:
         give = jnp.sum(dot(other.T, totals.C) ** 2 / curvature[:, None], axis=0)
         return jnp.sqrt(_STIFFNESS / jnp.maximum(give, jnp.max(squares / curvature) / len(other)))
 
-    rows, cols = problem.constraints.rows, problem.constraints.cols
+    rows, cols = totals_of(problem).axes
     left, right = (problem.regressors(point.factors, by_row) for by_row in (False, True))
     return (
-        rows and root(rows, right, problem.lam, point.side),
-        cols and root(cols, left, problem.mirrored.lam, point.col_side),
+        rows and root(rows, right, 0),
+        cols and root(cols, left, 1),
     )
 
 
 def augmented(problem: Problem, roots: Pair, duals: Pair) -> Problem:
-    """The problem whose `constraints.penalty` stands for both terms."""
+    """The problem whose `constraint.penalty` stands for both terms."""
 
-    def shifted(root: Array, dual: Array, totals: Totals) -> Totals:
+    def shifted(root: Array, dual: Array, totals: AxisTotals) -> AxisTotals:
         return totals._replace(C=root * totals.C, B=root * totals.B - dual / (2 * root))
 
-    old = problem.constraints
-    rows, cols = jax.tree.map(shifted, roots, duals, (old.rows, old.cols))
-    return replace(problem, constraints=replace(old, rows=rows, cols=cols))
+    old = totals_of(problem)
+    axes = jax.tree.map(shifted, roots, duals, old.axes)
+    return replace(problem, constraint=replace(old, axes=axes))
 
 
 def update_multipliers(
     problem: Problem, roots: Pair, duals: Pair, factors: Factors, share: Scalar
 ) -> Pair:
     """Λ + share · 2ρ (XC − B)."""
-    residuals = problem.constraints.residuals(*factors.stacked())
+    residuals = totals_of(problem).residuals(factors)
     return jax.tree.map(
         lambda root, dual, r: dual + share * 2 * root**2 * r, roots, duals, residuals
     )
@@ -80,11 +76,11 @@ def violation(problem: Problem, factors: Factors, typical: Scalar) -> Scalar:
     (left, right), (n, m) = factors.stacked(), problem.entries.shape
     cell = jnp.maximum(jnp.vdot(left.T @ left, right.T @ right) / n / m, typical**2) ** 0.5
 
-    def share(residual: Array, totals: Totals) -> Array:
+    def share(residual: Array, totals: AxisTotals) -> Array:
         return jnp.max(ratio(jnp.abs(residual), cell * jnp.abs(totals.C).sum(axis=0)))
 
-    given = problem.constraints
-    shares = jax.tree.map(share, given.residuals(left, right), (given.rows, given.cols))
+    given = totals_of(problem)
+    shares = jax.tree.map(share, given.residuals(factors), given.axes)
     return jnp.max(jnp.stack(jax.tree.leaves(shares)))
 
 
@@ -95,16 +91,16 @@ class Linearised:
     """
 
     def __init__(self, problem: Problem, at: Factors) -> None:
-        given = problem.constraints
+        given = totals_of(problem)
         self.metric = at if given.non_negative else jax.tree.map(jnp.ones_like, at)
         if problem.offsets is not None:
             _, rows, cols = problem.offsets
             offsets = jnp.full(len(at.U), rows), jnp.full(len(at.V), cols)
             self.metric = Factors(self.metric.U, self.metric.V, *offsets)
-        self.residuals, self.times = jax.linearize(lambda x: given.residuals(*x.stacked()), at)
+        self.residuals, self.times = jax.linearize(given.residuals, at)
         self.transposed: Callable[[Pair], tuple[Factors]] = jax.linear_transpose(self.times, at)
 
-        def diagonal(totals: Totals, own: Array, other: Array, *metric: Array) -> Array:
+        def diagonal(totals: AxisTotals, own: Array, other: Array, *metric: Array) -> Array:
             """Of JDJᵀ. It leaves out the offsets, and is never zero."""
             found = dot(metric[0], dot(other.T, totals.C) ** 2)
             found += dot(own**2, dot(metric[1].T, totals.C**2))
@@ -112,8 +108,8 @@ class Linearised:
 
         (U, V), (DU, DV) = at[:2], self.metric[:2]
         self.diagonal = (
-            given.rows and diagonal(given.rows, U, V, DU, DV),
-            given.cols and diagonal(given.cols, V, U, DV, DU),
+            given.axes[0] and diagonal(given.axes[0], U, V, DU, DV),
+            given.axes[1] and diagonal(given.axes[1], V, U, DV, DU),
         )
 
     def move(self, multipliers: Pair) -> Factors:
@@ -134,15 +130,13 @@ class Linearised:
         return unravel(size * found[0])
 
 
-def restored(problem: Problem, factors: Factors) -> tuple[Factors, Scalar | bool]:
+def onto_totals(problem: Problem, factors: Factors) -> tuple[Factors, Scalar]:
     """Nearby factors that meet the totals to rounding, and whether any were found.
 
     They come from Gauss-Newton steps of least length.
     """
-    if not problem.constraints.has_totals:
-        return factors, True
     typical = jnp.sqrt(jnp.average(problem.targets**2, weights=problem.entries.weights))
-    if problem.constraints.non_negative:  # far from the totals, the zeros may have to give way
+    if totals_of(problem).non_negative:  # far from the totals, the zeros may have to give way
         lift = jnp.clip(violation(problem, factors, typical) - _NEAR, 0, 0.3)
         factors = jax.tree.map(lambda x: x + lift * x.mean(axis=0), factors)
 
@@ -151,9 +145,9 @@ def restored(problem: Problem, factors: Factors) -> tuple[Factors, Scalar | bool
         local = Linearised(problem, factors)
         move = local.move(local.solve(local.residuals, 1e-3))
         moved = jax.tree.map(lambda x, change: x - length * change, factors, move)
-        if problem.constraints.non_negative:
+        if totals_of(problem).non_negative:
             moved = jax.tree.map(lambda new, old: jnp.maximum(new, old / 10), moved, factors)
-        before, after = (problem.constraints.penalty(*x.stacked()) for x in (factors, moved))
+        before, after = (totals_of(problem).penalty(x) for x in (factors, moved))
         factors, length = choose(after < before, (moved, 4 * length), (factors, length / 4))
         return factors, jnp.minimum(length, 1), steps + 1
 

@@ -1,7 +1,8 @@
 """The step for X = UUᵀ. Every row is coupled to every other, so it is a scaled gradient step."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -33,15 +34,30 @@ class SymmetricGradient(NamedTuple):
     objective: Scalar
 
 
+def on_diagonal(U: NxK, diagonal: Array | None) -> NxK:
+    """The nearest U for which UUᵀ has the diagonal. A row of zeros takes the first axis."""
+    if diagonal is None:
+        return U
+    free = jnp.isnan(diagonal)
+    direction = U.at[:, 0].add(~U.any(axis=1))
+    direction /= jnp.linalg.norm(direction, axis=1, keepdims=True)
+    length = jnp.sqrt(jnp.where(free, 1, diagonal))
+    return jnp.where(free[:, None], U, length[:, None] * direction)
+
+
+def _diagonal(problem: Problem) -> Array | None:
+    return cast(Any, problem.constraint).diagonal
+
+
 def symmetric_step(problem: Problem, layout: Layout, old: Iterate) -> Proposal:
     """A step along the diagonal's tangent, and no further than the slope stays negative."""
-    point, on_diagonal = old.point, problem.constraints.on_diagonal
+    point, projected = old.point, partial(on_diagonal, diagonal=_diagonal(problem))
     U, floor = point.factors.U, value_floor(problem, layout, old.multiple)
     here = slope_at(problem, layout, U, point.side)
     direction = preconditioner(problem, layout, point, here, floor)(here.neg_gradient)
 
     def shorter(state: tuple[Scalar, SymmetricGradient]) -> tuple[Scalar, SymmetricGradient]:
-        trial = on_diagonal(U + state[0] / 4 * direction)
+        trial = projected(U + state[0] / 4 * direction)
         side = fit_side(problem, trial, jnp.sum(trial**2, axis=0), point.side, orthogonal=False)
         return state[0] / 4, slope_at(problem, layout, trial, side)
 
@@ -54,10 +70,10 @@ def symmetric_step(problem: Problem, layout: Layout, old: Iterate) -> Proposal:
     counted = direction * (point.live | (point.side is not None))
     near, far = (jnp.vdot(x.neg_gradient, counted) for x in (here, there))
     length = reach * jnp.where((near > 0) & (far < 0), ratio(near, near - far), 1)
-    step = on_diagonal(U + length * direction) - U
+    step = projected(U + length * direction) - U
     rows = Move(step, here.neg_gradient, length * near / 2, here.misfit)
     factors, momentum = extrapolate(problem, point, rows, old.momentum, on=old.multiple == 1)
-    U, half = on_diagonal(factors.U), rows._replace(step=counted / 2)
+    U, half = projected(factors.U), rows._replace(step=counted / 2)
     misfit = misfit_descent(problem, layout, U, U, True)[1]
     return Proposal(Factors(U, U), misfit, momentum, move_gains(half, half))
 
@@ -77,7 +93,7 @@ def slope_at(problem: Problem, layout: Layout, U: NxK, side: SideFit | None) -> 
 
 def _tangent(problem: Problem, X: NxK, normal: NxK, along: NxK) -> NxK:
     """X, less the multiple of `along` that makes each fixed row orthogonal to `normal`."""
-    if (diagonal := problem.constraints.diagonal) is None:
+    if (diagonal := _diagonal(problem)) is None:
         return X
     share = ratio(jnp.sum(X * normal, axis=1), jnp.sum(along * normal, axis=1))
     return (X - (~jnp.isnan(diagonal) * share)[:, None] * along) * (diagonal != 0)[:, None]

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc.linalg.decompositions import solve_square
-from jaxmc.linalg.dense import dot, epsilon, gram_of, ratio, solve_each
-from jaxmc.linalg.kernels import Blocks, DenseBlocks, descent
-from jaxmc.linalg.ridge import Move, Penalty, joint_diagonal, line_hessians
-from jaxmc.lowrank.constraints.feasible import Totals
+from jaxmc.linalg.dense import dot, epsilon, gram_of, ratio
+from jaxmc.linalg.inverses import Inverses, exact_inverses
+from jaxmc.linalg.kernels import DenseBlocks, descent
+from jaxmc.linalg.ridge import LineProblem, Move, Penalty, joint_diagonal, line_hessians
+from jaxmc.lowrank.constraints.linear.system import AxisTotals
 
 # Each line's Hessian is inverted up to these ranks, and beyond them if a line has too few cells for
 # each unknown to have a typical Gram matrix.
@@ -29,18 +30,11 @@ class Coupling(NamedTuple):
     K: Array  # k k c
 
     @classmethod
-    def of(cls, totals: Totals, other: Array) -> "Coupling":
+    def of(cls, totals: AxisTotals, other: Array) -> "Coupling":
         return cls(totals.C, 2 * jnp.einsum("ja,jb,jl->abl", other, other, totals.known))
 
     def times(self, step: Array) -> Array:
         return dot(self.C, jnp.einsum("abl,lb->la", self.K, dot(self.C.T, step)))
-
-
-class Inverses(NamedTuple):
-    """The inverse of each line's block, exactly or roughly."""
-
-    times: Callable[[Array], Array]  # lines k, to the same
-    summed: Callable[[Array], Array]  # from weights [lines, r] to the weighted sums [r, k, k]
 
 
 def woodbury(inverses: Inverses, coupling: Coupling | None) -> Callable[[Array], Array]:
@@ -63,20 +57,15 @@ def woodbury(inverses: Inverses, coupling: Coupling | None) -> Callable[[Array],
 
 
 def solve_coupled(
-    blocks: Blocks,
-    weights: Array,
-    system: tuple[Array, Array, Array | None, Penalty],
-    linear: Array,
-    coupling: Coupling | None,
-    non_negative: bool,
-    idle: Array,
+    system: LineProblem, coupling: Coupling | None, non_negative: bool, idle: Array
 ) -> Move:
-    """As `solve_lines`, whose points, other, shift and penalty make up `system`.
+    """As `solve_lines`.
 
-    At a high rank it is one step, scaled by the lines' total `weights`. The floor will undo the
+    At a high rank it is one step, scaled by the lines' total weights. The floor will undo the
     move of the `idle` columns, so these have no say in its length.
     """
-    (points, other, shift, penalty), k = system, linear.shape[1]
+    (blocks, points, other, shift, penalty, linear, weights), k = system, system.linear.shape[1]
+    assert weights is not None
     neg_gradient, misfit = descent(blocks, points, other, shift)
     neg_gradient += linear
 
@@ -105,17 +94,6 @@ def solve_coupled(
     # Rounding or a wrong guess can spoil the step. One of length zero would pass for convergence.
     length = jnp.where(curvature <= 1.5 * slope, 1, jnp.maximum(ratio(slope, curvature), 0.1))
     return Move(length * step, neg_gradient, length * (slope - length * curvature / 2), misfit)
-
-
-def exact_inverses(hessians: Array, free: Array | None = None) -> Inverses:
-    """With `free`, [lines, k], the other unknowns stay where they are."""
-    eye = jnp.eye(len(hessians), dtype=hessians.dtype)[..., None]
-    kept = jnp.ones_like(hessians) if free is None else free.T[:, None] * free.T
-    inverses = solve_each(hessians * jnp.maximum(kept, eye), eye * kept)
-    return Inverses(
-        lambda rhs: jnp.sum(inverses * rhs.T, axis=1).T,
-        lambda weights: jnp.einsum("abl,lr->rab", inverses, weights),
-    )
 
 
 def _rough_inverses(weights: Array, other: Array, penalty: Penalty) -> Inverses:

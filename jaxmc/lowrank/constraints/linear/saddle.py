@@ -13,7 +13,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxmc.linalg.dense import ratio, squared_norm
-from jaxmc.lowrank.constraints.multipliers import Linearised, Pair, augmented, root_penalties
+from jaxmc.lowrank.constraints.linear.multipliers import Linearised, Pair, augmented, root_penalties
+from jaxmc.lowrank.constraints.linear.system import totals_of
 from jaxmc.lowrank.derivatives.curvature import Curvature, Outcome
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.layout import Layout
@@ -81,7 +82,7 @@ class Saddle:
 
     def _residual(self, x: Array, problem: Problem) -> Array:
         factors = self.inner.factors(x, problem)
-        return ravel_pytree(problem.constraints.residuals(*factors.stacked()))[0]
+        return ravel_pytree(totals_of(problem).residuals(factors))[0]
 
     def _pull(self, s: Array) -> Array:
         return 2 * jax.linear_transpose(self.jacobian, self.inner.origin)(s)[0]
@@ -97,7 +98,7 @@ def _duals(problem: Problem, point: Point) -> Pair:
     gradient = jax.grad(smooth)(point.factors)
     gradient = gradient._replace(
         U=gradient.U - side_term(problem, point.side)[1],
-        V=gradient.V - side_term(problem.mirrored, point.col_side)[1],
+        V=gradient.V - side_term(problem.mirrored, point.sides[1])[1],
     )
     local = Linearised(problem, point.factors)
     descent = jax.tree.map(lambda metric, g: -metric * g, local.metric, gradient)

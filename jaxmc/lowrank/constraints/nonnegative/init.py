@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxmc.linalg.decompositions import one_at_a_time
 from jaxmc.linalg.dense import choose, dot, ratio
-from jaxmc.lowrank.constraints.feasible import Constraints
+from jaxmc.lowrank.constraints.free import Free
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.layout import Layout
 from jaxmc.lowrank.problem import Problem
@@ -27,7 +27,7 @@ _MOST_STEPS, _LEAST_GAIN = 200, 1e-6  # of the search; the gain is a share of th
 
 
 def positive_start(problem: Problem, layout: Layout, probe: Array, room: int) -> Factors:
-    free = replace(problem, constraints=Constraints(), full=False)
+    free = replace(problem, constraint=Free(), full=False)
     layout = layout._replace(line_weights=())  # so that it shares the code of a plain fit
     run = loop.begin(ALS(), free, layout, probe, None, room)
     until, tol = scalar(_FREE_ITERATIONS, np.int32), scalar(_FREE_TOL, problem.gamma.dtype)

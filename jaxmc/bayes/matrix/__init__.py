@@ -1,0 +1,1 @@
+"""The model of a matrix of numbers, at a cost for each entry and none for a gap."""

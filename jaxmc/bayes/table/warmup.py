@@ -1,0 +1,96 @@
+"""Where a table's effects start: after a run on their own, with all else taken for noise.
+
+Where the noise is small, the effects and the low-rank part trade what they explain only slowly.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import NDArray
+
+from jaxmc.bayes.conditionals.latent import Latent
+from jaxmc.bayes.conditionals.variates import Gamma, Rng, sweep_key, with_rng
+from jaxmc.bayes.effects.layout import Scope, blank
+from jaxmc.bayes.effects.terms import ColumnNoise, Effect, Effects, draw_effects, total
+from jaxmc.bayes.table.data import TableData
+from jaxmc.bayes.table.padding import padded_model
+from jaxmc.linalg.dense import ratio
+from jaxmc.runtime.array_types import leaf
+from jaxmc.runtime.compiling import compiled
+
+_VAGUE = Gamma(1.0, 1e-8)  # a prior for the precision of the noise
+_FIRST_NOISE = 4.0  # a precision; the terms sort themselves out while the noise falls from there
+
+
+class _WarmUp(NamedTuple):
+    latent: Latent
+    terms: tuple[Effect, ...]
+    effect_noise: Array  # each column's precision
+
+
+class WarmEffects(NamedTuple):
+    effects: Effects
+    noise: NDArray  # the precision of each latent column's
+    total: NDArray  # rows, latent columns
+
+
+def zero_effects(data: TableData, scopes: tuple[Scope, ...]) -> WarmEffects:
+    (n, m), side = data.cells.low.shape, data.side
+    width, pairs = m + side.shape[1], zip(scopes, data.terms, strict=True)
+    terms = tuple(blank(scope, term, width, side.dtype) for scope, term in pairs)
+    noise = np.full(width, _FIRST_NOISE, side.dtype)
+    return WarmEffects(Effects(terms, leaf(noise[m:])), noise[:m], np.zeros((n, m), side.dtype))
+
+
+def warm_up_effects(
+    data: TableData, scopes: tuple[Scope, ...], latent: Latent, sweeps: int
+) -> WarmEffects:
+    """On these latent values."""
+    first, (n, m), (data, padding) = (
+        zero_effects(data, scopes),
+        latent.values.shape,
+        padded_model(data, 1, 1),
+    )
+    blanks = first.effects.terms  # They share no factors yet, which would pin the paths' shape.
+    alone = tuple(_with_factors(x, x.law.loadings[:, :0], x.law.relevance[:, :0]) for x in blanks)
+    latent = latent._replace(values=latent.values.astype(first.noise.dtype))
+    state = _WarmUp(latent, alone, leaf(np.append(first.noise, first.effects.side_noise)))
+    key, count = leaf(np.random.SeedSequence([0, 2]).generate_state(2)), leaf(np.int32(sweeps))
+    found, summed = jax.device_get(_run(data, padding.padded(state), key, count, one_thread=True))
+    _, terms, noise = padding.cut(found)
+    pairs = zip(terms, blanks, strict=True)
+    terms = tuple(_with_factors(x, old.law.loadings, old.law.relevance) for x, old in pairs)
+    return WarmEffects(Effects(terms, noise[m:]), np.asarray(noise[:m]), summed[:n, :m])
+
+
+def _with_factors(effect: Effect, loadings: Array, relevance: Array) -> Effect:
+    return effect._replace(law=effect.law._replace(loadings=loadings, relevance=relevance))
+
+
+@compiled(static=("one_thread",), hot=True)
+def _run(
+    data: TableData, state: _WarmUp, key: Array, sweeps: Array, one_thread: bool
+) -> tuple[_WarmUp, Array]:
+    latent, terms = state.latent, data.terms
+    weights = jnp.where(latent.wild, 0, data.cells.weights)
+    means = ratio(jnp.sum(weights * latent.values, axis=0), weights.sum(axis=0))
+    values, weights = data.beside_side(latent.values - means, weights)
+    prior = _VAGUE._replace(rate=_VAGUE.rate + data.least_squares(weights) / 2)
+
+    def sweep(state: _WarmUp, rng: Rng) -> _WarmUp:
+        given = ColumnNoise(state.effect_noise, prior, fixed=jnp.zeros(values.shape[1], bool))
+        effects = draw_effects(terms, state.terms, values, weights, given, rng)[0]
+        squares = jnp.sum(weights * (values - total(terms, effects)) ** 2, axis=0)
+        counts = jnp.sum(weights > 0, axis=0, dtype=weights.dtype)
+        noise = Gamma(prior.shape + counts / 2, prior.rate + squares / 2).draw(rng)
+        return _WarmUp(latent, effects, noise)
+
+    def step(count: Array, state: _WarmUp) -> _WarmUp:
+        return with_rng(partial(sweep, state), sweep_key(key, count), values.dtype)
+
+    state = lax.fori_loop(0, sweeps, step, state)
+    return state, total(terms, state.terms)

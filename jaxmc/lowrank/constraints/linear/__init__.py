@@ -1,0 +1,1 @@
+"""`Linear`: totals of rows and columns, met by the method of multipliers."""

@@ -1,0 +1,1 @@
+"""`NonNegative`: U ≥ 0 and V ≥ 0."""

@@ -1,0 +1,1 @@
+"""`PSD`: X = UUᵀ, with its diagonal given or free."""
