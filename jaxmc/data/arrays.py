@@ -10,6 +10,9 @@ import numpy as np
 
 from jaxmc.data.ids import plain
 
+DENSE_LIMIT = 500_000_000
+"""The most cells that a dense result may have."""
+
 
 def as_array(data: object, name: str) -> np.ndarray:
     """`np.asarray`, with errors that name the argument."""

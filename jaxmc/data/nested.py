@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmc.tables.output import DENSE_LIMIT
+from jaxmc.data.arrays import DENSE_LIMIT
 
 MAX_LIST = 100_000
 """The most numbers in one cell."""

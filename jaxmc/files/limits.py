@@ -7,7 +7,7 @@ import zipfile
 from pathlib import Path
 from typing import BinaryIO
 
-from jaxmc.tables.output import DENSE_LIMIT
+from jaxmc.data.arrays import DENSE_LIMIT
 
 MAX_BYTES = 8 << 30
 MAX_LINE = 16 << 20

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmc.data.arrays import as_floats
+from jaxmc.data.arrays import DENSE_LIMIT, as_floats
 from jaxmc.data.frames import backend_of, column_numbers, is_frame, is_pandas, read_wide
 from jaxmc.data.labels import Labels
 from jaxmc.data.sparse import is_sparse, sparse_entries, store_all
@@ -24,9 +24,6 @@ from jaxmc.data.types import (
     Sparse,
 )
 from jaxmc.tables.writing import put_numbers
-
-DENSE_LIMIT = 500_000_000
-"""The most cells that a dense result may have."""
 
 
 def check_dense(shape: tuple[int, ...], what: str) -> None:

@@ -10,9 +10,10 @@ import scipy.sparse as sp
 from jax.experimental.sparse import BCOO, BCSR
 from pandas.testing import assert_frame_equal
 
+from jaxmc.data.arrays import DENSE_LIMIT
 from jaxmc.data.labels import Labels
 from jaxmc.data.matrix import to_triplets
-from jaxmc.tables.output import DENSE_LIMIT, check_dense, fill_gaps, labelled, long_frame
+from jaxmc.tables.output import check_dense, fill_gaps, labelled, long_frame
 
 A = np.array([[0.1, np.nan, 3], [np.nan, 2, 4]])
 PREDICTIONS = np.array([[9, 0, 9], [7.5, 9, 9]], np.float32)
