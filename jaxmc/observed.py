@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from jaxmc.data.arrays import as_floats
 from jaxmc.data.labels import Labels
 from jaxmc.data.matrix import entry_weights, long_to_triplets, to_triplets
+from jaxmc.data.messages import Message, Option, Wording
 from jaxmc.data.repeats import check_duplicates
 from jaxmc.data.triplets import Triplets, check_triplets, select
 from jaxmc.data.types import Frame, Id, Matrix
@@ -34,7 +35,9 @@ def float_type(dtype: DTypeLike | None = None) -> np.dtype:
     except TypeError:
         chosen = np.dtype(object)
     if chosen not in (np.float32, np.float64):
-        raise ValueError(f"dtype must be float32, float64 or None, but is {dtype!r}.")
+        raise ValueError(
+            Message(Option("dtype"), f" must be float32, float64 or None, but is {dtype!r}.")
+        )
     if chosen.itemsize > widest.itemsize:
         raise ValueError(
             "dtype is float64, but JAX is in 32-bit mode. Set JAX_ENABLE_X64=1, or call "
@@ -49,8 +52,13 @@ def check_magnitude(values: NDArray, dtype: np.dtype, name: str) -> None:
     extremes = np.fmin.reduce(values, None, initial=0), np.fmax.reduce(values, None, initial=0)
     if (largest := float(np.max(np.abs(extremes)))) > limit:
         raise ValueError(
-            f"{name} holds a value of size {largest:.3g}, too large to square and sum in "
-            f"{dtype.name}. Rescale it to below {limit:.0e}, or use float64."
+            Message(
+                name,
+                f" holds a value of size {largest:.3g}, too large to square and sum in "
+                f"{dtype.name}. Rescale it to below {limit:.0e}, or use ",
+                Wording("float64", Option("dtype", "float64")),
+                ".",
+            )
         )
 
 
@@ -145,7 +153,9 @@ class Observed:
         if not isinstance(fraction, Real):
             raise TypeError(f"fraction must be a number between 0 and 1, but is {fraction!r}.")
         if not isinstance(seed, Integral) or seed < 0:
-            raise ValueError(f"seed must be an integer of at least 0, but is {seed!r}.")
+            raise ValueError(
+                Message(Option("seed"), f" must be an integer of at least 0, but is {seed!r}.")
+            )
         held = round(fraction * self.count) if 0 < float(fraction) < 1 else 0
         if not 0 < held < self.count:
             raise ValueError(

@@ -13,6 +13,7 @@ from scipy.sparse import coo_array
 import jaxmc
 from jaxmc.cli import main
 from jaxmc.data.labels import Labels
+from jaxmc.data.messages import Message, Option
 from jaxmc.data.side import encode_side
 from jaxmc.lowrank.model.records import Validation
 
@@ -288,7 +289,11 @@ def test_an_input_is_replaced_only_by_force(run):
         (KeyboardInterrupt(), 130, "Interrupted."),
         (MemoryError(), 1, "not enough memory"),
         (OSError(28, "No space left on device"), 1, "Error: No space left on device."),
-        (FloatingPointError('Try standardize="both".'), 1, "Try --standardize both."),
+        (
+            FloatingPointError(Message("Try ", Option("standardize", "both"), ".")),
+            1,
+            "Try --standardize both.",
+        ),
         (ModuleNotFoundError("pip install"), 1, "pip install"),
     ],
 )

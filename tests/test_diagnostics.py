@@ -14,7 +14,7 @@ from jaxmc.bayes.chains import diagnostics
 from jaxmc.bayes.chains.sizes import choose_sizes
 from jaxmc.bayes.posterior.fields import Diagnostics
 from jaxmc.bayes.table import pilot
-from jaxmc.cli.messages import setting_flags
+from jaxmc.data.messages import Message, Option
 from tests.mixed import GIVEN
 
 SHOCKS = np.random.default_rng(0).standard_normal((4, 1000, 300))
@@ -73,7 +73,8 @@ def test_narrowing_spares_intervals_that_are_right_and_mends_those_that_are_not(
 def test_the_advice_works_when_it_is_followed():
     with pytest.warns(jaxmc.ConvergenceWarning, match="Monte Carlo error") as caught:
         short = jaxmc.sample(GIVEN, draws=6)
-    draws = int(re.search(r"Pass --draws (\d+)\.$", setting_flags(str(caught[0].message)))[1])
+    draws = int(re.search(r"Pass draws=(\d+)\.$", str(caught[0].message))[1])
+    assert Option("draws", draws) in Message(caught[0].message).parts
     with warnings.catch_warnings(action="error"):
         longer = jaxmc.sample(GIVEN, draws=draws)
     assert longer.diagnostics.mc_error < 0.75 * short.diagnostics.mc_error

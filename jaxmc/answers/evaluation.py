@@ -5,7 +5,7 @@ import numpy as np
 from jaxmc.answers.base import Answers
 from jaxmc.answers.positions import locate, read_entries
 from jaxmc.answers.ranking import entry_mask, in_label_order, rank_all
-from jaxmc.data.messages import warn
+from jaxmc.data.messages import Message, Wording, warn
 from jaxmc.data.triplets import Triplets, select, with_weight
 from jaxmc.observed import Input
 from jaxmc.runtime.arguments import check_choice, check_count
@@ -46,14 +46,18 @@ def evaluate(
     held = read_entries(held_out, about.row_labels)
     held = with_weight(held)
     if not len(held.values):
-        raise ValueError("held_out has no entries. observe(A).split(0.2) sets some aside.")
+        advice = Wording(" observe(A).split(0.2) sets some aside.")
+        raise ValueError(Message(Wording("held_out", "HELD_OUT"), " has no entries.", advice))
     rows = locate(held.row_labels, about.row_labels, "row", "held_out")[held.rows]
     cols = locate(held.col_labels, about.col_labels, "column", "held_out")[held.cols]
     if not (known := (rows >= 0) & (cols >= 0)).all():
         warn(
-            f"{np.sum(~known):,} of the {len(known):,} held-out entries have an id that the model "
-            "does not know. They are predicted from the offsets, and an unknown candidate is a "
-            "miss. To keep every id in the fit, split with Observed.split."
+            Message(
+                f"{np.sum(~known):,} of the {len(known):,} held-out entries have an id that the "
+                "model does not know. They are predicted from the offsets, and an unknown "
+                "candidate is a miss.",
+                Wording(" To keep every id in the fit, split with Observed.split."),
+            )
         )
     errors = np.asarray(model._cells(rows, cols, fall_back=True), np.float64) - held.values
     figures: dict[str, float] = {

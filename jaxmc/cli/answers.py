@@ -10,8 +10,9 @@ import jaxmc
 from jaxmc.cli import files, options
 from jaxmc.cli.files import Result, fitted_columns, headings, load_model, table_path
 from jaxmc.cli.help import Command
-from jaxmc.cli.messages import as_flag, note
+from jaxmc.cli.messages import note, worded
 from jaxmc.cli.options import Flags, reader_arguments
+from jaxmc.data.messages import Option
 from jaxmc.data.types import Among, DataFrame, Ids, Index
 from jaxmc.files import check_writable, match_ids, write
 from jaxmc.files.options import as_columns
@@ -117,7 +118,7 @@ def recommend(model: str, **flags: Any) -> None:
     """
     _check_queries(flags)
     if not (flags["exclude"] or flags["among"]) and (given := reader_arguments(flags)):
-        flag = as_flag(min(given).replace("missing_values", "na"))
+        flag = worded(Option(min(given)))
         raise click.UsageError(f"{flag} describes the --exclude file, but there is none.")
     output = table_path(flags, model, flags["exclude"], *flags["among"])
     fitted = load_model(model)

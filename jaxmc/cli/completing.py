@@ -97,6 +97,8 @@ def complete(data: str, **flags: Any) -> None:
     if schema is not None:
         flags["text"] = _text_columns(schema)
     source = read_data(data, flags, mixed=schema is not None or not fitting)
+    if model or source.layout is None:  # Otherwise `_numbered` names them by position.
+        files.note_unnamed_columns(source)
     if flags["col_side"] is None:
         files.read_column_side(source, flags)  # refuses the flags that need it
     n, m = source.A.shape[0], (model or source.A).shape[1]

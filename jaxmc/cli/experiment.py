@@ -10,7 +10,7 @@ import click
 from jaxmc import experiments
 from jaxmc.cli import options
 from jaxmc.cli.files import read_source
-from jaxmc.cli.messages import note
+from jaxmc.cli.messages import WordedCommand, note
 from jaxmc.cli.options import Flags, given
 from jaxmc.data.extras import require
 from jaxmc.data.messages import warn
@@ -79,7 +79,7 @@ def _sweep_command(name: str, summary: str) -> None:
         "--values", metavar="LIST", callback=_integers, help="[default: the paper's eight]"
     )
 
-    @experiment.command(name, help=summary)
+    @experiment.command(name, cls=WordedCommand, help=summary)
     @click.option("--quick", is_flag=True, help="Three small sizes and two trials.")
     @options.together(*([values, *held] if name in SWEEPS else []))
     @click.option("--missing", type=float, help="The share of hidden entries. [default: 0.9]")
@@ -97,7 +97,7 @@ for _name, _meaning in _SIZES.items():
 _sweep_command("all", "Run the sweeps over n, m, d and k.")
 
 
-@experiment.command()
+@experiment.command(cls=WordedCommand)
 @click.argument("data")
 @click.option("--ranks", metavar="LIST", callback=_integers, help="[default: 3-10]")
 @click.option("--min-entries", type=int, help="Keep columns with this many. [default: 5]")

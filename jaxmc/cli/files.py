@@ -12,12 +12,12 @@ import jax
 import numpy as np
 
 import jaxmc
-from jaxmc.cli.messages import as_flag, reader_flags
+from jaxmc.cli.messages import as_flag, note_positions, worded
 from jaxmc.cli.options import Flags, reader_arguments, use_float64
 from jaxmc.data.columns.gap_words import GAPS, word_key
 from jaxmc.data.frames import is_frame
 from jaxmc.data.ids import show
-from jaxmc.data.messages import warn
+from jaxmc.data.messages import Message, Option, warn
 from jaxmc.data.types import DataFrame, Id, Index, Matrix
 from jaxmc.files import check_writable, match_ids, unify_ids
 from jaxmc.files.options import ReadOptions, as_columns
@@ -43,15 +43,17 @@ class InputFiles(NamedTuple):
 
 
 @contextmanager
-def with_flags(prefix: str = "") -> Iterator[None]:
-    """Make the reader's errors and warnings name flags."""
+def with_flags(prefix: str) -> Iterator[None]:
+    """Make the reader's errors and warnings name the flags that start with `prefix`."""
     try:
         with warnings.catch_warnings(record=True) as caught:
             yield
     except ValueError as error:
-        raise ValueError(reader_flags(str(error), prefix)) from None
+        if not prefix:
+            raise
+        raise ValueError(worded(error, prefix)) from None
     for warning in caught:
-        warn(reader_flags(str(warning.message), prefix), warning.category)
+        warn(worded(warning.message, prefix), warning.category)
 
 
 def long_columns(table: DataFrame) -> tuple[Id, ...]:
@@ -72,8 +74,8 @@ def read_file(
 def read_side(flags: Flags, prefix: str = "side-") -> DataFrame:
     path = flags[prefix[:-1].replace("-", "_")]
     Y, layout = read_file(path, prefix, side=True, **reader_arguments(flags, prefix))
-    if layout is not None and prefix == "side-":
-        _note_positions(layout.grid, layout.kept)
+    if layout is not None:
+        _note_positions(prefix, layout.grid, layout.kept)
     return Y
 
 
@@ -81,7 +83,8 @@ def read_column_side(source: InputFiles, flags: Flags) -> DataFrame | None:
     """Side information about the columns, with ids that are spelled as theirs are."""
     if flags["col_side"] is None:
         if given := reader_arguments(flags, "col-side-"):
-            raise click.UsageError(f"{as_flag('col_side_' + min(given))} needs a --col-side file.")
+            flag = worded(Option(min(given)), "col-side-")
+            raise click.UsageError(f"{flag} needs a --col-side file.")
         return None
     side = read_side(flags, "col-side-")
     if not is_frame(side) or not is_frame(source.table):
@@ -90,9 +93,17 @@ def read_column_side(source: InputFiles, flags: Flags) -> DataFrame | None:
     return side.set_axis(_spelled(side.index, known))
 
 
-def _note_positions(grid: "Grid", columns: list[int]) -> None:
+def _note_positions(prefix: str, grid: "Grid", columns: list[int]) -> None:
     if grid.names is None:
-        click.get_current_context().meta["side positions"] = [grid.positions[j] for j in columns]
+        note_positions(prefix, [grid.positions[j] for j in columns])
+
+
+def note_unnamed_columns(source: InputFiles) -> None:
+    """Have advice about the columns of A, if they have no names, count them as the flags do."""
+    if source.layout is not None:
+        _note_positions("", source.layout.grid, source.layout.kept)
+    elif isinstance(source.A, np.ndarray):
+        note_positions("", list(range(1, source.A.shape[1] + 1)))
 
 
 def read_source(path: str, flags: Flags, **how: Any) -> InputFiles:
@@ -110,9 +121,10 @@ def read_source(path: str, flags: Flags, **how: Any) -> InputFiles:
         assert layout is not None  # only a wide table can drop columns
         with with_flags("side-"), naming(path):
             own_side = layout.grid.select(as_columns(side["columns"]), "columns")
-            own_side = [j for j in own_side if j not in layout.ids]
+        own_side = [j for j in own_side if j not in layout.ids]
+        with with_flags(""), naming(path):  # The main file's flags say how its cells are read.
             Y = wide_frame(layout._replace(kept=own_side), ReadOptions(side=True, **options | side))
-        _note_positions(layout.grid, own_side)
+        _note_positions("side-", layout.grid, own_side)
         layout = layout._replace(dropped=[j for j in layout.dropped if j not in own_side])
     return _with_same_ids(path, table, Y)._replace(layout=layout)
 
@@ -159,7 +171,7 @@ def as_observed(table: DataFrame, names: tuple[Id, ...]) -> jaxmc.Observed:
 
 def _check_own_side(options: Flags, side: Flags) -> None:
     if other := side.keys() - {"columns", "categories"}:
-        raise click.UsageError(f"{as_flag('side_' + min(other))} needs a --side file.")
+        raise click.UsageError(f"{worded(Option(min(other)), 'side-')} needs a --side file.")
     if "columns" not in side:
         raise click.UsageError("--side-categories needs --side or --side-columns.")
     if "long" in options:
@@ -208,8 +220,7 @@ def _keys_of(source: InputFiles, columns: Any, flag: str, labels: list[Id] | Non
     grid, ids, kept, _ = source.layout
     names = dict(zip(kept, labels or source.table.columns, strict=True))
     names |= dict(zip(ids, source.table.index.names, strict=False))
-    with with_flags():
-        chosen = grid.select(columns, f"--{flag}")
+    chosen = grid.select(columns, flag)
     if absent := [grid.name(j) or grid.positions[j] for j in chosen if names.get(j) is None]:
         raise ValueError(
             f"--{flag} names {show(absent)}, which is not read as a column. Take it out of --drop "
@@ -223,8 +234,7 @@ def _labels_of(
 ) -> list[Id]:
     if source.layout is not None:
         grid, _, kept, _ = source.layout
-        with with_flags():
-            chosen = set(grid.select(columns, f"--{flag}") or kept)
+        chosen = set(grid.select(columns, flag) or kept)
         labels = source.table.columns.tolist() if labels is None else labels
         return [label for label, j in zip(labels, kept, strict=True) if j in chosen]
     if long_columns(source.table):
@@ -234,7 +244,7 @@ def _labels_of(
     from jaxmc.files.grid import Grid
 
     numbered = Grid([None] * source.A.shape[1], Document(), range(0))
-    return [*numbered.select(columns or ["1-"], f"--{flag}")]
+    return [*numbered.select(columns or ["1-"], flag)]
 
 
 def load_model(path: str) -> Result:
@@ -302,9 +312,9 @@ def naming_ids(is_guess: bool) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        if not is_guess or "--long names" not in str(error):
+        if not is_guess or Option("long") not in Message(error).parts:
             raise
-        raise ValueError(f"{error} Name the columns with --long ROW,COL[,VALUE].") from None
+        raise ValueError(Message(error, " Name the columns with --long ROW,COL[,VALUE].")) from None
 
 
 def protect_inputs(output: str | None, inputs: Iterable[str | None], advice: str) -> None:

@@ -61,6 +61,7 @@ def sample(data: str, **flags: Any) -> None:
     """
     output = _model_path(flags, data, flags["side"], flags["col_side"], flags["init"])
     source = read_data(data, flags, mixed=True)
+    files.note_unnamed_columns(source)
     settings = options.given(
         flags, "rank", "draws", "chains", "seed", "dtype", "init", "checkpoint"
     )

@@ -5,6 +5,8 @@ from fnmatch import fnmatchcase
 
 import click
 
+from jaxmc.cli.messages import WordedCommand
+
 _FIRST = "Common flags"
 # Patterns of parameters' names. A flag belongs to the first group that has it, or to `_FIRST`.
 _GROUPS = {
@@ -21,7 +23,7 @@ _GROUPS = {
 }
 
 
-class Command(click.Command):
+class Command(WordedCommand):
     def format_options(self, context: click.Context, formatter: click.HelpFormatter) -> None:
         records = defaultdict(list)
         for parameter in self.get_params(context):

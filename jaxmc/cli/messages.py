@@ -1,107 +1,106 @@
-"""What goes to stderr, with the library's Python spelling of options turned into flags."""
+"""What goes to stderr, with the options in the library's messages worded as flags."""
 
-import ast
-import re
 import shlex
 import sys
-from contextlib import suppress
+from collections.abc import Mapping
+from typing import Any
 
 import click
+from jax.errors import JaxRuntimeError
 from tqdm import tqdm
 
-_READER = "header|index|columns|drop|categories|skip|sheet|encoding|delimiter|decimal"
-_SETTINGS = "rank|lam|gamma|method|offsets|standardize|shrinkage|tol|init|seed|dtype|unknown"
-_SETTINGS += "|trials|unobserved|draws|chains|kinds|bounds"
-_PHRASES = {
-    'duplicates="mean", "sum" or "last"': "--duplicates mean, sum or last",
-    "give it a categorical dtype": "name it in --side-categories",
-    ", or give the column a datetime dtype": "",
-    ", or use a categorical dtype": "",
-    "pass A.T": "transpose the table, or swap ROW and COL in --long",
-    "pass Y=None": "leave out --side",
-    "Y_new was given": "--side was given",
-    "method must be one of": "each of --methods must be one of",
-    "init=model": "--init and a saved model",
-    ", or pass an array to silence this": "",
-    "Side information Y": "Side information (--side)",
-    ", or replace it with NaN": "",
-    "or use jaxmc.complete.": "or use `jaxmc complete` with no fitting flag.",
-    "leave lam out": "leave --lam out",
-    "leave col_lam out": "leave --col-lam out",
-    "break NonNegative": "break --non-negative",
-    "support constraints": "support --non-negative",
-    "groups and time both": "--groups and --time both",
-    "groups and time are for": "--groups and --time are for",
-    "censored=True": "--censored",
-    "cold_rows=True": "--cold-rows",
-    "make it a gap (NaN, or list it in missing_values)": "list it in --na",
-    ", or float64": ", or --dtype float64",
+from jaxmc.data.messages import Message, Option, Part, SideColumn, Wording, holds_message
+
+# For a command that has no flag of the option's own name.
+_ALIASES = {
+    "missing_values": "na",
+    "categories": "side_categories",
+    "method": "methods",
+    "rank": "ranks",
 }
-_CALLS = (
-    (r"\w+=\S+ \((--[^)]*)\)", r"\1"),  # A message that gives both spellings.
-    (r"missing_values=\[(.*?)\]", r"--na \1"),
-    (r"\b(in|to) missing_values\b", r"\1 --na"),
-    (r"kinds=\{'?(.*?)'?: \[lowest, \.\.\., highest\]\}", r"--kinds '\1=lowest<...<highest'"),
-    (r"kinds=\{'?(.*?)'?: '(\w+)'\}", r"--kinds '\1=\2'"),
-    (r"censored=\{'?(.*?)'?: \(low, high\)\}", r"--censored '\1=LOW:HIGH'"),
-    (r"censored=\[(.*?)\]", r"--censored \1"),
-    (r"^(kinds|bounds|censored|groups|time)(?= (?:makes|names)\b)|(?<= in )(kinds)\b", r"--\1\2"),
-    (r"jaxmc.Observed.from_long\(A, row='(.*?)', col='(.*?)', value='(.*?)'\)", r"--long \1,\2,\3"),
-)
+_SEPARATORS = {"kinds": "<", "bounds": ":", "censored": ":"}  # within one column's value
 
 
-def reader_flags(message: str, prefix: str = "") -> str:
-    """A message of `jaxmc.read`, for the file whose flags start with `prefix`."""
-    flag = f"--{prefix}"
-    message = _code_flags(message, flag)
-    for pattern, replacement in (
-        (r"\b(header|index)=False", rf"--no-{prefix}\1"),
-        (r"\bheader=True", f"{flag}header"),
-        (r"\bindex=True", f"{flag}index 1"),
-        (r"\blong=\(row, col, value\)", "--long ROW,COL,VALUE"),
-        (r"\b(?<!-)missing_values\b", f"{flag}na"),
-        (r"\bside=True", "--side-columns"),
-        (r"leave out side, index, columns and drop", "leave out --index, --columns and --drop"),
-        (
-            r"Check delimiter, index, columns and drop",
-            f"Check {flag}delimiter, {flag}index, {flag}columns and {flag}drop",
-        ),
-        (rf"\b({_READER})=(?=['\"\d])", rf"{flag}\1 "),
-        (rf"\b([Pp]ass(?: the right)?|name it in|, or) ({_READER})\b", rf"\1 {flag}\2"),
-        (rf"\bthe ({_READER}) option\b", rf"{flag}\1"),
-        (rf"(^|: )({_READER}|long)(?= (?:is|has|names|asks)\b|=)", rf"\1{flag}\2"),
-    ):
-        message = re.sub(pattern, replacement, message)
-    return message
+class WordedCommand(click.Command):
+    """Words an error while it is still known which flags the command has."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except Exception as error:
+            if holds_message(error):
+                error.args = (worded(error),)
+            raise
 
 
-def _code_flags(message: str, start: str) -> str:
-    """missing_values={'a': [-9], 'b': []} as --na a=-9 --na b=, quoted for a shell."""
-
-    def flags(found: re.Match[str]) -> str:
-        parts = []
-        for name, codes in ast.literal_eval(found[1]).items():
-            columns = "" if name is None else f'"{name}"=' if "," in str(name) else f"{name}="
-            parts.append(f"{start}na {shlex.quote(columns + ','.join(map(str, codes)))}")
-        return " ".join(parts)
-
-    with suppress(SyntaxError, ValueError):
-        return re.sub(r"missing_values=(\{.*?\]\})", flags, message)
-    return message
+def worded(message: Part | BaseException, prefix: str = "") -> str:
+    """A message for the running command, about the file whose flags start with `prefix`."""
+    if click.get_current_context(silent=True) is None:  # A warning from another thread.
+        return str(message)
+    return "".join(_word(part, prefix) for part in Message(message).parts)
 
 
-def setting_flags(message: str) -> str:
-    """A message of the library's other calls."""
-    message = _code_flags(message, "--")
-    for phrase, replacement in _PHRASES.items():
-        message = message.replace(phrase, replacement)
-    for pattern, replacement in _CALLS:
-        message = re.sub(pattern, replacement, message)
-    message = re.sub(rf'\b({_SETTINGS})=(?:"(\w+)"|(?=\d))', r"--\1 \2", message)
-    message = re.sub(rf"^({_SETTINGS})(?= (?:is|must)\b)", r"--\1", message)
-    return re.sub(
-        r"\b(max_iter|min_entries|held_out|col_side|col_lam)\b", lambda m: as_flag(m[0]), message
+def _word(part: Part, prefix: str) -> str:
+    if isinstance(part, Option):
+        return _flags(part, prefix)
+    if isinstance(part, Wording):
+        return worded(part.command, prefix)
+    if isinstance(part, SideColumn):
+        return str(_positions(part.prefix).get(part.name, part))
+    return part
+
+
+def _flags(option: Option, prefix: str) -> str:
+    """What to type for an option, or its Python wording if the command has no flag for it."""
+    name, value = option.name, option.value
+    params = click.get_current_context().command.params
+    known = {flag for param in params for flag in (*param.opts, *param.secondary_opts)}
+    start = "no-" * (value is False) + prefix
+    names = (as_flag(start + own) for own in (name, _ALIASES.get(name, name)))
+    if (flag := next((flag for flag in names if flag in known), None)) is None:
+        return str(option)
+    if value is None or isinstance(value, bool):
+        return f"{flag} 1" if name == "index" and value else flag
+    if isinstance(value, Mapping):
+        texts = [_for_column(*item, _SEPARATORS.get(name, ","), prefix) for item in value.items()]
+    elif isinstance(value, list | tuple):
+        texts = [_listed(value)]
+    elif isinstance(value, str) and not value.isidentifier():
+        texts = [value]
+    else:
+        return f"{flag} {value}"
+    return " ".join(f"{flag} {_quoted(text)}" for text in texts)
+
+
+def _for_column(column: object, value: object, separator: str, prefix: str) -> str:
+    text = _listed(value, separator) if isinstance(value, list | tuple) else str(value)
+    if column is None:
+        return text
+    return f"{_listed([_positions(prefix).get(str(column), column)])}={text}"
+
+
+def _listed(items: list[Any] | tuple[Any, ...], separator: str = ",") -> str:
+    """Quoted as in CSV, which is how the flags read a list."""
+    texts = ("" if item is None else str(item) for item in items)
+    return separator.join(
+        '"' + text.replace('"', '""') + '"' if "," in text or '"' in text else text
+        for text in texts
     )
+
+
+def _quoted(text: str) -> str:
+    """Even where a shell needs no quotes, they set a value off from the sentence's punctuation."""
+    quoted = shlex.quote(text)
+    return f"'{text}'" if quoted == text else quoted
+
+
+def note_positions(prefix: str, positions: list[int]) -> None:
+    """The library counts columns from 0, but a file with no header has them elsewhere, from 1."""
+    _positions(prefix).update({str(j): position for j, position in enumerate(positions)})
+
+
+def _positions(prefix: str) -> dict[str, int]:
+    return click.get_current_context().meta.setdefault(f"{prefix}positions", {})
 
 
 def as_flag(name: str) -> str:
@@ -109,15 +108,17 @@ def as_flag(name: str) -> str:
 
 
 def describe_error(error: Exception) -> str:
-    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
-        return "there is not enough memory. Try a lower --rank, or a part of the data."
+    # XLA's errors have one type, and their status only as text.
+    is_exhausted = isinstance(error, JaxRuntimeError) and "RESOURCE_EXHAUSTED" in str(error)
+    if is_exhausted or isinstance(error, MemoryError):
+        return "there is not enough memory. Try a lower rank, or a part of the data."
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
-    return _one_line(error)
+    return _one_line(str(error))
 
 
 def show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    tqdm.write(f"Warning: {_one_line(message)}", file=sys.stderr)
+    tqdm.write(f"Warning: {_one_line(worded(message))}", file=sys.stderr)
 
 
 def note(message: str) -> None:
@@ -126,15 +127,5 @@ def note(message: str) -> None:
         click.echo(message, err=True)
 
 
-def _one_line(message: object) -> str:
-    text = setting_flags(" ".join(str(message).splitlines()))
-    context = click.get_current_context(silent=True)
-    return _by_position(text, context.meta.get("side positions") if context else None)
-
-
-def _by_position(message: str, positions: list[int] | None) -> str:
-    """Y counts its own columns from 0, but a file with no header has them elsewhere, from 1."""
-    if not positions or not re.search(r"\bY\b", message):
-        return message
-    places = {str(j): position for j, position in enumerate(positions)}
-    return re.sub(r"'(\d+)'(?= of Y)", lambda found: str(places.get(found[1], found[0])), message)
+def _one_line(text: str) -> str:
+    return " ".join(text.splitlines())

@@ -13,7 +13,8 @@ from jaxmc.data.columns.kinds import MOSTLY_DISTINCT, LevelLimits, guess_column
 from jaxmc.data.columns.spellings import find_levels, usual_spellings, warn_of_spellings
 from jaxmc.data.frames import column_numbers, refuse_nothings
 from jaxmc.data.ids import natural_key, object_array, show
-from jaxmc.data.messages import warn
+from jaxmc.data.messages import Message, Option, SideColumn, Wording, warn
+from jaxmc.data.side_names import side_name, side_names
 from jaxmc.data.types import Series
 
 ROOM = LevelLimits(guessed=256, declared=4096)
@@ -81,8 +82,13 @@ def _cells(column: Series, levels: tuple[str, ...] = ()) -> Cells:
     return cells.without([word for word in gaps if str(word).strip() not in levels])
 
 
-def _title(name: str) -> str:
-    return f"Column {name!r} of Y"
+def _title(name: str) -> Message:
+    return Message("Column ", SideColumn(name, f"{side_names.get().flag}-"), " of ", side_name())
+
+
+def _as_category() -> Message:
+    option = Option(f"{side_names.get().flag}-categories")
+    return Message(Wording("give it a categorical dtype", Message("name it in ", option)))
 
 
 def _holds_tags(cells: Cells) -> bool:
@@ -103,8 +109,11 @@ def _date(name: str, cells: Cells) -> Feature:
     if others and likeliest[1] != others[0][1]:
         first, other = ("day", "month") if likeliest[1] == "d" else ("month", "day")
         warn(
-            f"{_title(name)} has dates such as {cells.distinct[0]!r}, which were read with the "
-            f"{first} first. If the {other} comes first, write them as YYYY-MM-DD."
+            Message(
+                _title(name),
+                f" has dates such as {cells.distinct[0]!r}, which were read with the "
+                f"{first} first. If the {other} comes first, write them as YYYY-MM-DD.",
+            )
         )
     return Feature(name, "date", (written,))
 
@@ -123,17 +132,22 @@ def _category(name: str, cells: Cells) -> Feature | None:
         _warn_left_out(name, cells, len(levels), "free text")
         return None
     feature = Feature(name, "category", tuple(sorted(levels, key=natural_key)))
-    warn_of_spellings(_title(name), list(spellings), feature.levels, "give it a categorical dtype")
+    warn_of_spellings(_title(name), list(spellings), feature.levels, _as_category())
     return feature
 
 
 def _warn_left_out(name: str, cells: Cells, count: int, what: str) -> None:
-    fix = ", or give it a categorical dtype to keep it" if count <= ROOM.declared else ""
+    fix = Message(", or ", _as_category(), " to keep it") if count <= ROOM.declared else ""
     if cells.is_numeric:
-        fix = ", or pass Y as an array if it is a quantity"
+        fix = Message(Wording(f", or pass {side_name()} as an array if it is a quantity"))
     warn(
-        f"{_title(name)} is left out as {what}: it has {count:,} distinct values in "
-        f"{np.count_nonzero(~cells.gaps):,} rows. Drop it to silence this{fix}."
+        Message(
+            _title(name),
+            f" is left out as {what}: it has {count:,} distinct values in "
+            f"{np.count_nonzero(~cells.gaps):,} rows. Drop it to silence this",
+            fix,
+            ".",
+        )
     )
 
 
@@ -170,8 +184,11 @@ def _indicators(feature: Feature, cells: Cells) -> np.ndarray:
         table[code, [place for tag in cell if (place := places[tag]) is not None]] = 1
     if unseen := [tag for tag in tags if places[tag] is None]:
         warn(
-            f"{_title(feature.column)} holds {show(unseen)}, which the fit did not see. An unseen "
-            "category sets none of the column's indicators."
+            Message(
+                _title(feature.column),
+                f" holds {show(unseen)}, which the fit did not see. An unseen "
+                "category sets none of the column's indicators.",
+            )
         )
     return table[codes]
 
@@ -181,7 +198,9 @@ def _numbers(column: Series, title: str) -> np.ndarray:
         return column_numbers(column, title)
     refuse_nothings(cells := Cells(column).without_gap_words, title)
     if words := list(cells.words):
-        warn(f"{title} holds numbers, but also {show(words)}. Those cells count as unknown.")
+        warn(
+            Message(title, f" holds numbers, but also {show(words)}. Those cells count as unknown.")
+        )
     return cells.numbers
 
 
@@ -190,7 +209,12 @@ def _days(cells: Cells, title: str, written: str | None = None) -> np.ndarray:
     days = to_days(cells, written)
     if (wrong := np.isnan(days) & ~cells.gaps).any():
         raise ValueError(
-            f"{title} must hold dates, but holds {show(cells.series[wrong].unique())}. Write them "
-            "as YYYY-MM-DD, or give the column a datetime dtype."
+            Message(
+                title,
+                f" must hold dates, but holds {show(cells.series[wrong].unique())}. Write them "
+                "as YYYY-MM-DD",
+                Wording(", or give the column a datetime dtype"),
+                ".",
+            )
         )
     return days

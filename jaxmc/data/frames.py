@@ -13,7 +13,7 @@ from jaxmc.data.columns.names import is_id_name
 from jaxmc.data.columns.roles import holds_ids
 from jaxmc.data.ids import as_ids, library_of, natural_order, plain, show
 from jaxmc.data.labels import Labels
-from jaxmc.data.messages import warn
+from jaxmc.data.messages import Message, warn
 from jaxmc.data.types import DataFrame, Frame, Id, Ids, Index, Series
 
 
@@ -154,8 +154,11 @@ def column_numbers(column: Series, name: str) -> np.ndarray:
         return cells.numbers
     if len(cells.words) and 2 * np.isfinite(cells.numbers).sum() >= cells.counts.sum():
         raise ValueError(
-            f"{name} is mostly numbers but holds {show(cells.words)}. Correct that, or use NaN for "
-            "a gap."
+            Message(
+                name,
+                f" is mostly numbers but holds {show(cells.words)}. Correct that, or use NaN "
+                "for a gap.",
+            )
         )
     return as_floats(column.astype(object).where(column.notna(), None).to_numpy(), name)
 
@@ -163,8 +166,11 @@ def column_numbers(column: Series, name: str) -> np.ndarray:
 def refuse_nothings(cells: Cells, name: str) -> None:
     if cells.nothings:
         raise ValueError(
-            f"{name} holds {show(cells.nothings)}, which could be zero or stand for a gap. If it "
-            "is zero, write 0 in its place. If it is a gap, leave those cells empty."
+            Message(
+                name,
+                f" holds {show(cells.nothings)}, which could be zero or stand for a gap. If it "
+                "is zero, write 0 in its place. If it is a gap, leave those cells empty.",
+            )
         )
 
 

@@ -8,7 +8,8 @@ from jaxmc.data import frames
 from jaxmc.data.columns.names import is_id_name
 from jaxmc.data.ids import as_ids, natural_order, object_array, show
 from jaxmc.data.labels import Labels
-from jaxmc.data.messages import warn
+from jaxmc.data.messages import Message, Wording, warn
+from jaxmc.data.side_names import OF_COLUMNS, side_name, side_names
 from jaxmc.data.types import DataFrame, Frame, Id
 
 Match = tuple[DataFrame, np.ndarray, Labels]
@@ -18,10 +19,11 @@ Match = tuple[DataFrame, np.ndarray, Labels]
 def check_row_count(count: int, row_labels: Labels, advice: str = "") -> None:
     """Refuse side information that goes by position and has the wrong number of rows."""
     if count != len(row_labels):
-        raise ValueError(
-            f"Y has {count} rows but A has {len(row_labels)}. Side information describes the rows "
-            f"of A; if yours describes the columns, pass A.T.{advice}"
+        names = side_names.get()
+        sizes = (
+            f" has {count} rows but A has {len(row_labels)}{' columns' * (names is OF_COLUMNS)}. "
         )
+        raise ValueError(Message(side_name(), sizes, names.orientation, advice))
 
 
 def match_rows(Y: Frame, row_labels: Labels, extend: bool, features: Collection[str]) -> Match:
@@ -34,16 +36,21 @@ def match_rows(Y: Frame, row_labels: Labels, extend: bool, features: Collection[
         and not Y.index.is_unique
     ):
         Y = Y.reset_index(drop=True)  # Stacked frames repeat their index; it is not needed here.
-    body, labels = frames.split_ids(Y, id_column, "Y")
+    body, labels = frames.split_ids(Y, id_column, side_name())
     if _by_label(labels, row_labels):
         return _join(body, labels, row_labels, extend)
-    check_row_count(len(body), row_labels, " To match rows by label, give both A and Y ids.")
+    advice = Message(" To match rows by label, give both A and ", side_name(), " ids.")
+    check_row_count(len(body), row_labels, advice)
     if _is_unlabelled(labels) and not _is_unlabelled(row_labels):
         where = "its index" if row_labels.name is None else f"a column {row_labels.name!r}"
         warn(
-            f"Y has no ids, so its rows are taken to be those of A in order: "
-            f"{show(row_labels.ids, 3)}. Put the ids in {where} to match by label, or pass an "
-            "array to silence this."
+            Message(
+                side_name(),
+                " has no ids, so its rows are taken to be those of A in order: "
+                f"{show(row_labels.ids, 3)}. Put the ids in {where} to match by label",
+                Wording(", or pass an array to silence this"),
+                ".",
+            )
         )
     return body, np.arange(len(body)), row_labels
 
@@ -105,10 +112,20 @@ def _by_label(side: Labels, rows: Labels) -> bool:
     if not rows.positional:
         return _are_positions(side, max(len(rows), len(side)))
     if len(side) == len(rows) and _are_positions(side, len(rows)) and np.any(side.ids != rows.ids):
+        name = side_name()
         raise ValueError(
-            f"The ids of Y are shuffled positions ({show(side.ids)}) but A has no labels, so its "
-            "rows could go by id or by order. Sort Y by its ids (Y.sort_index()) for the first, "
-            "or drop them (Y.reset_index(drop=True)) for the second."
+            Message(
+                "The ids of ",
+                name,
+                f" are shuffled positions ({show(side.ids)}) but A has no labels, so its rows "
+                "could go by id or by order. Sort ",
+                name,
+                " by its ids",
+                Wording(f" ({name}.sort_index())"),
+                " for the first, or drop them",
+                Wording(f" ({name}.reset_index(drop=True))"),
+                " for the second.",
+            )
         )
     return False
 
@@ -117,10 +134,16 @@ def _join(body: DataFrame, labels: Labels, row_labels: Labels, extend: bool) -> 
     positions = row_labels.positions(labels.ids, "row", "mark")
     new = positions < 0
     if new.all() and len(row_labels):
+        names = side_names.get()
         raise ValueError(
-            f"Y and A have no row id in common: Y has {show(labels.ids, 3) or 'none'} and A has "
-            f"{show(row_labels.ids, 3)}.{row_labels.type_hint(labels.ids)} Side information "
-            "describes the rows of A; if yours describes the columns, pass A.T."
+            Message(
+                side_name(),
+                f" and A have no {names.axis} id in common: ",
+                side_name(),
+                f" has {show(labels.ids, 3) or 'none'} and A has "
+                f"{show(row_labels.ids, 3)}.{row_labels.type_hint(labels.ids)} ",
+                names.orientation,
+            )
         )
     if not extend or not new.any():
         return body[~new] if new.any() else body, positions[~new], row_labels

@@ -2,8 +2,14 @@
 
 import numpy as np
 
+from jaxmc.data.messages import Message, Option, Wording
+
 DUPLICATES = ("error", "mean", "sum", "last")
-REMEDY = 'Keep one value for each pair, or pass duplicates="mean", "sum" or "last".'
+REMEDY = Message(
+    "Keep one value for each pair, or pass ",
+    Option("duplicates", "mean"),
+    Wording(', "sum" or "last".', ", sum or last."),
+)
 
 
 def check_duplicates(duplicates: str) -> None:

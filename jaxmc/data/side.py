@@ -1,6 +1,5 @@
 """Side information in any form, as a float matrix with one row for each row of A."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,6 +13,8 @@ from jaxmc.data.frames import backend_of, is_frame, is_pandas, is_polars
 from jaxmc.data.ids import show
 from jaxmc.data.labels import Labels
 from jaxmc.data.matching import check_row_count, match_rows
+from jaxmc.data.messages import Message, Option, Wording
+from jaxmc.data.side_names import OF_COLUMNS, side_name, side_names
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.types import DataFrame, Frame, Json, Matrix, Series
 
@@ -70,26 +71,33 @@ def encode_side(
 
 @contextmanager
 def about_columns() -> Iterator[None]:
-    """Errors about Y and the rows of A become errors about `col_side` and its columns."""
+    """Messages about Y and the rows of A become ones about `col_side` and its columns."""
+    token = side_names.set(OF_COLUMNS)
     try:
         yield
-    except (TypeError, ValueError) as error:
-        advice = r" Side information describes the rows of A.*?A\.T\."
-        message = re.sub(advice, " It has a row for each column of A.", str(error))
-        message = re.sub(r"but A has (\d+)\.", r"but A has \1 columns.", message)
-        message = re.sub(r"\bY\b", "col_side", message).replace("each row of A", "each column of A")
-        raise type(error)(message.replace("row id in common", "column id in common")) from None
+    finally:
+        side_names.reset(token)
+
+
+def _leave_out() -> Wording:
+    names = side_names.get()
+    return Wording(f"pass {names.argument}=None", Message("leave out ", Option(names.flag)))
 
 
 def _encode_array(Y: Matrix, row_labels: Labels, schema: SideSchema | None) -> EncodedSide:
     if is_sparse(Y):  # Sparse features are indicators or counts: what is not stored is zero.
         Y = Y.todense()
-    values = as_floats(Y, "Y")
+    values = as_floats(Y, side_name())
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 or not values.shape[1]:
         raise ValueError(
-            f"Y must have one row for each row of A and at least one column, but has shape "
-            f"{values.shape}. To fit without side information, pass Y=None."
+            Message(
+                side_name(),
+                f" must have one row for each {side_names.get().axis} of A and at least one "
+                f"column, but has shape {values.shape}. To fit without side information, ",
+                _leave_out(),
+                ".",
+            )
         )
     check_row_count(len(values), row_labels)
     if schema is None:
@@ -101,8 +109,13 @@ def _encode_array(Y: Matrix, row_labels: Labels, schema: SideSchema | None) -> E
 def _check_width(width: int, schema: SideSchema) -> None:
     if width != len(schema.names):
         raise ValueError(
-            f"Y has {width} columns but the fit had {len(schema.names)}: {show(schema.names)}. "
-            "Pass Y in the form that it had in the fit."
+            Message(
+                side_name(),
+                f" has {width} columns but the fit had {len(schema.names)}: {show(schema.names)}. "
+                "Pass ",
+                side_name(),
+                " in the form that it had in the fit.",
+            )
         )
 
 
@@ -122,8 +135,11 @@ def _encode_frame(
         columns = dict(zip(schema.names, columns.values(), strict=True))
     if absent := [feature.column for feature in schema.features if feature.column not in columns]:
         raise ValueError(
-            f"Y lacks the column {show(absent)}, which it had in the fit. Add it, with gaps if "
-            "its values are unknown."
+            Message(
+                side_name(),
+                f" lacks the column {show(absent)}, which it had in the fit. Add it, with gaps if "
+                "its values are unknown.",
+            )
         )
     dtypes = [columns[f.column].dtype for f in schema.features if f.kind != "category"]
     dtype = np.float32 if dtypes and all(map(is_float32, dtypes)) else np.float64
@@ -141,7 +157,11 @@ def _named_columns(body: DataFrame, known: set[str]) -> dict[str, Series]:
     names = [str(name) for name in body.columns]
     if len(set(names)) < len(names):
         repeated = sorted({name for name in names if names.count(name) > 1})
-        raise ValueError(f"Y has several columns named {show(repeated)}. Rename or drop them.")
+        raise ValueError(
+            Message(
+                side_name(), f" has several columns named {show(repeated)}. Rename or drop them."
+            )
+        )
     parts = (_parts(str(name), column, known) for name, column in body.items())
     return {name: column for part in parts for name, column in part.items()}
 
@@ -175,8 +195,13 @@ def _infer_schema(columns: dict[str, Series], Y: Frame) -> SideSchema:
     schema = SideSchema(tuple(f for f in features if f is not None and f.names), backend_of(Y))
     if not schema.features:
         raise ValueError(
-            "Y has no usable column: once ids and free text are left out, nothing remains. Give "
-            "it numbers, dates or categories, or pass Y=None."
+            Message(
+                side_name(),
+                " has no usable column: once ids and free text are left out, nothing remains. "
+                "Give it numbers, dates or categories, or ",
+                _leave_out(),
+                ".",
+            )
         )
     return schema
 
@@ -186,6 +211,9 @@ def _refuse_infinities(side: EncodedSide) -> None:
     if infinite.any():
         i, j = np.unravel_index(infinite.argmax(), infinite.shape)
         raise ValueError(
-            f"Y holds an infinite value in row {show([side.row_labels.ids[i]])}, column "
-            f"{side.schema.names[j]}. Values must be finite: use NaN for a gap."
+            Message(
+                side_name(),
+                f" holds an infinite value in row {show([side.row_labels.ids[i]])}, column "
+                f"{side.schema.names[j]}. Values must be finite: use NaN for a gap.",
+            )
         )

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from jaxmc.data.arrays import as_array, as_floats, check_range, whole_numbers
 from jaxmc.data.ids import show
 from jaxmc.data.labels import Labels
+from jaxmc.data.messages import Message
 from jaxmc.data.repeats import REMEDY, check_duplicates, first_repeat, merge_repeats
 from jaxmc.data.types import Matrix
 
@@ -148,8 +149,11 @@ def _sort_by_comparison(entries: Triplets, duplicates: str) -> Triplets:
     elif repeat := first_repeat(keys):
         first, second, others = repeat
         raise ValueError(
-            f"The pair {entries.describe(first)} is repeated, at positions {first} and {second}"
-            f"{others}. {REMEDY}"
+            Message(
+                f"The pair {entries.describe(first)} is repeated, at positions {first} and "
+                f"{second}{others}. ",
+                REMEDY,
+            )
         )
     last, values, weights = merge_repeats(keys, entries.values, entries.weights, duplicates)
     return replace(select(entries, last), values=values, weights=weights)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from jaxmc.data.messages import Message, Option
 from jaxmc.runtime.arguments import check_count, check_number
 
 _BLOCK = 1 << 16
@@ -52,9 +53,16 @@ def check_design(n: int, m: int, k: int, d: int, missing: float, noise: float) -
     check_number("missing", missing, zero=True)
     check_number("noise", noise, zero=True)
     if missing >= 1:
-        raise ValueError(f"missing is {missing}, but it is the share to hide, so must be below 1.")
+        raise ValueError(
+            Message(
+                Option("missing"),
+                f" is {missing}, but it is the share to hide, so must be below 1.",
+            )
+        )
     if k > min(n, m):
-        raise ValueError(f"k is {k}, but a {n} × {m} matrix has rank at most {min(n, m)}.")
+        raise ValueError(
+            Message(Option("k"), f" is {k}, but a {n} × {m} matrix has rank at most {min(n, m)}.")
+        )
 
 
 def _sample_cells(rng: np.random.Generator, size: int, count: int) -> np.ndarray:

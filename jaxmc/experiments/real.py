@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxmc.data.matrix import shared_index
+from jaxmc.data.messages import Message, Option
 from jaxmc.data.side import encode_side
 from jaxmc.data.types import Json, Matrix, StrPath
 from jaxmc.experiments.journal import Journal, Row
@@ -48,8 +49,12 @@ def real_problem(A: Input, Y: Matrix | None, *, min_entries: int = 5) -> RealPro
     kept &= (counts >= check_count("min_entries", min_entries))[given.cols]
     if not kept.any():
         raise ValueError(
-            f"No column has {min_entries} entries in rows that have every feature. Choose fewer "
-            "features, or lower min_entries."
+            Message(
+                f"No column has {min_entries} entries in rows that have every feature. Choose "
+                "fewer features, or lower ",
+                Option("min_entries"),
+                ".",
+            )
         )
     used, rows = np.unique(given.rows[kept], return_inverse=True)
     cols = np.unique(given.cols[kept], return_inverse=True)[1]
@@ -85,7 +90,12 @@ def rank_sweep(
     the paper, for |Ω| training entries. The other arguments are those of `sweep`.
     """
     if not 0 < held_out < 1:
-        raise ValueError(f"held_out is {held_out}, but it is a share, so must be between 0 and 1.")
+        raise ValueError(
+            Message(
+                Option("held_out"),
+                f" is {held_out}, but it is a share, so must be between 0 and 1.",
+            )
+        )
     seed, ranks = check_count("seed", seed, 0), list(dict.fromkeys(ranks))
     split = lru_cache(1)(lambda trial: problem.A.split(held_out, seed + trial))
     count = len(split(0)[0])

@@ -5,6 +5,7 @@ from functools import lru_cache, partial
 from typing import TYPE_CHECKING
 
 import jaxmc
+from jaxmc.data.messages import Message, Option
 from jaxmc.data.types import StrPath
 from jaxmc.experiments.generator import Synthetic, check_design, synthetic
 from jaxmc.experiments.journal import Journal, Row
@@ -71,7 +72,9 @@ def sweep(
     values = (_QUICK if quick else SWEEPS)[name] if values is None else values
     shapes = [_shape(sizes | {name: value}, missing, noise) for value in dict.fromkeys(values)]
     if not shapes:
-        raise ValueError(f"values is empty. Give at least one value of {name}.")
+        raise ValueError(
+            Message(Option("values"), f" is empty. Give at least one value of {name}.")
+        )
     trials = check_count("trials", (2 if quick else 20) if trials is None else trials)
     solvers = find_solvers(list(METHODS) if methods is None else methods, published)
     settings = _settings(lam, gamma, missing, noise, seed)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
-from jaxmc.data.messages import warn
+from jaxmc.data.messages import Message, Option, Wording, warn
 from jaxmc.data.types import Matrix
 from jaxmc.experiments.journal import Journal, Row
 from jaxmc.experiments.timing import SUBPROBLEMS, subproblem_times, timed_fit
@@ -32,10 +32,16 @@ def find_solvers(methods: Methods, published: bool = False) -> dict[str, Solver]
     if not isinstance(methods, Mapping):
         names = [m if isinstance(m, str) else find_solver(m).name for m in methods]
         if len(set(names)) < len(names):
-            raise ValueError(f"methods has a name twice: {names}. Give each a name of its own.")
+            raise ValueError(
+                Message(
+                    Option("methods"),
+                    f" has a name twice: {names}.",
+                    Wording(" Give each a name of its own.", " Name each once."),
+                )
+            )
         methods = dict(zip(names, methods, strict=True))
     if not methods:
-        raise ValueError("methods is empty. Name at least one.")
+        raise ValueError(Message(Option("methods"), " is empty. Name at least one."))
     return {name: _solver(method, published) for name, method in methods.items()}
 
 
@@ -51,7 +57,7 @@ def run_trial(A: Input, Y: Matrix | None, score: Callable[[Model], Row], **setti
     try:
         model, seconds = timed_fit(A, Y, **settings)
     except (FloatingPointError, ValueError) as error:
-        warn(f"A trial failed, and has no results: {error}")
+        warn(Message("A trial failed, and has no results: ", error))
         return {"converged": False, "failure": str(error)}
     row = {"seconds": seconds, "iterations": model.iterations, "converged": model.converged}
     if isinstance(settings["method"], PaperADMM):

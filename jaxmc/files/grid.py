@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from jaxmc.data.columns.numbers import parse_text, unsliced
 from jaxmc.data.ids import show
-from jaxmc.data.messages import warn
+from jaxmc.data.messages import Message, Option, warn
 from jaxmc.files.document import Document
 from jaxmc.files.options import Column, as_columns
 from jaxmc.files.spelling import clean_label, name_key
@@ -135,12 +135,16 @@ class Grid:
         names, found = self.names or [], self._matches(column)
         if len(found) == 1:
             return found[0]
+        named = Message(Option(argument), f" names {column!r}")
         if found:
-            raise ValueError(f"{argument} names {column!r}, which is there twice. Give a position.")
+            raise ValueError(Message(named, ", which is there twice. Give a position."))
         known = f"The columns are {show(names, 12)}" if names else "The file has no header"
         raise ValueError(
-            f"{argument} names {column!r}, but there is no such column. {known}; "
-            f"positions run from {self.positions[0]} to {self.positions[-1]}."
+            Message(
+                named,
+                f", but there is no such column. {known}; "
+                f"positions run from {self.positions[0]} to {self.positions[-1]}.",
+            )
         )
 
     def select(self, columns: Sequence[Column], argument: str) -> list[int]:
@@ -194,7 +198,7 @@ class Grid:
         return replace(self, columns=cells, named=frozenset(named))
 
     def warn(self, message: str) -> None:
-        warn(f"{self.source}: {message}")
+        warn(Message(f"{self.source}: ", message))
 
 
 def _are_codes(cells: pa.ChunkedArray, codes: list[str]) -> np.ndarray:

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from jaxmc.data.columns.gap_words import GAPS, NOTHING
 from jaxmc.data.columns.numbers import EXACT, LIMIT, OTHER_MARK, cast, parse_text, pattern, tidy
+from jaxmc.data.messages import Message, Option, Wording
 from jaxmc.files.grid import Grid, factorize
 
 _EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234 is a little over one, or over a thousand.
@@ -167,8 +168,14 @@ def find_decimal(grid: Grid, columns: Sequence[int]) -> str:
             doubt = int(unsure[codes].argmax()), column
     if doubt and votes["."] == votes[","]:
         raise ValueError(
-            f"{grid.where(*doubt)}: {grid.text(doubt[1])[doubt[0]].as_py()!r} could have a decimal "
-            "mark or a thousands separator. Pass decimal='.' or decimal=','."
+            Message(
+                f"{grid.where(*doubt)}: {grid.text(doubt[1])[doubt[0]].as_py()!r} could have a "
+                "decimal mark or a thousands separator. Pass ",
+                Option("decimal", "."),
+                " or ",
+                Option("decimal", ","),
+                ".",
+            )
         )
     return "," if votes[","] > votes["."] and grid.delimiter else "."  # A sheet stores points.
 
@@ -184,14 +191,23 @@ def _parse(grid: Grid, column: int, decimal: str) -> np.ndarray:
     if nothings[codes[rows[0]]]:
         name = grid.name(column) or grid.positions[column]
         raise ValueError(
-            f"{grid.where(rows[0], column)}: {cell!r} could be zero or stand for a gap. If it is a "
-            f"gap, pass missing_values={ {name: [cell]} }. If it is zero, pass "
-            f"missing_values={ {name: []} }."
+            Message(
+                f"{grid.where(rows[0], column)}: {cell!r} could be zero or stand for a gap. "
+                "If it is a gap, pass ",
+                Option("missing_values", {name: [cell]}),
+                ". If it is zero, pass ",
+                Option("missing_values", {name: []}),
+                ".",
+            )
         )
     if re.match(pattern(OTHER_MARK[decimal]), cell):
-        advice = f" The decimal mark was taken to be {decimal!r}; see the decimal option."
+        see = Wording("the decimal option", Option("decimal"))
+        advice = Message(f" The decimal mark was taken to be {decimal!r}; see ", see, ".")
     more = f" (the first of {len(rows):,} in this column)" if len(rows) > 1 else ""
     raise ValueError(
-        f"{grid.where(rows[0], column)}: {cell[:60]!r} is not a number{more}. "
-        f"Correct it, or leave the cell empty for a gap.{advice}"
+        Message(
+            f"{grid.where(rows[0], column)}: {cell[:60]!r} is not a number{more}. "
+            "Correct it, or leave the cell empty for a gap.",
+            advice,
+        )
     )

@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.data.messages import Message, Option, Wording
 from jaxmc.data.repeats import check_duplicates
 
 Column = str | int  # A name from the header, or a position counted from 1.
+
+COLUMN_OPTIONS = Message(Option("index"), ", ", Option("columns"), " and ", Option("drop"))
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -49,22 +52,43 @@ class ReadOptions:
         self.missing_values = _as_codes(self.missing_values)
         check_duplicates("error" if self.duplicates is None else self.duplicates)
         if self.long and len(self.long) not in (2, 3):
-            raise ValueError(f"long is {self.long}; give (row, col, value), or (row, col).")
+            raise ValueError(
+                Message(
+                    Option("long"),
+                    f" is {self.long}; give ",
+                    Wording("(row, col, value), or (row, col).", "ROW,COL,VALUE or ROW,COL."),
+                )
+            )
         if self.long and (self.side or self.columns or self.drop or self.index is not None):
-            raise ValueError("long names all the columns; leave out side, index, columns and drop.")
+            raise ValueError(
+                Message(
+                    Option("long"),
+                    " names all the columns; leave out ",
+                    Wording("side, "),
+                    COLUMN_OPTIONS,
+                    ".",
+                )
+            )
         if self.categories and not self.side:
             raise ValueError("categories are for side information; pass side=True as well.")
         if not isinstance(self.header, bool | None):
             raise TypeError(f"header is {self.header!r}; pass True or False.")
         if not isinstance(self.skip, int) or self.skip < 0:
-            raise ValueError(f"skip is {self.skip!r}; pass the number of lines above the table.")
+            raise ValueError(
+                Message(
+                    Option("skip"), f" is {self.skip!r}; pass the number of lines above the table."
+                )
+            )
         if self.decimal not in (None, ".", ","):
-            raise ValueError(f"decimal is {self.decimal!r}; pass '.' or ','.")
+            raise ValueError(Message(Option("decimal"), f" is {self.decimal!r}; pass '.' or ','."))
         try:
             codecs.lookup(self.encoding or "utf-8")
         except LookupError:
             raise ValueError(
-                f"encoding is {self.encoding!r}; pass a name such as 'utf-8' or 'cp1252'."
+                Message(
+                    Option("encoding"),
+                    f" is {self.encoding!r}; pass a name such as 'utf-8' or 'cp1252'.",
+                )
             ) from None
 
 
@@ -84,7 +108,11 @@ def as_delimiter(given: str | None) -> str | None:
         return given
     delimiter = _DELIMITER_NAMES.get(given, given)
     if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n':
-        raise ValueError(f"delimiter is {given!r}; pass one character, '::', 'tab' or 'space'.")
+        raise ValueError(
+            Message(
+                Option("delimiter"), f" is {given!r}; pass one character, '::', 'tab' or 'space'."
+            )
+        )
     return delimiter
 
 

@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxmc.data.messages import Message
 from jaxmc.data.types import Codes, DataFrame, StrPath
 from jaxmc.files.limits import check_zip, read_bytes
 from jaxmc.files.options import Column, ReadOptions
@@ -95,7 +96,7 @@ def naming(path: StrPath) -> Iterator[None]:
     except OSError as error:
         raise ValueError(f"{name}: cannot be read ({error.strerror or error}).") from None
     except (ValueError, NotImplementedError) as error:  # The second is zipfile's.
-        raise ValueError(f"{name}: {error}") from None
+        raise ValueError(Message(f"{name}: ", error)) from None
 
 
 def read_table(name: str, options: ReadOptions) -> tuple[DataFrame, "TableLayout | None"]:

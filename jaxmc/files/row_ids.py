@@ -10,6 +10,7 @@ from jaxmc.data.columns.names import may_name_ids
 from jaxmc.data.columns.numbers import parse, parse_text
 from jaxmc.data.columns.roles import counts_rows, holds_ids, log_keys
 from jaxmc.data.ids import show
+from jaxmc.data.messages import Message, Option, Wording
 from jaxmc.data.types import Series
 from jaxmc.files.grid import Grid
 from jaxmc.files.numbers import are_gaps, in_points
@@ -17,7 +18,11 @@ from jaxmc.files.options import ReadOptions
 from jaxmc.files.spelling import name_key
 from jaxmc.files.structure import SAMPLE, is_whole, is_word
 
-LONG_ADVICE = "If each line is one entry, pass long=(row, col, value) with names or positions."
+LONG_ADVICE = Message(
+    "If each line is one entry, pass ",
+    Wording("long=(row, col, value)", Message(Option("long"), " ROW,COL,VALUE")),
+    " with names or positions.",
+)
 
 _COUNTED, _ENOUGH = 10, 20  # rows from which a count, and distinct numbers, are no chance
 
@@ -39,8 +44,15 @@ def refuse_log(grid: Grid, options: ReadOptions) -> None:
     names = grid.names or grid.positions
     if log_keys(names, list(pairs)) == names[:2] and (is_enough or not _is_distinct(grid, 0)):
         raise ValueError(
-            f"the lines look like entries, two ids and a value. {LONG_ADVICE} For a matrix, pass "
-            "index=True if its first column holds ids, or else index=False."
+            Message(
+                "the lines look like entries, two ids and a value. ",
+                LONG_ADVICE,
+                " For a matrix, pass ",
+                Option("index", True),
+                " if its first column holds ids, or else ",
+                Option("index", False),
+                ".",
+            )
         )
 
 
@@ -108,17 +120,30 @@ def _is_first(grid: Grid, options: ReadOptions) -> bool:
         return False
     if may_name_ids(sample[0]):
         raise ValueError(
-            f"the column names seem to be on {grid.place(0)}. Pass skip to start there."
+            Message(
+                f"the column names seem to be on {grid.place(0)}. Pass ",
+                Option("skip"),
+                " to start there.",
+            )
         )
     # A table that is to be filled keeps a count of days as its time.
     if counts_rows(
         grid.name(0) if options.mixed else None, np.asarray(parse_text(cells)), _COUNTED
     ):
-        grid.warn(f"{grid.describe(0)} counts the rows and was taken as ids. See the index option.")
+        see = Wording("the index option", Option("index"))
+        grid.warn(
+            Message(f"{grid.describe(0)} counts the rows and was taken as ids. See ", see, ".")
+        )
         return True
     if options.mixed:  # Ids or not, a column without gaps comes back as it is.
         return False
     raise ValueError(
-        f"{grid.describe(0)} holds whole numbers ({show(sample, 3)}) that could be row "
-        "ids or data. Pass index=True if they are ids, or index=False if they are data."
+        Message(
+            f"{grid.describe(0)} holds whole numbers ({show(sample, 3)}) that could be row "
+            "ids or data. Pass ",
+            Option("index", True),
+            " if they are ids, or ",
+            Option("index", False),
+            " if they are data.",
+        )
     )

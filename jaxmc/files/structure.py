@@ -12,6 +12,7 @@ from jaxmc.data.columns.names import may_name_ids
 from jaxmc.data.columns.numbers import looks_like_number as is_number
 from jaxmc.data.columns.units import units_in
 from jaxmc.data.ids import show
+from jaxmc.data.messages import Message, Option
 from jaxmc.files.grid import Grid
 from jaxmc.files.options import ReadOptions
 from jaxmc.files.spelling import name_key
@@ -114,8 +115,15 @@ def _has_header(grid: Grid, filled: list[int], options: ReadOptions) -> bool:
         answer = _wide_header(grid.keep_columns(filled), options.side)
     if answer is None:
         raise ValueError(
-            f"{grid.place(0)} ({show(grid.row(0), 5)}) could be column names or data. "
-            "Pass header=True or header=False, or skip if it is a title."
+            Message(
+                f"{grid.place(0)} ({show(grid.row(0), 5)}) could be column names or data. Pass ",
+                Option("header", True),
+                " or ",
+                Option("header", False),
+                ", or ",
+                Option("skip"),
+                " if it is a title.",
+            )
         )
     return answer
 

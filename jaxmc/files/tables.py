@@ -11,10 +11,11 @@ import pyarrow.compute as pc
 from jaxmc.data.columns.gap_words import GAPS, among_text
 from jaxmc.data.columns.names import may_name_ids
 from jaxmc.data.ids import plain, show
+from jaxmc.data.messages import Message, Option, Wording
 from jaxmc.data.repeats import REMEDY, first_repeat, merge_repeats
 from jaxmc.files import numbers, row_ids, structure
 from jaxmc.files.grid import Grid, factorize
-from jaxmc.files.options import ReadOptions
+from jaxmc.files.options import COLUMN_OPTIONS, ReadOptions
 from jaxmc.files.spelling import clean_label, type_labels, without_point
 
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt):?", re.I)
@@ -25,7 +26,9 @@ def long_frame(grid: Grid, options: ReadOptions) -> pd.DataFrame:
     grid = structure.name_columns(grid, options)
     chosen = [grid.find(column, "long") for column in options.long]
     if len(set(chosen)) < len(chosen):
-        raise ValueError(f"long is {options.long}, which names one column twice.")
+        raise ValueError(
+            Message(Option("long"), f" is {options.long}, which names one column twice.")
+        )
     if options.guess_value:
         chosen += [
             j
@@ -54,8 +57,11 @@ def _without_repeats(frame: pd.DataFrame, grid: Grid, duplicates: str) -> pd.Dat
     first, second, others = repeat
     if duplicates == "error":
         raise ValueError(
-            f"the pair ({show([frame.iat[first, 0], frame.iat[first, 1]])}) is on "
-            f"{grid.place(first)} and again on {grid.place(second)}{others}. {REMEDY}"
+            Message(
+                f"the pair ({show([frame.iat[first, 0], frame.iat[first, 1]])}) is on "
+                f"{grid.place(first)} and again on {grid.place(second)}{others}. ",
+                REMEDY,
+            )
         )
     if frame.shape[1] == 2:
         return frame.drop_duplicates(keep="last", ignore_index=True)
@@ -123,7 +129,13 @@ def _choose_columns(grid: Grid, options: ReadOptions) -> tuple[list[int], list[i
     kept = [j for j in wanted or every if j not in left_out]
     if not kept:
         raise ValueError(
-            "there is no column of data beside the ids. Check delimiter, index, columns and drop."
+            Message(
+                "there is no column of data beside the ids. Check ",
+                Option("delimiter"),
+                ", ",
+                COLUMN_OPTIONS,
+                ".",
+            )
         )
     return ids, kept, sorted({*dropped, *(set(every) - set(wanted or every))} - set(ids))
 
@@ -190,12 +202,19 @@ def _row_ids(grid: Grid, columns: list[int], side: bool) -> pd.Index:
     index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
     if not index.is_unique:
         again = int(index.duplicated().argmax())
-        advice = "" if side else f"{row_ids.LONG_ADVICE} "
+        advice = "" if side else Message(row_ids.LONG_ADVICE, " ")
         first = int((index == index[again]).argmax())
         raise ValueError(
-            f"{grid.where(again, columns[0])}: the id {str(plain(index[again]))!r} is also on "
-            f"{grid.place(first)}. {advice}If this column does not hold the row ids, pass index "
-            "with the one that does, or index=False."
+            Message(
+                f"{grid.where(again, columns[0])}: the id {str(plain(index[again]))!r} is also on "
+                f"{grid.place(first)}. ",
+                advice,
+                "If this column does not hold the row ids, pass ",
+                Option("index"),
+                " with the one that does, or ",
+                Option("index", False),
+                ".",
+            )
         )
     return index
 
@@ -209,8 +228,13 @@ def _column_labels(grid: Grid, kept: list[int]) -> pd.Index:
         if not name or name in seen:
             fault = f"has the same name as {grid.describe(seen[name])}" if name else "has no name"
             raise ValueError(
-                f"{grid.describe(column)} {fault}. Name it or pass drop={grid.positions[column]}; "
-                "if the names are on a later line, pass skip."
+                Message(
+                    f"{grid.describe(column)} {fault}. Name it or pass ",
+                    Option("drop", grid.positions[column]),
+                    "; if the names are on a later line, pass ",
+                    Option("skip"),
+                    ".",
+                )
             )
         seen[name] = column
     return type_labels(list(seen))
@@ -224,9 +248,16 @@ def _refuse_text(grid: Grid, kept: list[int]) -> None:
         names = [grid.name(j) or grid.positions[j] for j in text]
         listed = ",".join(f'"{name}"' if "," in str(name) else str(name) for name in names)
         raise ValueError(
-            f"{grid.where(row, text[0])}: {cells[row].as_py()[:60]!r} is not a number. These "
-            f"columns hold text: {show(names, 12)}. Leave them out with drop={listed!r}, pass "
-            "index if one holds the row ids, or read them as side information with side=True."
+            Message(
+                f"{grid.where(row, text[0])}: {cells[row].as_py()[:60]!r} is not a number. These "
+                f"columns hold text: {show(names, 12)}. Leave them out with ",
+                Wording(f"drop={listed!r}", Option("drop", names)),
+                ", pass ",
+                Option("index"),
+                " if one holds the row ids, or read them as side information with ",
+                Wording("side=True", Option("side_columns", names)),
+                ".",
+            )
         )
 
 

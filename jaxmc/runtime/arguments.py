@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpy.typing import DTypeLike
 
+from jaxmc.data.messages import Message, Option
 from jaxmc.runtime.call_context import is_traced
 
 
@@ -21,9 +22,9 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     except TypeError:
         count = None
     if count is None or isinstance(value, bool):
-        raise TypeError(f"{name} must be an integer, but is {value!r}.")
+        raise TypeError(_about(name, f"must be an integer, but is {value!r}."))
     if count < least:
-        raise ValueError(f"{name} must be at least {least}, but is {count}.")
+        raise ValueError(_about(name, f"must be at least {least}, but is {count}."))
     return count
 
 
@@ -38,17 +39,21 @@ def check_number(name: str, value: Any, zero: bool = False) -> None:
     if is_traced(value):
         return
     if np.asarray(value).dtype.kind not in "fiu":
-        raise TypeError(f"{name} must be a number, but is {value!r}.")
+        raise TypeError(_about(name, f"must be a number, but is {value!r}."))
     if not (np.isfinite(float(value)) and (value > 0 or (zero and value == 0))):
         wanted = "zero or positive" if zero else "positive"
-        raise ValueError(f"{name} must be finite and {wanted}, but is {float(value):g}.")
+        raise ValueError(_about(name, f"must be finite and {wanted}, but is {float(value):g}."))
 
 
 def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
     if value is not None and not (isinstance(value, str) and value in choices):
         raise ValueError(
-            f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r}."
+            _about(name, f"must be one of {', '.join(map(repr, choices))}, but is {value!r}.")
         )
+
+
+def _about(name: str, fault: str) -> Message:
+    return Message(Option(name), " ", fault)
 
 
 def scalar(value: ArrayLike, dtype: DTypeLike) -> Array:

@@ -10,6 +10,7 @@ from jaxmc.data.columns.cells import Cells, are_whole
 from jaxmc.data.columns.kinds import NUMERIC, Column, finite_numbers, guess_bounds
 from jaxmc.data.columns.numbers import parse_ranges
 from jaxmc.data.ids import show
+from jaxmc.data.messages import Message, Option
 from jaxmc.data.types import Id
 
 Pair = tuple[float, float]
@@ -74,8 +75,11 @@ def censored_column(name: Id, cells: Cells) -> Column:
     numbers = finite_numbers(cells)
     if len(np.unique(numbers)) < 2:
         raise ValueError(
-            f"censored names {name!r}, which holds {show(cells.distinct) or 'no value'}. Two "
-            "different measured numbers are the least to learn its scale from. Leave it out."
+            Message(
+                Option("censored"),
+                f" names {name!r}, which holds {show(cells.distinct) or 'no value'}. Two "
+                "different measured numbers are the least to learn its scale from. Leave it out.",
+            )
         )
     return Column(name, "integer" if are_whole(numbers) else "number", (), guess_bounds(numbers))
 

@@ -18,7 +18,7 @@ from jaxmc.data.columns.kinds import (
 )
 from jaxmc.data.columns.spellings import find_levels
 from jaxmc.data.ids import show
-from jaxmc.data.messages import warn
+from jaxmc.data.messages import Message, Option, Wording, warn
 from jaxmc.data.types import Id
 
 Kind = str | tuple[Id, ...]  # a name, or the levels of an ordinal
@@ -41,8 +41,13 @@ def asked_column(name: Id, cells: Cells, kind: Kind, crowds: bool = False) -> Co
         places = zip(cells.distinct, find_levels(cells.distinct, kind), strict=True)
         if unlisted := [value for value, place in places if place is None]:
             raise ValueError(
-                f"Column {name!r} holds {show(unlisted)}, which its levels in kinds lack. Add "
-                "that to them, or to missing_values."
+                Message(
+                    f"Column {name!r} holds {show(unlisted)}, which its levels in ",
+                    Option("kinds"),
+                    " lack. Add that to them, or to ",
+                    Option("missing_values"),
+                    ".",
+                )
             )
         return Column(name, "ordinal", kind)
     cells = cells.merged()
@@ -55,8 +60,15 @@ def asked_column(name: Id, cells: Cells, kind: Kind, crowds: bool = False) -> Co
     levels = levels_of(cells)
     if kind == "ordinal" and count > 2 and not _has_order(cells):
         warn(
-            f"The levels of {name!r} are taken in the order {show(levels, 8)}. For another, list "
-            f"them: kinds={{{name!r}: [lowest, ..., highest]}}."
+            Message(
+                f"The levels of {name!r} are taken in the order {show(levels, 8)}. For another, "
+                "list them: ",
+                Wording(
+                    f"kinds={{{name!r}: [lowest, ..., highest]}}",
+                    Option("kinds", {name: ["lowest", "...", "highest"]}),
+                ),
+                ".",
+            )
         )
     return Column(name, kind, levels) if levels else skipped(name, "empty")
 
@@ -67,9 +79,13 @@ def with_bounds(column: Column, cells: Cells, bounds: tuple[float, float]) -> Co
     outside = cells.numbers[(cells.numbers < low) | (cells.numbers > high)]
     if outside.size:
         raise ValueError(
-            f"Column {column.name!r} holds {show(np.unique(outside))}, outside its bounds "
-            f"({bounds[0]:g}, {bounds[1]:g}). Widen the bounds, or list a value that means a gap "
-            "in missing_values."
+            Message(
+                f"Column {column.name!r} holds {show(np.unique(outside))}, outside its bounds "
+                f"({bounds[0]:g}, {bounds[1]:g}). Widen the bounds, or list a value that means a "
+                "gap in ",
+                Option("missing_values"),
+                ".",
+            )
         )
     if column.kind == "integer" and np.ceil(bounds[0]) > np.floor(bounds[1]):
         raise ValueError(f"The bounds of {column.name!r} hold no integer. Make it a 'number'.")
@@ -81,14 +97,22 @@ def _asked_numeric(name: Id, cells: Cells, kind: str) -> Column:
     ranges = cells.counts[cells.is_range].sum() if cells.has_ranges and len(numbers) else 0
     if 2 * (np.count_nonzero(~np.isnan(cells.numbers)) + ranges) < np.count_nonzero(~cells.gaps):
         raise ValueError(
-            f"kinds makes {name!r} {'an' if kind == 'integer' else 'a'} {kind}, but it holds "
-            f"{show(cells.words, 3)}. Make it a 'category' or 'skip', or list those in "
-            "missing_values."
+            Message(
+                Option("kinds"),
+                f" makes {name!r} {'an' if kind == 'integer' else 'a'} {kind}, but it holds "
+                f"{show(cells.words, 3)}. Make it a 'category' or 'skip', or list those in ",
+                Option("missing_values"),
+                ".",
+            )
         )
     if kind == "integer" and not are_whole(numbers):
         raise ValueError(
-            f"kinds makes {name!r} an integer, but it holds "
-            f"{show(numbers[numbers != np.rint(numbers)], 3)}. Round those, or make it a 'number'."
+            Message(
+                Option("kinds"),
+                f" makes {name!r} an integer, but it holds "
+                f"{show(numbers[numbers != np.rint(numbers)], 3)}. Round those, or make it a "
+                "'number'.",
+            )
         )
     return Column(name, kind, bounds=guess_bounds(numbers))
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from jaxmc.data.columns.cells import Cells, are_whole
 from jaxmc.data.columns.kinds import NUMERIC
 from jaxmc.data.columns.names import is_time_name, may_name_groups, may_name_ids, may_name_times
+from jaxmc.data.messages import Message, Option
 from jaxmc.data.types import Groups, Time
 from jaxmc.tables import keys
 from jaxmc.tables.autocorrelation import Autocorrelation, autocorrelation, means_by, ranks_of
@@ -92,7 +93,8 @@ class _Table:
         if key == ROW_ORDER:
             return _Option(key, np.arange(self.source.rows, dtype=float), True)
         if key in groups:
-            raise ValueError(f"groups and time both name {key.name!r}. Leave it out of one.")
+            both = Message(Option("groups"), " and ", Option("time"))
+            raise ValueError(Message(both, f" both name {key.name!r}. Leave it out of one."))
         if (read := keys.as_time(key, self._cells(key))) is None:
             raise keys.unordered_error(key, self._cells(key))
         return _Option(read, keys.time_values(read, self._cells(key)), True)

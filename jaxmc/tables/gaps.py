@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxmc.data.columns.cells import code_numbers
-from jaxmc.data.messages import warn
+from jaxmc.data.messages import Message, Option, Wording, warn
 from jaxmc.data.side import encode_side
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.triplets import Triplets, select
@@ -15,7 +15,11 @@ from jaxmc.tables.reading import Table
 from jaxmc.tables.warnings import warn_of_empty
 from jaxmc.tables.writing import find_gaps
 
-_GIVE_Y = " Side information Y that describes a row, or its group or time, lets it be filled."
+_GIVE_Y = Message(
+    " Side information ",
+    Wording("Y", Message("(", Option("side"), ")")),
+    " that describes a row, or its group or time, lets it be filled.",
+)
 
 
 def gaps_to_fill(table: Matrix, read: Table, Y: Matrix | None) -> np.ndarray:
@@ -27,8 +31,12 @@ def gaps_to_fill(table: Matrix, read: Table, Y: Matrix | None) -> np.ndarray:
     if not gaps.any() and read.ranges is None:
         skipped = len(read.schema.modelled) < len(read.schema.columns)
         warn(
-            f"Found no gaps{' among the numbers and categories' * skipped}, so the table is "
-            "returned as it is. If a code such as -999 or 0 marks them, list it in missing_values."
+            Message(
+                f"Found no gaps{' among the numbers and categories' * skipped}, so the table is "
+                "returned as it is. If a code such as -999 or 0 marks them, list it in ",
+                Option("missing_values"),
+                ".",
+            )
         )
     gaps[rows] = gaps[:, columns] = False
     return gaps

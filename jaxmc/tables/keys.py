@@ -13,7 +13,7 @@ from jaxmc.data.columns.dates import find_format, holds_times, odd_dates, to_day
 from jaxmc.data.columns.kinds import is_ordered, levels_of
 from jaxmc.data.columns.spellings import find_levels, spelling_key
 from jaxmc.data.ids import plain, show
-from jaxmc.data.messages import warn
+from jaxmc.data.messages import Message, Option, Wording, warn
 from jaxmc.data.types import Groups, Id, Time
 from jaxmc.tables.options import position
 from jaxmc.tables.schema import ROW_ORDER, Key, TableSchema
@@ -100,7 +100,11 @@ def _named(source: TableSeries, argument: str, name: Id) -> Key:
 def as_group(key: Key, cells: Cells, levels: Sequence[Id] = ()) -> Key:
     """With the groups that it has, which are its column's `levels` if that has some."""
     if cells.holds_lists:
-        raise ValueError(f"groups names {key.name!r}, which holds lists. A row is in one group.")
+        raise ValueError(
+            Message(
+                Option("groups"), f" names {key.name!r}, which holds lists. A row is in one group."
+            )
+        )
     return replace(key, values=tuple(levels) or levels_of(cells.merged()))
 
 
@@ -134,8 +138,12 @@ def unordered_error(key: Key, cells: Cells) -> ValueError:
         row = int(np.argmax(cells.index == list(cells.distinct).index(odd[0])))
         found = f"{show(odd[:1])} at position {row}" + f", and {show(odd[1:], 2)}" * (len(odd) > 1)
     return ValueError(
-        f"time names {key.name!r}, which cannot be ordered: it holds {found}. Correct that, or "
-        "convert the column to dates, finite numbers or an ordered categorical."
+        Message(
+            Option("time"),
+            f" names {key.name!r}, which cannot be ordered: it holds {found}. Correct that, or "
+            "convert the column to dates",
+            Wording(", finite numbers or an ordered categorical.", " or finite numbers."),
+        )
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxmc.data.arrays import is_number
 from jaxmc.data.columns.kinds import KINDS
 from jaxmc.data.ids import plain, show
+from jaxmc.data.messages import Message, Option, Wording
 from jaxmc.data.types import Bounds, Censored, Codes, Id, Kinds
 from jaxmc.tables.censored import Told
 from jaxmc.tables.declared_kinds import Kind
@@ -75,14 +76,15 @@ def _by_column(
     argument: str, given: object, names: list[Id], check: Callable[[object, str], T]
 ) -> list[T | None]:
     if not isinstance(given, Mapping):
-        return [None if given is None else check(given, argument)] * len(names)
+        return [None if given is None else check(given, Message(Option(argument)))] * len(names)
     places: dict[Id, list[int]] = {}
     for j, name in enumerate(names):
         places.setdefault(name, []).append(j)
     result: list[T | None] = [None] * len(names)
     for key, value in given.items():
+        where = Message(Option(argument), Wording(f"[{key!r}]", f" for {key!r}"))
         for j in places.get(key) or [position(argument, key, names)]:
-            result[j] = None if value is None else check(value, f"{argument}[{key!r}]")
+            result[j] = None if value is None else check(value, where)
     return result
 
 
@@ -98,7 +100,9 @@ def position(argument: str, key: Id, names: list[Id], others: Sequence[Id] = ())
     spelled = {str(name): name for name in names}
     close = get_close_matches(str(key), spelled, 1)
     hint = f"Did you mean {spelled[close[0]]!r}?" if close else f"They are {show(names, 10)}."
-    raise ValueError(f"{argument} names {key!r}, which is not one of the columns. {hint}")
+    raise ValueError(
+        Message(Option(argument), f" names {key!r}, which is not one of the columns. {hint}")
+    )
 
 
 def _kind(kind: object, where: str) -> Kind:
@@ -109,8 +113,11 @@ def _kind(kind: object, where: str) -> Kind:
         if levels and all(map(_is_scalar, levels)) and len(set(levels)) == len(levels):
             return levels
     raise ValueError(
-        f"{where} must be one of {show(KINDS, 6)}, or the distinct levels of an ordinal in order, "
-        f"but is {kind!r:.60}."
+        Message(
+            where,
+            f" must be one of {show(KINDS, 6)}, or the distinct levels of an ordinal in order, "
+            f"but is {kind!r:.60}.",
+        )
     )
 
 
@@ -124,7 +131,9 @@ def _bounds(pair: Any, where: str) -> tuple[float, float]:
     low = -inf if pair[0] is None else float(pair[0])
     high = inf if pair[1] is None else float(pair[1])
     if not low < high:
-        raise ValueError(f"{where} is {pair!r}, but its low limit must be below its high one.")
+        raise ValueError(
+            Message(where, f" is {pair!r}, but its low limit must be below its high one.")
+        )
     return low, high
 
 

@@ -15,7 +15,7 @@ from jaxmc.data.columns.spellings import find_levels, warn_of_spellings
 from jaxmc.data.columns.units import refuse_units
 from jaxmc.data.ids import object_array, show
 from jaxmc.data.labels import Labels
-from jaxmc.data.messages import warn
+from jaxmc.data.messages import Message, Option, Wording, warn
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.triplets import Triplets
 from jaxmc.data.types import Bounds, Censored, Codes, Groups, Kinds, Matrix, Time
@@ -128,13 +128,19 @@ def _infer(
             column = _as_censored(column, cells[j], asked[j], told[j])
         elif told[j] and column.kind not in NUMERIC and asked[j] is None and cells[j].has_ranges:
             warn(
-                f"Column {names[j]!r} has too few numbers to be taken for measurements, so "
-                f"{show(cells[j].distinct[cells[j].is_range])} is not filled. If it holds some, "
-                f"pass censored=[{names[j]!r}]."
+                Message(
+                    f"Column {names[j]!r} has too few numbers to be taken for measurements, so "
+                    f"{show(cells[j].distinct[cells[j].is_range])} is not filled. If it holds "
+                    "some, pass ",
+                    Option("censored", [names[j]]),
+                    ".",
+                )
             )
         column = with_room(column, cells[j], told[j], kind_is_guessed=asked[j] is None)
         if column.levels:
-            remedy = "list the levels in kinds, or use a categorical dtype"
+            remedy = Message(
+                "list the levels in ", Option("kinds"), Wording(", or use a categorical dtype")
+            )
             warn_of_spellings(
                 f"Column {names[j]!r}", list(cells[j].distinct), column.levels, remedy
             )
@@ -153,13 +159,28 @@ def _infer(
 def _as_censored(column: Column, cells: Cells, kind: Kind | None, told: Told) -> Column:
     if kind not in (None, *NUMERIC):
         raise ValueError(
-            f"censored names {column.name!r}, whose kind is {column.kind!r}. Only numbers lie in a "
-            "range: leave it out of censored, or of kinds."
+            Message(
+                Option("censored"),
+                f" names {column.name!r}, whose kind is {column.kind!r}. Only numbers lie in a "
+                "range: leave it out of ",
+                Option("censored"),
+                ", or of ",
+                Option("kinds"),
+                ".",
+            )
         )
     if told is True and column.kind in NUMERIC and not cells.has_ranges:
         warn(
-            f"censored names {column.name!r}, which has no cell such as '<0.5'. If its gaps are "
-            f"the censored values, give their range: censored={{{column.name!r}: (low, high)}}."
+            Message(
+                Option("censored"),
+                f" names {column.name!r}, which has no cell such as '<0.5'. If its gaps are "
+                "the censored values, give their range: ",
+                Wording(
+                    f"censored={{{column.name!r}: (low, high)}}",
+                    Option("censored", {column.name: ("LOW", "HIGH")}),
+                ),
+                ".",
+            )
         )
     numeric = censored_column(column.name, cells)
     return column if column.kind in NUMERIC else numeric
@@ -167,9 +188,13 @@ def _as_censored(column: Column, cells: Cells, kind: Kind | None, told: Told) ->
 
 def _warn_of_ranges(column: Column, cells: Cells) -> None:
     warn(
-        f"Column {column.name!r} holds numbers, but also {show(cells.distinct[cells.is_range])}. "
-        "Those cells count as ranges, and stay as they are. To fill them with numbers in their "
-        "ranges, pass censored=True."
+        Message(
+            f"Column {column.name!r} holds numbers, but also "
+            f"{show(cells.distinct[cells.is_range])}. Those cells count as ranges, and stay as "
+            "they are. To fill them with numbers in their ranges, pass ",
+            Option("censored", True),
+            ".",
+        )
     )
 
 
@@ -205,8 +230,13 @@ def _bounded(
         with_bounds(column, cells, bounds)
     elif by_name:
         raise ValueError(
-            f"bounds names {column.name!r}, whose kind is {column.kind!r}. Only numbers have "
-            f"bounds: leave it out, or pass kinds={{{column.name!r}: 'number'}}."
+            Message(
+                Option("bounds"),
+                f" names {column.name!r}, whose kind is {column.kind!r}. Only numbers have "
+                "bounds: leave it out, or pass ",
+                Option("kinds", {column.name: "number"}),
+                ".",
+            )
         )
     return column
 
@@ -215,8 +245,12 @@ def _check_modelled(schema: TableSchema, cells: dict[int, Cells]) -> None:
     if all(cells[j].gaps.all() for j in schema.positions):
         found = [f"{column.name} ({column.reason or 'empty'})" for column in schema.columns]
         raise ValueError(
-            f"The table has no observed numbers or categories to learn from: {show(found)}. If a "
-            "column holds some, give its kind in kinds."
+            Message(
+                f"The table has no observed numbers or categories to learn from: {show(found)}. "
+                "If a column holds some, give its kind in ",
+                Option("kinds"),
+                ".",
+            )
         )
     for j, column in enumerate(schema.columns):
         if column.reason in ("id", "text", "date") and (count := int(cells[j].gaps.sum())):
@@ -258,13 +292,24 @@ def _numbers(column: Column, cells: Cells) -> np.ndarray:
     if (infinite := np.isinf(numbers)).any():
         row = int(infinite.argmax())
         raise ValueError(
-            f"Column {column.name!r} holds an infinite value, {numbers[row]}, at position {row}. "
-            "Values must be finite: clip it, or make it a gap (NaN, or list it in missing_values)."
+            Message(
+                f"Column {column.name!r} holds an infinite value, {numbers[row]}, at position "
+                f"{row}. Values must be finite: clip it, or ",
+                Wording(
+                    "make it a gap (NaN, or list it in missing_values)",
+                    Message("list it in ", Option("missing_values")),
+                ),
+                ".",
+            )
         )
     if not cells.is_numeric and len(words := cells.distinct[cells.is_stray]):
         warn(
-            f"Column {column.name!r} holds numbers, but also {show(words)}. Those cells stay as "
-            f"they are, and count as unknown. To fill them, pass missing_values=[{words[0]!r}]."
+            Message(
+                f"Column {column.name!r} holds numbers, but also {show(words)}. Those cells stay "
+                "as they are, and count as unknown. To fill them, pass ",
+                Option("missing_values", [words[0]]),
+                ".",
+            )
         )
     return np.clip(numbers, *column.bounds)  # New rows can lie outside the fit's bounds.
 

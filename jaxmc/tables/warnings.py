@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxmc.data.columns.roles import log_keys
 from jaxmc.data.ids import show
-from jaxmc.data.messages import warn
+from jaxmc.data.messages import Message, Option, Wording, warn
 from jaxmc.data.types import Id
 from jaxmc.tables.reading import Table
 
@@ -28,7 +28,7 @@ def warn_of_empty(
     else:
         subject = f"{len(names):,} {axis}s ({show(names)}) have no values, and are"
     if len(names):
-        warn(f"{subject} {outcome}.{advice}")
+        warn(Message(f"{subject} {outcome}.", advice))
 
 
 def _unlinked_groups(table: Table) -> Iterator[str]:
@@ -57,9 +57,13 @@ def _ratings_log(table: Table) -> Iterator[str]:
     keys = log_keys([column.name for column in columns]) if table.schema.named else []
     values = [c.name for c in table.schema.modelled if c.name not in keys and c.kind != "category"]
     if keys and values and table.entries.row_labels.name not in keys:  # Each id repeats in a log.
-        yield (
+        yield Message(
             f"This looks like a log of ratings, with a line for each {keys[0]!r} and {keys[1]!r}, "
-            "but is taken as a table. To fill in the matrix that it lists, pass "
-            f"jaxmc.Observed.from_long(frame, row={keys[0]!r}, col={keys[1]!r}, "
-            f"value={values[0]!r}) to jaxmc.fit or jaxmc.sample."
+            "but is taken as a table. To fill in the matrix that it lists, pass ",
+            Wording(
+                f"jaxmc.Observed.from_long(frame, row={keys[0]!r}, col={keys[1]!r}, "
+                f"value={values[0]!r}) to jaxmc.fit or jaxmc.sample",
+                Option("long", [*keys[:2], values[0]]),
+            ),
+            ".",
         )

@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from jaxmc.data.ids import show
+from jaxmc.data.messages import Message, Option
 from jaxmc.data.types import Id
 
 MARKS = frozenset(
@@ -103,9 +104,13 @@ def ambiguity_error(found: Mapping[Id, Sequence[Id]]) -> ValueError:
     cells = list(dict.fromkeys(cell for own in found.values() for cell in own))
     is_zero = not NOTHING.isdisjoint(map(word_key, cells))
     return ValueError(
-        f"Column{'s' * (len(some) > 1)} {show(list(found), _MOST_NAMED)} "
-        f"hold{'s' * (len(some) == 1)} {show(cells)}, which could be a value or stand for a gap. "
-        f"If it is a gap, pass missing_values={some if len(some) == len(found) else {None: cells}} "
-        f"to fill it. If it is {'zero' if is_zero else 'a value'}, pass "
-        f"missing_values={ {name: [] for name in found} } to keep it."
+        Message(
+            f"Column{'s' * (len(some) > 1)} {show(list(found), _MOST_NAMED)} "
+            f"hold{'s' * (len(some) == 1)} {show(cells)}, which could be a value or stand for a "
+            "gap. If it is a gap, pass ",
+            Option("missing_values", some if len(some) == len(found) else {None: cells}),
+            f" to fill it. If it is {'zero' if is_zero else 'a value'}, pass ",
+            Option("missing_values", {name: [] for name in found}),
+            " to keep it.",
+        )
     )

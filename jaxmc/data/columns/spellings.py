@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from jaxmc.data.ids import show
-from jaxmc.data.messages import warn
+from jaxmc.data.messages import Message, warn
 from jaxmc.data.types import Id
 
 # The full-width and half-width forms, and the ideographic space.
@@ -82,7 +82,12 @@ def warn_of_spellings(title: str, values: Sequence[Id], levels: Sequence[Id], re
     variants = {value: levels[j] for value, j in places if j is not None and value != levels[j]}
     if variants:
         warn(
-            f"{title} spells a level in several ways: {show(list(variants), 4)} "
-            f"count{'s' * (len(variants) == 1)} as {show(list(dict.fromkeys(variants.values())))}. "
-            f"To keep them apart, {remedy}."
+            Message(
+                title,
+                f" spells a level in several ways: {show(list(variants), 4)} "
+                f"count{'s' * (len(variants) == 1)} as "
+                f"{show(list(dict.fromkeys(variants.values())))}. To keep them apart, ",
+                remedy,
+                ".",
+            )
         )

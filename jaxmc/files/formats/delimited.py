@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxmc.data.arrays import is_number
+from jaxmc.data.messages import Message, Option
 from jaxmc.files.formats.encodings import Encoding
 from jaxmc.files.formats.records import Block, Records
 from jaxmc.files.formats.text import Text
@@ -110,9 +111,15 @@ def _columns(records: Records, width: int, block: Block) -> tuple[np.ndarray, li
         if wrong.any():
             count, line = counts[wrong][0], records.line_number(block.first + int(wrong.argmax()))
             raise ValueError(
-                f"line {line} has {count} cell{'s' * int(count > 1)}, but most lines have {width}. "
-                "Write a gap as an empty cell and quote any text that holds the delimiter, or "
-                "pass delimiter, or skip for lines above the table."
+                Message(
+                    f"line {line} has {count} cell{'s' * int(count > 1)}, but most lines have "
+                    f"{width}. Write a gap as an empty cell and quote any text that holds the "
+                    "delimiter, or pass ",
+                    Option("delimiter"),
+                    ", or ",
+                    Option("skip"),
+                    " for lines above the table.",
+                )
             )
         is_row |= filled > 0
     count, places = (

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from charset_normalizer import from_bytes
 
-from jaxmc.data.messages import warn
+from jaxmc.data.messages import Message, Option, warn
 
 _UNICODE = ["ascii", "utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be"]
 # Not the Korean page or Big5, which Western text such as °C fits too well.
@@ -65,7 +65,11 @@ def to_utf8(data: bytes, encoding: str | None, source: str) -> tuple[bytes, Enco
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(
-            f"line {line} is not valid {name}. Pass the right encoding, or save the file as UTF-8."
+            Message(
+                f"line {line} is not valid {name}. Pass the right ",
+                Option("encoding"),
+                ", or save the file as UTF-8.",
+            )
         ) from None
     return data[len(mark) :] if name == "utf-8" else text.encode(), Encoding(name, mark)
 
@@ -78,7 +82,14 @@ def _detect(data: bytes, source: str) -> str:
     limits = [*_LIKELIEST.items(), *((name, _READABLE) for name in (*pages, *mess))]
     name = next((name for name, most in limits if name in mess and mess[name] <= most), None)
     if name is None:
-        raise ValueError("this is not text. Pass encoding, or save the table as CSV in UTF-8.")
+        raise ValueError(
+            Message(
+                "this is not text. Pass ",
+                Option("encoding"),
+                ", or save the table as CSV in UTF-8.",
+            )
+        )
     if name in _PAGES:
-        warn(f"{source}: the file was read as {name}. If letters look wrong, pass encoding.")
+        guess = f"{source}: the file was read as {name}."
+        warn(Message(guess, " If letters look wrong, pass ", Option("encoding"), "."))
     return name

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
+from jaxmc.data.messages import Message, Option
 from jaxmc.data.repeats import REMEDY, first_repeat, merge_repeats
 from jaxmc.data.types import Sparse
 from jaxmc.files import limits, npy
@@ -50,7 +51,11 @@ def _without_codes(values: np.ndarray, options: ReadOptions) -> np.ndarray:
     except (KeyError, ValueError):
         codes = None
     if codes is None or len(options.missing_values) > 1:
-        raise ValueError("missing_values must list only numbers for a matrix, with no columns.")
+        raise ValueError(
+            Message(
+                Option("missing_values"), " must list only numbers for a matrix, with no columns."
+            )
+        )
     codes = codes.astype(values.dtype) if values.dtype.kind == "f" else codes
     return np.where(np.isin(values, codes), np.nan, values)
 
@@ -162,7 +167,7 @@ def _merged(
         if options.duplicates in (None, "error"):
             row, col = rows[repeat[0]] + base, cols[repeat[0]] + base
             where = place(*repeat[:2]) + repeat[2]
-            raise ValueError(f"row {row}, column {col} is given twice, {where}. {REMEDY}")
+            raise ValueError(Message(f"row {row}, column {col} is given twice, {where}. ", REMEDY))
         last, values, _ = merge_repeats(keys, values.astype(np.float64), None, options.duplicates)
         rows, cols = rows[last], cols[last]
     return sparse.coo_array((values, (rows, cols)), matrix.shape)

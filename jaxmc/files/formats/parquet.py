@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from jaxmc.data.messages import Message, Option
 from jaxmc.data.nested import flatten, is_list, with_parts
 from jaxmc.data.types import Series
 from jaxmc.files.document import Document, Edits, Levels
@@ -44,7 +45,13 @@ class Parquet(Document):
     def check_usable(self, col: int) -> None:
         if pa.types.is_map(self.parts[col].cells.type):
             at = self.positions[col]
-            raise ValueError(f"column {at} holds maps, which have no fixed parts. Pass drop={at}.")
+            raise ValueError(
+                Message(
+                    f"column {at} holds maps, which have no fixed parts. Pass ",
+                    Option("drop", at),
+                    ".",
+                )
+            )
 
     def levels(self, col: int) -> Levels | None:
         cells = self.parts[col].cells

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from jaxmc.data.ids import show
-from jaxmc.data.messages import warn
+from jaxmc.data.messages import Message, Option, warn
 from jaxmc.files.formats.workbook import Workbook, address
 from jaxmc.files.grid import Grid
 from jaxmc.files.options import ReadOptions
@@ -132,11 +132,17 @@ def _choose_sheet(sheets: list["Worksheet"], wanted: str | int | None) -> "Works
     if str(wanted).isdecimal() and 1 <= int(str(wanted)) <= len(sheets):
         return sheets[int(str(wanted)) - 1]
     if wanted is not None:
-        raise ValueError(f"sheet is {wanted!r}, but the sheets are {show(titles, 12)}.")
+        raise ValueError(
+            Message(Option("sheet"), f" is {wanted!r}, but the sheets are {show(titles, 12)}.")
+        )
     tables = [sheet for sheet in sheets if sheet.sheet_state == "visible" and _has_table(sheet)]
     if len(tables) > 1:
         names = show([sheet.title for sheet in tables], 12)
-        raise ValueError(f"the sheets {names} all hold tables. Pass sheet to choose one.")
+        raise ValueError(
+            Message(
+                f"the sheets {names} all hold tables. Pass ", Option("sheet"), " to choose one."
+            )
+        )
     return (tables or sheets)[0]
 
 
