@@ -11,6 +11,7 @@ from jaxmc.bayes.conditionals.features import Features, SparseFeatures
 from jaxmc.data.labels import Labels
 from jaxmc.data.matching import check_row_count
 from jaxmc.data.side import SideSchema, encode_side
+from jaxmc.data.side_names import side_name
 from jaxmc.data.sparse import is_sparse, sparse_entries
 from jaxmc.data.triplets import check_entries
 from jaxmc.data.types import Matrix, Sparse
@@ -47,11 +48,11 @@ def read_side(
     """As `encode_side`, but a sparse Y stays sparse."""
     if not is_sparse(Y) or schema:
         side = SideValues(*encode_side(Y, labels, schema=schema, extend=extend))
-        check_magnitude(side.values, dtype, "Y")
+        check_magnitude(side.values, dtype, side_name())
         return side
     stored = check_entries(sparse_entries(Y, "Y"), "Y", allow_empty=True)
     check_row_count(stored.shape[0], labels)
-    check_magnitude(stored.values, dtype, "Y")
+    check_magnitude(stored.values, dtype, side_name())
     values = scipy.sparse.csr_array((stored.values, (stored.rows, stored.cols)), stored.shape)
     return SideValues(values.astype(np.float64), labels, None)
 

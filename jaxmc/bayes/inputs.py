@@ -13,6 +13,7 @@ from jaxmc.data.frames import is_frame
 from jaxmc.data.ids import plain
 from jaxmc.data.labels import Labels
 from jaxmc.data.matrix import shared_index
+from jaxmc.data.messages import Message, Option, Wording
 from jaxmc.data.repeats import check_duplicates
 from jaxmc.data.side import about_columns
 from jaxmc.data.sparse import is_sparse
@@ -90,14 +91,23 @@ def read_source(
     if names_columns(censored):
         if is_stored:
             raise TypeError(
-                "censored is for a table, and A stores only its entries. Pass a frame or an array."
+                Message(
+                    Option("censored"),
+                    " is for a table, and A stores only its entries.",
+                    Wording(" Pass a frame or an array."),
+                )
             )
         return as_table()
     if any(key is not None and key is not False for key in (groups, time)):
         if is_stored:
             raise TypeError(
-                "groups and time are for a table, and A stores only its entries. Pass a frame or "
-                "an array, or give them as Y."
+                Message(
+                    Option("groups"),
+                    " and ",
+                    Option("time"),
+                    " are for a table, and A stores only its entries.",
+                    Wording(" Pass a frame or an array, or give them as Y."),
+                )
             )
         return as_table()
     try:

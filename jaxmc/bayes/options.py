@@ -7,6 +7,7 @@ from numpy.typing import DTypeLike
 
 from jaxmc.bayes.chains.sizes import MOST_RANK
 from jaxmc.bayes.posterior.posterior import Posterior
+from jaxmc.data.messages import Message, Option
 from jaxmc.data.types import StrPath
 from jaxmc.files.atomic import check_target
 from jaxmc.lowrank.model.model import Model
@@ -39,7 +40,12 @@ class SampleOptions(NamedTuple):
             for name in ("rank", "draws", "chains")
         )
         if rank is not None and rank > MOST_RANK:
-            raise ValueError(f"rank is {self.rank}, but sample takes at most {MOST_RANK}. Use fit.")
+            raise ValueError(
+                Message(
+                    Option("rank"),
+                    f" is {self.rank}, but sample takes at most {MOST_RANK}. Use fit.",
+                )
+            )
         if not isinstance(self.init, Model | Posterior | None):
             raise TypeError(
                 f"init must be a Model or a Posterior, but is a {type(self.init).__name__}."

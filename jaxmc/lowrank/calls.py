@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxmc.answers.row_matching import MOST_ENTRIES, fingerprints
+from jaxmc.data.messages import Message, Option, Wording
 from jaxmc.data.types import Matrix, StrPath
 from jaxmc.lowrank.checkpoints import settings_to_resume
 from jaxmc.lowrank.cold_rows import with_priors
@@ -172,12 +173,25 @@ def _check_cold_rows(cold_rows: object, solver: Solver) -> None:
     if not isinstance(cold_rows, bool | np.bool_ | None):
         raise TypeError(f"cold_rows must be True, False or None, but is {cold_rows!r}.")
     if cold_rows and not solver.general:
-        raise ValueError(f'method "{solver.name}" does not support cold_rows. Use "admm" or "als".')
+        raise ValueError(
+            Message(
+                f'method "{solver.name}" does not support ',
+                Option("cold_rows"),
+                '. Use "admm" or "als".',
+            )
+        )
 
 
 def _check_combination(data: FitData, settings: Settings, cold_rows: bool | None) -> None:
     if data.sides[1] is None and not is_traced(settings.col_lam) and settings.col_lam:
-        raise ValueError("col_lam weighs side information on the columns, but col_side is None.")
+        raise ValueError(
+            Message(
+                Option("col_lam"),
+                " weighs side information on the columns, but ",
+                Wording("col_side is None", "there is none"),
+                ".",
+            )
+        )
     check_settings(data.constraints, settings, cold_rows, data.sides)
 
 

@@ -15,8 +15,10 @@ from numpy.typing import DTypeLike
 from jaxmc.data.labels import Labels
 from jaxmc.data.matching import check_row_count
 from jaxmc.data.matrix import shared_index
+from jaxmc.data.messages import Message, Option
 from jaxmc.data.repeats import check_duplicates
 from jaxmc.data.side import SideSchema, about_columns, encode_side
+from jaxmc.data.side_names import side_name
 from jaxmc.data.triplets import Triplets
 from jaxmc.data.types import Matrix
 from jaxmc.linalg.entries import Entries
@@ -166,7 +168,7 @@ def match_side(
         present = ~jnp.isnan(traced)
         return Side(jnp.where(present, traced, 0), present), labels, schema
     values, labels, schema = encode_side(Y, labels, schema=schema, extend=schema is None)
-    check_magnitude(values, dtype, "Y")
+    check_magnitude(values, dtype, side_name())
     values = values.astype(dtype)
     gaps = np.isnan(values)
     if not gaps.any():
@@ -178,7 +180,10 @@ def match_side(
 def check_rank(rank: int, shape: tuple[int, int]) -> None:
     if rank > min(shape):
         raise ValueError(
-            f"rank is {rank}, but A is {shape[0]} × {shape[1]}, so it can be at most {min(shape)}."
+            Message(
+                Option("rank"),
+                f" is {rank}, but A is {shape[0]} × {shape[1]}, so it can be at most {min(shape)}.",
+            )
         )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.answers.positions import match_start
-from jaxmc.data.messages import ConvergenceWarning, warn
+from jaxmc.data.messages import ConvergenceWarning, Message, Option, Part, Wording, warn
 from jaxmc.data.types import StrPath
 from jaxmc.linalg.dense import choose, ratio
 from jaxmc.linalg.entries import lookup
@@ -192,24 +192,22 @@ def _compile_stages(
 def solver_problem(data: FitData, settings: Settings, solver: Solver) -> tuple[Problem, SideUnits]:
     """The problem as this method takes it, or an error that names what it cannot do."""
     problem, side_units = make_problem(data, settings)
-    side = data.sides[0]
-    if data.constraints and not isinstance(solver, ADMM | ALS):
+    side, is_plain = data.sides[0], not solver.general
+    gaps = side is not None and not is_traced(side) and side.present is not None
+    features: dict[Part, object] = {
+        Option("offsets", "both"): is_plain and settings.offsets == "both",
+        Option("unobserved"): is_plain and settings.unobserved is not None,
+        Option(NAMES[1].side): is_plain and data.sides[1] is not None,
+        Wording("constraints", Option("non_negative")): data.constraints
+        and not isinstance(solver, ADMM | ALS),
+        "weights": is_plain and data.observed.weighted,
+        "gaps in Y": is_plain and gaps and solver.uses_side,
+    }
+    for feature in filter(features.get, features):
         raise ValueError(
-            f'method "{solver.name}" does not support constraints. Use "admm" or "als".'
+            Message(f'method "{solver.name}" does not support ', feature, '. Use "admm" or "als".')
         )
-    if not solver.general:
-        gaps = side is not None and not is_traced(side) and side.present is not None
-        for feature, wanted in {
-            'offsets="both"': settings.offsets == "both",
-            "unobserved": settings.unobserved is not None,
-            NAMES[1].side: data.sides[1] is not None,
-            "weights": data.observed.weighted,
-            "gaps in Y": gaps and solver.uses_side,
-        }.items():
-            if wanted:
-                raise ValueError(
-                    f'method "{solver.name}" does not support {feature}. Use "admm" or "als".'
-                )
+    if is_plain:
         problem = replace(problem, offsets=None)  # column means, held fixed
         if solver.uses_side and side is not None and is_traced(side):
             problem = replace(problem, gamma=_nan_if_gaps(side, problem.gamma))
@@ -225,13 +223,25 @@ def report(model: Model, controls: Controls) -> None:
     model._constraint.check_result(float(model.objective), model.rank, int(model.iterations))
     if not np.isfinite(model.objective):
         raise FloatingPointError(
-            f'method "{name}" overflowed or diverged after {model.iterations} iterations. Try '
-            'standardize="both", penalties nearer the scale of the data, or float64.'
+            Message(
+                f'method "{name}" overflowed or diverged after {model.iterations} iterations. Try ',
+                Option("standardize", "both"),
+                ", penalties nearer the scale of the data, or ",
+                Wording("float64", Option("dtype", "float64")),
+                ".",
+            )
         )
     if not model.converged and controls.tol > 0:
         warn(
-            f'method "{name}" did not converge to tol={float(controls.tol):g} in '
-            f"{model.iterations} iterations. Raise max_iter, or go on with init=model.",
+            Message(
+                f'method "{name}" did not converge to ',
+                Option("tol", float(f"{controls.tol:g}")),
+                f" in {model.iterations} iterations. Raise ",
+                Option("max_iter"),
+                ", or go on with ",
+                Wording("init=model", "--init and a saved model"),
+                ".",
+            ),
             ConvergenceWarning,
         )
 
@@ -251,8 +261,11 @@ def _starting_factors(init: Model | None, problem: Problem, observed: Observed) 
     check_model(init, "init")
     if init.rank != problem.rank:
         raise ValueError(
-            f"init is a model of rank {init.rank}, but this fit has rank {problem.rank}. They must "
-            "be the same."
+            Message(
+                Option("init"),
+                f" is a model of rank {init.rank}, but this fit has rank {problem.rank}. "
+                "They must be the same.",
+            )
         )
     rows = match_start(observed.row_labels, init.description.row_labels, "row")
     cols = match_start(observed.col_labels, init.description.col_labels, "column")

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from jaxmc.data.messages import Message, Option
 from jaxmc.lowrank.scaling import OFFSETS, STANDARDIZE
 from jaxmc.runtime.arguments import check_choice, check_count, check_number
 from jaxmc.runtime.call_context import is_traced
@@ -38,11 +39,22 @@ class Settings:
             if not is_traced(self.unobserved) and self.unobserved == 0:
                 object.__setattr__(self, "unobserved", None)
         elif self.unobserved != "auto":
-            raise ValueError(f'unobserved must be a weight or "auto", but is {self.unobserved!r}.')
+            raise ValueError(
+                Message(
+                    Option("unobserved"),
+                    f' must be a weight or "auto", but is {self.unobserved!r}.',
+                )
+            )
         if self.unobserved is not None and self.standardize == "both":
             raise ValueError(
-                'standardize="both" would move the zeros that unobserved stands for. Use '
-                'standardize="side", and give the entries weights to change how much they count.'
+                Message(
+                    Option("standardize", "both"),
+                    " would move the zeros that ",
+                    Option("unobserved"),
+                    " stands for. Use ",
+                    Option("standardize", "side"),
+                    ", and give the entries weights to change how much they count.",
+                )
             )
 
     @property

@@ -5,7 +5,7 @@ import numpy as np
 from jaxmc.data.columns.names import names_a_rater_or_item
 from jaxmc.data.frames import is_frame
 from jaxmc.data.ids import show
-from jaxmc.data.messages import warn
+from jaxmc.data.messages import Message, Option, SideColumn, Wording, warn
 from jaxmc.data.triplets import Triplets
 from jaxmc.data.types import Id
 from jaxmc.lowrank.axes import NAMES
@@ -29,15 +29,22 @@ def advise_on_data(A: Input, data: FitData, settings: Settings, solver: Solver) 
     entries = data.triplets()
     if settings.unobserved is None and _all_equal(entries):
         warn(
-            f"Every entry of A is {entries.values[0]:g}, so the fit has nothing to rank by. For "
-            'purchases or clicks, pass unobserved="auto" (--unobserved auto), which counts each '
-            "gap as a weak zero."
+            Message(
+                f"Every entry of A is {entries.values[0]:g}, so the fit has nothing to rank by. "
+                "For purchases or clicks, pass ",
+                Option("unobserved", "auto"),
+                ", which counts each gap as a weak zero.",
+            )
         )
     if is_frame(A) and (names := _log_columns(entries)):
+        call = "jaxmc.Observed.from_long(A, row={!r}, col={!r}, value={!r})".format(*names)
         warn(
-            f"A looks like a log with one line for each entry, but is fitted as a table of "
-            f"{entries.shape[1]} columns. Pass jaxmc.Observed.from_long(A, row={names[0]!r}, "
-            f"col={names[1]!r}, value={names[2]!r}) instead."
+            Message(
+                "A looks like a log with one line for each entry, but is fitted as a table of "
+                f"{entries.shape[1]} columns. Pass ",
+                Wording(call, Option("long", names)),
+                " instead.",
+            )
         )
     unscaled = (
         settings.standardize in (None, "none") and settings.rank and settings.gamma is not None
@@ -62,15 +69,28 @@ def _advise_on_scale(data: FitData, entries: Triplets, lam: float) -> None:
     outweighs = lam * len(Y) * sizes[top] ** 2 / (len(entries.values) * of_a**2 or np.inf)
     if outweighs > _OVERWHELMING:
         warn(
-            f"The column {schema.names[top]!r} of Y has a size of {sizes[top]:.2g}, against "
-            f"{of_a:.2g} for A, so it decides the model at lam={lam:g}. Leave lam and gamma "
-            'out, or pass standardize="both" (--standardize both) and a lam of at most 1.'
+            Message(
+                "The column ",
+                SideColumn(schema.names[top]),
+                f" of Y has a size of {sizes[top]:.2g}, against {of_a:.2g} for A, so it decides "
+                "the model at ",
+                Option("lam", float(f"{lam:g}")),
+                ". Leave lam and gamma out, or pass ",
+                Option("standardize", "both"),
+                " and a lam of at most 1.",
+            )
         )
     elif sizes[top] > _UNLIKE * usual and outweighs > 1:
         other = f"{usual:.2g} for a usual one" if len(others) else f"{of_a:.2g} for A"
         warn(
-            f"The column {schema.names[top]!r} of Y has a size of {sizes[top]:.2g}, against "
-            f'{other}, so it decides the model. Pass standardize="side" (--standardize side).'
+            Message(
+                "The column ",
+                SideColumn(schema.names[top]),
+                f" of Y has a size of {sizes[top]:.2g}, against {other}, so it decides the "
+                "model. Pass ",
+                Option("standardize", "side"),
+                ".",
+            )
         )
 
 
@@ -84,22 +104,33 @@ def advise_on_search(validation: Validation | RankingValidation | None) -> None:
             )
     elif validation is not None and validation.rmse > _NO_GAIN * validation.baseline_rmse > 0:
         warn(
-            f"On held-out entries the fit does no better than column means: its RMSE is "
-            f"{validation.rmse:.3g} against {validation.baseline_rmse:.3g}. A may have too few "
-            "entries or no low-rank pattern. If its values are skewed or have outliers, fit their "
-            "logarithm, or use jaxmc.complete."
+            Message(
+                "On held-out entries the fit does no better than column means: its RMSE is "
+                f"{validation.rmse:.3g} against {validation.baseline_rmse:.3g}. A may have too "
+                "few entries or no low-rank pattern. If its values are skewed or have "
+                "outliers, fit their logarithm, or use ",
+                Wording("jaxmc.complete", "`jaxmc complete` with no fitting flag"),
+                ".",
+            )
         )
 
 
 def advise_on_cold_rows(model: Model, data: FitData) -> None:
     for axis, labels in enumerate((model.row_labels, model.col_labels)):
         if len(cold := uninformed(model, data, axis)):
-            (line, Y, weight), lam = NAMES[axis], model.axes[axis].weight
+            (line, Y, weight), lam = NAMES[axis], float(f"{model.axes[axis].weight:g}")
             warn(
-                f"With {weight}={float(lam):g} at rank {model.rank}, the {line}s that have {Y} and "
-                f"no entries ({len(cold):,}: {show(labels[cold], 3)}) learn little or nothing from "
-                f"{Y}. Pass cold_rows=True to predict them by a regression on {Y}, or leave "
-                f"{weight} out."
+                Message(
+                    "With ",
+                    Option(weight, lam),
+                    f" at rank {model.rank}, the {line}s that have {Y} and no entries "
+                    f"({len(cold):,}: {show(labels[cold], 3)}) learn little or nothing from "
+                    f"{Y}. Pass ",
+                    Option("cold_rows", True),
+                    f" to predict them by a regression on {Y}, or leave ",
+                    Option(weight),
+                    " out.",
+                )
             )
 
 

@@ -10,7 +10,7 @@ from jaxmc.bayes.chains.jobs import Chain, Job
 from jaxmc.bayes.chains.sizes import Sizes
 from jaxmc.bayes.links import Links
 from jaxmc.bayes.posterior.fields import Diagnostics
-from jaxmc.data.messages import ConvergenceWarning, warn
+from jaxmc.data.messages import ConvergenceWarning, Message, Option, warn
 
 JUDGED = 256  # cells
 POOR_ERROR, NEGLIGIBLE = 0.15, 0.02  # Monte Carlo errors, in standard deviations of a column
@@ -84,7 +84,10 @@ def _advise(reason: str, needed: int) -> None:
     """The warm-up grows with `draws`, and errors fall more slowly than by their root."""
     draws = max(100 * math.ceil(_MARGIN * needed / 100), _LEAST_ADVICE)
     warn(
-        f"The chains have not mixed: {reason}. Another seed would give other answers. "
-        f"Pass draws={draws}.",
+        Message(
+            f"The chains have not mixed: {reason}. Another seed would give other answers. Pass ",
+            Option("draws", draws),
+            ".",
+        ),
         ConvergenceWarning,
     )

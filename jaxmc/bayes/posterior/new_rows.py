@@ -24,6 +24,7 @@ from jaxmc.bayes.posterior.fields import Means, PosteriorFields
 from jaxmc.bayes.table.data import TableState
 from jaxmc.bayes.table.model import GUIDANCE, TableModel
 from jaxmc.data.labels import Labels
+from jaxmc.data.messages import Message, Option, Wording
 from jaxmc.data.triplets import Triplets, sort_entries
 from jaxmc.data.types import Matrix, Sparse
 from jaxmc.linalg.entries import padded
@@ -176,7 +177,12 @@ def _side(posterior: PosteriorFields, Y: Matrix | None, labels: Labels) -> SideA
     shape, stored = (len(labels), about.side_width), about.schema is None
     if not about.side_width:
         if Y is not None:
-            raise ValueError("Y_new was given, but there was no Y to sample with. Leave it out.")
+            raise ValueError(
+                Message(
+                    Wording("Y_new", Option("side")),
+                    " was given, but there was no Y to sample with. Leave it out.",
+                )
+            )
         return None
     if Y is None:
         return scipy.sparse.csr_array(shape) if stored else np.full(shape, np.nan)

@@ -11,6 +11,7 @@ from jaxmc.bayes.feature_map import SideValues
 from jaxmc.bayes.inputs import SampleData
 from jaxmc.bayes.posterior.fields import Means, PosteriorDescription
 from jaxmc.bayes.posterior.posterior import Posterior
+from jaxmc.data.messages import Message, Option, Wording
 
 _ENOUGH_SETTLED = 16  # draws from which to judge a spread
 
@@ -27,7 +28,13 @@ def package(
     stack = jax.tree.map(joined, *(chain.stack for chain in chains))
     sums = jax.tree.map(lambda *parts: np.concatenate(parts), *(chain.sums for chain in chains))
     if not all(np.isfinite(x).all() for x in stack[:4]):
-        raise FloatingPointError("The sampler overflowed. Try a lower rank, or float64.")
+        raise FloatingPointError(
+            Message(
+                "The sampler overflowed. Try a lower rank, or ",
+                Wording("float64", Option("dtype", "float64")),
+                ".",
+            )
+        )
     means = None
     if sums is not None:
         slots = np.arange(sizes.draws) * (len(sums[0]) // sizes.chains) // sizes.draws

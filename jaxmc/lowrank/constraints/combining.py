@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmc.data.labels import Labels
+from jaxmc.data.messages import Message, Option, Wording
 from jaxmc.lowrank.axes import NAMES
 from jaxmc.lowrank.constraints.base import Constraint
 from jaxmc.lowrank.constraints.free import Free
@@ -56,14 +57,18 @@ def check_settings(
 ) -> None:
     for x in given:
         name, traits = type(x).__name__, x.traits
-        for option, breaks in {
-            "cold_rows=True": cold_rows,
-            f'offsets="{settings.offsets}"': settings.offsets not in (None, "none")
-            and not traits.offsets,
-            'standardize="both"': settings.standardize == "both" and not traits.scaling,
-        }.items():
-            if breaks:
-                raise ValueError(f"{option} would break {name}. Leave it out.")
+        has_offsets, is_scaled = (
+            settings.offsets not in (None, "none"),
+            settings.standardize == "both",
+        )
+        for option, breaks in (
+            (Option("cold_rows", True), cold_rows),
+            (Option("offsets", settings.offsets), has_offsets and not traits.offsets),
+            (Option("standardize", "both"), is_scaled and not traits.scaling),
+        ):
+            if breaks:  # The command has only this one constraint.
+                own = Wording(name, Option("non_negative"))
+                raise ValueError(Message(option, " would break ", own, ". Leave it out."))
         if traits.symmetric and sides[1] is not None:
             raise ValueError(
                 f"With {name} the columns are the rows, so pass {NAMES[1].side} as a part of Y."

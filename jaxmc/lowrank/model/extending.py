@@ -11,7 +11,7 @@ from jaxmc.answers.positions import grow, id_column, read_entries
 from jaxmc.answers.products import on_host
 from jaxmc.data.frames import has_index, is_frame, split_ids
 from jaxmc.data.labels import Labels
-from jaxmc.data.messages import warn
+from jaxmc.data.messages import Message, Option, Wording, warn
 from jaxmc.data.side import about_columns
 from jaxmc.data.triplets import Triplets
 from jaxmc.data.types import Matrix
@@ -31,8 +31,12 @@ def extended(model: Result, A_new: Input, Y_new: Matrix | None, W_new: Matrix | 
     entries, sides = _read(model, A_new, Y_new, W_new)
     if entries.shape == model.shape:
         warn(
-            "The model knows every row and column of A_new, so it is unchanged. To learn from more "
-            "entries of these, fit again with init=model."
+            Message(
+                "The model knows every row and column of A_new, so it is unchanged. To learn "
+                "from more entries of these, fit again with ",
+                Wording("init=model", "--init and a saved model"),
+                ".",
+            )
         )
         return model
     symmetric = model._constraint.traits.symmetric
@@ -86,7 +90,10 @@ def _read(
     about = model.description
     if W_new is not None and model.axes[1].side is None:
         raise ValueError(
-            f"{NAMES[1].side} was given, but the model was fitted without one. Leave it out."
+            Message(
+                Option(NAMES[1].side),
+                " was given, but the model was fitted without one. Leave it out.",
+            )
         )
     named = _side_ids(Y_new, about.row_labels), _side_ids(W_new, about.col_labels)
     if A_new is None and named != (None, None):

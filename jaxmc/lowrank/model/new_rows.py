@@ -8,7 +8,7 @@ import numpy as np
 from jaxmc.answers.positions import place_columns
 from jaxmc.answers.products import module_for, on_host
 from jaxmc.data.labels import Labels
-from jaxmc.data.messages import warn
+from jaxmc.data.messages import Message, Option, Wording, warn
 from jaxmc.data.triplets import Triplets
 from jaxmc.data.types import Matrix
 from jaxmc.linalg.units import Units
@@ -75,7 +75,12 @@ def read_side(model: ModelFields, Y: Matrix | None, labels: Labels) -> Side | No
     if Y is None:
         return None
     if model.side is None:
-        raise ValueError("Y_new was given, but the model was fitted without Y. Leave it out.")
+        raise ValueError(
+            Message(
+                Wording("Y_new", Option("side")),
+                " was given, but the model was fitted without Y. Leave it out.",
+            )
+        )
     return match_side(Y, labels, model.V.dtype, model.description.schema)[0]
 
 
