@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from jaxmc.runtime.array_types import PyTree, Tree
 from jaxmc.runtime.devices import on_each_device, platform
+from jaxmc.runtime.meshes import replicated
 
 _CPU_CELLS, _ACCELERATOR_CELLS = 1 << 21, 1 << 27  # in a block; the second take half a gigabyte
 _ACCELERATOR_ROWS = 1 << 17  # their systems take a quarter of a gigabyte at rank 20
@@ -45,7 +46,7 @@ def map_rows(
         return lax.fori_loop(np.int32(0), blocks, visit, blank)
 
     found = on_each_device(local, _shared_out(per_row, mesh, "edge"), shared, mesh, add=False)
-    return jax.tree.map(lambda x: x[: _size(per_row)], found)
+    return jax.tree.map(lambda x: x[: _size(per_row)], replicated(found, mesh))
 
 
 def sum_rows(
@@ -105,8 +106,13 @@ def _slice(per_row: Tree, start: Array | int, lines: int) -> Tree:
 
 
 def _shared_out(per_row: Tree, mesh: Mesh | None, mode: str) -> Tree:
-    """With as many rows for each device."""
+    """With as many rows for each device.
+
+    They are whole on every device up to here. XLA would otherwise split the work before and after
+    too, and put collectives in loops that the devices may leave at different times.
+    """
     if mesh is None:
         return per_row
     more = -_size(per_row) % mesh.size
-    return jax.tree.map(lambda x: jnp.pad(x, [(0, more)] + [(0, 0)] * (x.ndim - 1), mode), per_row)
+    even = jax.tree.map(lambda x: jnp.pad(x, [(0, more)] + [(0, 0)] * (x.ndim - 1), mode), per_row)
+    return replicated(even, mesh)

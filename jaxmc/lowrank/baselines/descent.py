@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc.linalg.decompositions import balance
 from jaxmc.linalg.dense import choose, divide_right, epsilon, ratio
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.layout import Layout
@@ -136,6 +137,11 @@ def spectral_start(
         live = jnp.any(init.U != 0, axis=0) & jnp.any(init.V != 0, axis=0)
         U, V = choose(live, init[:2], (_SEED * U * root, _SEED * ratio(V, root)))
     return U * problem.active, V * problem.active
+
+
+def svd_start(problem: Problem, layout: Layout, probe: Array, init: Factors | None) -> Factors:
+    """Balanced factors from the SVD of [A, √λ Y], or from `init`."""
+    return Factors(*balance(*spectral_start(problem, layout, probe, init)))
 
 
 def _scaled_gradient(point: DescentPoint) -> PyTree:

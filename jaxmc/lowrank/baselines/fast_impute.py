@@ -103,7 +103,7 @@ class FastImpute(Solver):
             S = jax.random.uniform(first, (size, problem.rank), probe.dtype)
         else:
             plain = replace(problem, axes=(problem.axes[0]._replace(side=None), problem.axes[1]))
-            U, S = balance(*descent.spectral_start(plain, layout, probe, init))
+            U, S = descent.svd_start(plain, layout, probe, init)[:2]
             if Y is not None and change is not None:
                 S = (Y @ change).T @ U
                 S = S if self.angle is None else change @ S
