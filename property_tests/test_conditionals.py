@@ -234,7 +234,7 @@ def test_an_imputed_cell_has_its_conditional_with_the_vector_integrated_out(seed
 
 def test_sparse_features_give_the_same_prior_mean_on_the_host():
     case = draw(0, False, sparse=True)
-    close(redrawing._on_host(case.F, case.own.prior.beta), case.whole @ case.own.prior.beta)
+    close(case.F.times_on_host(case.own.prior.beta), case.whole @ case.own.prior.beta)
 
 
 @given(seed=seeds)

@@ -58,7 +58,8 @@ def test_a_program_is_kept_for_its_own_types_and_settings(folder):
 def test_a_new_process_runs_kept_code_that_calls_lapack(folder):
     expected = compiled()(nuclear_norm)(X, X)
     done = python(
-        "import numpy as np; from jaxmc.core import compiling, decompositions, linalg\n"
+        "import numpy as np; from jaxmc.runtime import compiling\n"
+        "from jaxmc.linalg import decompositions, dense as linalg\n"
         "decompositions.factored_svd = None\n"  # tracing would fail
         "X = np.arange(6, dtype=np.float32).reshape(3, 2)\n"
         "print(compiling.compiled()(decompositions.nuclear_norm)(X, X))"
@@ -71,7 +72,8 @@ def test_jaxs_own_cache_answers_again_and_its_code_is_not_kept(folder, tmp_path,
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "jax"))
     monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     code = (
-        "import numpy as np; from jaxmc.core import compiling, decompositions, linalg\n"
+        "import numpy as np; from jaxmc.runtime import compiling\n"
+        "from jaxmc.linalg import decompositions, dense as linalg\n"
         "print(compiling.compiled()(linalg.squared_norm)(np.arange(3.0)))"
     )
     for kept in 1, 0:
@@ -85,7 +87,8 @@ def test_a_program_is_kept_under_a_default_device_and_runs_there(folder):
         assert [traced_again(), traced_again()] == [True, False]
     code = (
         "import jax; jax.config.update('jax_num_cpu_devices', 2)\n"
-        "import numpy as np; from jaxmc.core import compiling, decompositions, linalg\n"
+        "import numpy as np; from jaxmc.runtime import compiling\n"
+        "from jaxmc.linalg import decompositions, dense as linalg\n"
         "{}\n"
         "for device in jax.devices('cpu'):\n"
         "    with jax.default_device(device):\n"

@@ -53,9 +53,7 @@ def test_the_stack_takes_no_draw_soon_after_a_regrouping(draws, room):
 
 
 def test_more_draws_give_more_clusterings():
-    counts = [
-        table_sizes((500, 5), 2000, 0, True, None, x, None).regroups().sum() for x in (240, 960)
-    ]
+    counts = [table_sizes((500, 5), 2000, (), None, x, None).regroups().sum() for x in (240, 960)]
     assert counts[1] >= 2 * counts[0] > 0
 
 
@@ -81,5 +79,5 @@ def test_the_advice_works_when_it_is_followed():
 
 
 def test_a_sparse_table_gets_the_longer_first_run_that_judging_its_intervals_needs():
-    full, sparse = (table_sizes((200, 100), x, 0, True, None, None, None) for x in (16_000, 2000))
+    full, sparse = (table_sizes((200, 100), x, (), None, None, None) for x in (16_000, 2000))
     assert sparse.pilot >= 2 * full.pilot

@@ -51,6 +51,7 @@ mesh, options = jax.make_mesh((4,), ("a",)), dict(rank=2, draws=4, chains=1)
 if is_series := sys.argv[2] == "True":
     jax.config.update("jax_enable_x64", True)  # the paths amplify float32's rounding past 0.02
     A, options = A + np.arange(41)[:, None], options | {"time": True}
+jaxmc.bayes.table.padding._MOST_ROWS = 0  # Padding has its own random numbers, and a mesh none.
 plain = jaxmc.sample(A, Y, **options)
 assert bool(plain.effects) == is_series
 expected = plain.to_dense(), plain.std(0, 0), plain.transform(A[:2], Y[:2])

@@ -78,7 +78,7 @@ def test_every_class_that_an_older_pickle_may_name_is_found():
     names = [entry.partition(":")[0] for own in pickles._CLASSES.values() for entry in own.split()]
     assert all(isinstance(getattr(sys.modules["jaxmc.model"], name), type) for name in names)
     with pytest.raises(ImportError):
-        from jaxmc.sampling.completing import prepare  # noqa: F401
+        exec("from jaxmc.sampling.completing import prepare")
 
 
 @each_release

@@ -266,7 +266,7 @@ def test_a_large_matrix_compiles_its_sweep_only_after_the_starting_fit(
 ):
     """Otherwise the compiler's memory and the fit's would add up."""
     begun = []
-    monkeypatch.setattr(jobs, "_MANY_LINES", limit)
+    monkeypatch.setattr(jaxmc.bayes.matrix.setup, "_MANY_LINES", limit)
     monkeypatch.setattr(jobs, "ahead", lambda function, *arguments: begun.append(function))
     stop = mock.patch("jaxmc.bayes.matrix.setup.fitted_start", side_effect=InterruptedError)
     with stop, pytest.raises(InterruptedError):

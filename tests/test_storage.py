@@ -140,7 +140,7 @@ def test_a_newer_file_asks_for_an_upgrade(path):
         jaxmc.load(path)
 
 
-@pytest.mark.parametrize("name", ["U", "col_offsets", "units.scale", "side.B"])
+@pytest.mark.parametrize("name", ["U", "col_offsets", "units.scale", "axes.0.side.B"])
 def test_arrays_that_do_not_fit_together_are_refused(path, name):
     rewrite(path, **{name: np.ones(1, np.float32)})
     with pytest.raises(ValueError, match="damaged"):
