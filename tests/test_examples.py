@@ -124,6 +124,34 @@ def test_the_readme_code_runs(tmp_path, monkeypatch):
     assert scope["slope"] > 0
 
 
+def run_opening(page):
+    """The names that a page's first block of Python defines."""
+    text, scope = (ROOT / "docs" / page).read_text("utf-8"), {}
+    exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], scope)
+    return scope
+
+
+def holds_the_truth(found):
+    truth = found["truth"][found["rows"], found["cols"]]
+    return 0.8 < np.mean((found["low"] < truth) & (truth < found["high"])) < 1
+
+
+OPENINGS = {
+    "frames.md": lambda x: x["filled"].notna().all().all() and x["stars"].shape == (1,),
+    "guide.md": lambda x: abs(x["filled"] - x["truth"]).mean() < 0.2,
+    "recommend.md": lambda x: list(x["best"].user) == [0] * 5 + [1] * 5,
+    "sampling.md": holds_the_truth,
+    "tables.md": lambda x: x["filled"].notna().all().all(),
+}
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("page", OPENINGS)
+def test_a_page_opens_with_code_that_does_its_task(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert OPENINGS[page](run_opening(page))
+
+
 def test_every_link_in_the_manual_leads_somewhere():
     def anchors(page):
         headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)

@@ -153,6 +153,8 @@ class Answers(ABC):
         With neither, it ranks the columns for every row. The entries of `exclude` (anything that
         `observe` takes, usually the training data) are left out. `among` limits the candidates:
         one list of ids, or one for each query, in their order or as a dict.
+
+        Equal scores go by label, and a list is shorter than n if the candidates run out.
         """
         check_choice("unknown", unknown, ("error", "offsets"))
         if rows is not None and cols is not None:
@@ -170,6 +172,9 @@ class Answers(ABC):
         """The n other rows most like each of `rows`, or the same for `cols`, with their cosines.
 
         With neither, it answers for every row. `among` is as in `top_n`.
+
+        A `Model` compares rows of U, or of V. A `Posterior` has no single pair of factors, so it
+        compares predictions, less their row and column means.
         """
         if rows is not None and cols is not None:
             raise ValueError("Give rows or cols, not both.")

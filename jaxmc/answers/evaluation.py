@@ -31,6 +31,9 @@ def evaluate(
     those of `top_n`, averaged over the queries that have a relevant entry: a held-out one above
     zero. A `Posterior` also has `coverage`, the share of entries inside their 90% intervals.
 
+    nDCG is Σ 1 / log₂(1 + place) over the hits, divided by that of a perfect list. An unknown id
+    draws a warning: it is predicted from the offsets, and as a candidate it is a miss.
+
     Args:
         held_out: Anything that `observe` takes, matched by label.
         n: The length of each list.

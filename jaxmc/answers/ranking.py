@@ -34,7 +34,7 @@ class TopN(NamedTuple):
     def to_frame(
         self, names: tuple[str, str] = ("query", "id"), backend: str = "pandas"
     ) -> DataFrame:
-        """One line for each result: the query, the id, its rank from 1, and its score."""
+        """One row for each result: the query, the id, its rank from 1, and its score."""
         single = isinstance(self.ids, np.ndarray)
         ids, scores = ([self.ids], [self.scores]) if single else (self.ids, self.scores)
         sizes = [len(found) for found in ids]

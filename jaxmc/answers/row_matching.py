@@ -1,4 +1,9 @@
-"""Which rows of a fit some data holds. Their content says so: a position could be anyone's."""
+"""Which rows of a fit some data holds. Their content says so: a position could be anyone's.
+
+Equal rows that have moved are refused if Y, groups or a time could tell them apart. A result
+with no fingerprints (a traced fit, one on a mesh, `tune`, `extend`, or over MOST_ENTRIES) goes
+by place, and refuses only rows that plainly disagree with its predictions.
+"""
 
 from collections.abc import Callable
 

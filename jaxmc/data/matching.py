@@ -27,7 +27,11 @@ def check_row_count(count: int, row_labels: Labels, advice: str = "") -> None:
 
 
 def match_rows(Y: Frame, row_labels: Labels, extend: bool, features: Collection[str]) -> Match:
-    """Match a frame to the rows of A. Columns named in `features` are never taken for ids."""
+    """Match a frame to the rows of A. Columns named in `features` are never taken for ids.
+
+    Where A has no ids and Y's are a shuffle of its positions, either reading is plausible, so
+    that is an error.
+    """
     id_column = _id_column(Y, row_labels, features)
     if (
         id_column is None

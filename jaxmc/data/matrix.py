@@ -62,7 +62,10 @@ def _dense_entries(A: Matrix, index: Id) -> Triplets:
 def entry_weights(
     weights: Matrix | None, entries: Triplets, duplicates: str = "error"
 ) -> np.ndarray:
-    """One weight for each entry, in new memory."""
+    """One weight for each entry, in new memory.
+
+    A vector that could be one for each entry or one for each column is taken as the first.
+    """
     if is_sparse(weights):
         merging = duplicates.replace("sum", "mean")
         return _sparse_weights(sparse_entries(weights, "weights", merging), entries)

@@ -33,6 +33,8 @@ class LowRankImputer(Imputer):
     The output has the columns of the input, in order, and only gaps change. Each row is filled
     from its own values, so `fit_transform(X, y)` equals `fit(X, y).transform(X)`.
 
+    A row or a column with no value is filled from the offsets, or with zero if there are none.
+
     Args:
         rank: As in `jaxmc.fit`, but lowered to the number of rows or of columns to fill.
         lam, gamma, method, offsets, standardize, shrinkage, max_iter, tol, dtype: As in

@@ -26,6 +26,10 @@ class TableImputer(Imputer):
     row is filled from its own values and the effects of its groups and time, so `fit_transform(X)`
     equals `fit(X).transform(X)`. Rows in a new group, or at new times, also inform each other.
 
+    A level that `fit` did not see stays as it is: it is a new group in a column of groups, and
+    unknown elsewhere. Random fills are corrected as those of `impute` are, if the call has at
+    least half as many rows as `fit` had.
+
     Args:
         kinds, bounds, groups, time, censored, draws: As in `jaxmc.complete`.
         missing_values: What marks a gap beside NaN: a code, a list, or `{column: codes}`.

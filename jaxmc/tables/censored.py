@@ -1,4 +1,7 @@
-"""Censored cells, known only to lie in a range: "<0.5", or a gap that `censored` places."""
+"""Censored cells, known only to lie in a range: "<0.5", or a gap that `censored` places.
+
+The open end of "<0.5" is its column's lower bound, whether guessed or given.
+"""
 
 from dataclasses import replace
 from math import inf

@@ -1,4 +1,9 @@
-"""A table's groups and time: those that were named, or else those that its values bear out."""
+"""A table's groups and time: those that were named, or else those that its values bear out.
+
+A guess needs a column that is clearly more alike between neighbouring rows than by chance.
+Numbers are tried as a time only under a name such as year or visit, and an array has no names to
+guess from. Named groups or times that mean nothing get no effects.
+"""
 
 from itertools import combinations, product
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""Moves a table's fills, as little as it can, until they keep the relations among its columns."""
+"""Moves a table's fills, as little as it can, until they keep the relations among its columns.
+
+A gap that its row settles has an interval of no width. Other gaps keep the model's intervals.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

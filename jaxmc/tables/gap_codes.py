@@ -1,4 +1,8 @@
-"""The words and codes that mark a table's gaps, found by the rule in `gap_words`."""
+"""The words and codes that mark a table's gaps, found by the rule in `gap_words`.
+
+Nothing is ambiguous in a column that `missing_values` names: what it does not list is a value. A
+level that `kinds` lists, or a word of a categorical dtype, is never a gap.
+"""
 
 from collections.abc import Collection, Mapping
 

@@ -1,5 +1,10 @@
 """What a posterior knows of its rows beside the draws: their groups and times, and the cells that
-a group or a relation settles."""
+a group or a relation settles.
+
+A row with no time takes its group's level. A missing group is no part of the chain: the row
+joins the group whose centre is clearly nearest, or stands alone. New rows take a known group's
+effects, a new group's come from the prior, and paths and cycles go on past the last time.
+"""
 
 from typing import NamedTuple
 

@@ -7,6 +7,9 @@ columns share factors h in their shocks, so that one column says where another h
 
 1 / σ², κ and ν have Gamma priors. Levels and steps each have their own σ, w and κ, and v is a
 series' own volatility in a column, for its steps. Where a term means nothing, its σ goes to zero.
+
+The paths' parameters have several modes, and all chains start in the one that the effects'
+warm-up found. That follows from the data alone, so another seed does not leave a poor one.
 """
 
 from typing import Any, NamedTuple

@@ -34,7 +34,7 @@ class Diagnostics(_Mixing):
     mc_error: float = math.nan
     """The Monte Carlo error of a fill, in standard deviations of its column."""
     spread: float = math.nan
-    """The posterior's own doubt about a gap, in the same units."""
+    """The posterior's own uncertainty about a gap, in the same units."""
 
     def with_errors(self, mc_error: float, spread: float) -> "Diagnostics":
         found = Diagnostics(*self)

@@ -59,7 +59,11 @@ def _with_dates(posterior: Result, rows: NDArray | slice, dates: NDArray | float
 
 def without_rows(posterior: Result) -> Result:
     """All that new rows need of a table's posterior: the columns, the priors, the groups' effects
-    and where each path ended."""
+    and where each path ended.
+
+    Earlier times are filled from those ends and from the rows of the same call, so a single row
+    from the middle of a series is filled less well than by `complete`.
+    """
     stack, structure, features = posterior.stack, posterior.structure, posterior.row_features
     stack = stack._replace(rows=stack.rows[:, :0].copy(), row_noise=stack.row_noise[:, :0].copy())
     about, means = posterior.description, posterior.means

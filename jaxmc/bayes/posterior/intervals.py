@@ -1,4 +1,4 @@
-"""The intervals of a table's gaps, as a frame with a line for each."""
+"""The intervals of a table's gaps, as a frame with a row for each."""
 
 from collections.abc import Sequence
 from typing import Protocol

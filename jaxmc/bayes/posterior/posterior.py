@@ -109,7 +109,7 @@ class Posterior(Uncertainty):
         return gaps
 
     def intervals(self, A: Matrix | Observed, level: float = 0.9) -> DataFrame:
-        """A pandas frame with a line for each number or ordinal that `complete` fills in A.
+        """A pandas frame with a row for each number or ordinal that `complete` fills in A.
 
         Its columns are "row" (a position in A), "column", "value", "low" and "high".
         """
@@ -135,6 +135,10 @@ class Posterior(Uncertainty):
         """n completed copies of A, each from one draw with its noise, for `jaxmc.pool`.
 
         In a table the draws are freed of the prior's shrinkage, by regressions on the rows of A.
+
+        That is not done for a matrix, for slopes between groups or on wide sparse side
+        information, or where the rows are too few to bear a regression or so many that a copy
+        would take minutes.
         """
         given, table = self._read(A)
         known, rows = self._shown(given, table)

@@ -30,7 +30,11 @@ class Uncertainty(Expected):
     def interval(
         self, rows: Ids, cols: Ids, level: float = 0.9, *, unknown: str = "error"
     ) -> tuple[Any, Any]:
-        """(low, high) that hold a new observation of each cell with probability `level`."""
+        """(low, high) that hold a new observation of each cell with probability `level`.
+
+        Where single values have a probability of their own, as on a scale from 1 to 5, the ends
+        are those that come nearest to `level`.
+        """
         rows, cols = self._positions(rows, cols, unknown)
         low, high = (
             self._as_levels(x, cols) if any(map(len, self._levels)) else self._on_device(x)

@@ -37,6 +37,9 @@ def among_text(values: Sequence[Id], usual: Collection[str]) -> tuple[list[Id], 
 
     `usual` has the keys of the words that the table surely writes for a gap, with "" for an empty
     cell.
+
+    A word is surely a gap if the table's numbers have it too. Otherwise NA is ambiguous beside
+    short codes, and null and missing are where the table writes its gaps in another way.
     """
     marks = GAPS if usual else GAPS - {"missing"}  # With no other gap, nothing speaks for that one.
     found = [value for value in values if word_key(value) in marks]

@@ -105,7 +105,10 @@ def _guess_numeric(name: Id, cells: Cells) -> Column:
 
 
 def guess_bounds(numbers: np.ndarray) -> tuple[float, float]:
-    """Zero if nothing is negative, and an end of the range at which values pile up."""
+    """Zero if nothing is negative, and an end of the range at which values pile up.
+
+    Shares, whose largest value is just under one or is one, are also bounded by one.
+    """
     if not numbers.size:
         return UNBOUNDED
     least, most = float(numbers.min()), float(numbers.max())

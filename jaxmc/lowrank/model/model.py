@@ -84,6 +84,8 @@ class Model(ModelFields):
         Known rows and columns stay as they are, so entries between two of them play no part. Rows
         that only `Y_new` has are added too, and `A_new` may then be None. `col_side` is the same
         for the columns.
+
+        `objective`, `history` and `validation` remain those of the fit.
         """
         self._single()
         if is_traced(self, Y_new, col_side):
