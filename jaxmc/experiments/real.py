@@ -1,4 +1,8 @@
-"""The paper's protocol for real data: filter, hold out, and sweep the rank."""
+"""The paper's protocol for real data: filter, hold out, and sweep the rank.
+
+The features are centred, and `fast_impute_side` builds X from them alone, so it cannot fit the mean
+rating. Its error is large in the paper too.
+"""
 
 import hashlib
 import math

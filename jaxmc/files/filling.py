@@ -1,4 +1,8 @@
-"""A completed table, written as its file was: only the fills are new."""
+"""A completed table, written as its file was: only the fills are new.
+
+A fill is spelled as a given cell of the same value is, or else with its column's decimals,
+separators and signs.
+"""
 
 from collections.abc import Iterator
 from itertools import count

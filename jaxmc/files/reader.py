@@ -44,6 +44,10 @@ def read(
     hold ranges, such as "3-7" or "age:income", and patterns, such as "q*". Whatever is left as None
     is worked out from the file; where the file is ambiguous, the error names the option to set.
 
+    Names match without regard to case, spaces or underscores. Space around an id is trimmed, and
+    its accents are composed. A long frame lists its columns in `attrs["long"]`. A labelled column
+    of Stata or SPSS holds its codes or, with `side`, its labels as categories.
+
     Args:
         path: The file, gzipped or not, or a folder of Netflix Prize files.
         long: The (row, col, value) columns of a file with one entry per line, or the

@@ -1,4 +1,8 @@
-"""Which of a file's columns are the ids of its rows."""
+"""Which of a file's columns are the ids of its rows.
+
+They are in a column with an id's name, or in a first column that is unnamed or holds text. One that
+counts the rows is taken with a warning. Other distinct whole numbers need the `index` option.
+"""
 
 import re
 

@@ -1,4 +1,8 @@
-"""Find the parts of a table: a title above it, its header, and notes under that."""
+"""Find the parts of a table: a title above it, its header, and notes under that.
+
+A header is a first line of words, or one that starts with the name of an id or holds evenly spaced
+years. One that could be item ids as well as data needs the `header` option.
+"""
 
 import re
 from collections.abc import Sequence

@@ -41,6 +41,10 @@ def write(
 ) -> None:
     """Write a pandas frame, an array or a sparse array, replacing `path` only on success.
 
+    No value is rounded or cut: one that the format cannot hold is written as text. In Stata and
+    SPSS a column's name is made valid, and the given one becomes its label. .npy and .mtx hold no
+    labels.
+
     Args:
         table: What to write. A sparse array goes to a table as the columns row, col and value.
         path: A name ending in .csv, .tsv, .parquet, .xlsx, .dta, .sav, .npy or .mtx, perhaps

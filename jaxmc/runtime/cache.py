@@ -1,6 +1,9 @@
 """Keeps compiled programs on disk, under names that can be worked out without tracing.
 
 JAX's own cache is a global setting, and finds a program only after tracing and lowering it.
+
+A name covers jaxmc's source, the libraries' versions, the processor and the device, so unlike
+machines can share a folder. A damaged file or a full disk costs only the time to compile.
 """
 
 import dataclasses

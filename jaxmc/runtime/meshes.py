@@ -2,6 +2,9 @@
 
 Of D devices, device d solves the rows i ≡ d and the columns j ≡ d (mod D), and holds their
 entries. Y is split by rows. The factors, which are small beside the entries, are on every device.
+
+An iteration exchanges no entries. It sums 2k + 2 numbers for each row and each column over the
+devices, and gathers about one n × k matrix.
 """
 
 import hashlib

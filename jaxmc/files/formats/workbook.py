@@ -1,6 +1,8 @@
 """Fills written into a worksheet's XML. The rest of the archive is copied as it is.
 
 A trip through openpyxl would round numbers to 16 digits, and lose charts and formulas' results.
+
+A gap that is a formula's result keeps its formula, with a warning.
 """
 
 import io

@@ -1,4 +1,8 @@
-"""What the gradient methods share: the scaled gradient, an optax step and a line search."""
+"""What the gradient methods share: the scaled gradient, an optax step and a line search.
+
+A user's optimiser replaces the momentum. The line search shortens its updates where needed, and
+restarts it if one points uphill.
+"""
 
 from collections.abc import Callable
 from importlib import import_module

@@ -35,6 +35,10 @@ class FastImpute(Solver):
     Without `side`, B is the identity and Y is ignored. With it, the method runs on Aᵀ with B = Y,
     so the columns of X are combinations of those of Y. Neither λ nor γ shapes the answer.
 
+    The authors' MatrixImpute.jl also doubles the sample when progress stalls, works on 1,000
+    columns at a time, and ends with an unpenalised solve for W. This does none of those, and
+    samples with a mask, which saves no time.
+
     Attributes:
         side: Whether this is Fast-Impute-Side.
         angle: None for a spectral start, a scaled gradient, a line search and an orthonormal basis

@@ -15,6 +15,10 @@ class IterativeSVD(Imputing):
     """X ← the best rank-k approximation of P_Ω(A) + P_Ω⊥(X). Y, λ and γ are ignored.
 
     It minimises Σ_Ω (X − A)² with no penalty. Without `accelerate`, the rank goes 1, 2, 4, … k.
+
+    Unlike fancyimpute, which the paper ran, it does not copy the observed cells into X, and it
+    measures the change over all of X. Like fancyimpute it starts from zeros and reads the SVD; the
+    paper describes row means and a regression for each cell, which have the same fixed points.
     """
 
     name: ClassVar[str] = "iterative_svd"

@@ -44,7 +44,11 @@ class ScaledGD(Solver):
 
     @classmethod
     def published(cls) -> Self:
-        """The paper's settings. Their step is often too long, and the error then is above one."""
+        """The paper's settings. Their step is often too long, and the error then is above one.
+
+        Such a step raises the objective, which the stopping rule takes for convergence. The
+        authors' code differs: it takes a step of 1 and halves two gradients.
+        """
         return cls(step_size=0.1, max_iter=1000, tol=1e-3)
 
     @property

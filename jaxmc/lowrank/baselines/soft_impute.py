@@ -18,6 +18,9 @@ class SoftImpute(Imputing):
     It minimises Σ_Ω (X − A)² + 2τ ‖X‖* over X of rank at most k. If the answer has a lower rank,
     it solves that convex problem outright.
 
+    Unlike fancyimpute, which the paper ran, it does not copy the observed cells into X, and it
+    measures the change over all of X.
+
     Attributes:
         threshold: τ as a share of σ₁ of the zero-filled A. None takes τ = γ / 2, which makes the
             problem that of `fit` without Y.

@@ -1,4 +1,8 @@
-"""The paper's convergence theorem, checked after the fact."""
+"""The paper's convergence theorem, checked after the fact.
+
+Gaps in Y are filled with the model's prediction for the eigenvector condition. Where eigenvalues
+tie, as they do without Y, P₂ is the choice nearest to P₁.
+"""
 
 from typing import NamedTuple
 

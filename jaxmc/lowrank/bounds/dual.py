@@ -1,6 +1,8 @@
 """The bound from weak duality, which works at any size.
 
 For any D supported on Ω with ‖D‖₂ ≤ γ, the misfit plus γ ‖X‖* is at least ⟨D, A⟩ − Σ D² / 4w.
+
+This lets A and Y each choose their own subspace, and does not limit the rank of X.
 """
 
 import numpy as np

@@ -5,6 +5,8 @@
 
 A solver's optimal value can lie on either side of the true one. The bound is therefore the dual
 function at the solver's multipliers, which holds however inexact they are.
+
+The limit M on ‖X‖₂ is (a fit's objective − the least side term) / γ, which is below the paper's.
 """
 
 import warnings

@@ -1,4 +1,8 @@
-"""Algorithm 1 of the paper, as published."""
+"""Algorithm 1 of the paper, as published.
+
+The loop tests after each iteration, not before: the start is feasible, so it would never run. With
+duals of ones the signs of the starting SVD matter, so each left vector has a positive sum.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple

@@ -1,6 +1,8 @@
 """ADMM's k × k penalty R, which stands for both ρ₁ and ρ₂.
 
 The side term's curvature has eigenvalues from 10 to 10⁶, so no scalar fits it.
+
+Far from the optimum most of Y is unexplained, and the `caution` term would hold U still.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""A step that raises the objective is dropped, and ADMM then falls back on plain ALS steps."""
+"""A step that raises the objective is dropped, and ADMM then falls back on plain ALS steps.
+
+Each failure doubles the number of plain steps that the next one brings.
+"""
 
 from typing import NamedTuple
 
