@@ -92,7 +92,7 @@ def steady_sweeps(own, state):
 def test_a_padded_table_gets_the_same_draws(is_plain, seed):
     own, state = table(seed, is_plain)
     expected = steady_sweeps(own, state)
-    with mock.patch.multiple(padding, _MOST_ROWS=32, _LEAST_ROWS=32):
+    with mock.patch.object(padding, "_ROWS", (32,)):
         padded, sizes = padding.padded_model(own, K, C)
     assert len(padded.cells.low) == 32
     found = sizes.cut(steady_sweeps(padded, sizes.padded(state)))

@@ -44,6 +44,7 @@ def test_a_mesh_must_be_a_mesh():
 
 SAMPLING = """
 import sys, warnings, jax, jaxmc, numpy as np
+from jaxmc.bayes.table import padding
 from tests.helpers import sample
 warnings.simplefilter("ignore")
 A, Y, _ = sample(n=41, m=int(sys.argv[1]), seen=0.2)
@@ -51,7 +52,7 @@ mesh, options = jax.make_mesh((4,), ("a",)), dict(rank=2, draws=4, chains=1)
 if is_series := sys.argv[2] == "True":
     jax.config.update("jax_enable_x64", True)  # the paths amplify float32's rounding past 0.02
     A, options = A + np.arange(41)[:, None], options | {"time": True}
-jaxmc.bayes.table.padding._MOST_ROWS = 0  # Padding has its own random numbers, and a mesh none.
+padding._ROWS = (0,)  # Padding has its own random numbers, and a mesh none.
 plain = jaxmc.sample(A, Y, **options)
 assert bool(plain.effects) == is_series
 expected = plain.to_dense(), plain.std(0, 0), plain.transform(A[:2], Y[:2])

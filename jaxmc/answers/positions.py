@@ -61,7 +61,7 @@ def match_start(wanted: Labels, earlier: Labels, axis: str) -> np.ndarray:
     raise ValueError(
         f"init has {len(earlier)} {axis}s and A has {len(wanted)}, with no {axis} id in common to "
         f"match them by.{earlier.type_hint(wanted.ids)} Give both fits data with labels, or add "
-        "the new lines to the earlier model first, with extend."
+        "the new rows and columns to the earlier model first, with extend."
     )
 
 

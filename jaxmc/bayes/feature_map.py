@@ -2,7 +2,6 @@
 
 from typing import NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 import scipy.sparse
 from numpy.typing import DTypeLike, NDArray
@@ -223,4 +222,4 @@ def make_features(
 ) -> tuple[FeatureMap, Features]:
     raw = RawFeatures.of(side.values if side else None, lines, dates, mask)
     feature_map = make_map(raw, side.schema if side else None, basis)
-    return feature_map, jax.device_put(feature_map.features(raw, dtype))
+    return feature_map, feature_map.features(raw, dtype)

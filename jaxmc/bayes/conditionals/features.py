@@ -127,16 +127,16 @@ def solve_coefficients(
     features: Features,
     shrinkage: Array,
     prior: Array,
-    weigh: Callable[[Array], Array] | None,
+    of_lines: Callable[[Array], Array] | None,
     typical: Array,
     rhs: Array,
     start: Array,
 ) -> Array:
-    """β with Fᵀ weigh(Fβ) + diag(shrinkage) on_dense(β, prior) = rhs.
+    """β with of_lines(β) + diag(shrinkage) on_dense(β, prior) = rhs.
 
-    `weigh` multiplies each line by its own precision; None stands for `prior` in all. It is then
-    one solve if F is dense. Otherwise that solve, for the `typical` precision, preconditions
-    conjugate gradients from `start`.
+    `of_lines` is Fᵀ(Fβ), with each line of Fβ times its own precision; None stands for `prior` in
+    all. It is then one solve if F is dense. Otherwise that solve, for the `typical` precision,
+    preconditions conjugate gradients from `start`.
     """
     d, identity = features.dense.shape[1], jnp.eye(len(prior), dtype=prior.dtype)
     inverse = solve_positive(typical, identity)
@@ -144,7 +144,7 @@ def solve_coefficients(
     rounding = 16 * epsilon(prior) * jnp.diagonal(features.gram)
     triangle = jnp.linalg.cholesky(features.gram + jnp.diag(ridge[:d] + rounding))
 
-    if weigh is None and features.sparse is None:
+    if of_lines is None and features.sparse is None:
         return cho_solve((triangle, True), rhs) @ inverse
     if features.sparse is not None:
         values, vectors = eigh_in_loop(typical)
@@ -157,8 +157,10 @@ def solve_coefficients(
         return jnp.concatenate([dense, (x[d:] @ vectors / diagonal) @ vectors.T])
 
     def times(beta: Array) -> Array:
-        image = features.times(beta)
-        image = features.transposed_times(image @ prior if weigh is None else weigh(image))
+        if of_lines is None:
+            image = features.transposed_times(features.times(beta) @ prior)
+        else:
+            image = of_lines(beta)
         return image + shrinkage[:, None] * features.on_dense(beta, prior)
 
     return _conjugate_gradients(times, approximate, rhs, start)

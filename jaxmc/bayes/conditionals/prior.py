@@ -1,12 +1,14 @@
 """The prior of the rows, or of the columns, and its draw given their vectors."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.bayes.conditionals.extent import Extent, leading, trailing
+from jaxmc.bayes.conditionals.extent import Extent, block_rows, leading, trailing
 from jaxmc.bayes.conditionals.features import (
     MEAN_SHRINKAGE,
     Features,
@@ -16,6 +18,10 @@ from jaxmc.bayes.conditionals.features import (
 )
 from jaxmc.bayes.conditionals.mixture import Mixture, by_cluster, draw_mixture
 from jaxmc.bayes.conditionals.variates import Precision, Rng, Wishart
+from jaxmc.linalg.dense import dot
+from jaxmc.linalg.kernels.rows import sum_rows
+
+_FEW_FEATURES = 16  # up to here, a cluster's sums cost less than a pass in each step of a solve
 
 
 class Prior(NamedTuple):
@@ -49,21 +55,42 @@ def coefficients_given(
     The noise perturbs the right-hand side (Simm et al. 2017), so no d × d factor is needed.
     """
     root, matrix, mixture = prior.precision.root, prior.precision.matrix, prior.mixture
-    shrinkage, weigh, typical = prior.shrinkage[features.group], None, matrix
+    shrinkage, of_lines, typical = prior.shrinkage[features.group], None, matrix
     if mixture is None:
-        weighted = X @ matrix + on_lines @ root.T
+        rhs = features.transposed_times(X @ matrix + on_lines @ root.T)
     else:
-        within = mixture.precisions.matrix
-
-        def weigh(X: Array) -> Array:
-            return by_cluster(X, within, clusters)
-
-        typical = jnp.einsum("c,cij->ij", jnp.exp(mixture.log_shares), within)
-        weighted = weigh(X - mixture.centres[clusters])
-        weighted += by_cluster(on_lines, mixture.precisions.root.mT, clusters)
-    rhs = features.transposed_times(weighted)
+        typical = jnp.einsum("c,cij->ij", jnp.exp(mixture.log_shares), mixture.precisions.matrix)
+        is_few = features.sparse is None and len(prior.beta) <= _FEW_FEATURES
+        given = mixture.precisions, features, clusters, X - mixture.centres[clusters], on_lines
+        of_lines, rhs = (_by_cluster_sums if is_few else _by_rows)(*given)
     rhs += jnp.sqrt(shrinkage)[:, None] * features.on_dense(on_beta, root.T)
-    return solve_coefficients(features, shrinkage, matrix, weigh, typical, rhs, prior.beta)
+    return solve_coefficients(features, shrinkage, matrix, of_lines, typical, rhs, prior.beta)
+
+
+def _by_rows(
+    within: Precision, features: Features, clusters: Array, X: Array, noise: Array
+) -> tuple[Callable[[Array], Array], Array]:
+    """The product with the rows' part of β's precision, and their part of the right-hand side."""
+    weigh = partial(by_cluster, matrices=within.matrix, clusters=clusters)
+    rhs = features.transposed_times(weigh(X) + by_cluster(noise, within.root.mT, clusters))
+    return lambda beta: features.transposed_times(weigh(features.times(beta))), rhs
+
+
+def _by_cluster_sums(
+    within: Precision, features: Features, clusters: Array, X: Array, noise: Array
+) -> tuple[Callable[[Array], Array], Array]:
+    """The same from one pass over the rows."""
+    F, count, matrices = features.dense, len(within.root), within.matrix
+
+    def block(_: None, rows: tuple[Array, Array, Array]) -> Array:
+        is_member = rows[0][:, None, None] == jnp.arange(count)[:, None]
+        return dot(jnp.where(is_member, rows[1][:, None], 0).reshape(len(rows[0]), -1).T, rows[2])
+
+    sums = sum_rows(block, None, (clusters, F, jnp.hstack([F, X, noise])), block_rows(len(F)))
+    d, k = F.shape[1], X.shape[1]
+    grams, of_X, of_noise = jnp.split(sums.reshape(count, d, -1), [d, d + k], axis=2)
+    rhs = jnp.sum(of_X @ matrices + of_noise @ within.root.mT, axis=0)
+    return lambda beta: jnp.sum(grams @ beta @ matrices, axis=0), rhs
 
 
 def draw_prior(

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import NDArray
@@ -67,7 +68,7 @@ def _model(
         entries = split_entries(given, mesh, dtype, accelerated)[0]
     counts = (mask.sum(axis=axis).astype(dtype) for axis in (1, 0))
     by_row, by_col = map(AxisEntries, blocks_of(entries), counts)
-    return MatrixModel((by_row, by_col), (rows, cols), mesh), feature_map
+    return MatrixModel((by_row, by_col), jax.device_put((rows, cols)), mesh), feature_map
 
 
 def _result_start(init: Answers, given: Triplets, links: Links, rank: int) -> Start:

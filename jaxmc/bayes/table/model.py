@@ -90,7 +90,7 @@ class TableModel(TableData):
         are averaged over such restarts, while imputed copies come from the draws before the first.
         """
         rows, cols = jax.device_get(state[:2])
-        features, mixture = jax.device_get(self.features[0]), rows.prior.mixture
+        features, mixture = self.features[0], rows.prior.mixture
         X = rows.vectors - features.times_on_host(rows.prior.beta)
         points = np.hstack([X @ product(X, cols.vectors)[1][:, :-1].T, features.traits])
         picked = rng.choice(len(X), len(mixture.centres))

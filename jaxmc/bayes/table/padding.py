@@ -18,14 +18,14 @@ from jaxmc.runtime.array_types import leaf
 
 Data = TypeVar("Data", bound=TableData)
 
-_MOST_ROWS = 4096  # with more, spare columns and factors would cost more than compiling does
-_LEAST_ROWS, _LEAST_COLUMNS, _LEAST_FEATURES = 1024, 8, 8
+# With more rows, spare columns and factors would cost more than compiling does.
+_ROWS, _LEAST_COLUMNS, _LEAST_FEATURES = (256, 1024, 2048, 4096), 8, 4
 
 
 def is_padded(rows: int, features: tuple[Features, Features], mesh: Mesh | None) -> bool:
     """Sparse features and those of the columns have many sizes, which few tables share."""
     is_plain = features[0].sparse is None and len(features[1].group) == 1
-    return is_plain and mesh is None and rows <= _MOST_ROWS
+    return is_plain and mesh is None and rows <= _ROWS[-1]
 
 
 def padded_model(model: Data, k: int, clusters: int) -> tuple[Data, Padding]:
@@ -34,7 +34,7 @@ def padded_model(model: Data, k: int, clusters: int) -> tuple[Data, Padding]:
     if not is_padded(n, model.features, model.mesh):
         return model, Padding({}, {})
     is_plain = d == 1 and not model.terms  # Then spare rows cost next to nothing.
-    rows = _MOST_ROWS if is_plain else round_up(max(n, _LEAST_ROWS), _MOST_ROWS)
+    rows = _ROWS[-1] if is_plain else next(size for size in _ROWS if size >= n)
     cols = round_up(max(m, _LEAST_COLUMNS), 64)
     features = d if d == 1 else round_up(max(d, _LEAST_FEATURES), 64)
     side = min(features - 1, MOST_SIDE)
@@ -80,7 +80,7 @@ def _term_sizes(term: Term, rows: int) -> dict[str, tuple[int, int]]:
     """It has one step or one lane, so its nodes keep their numbers. Each series with times has two
     more nodes than times, and most have several times."""
     (steps, lanes), series = term.nodes.kind.shape, int(np.max(term.series)) + 1
-    least = rows // 4 if steps == 1 else rows * 3 // 2
+    least = rows // 2 if steps == 1 else rows * 3 // 2
     nodes = least * round_up(-(-steps * lanes // least), 64)
     shape = (1, nodes) if steps == 1 else (nodes, 1)
     own = {"y": (steps, shape[0]), "l": (lanes, shape[1])}

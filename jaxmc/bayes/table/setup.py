@@ -61,7 +61,7 @@ def set_up_table(source: SampleData, sides: Sides, options: SampleOptions) -> Se
     if structure is not None:
         structure = structure._replace(nodes=tuple(np.asarray(x.node) for x in model.terms))
     data = {"A": model.cells, "groups or time": model.terms}
-    maps = table.links, table.feature_map, jax.device_get(model.features[0])
+    maps = table.links, table.feature_map, model.features[0]
     init = partial(model.init, start)
     return Setup(_runner(model, sizes), init, sizes, watched, data, *maps, structure, validation)
 

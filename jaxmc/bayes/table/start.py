@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
@@ -115,6 +114,6 @@ def with_telling_traits(table: MappedTable, start: Start) -> MappedTable:
     # Four standard deviations above chance or, with few rows, most of the feature's variance.
     telling = explained > min(k + 4 * (2 * k) ** 0.5, 0.8 * len(X))
     kept = table.feature_map.inverse_spread * telling
-    features = features._replace(inverse_spread=jax.device_put(kept.astype(features.dense.dtype)))
+    features = features._replace(inverse_spread=kept.astype(features.dense.dtype))
     model = replace(table.model, features=(features, others))
     return table._replace(model=model, feature_map=table.feature_map._replace(inverse_spread=kept))

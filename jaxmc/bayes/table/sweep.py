@@ -92,8 +92,10 @@ def draw_rows(
         (cells[:4], latent),
     )
 
+    unrolled = len(numbers) >= _MANY_ROWS or data.used is not None  # Others share that program.
+
     def block(shared: PyTree, rows: PyTree) -> PyTree:
-        step = partial(_draw_block, shared[1], stored(rows[1]), len(numbers) >= _MANY_ROWS)
+        step = partial(_draw_block, shared[1], stored(rows[1]), unrolled)
         return stored(with_rng(step, shared[0], other.dtype, rows[0]))
 
     lines, latent = map_rows(
