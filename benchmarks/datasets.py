@@ -1,4 +1,11 @@
-"""The real data sets and their splits. docs/benchmarks.md says where the files come from."""
+"""The real data sets that jaxmc was developed on, and their splits. No file is in this repository.
+
+ml-latest-small/ratings.csv, movies.csv: MovieLens, by GroupLens.
+tecator/A.csv, Y.csv: recorded on a Tecator Infratec Food and Feed Analyzer; public domain.
+mice-protein/A.csv, Y.csv: Higuera, Gardiner and Cios (2015), UCI, doi:10.24432/C50S3Z; CC BY 4.0.
+
+Each A.csv and Y.csv has a header, and ids in its first column.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -30,7 +37,7 @@ class Task(NamedTuple):
         return float(np.sqrt(np.mean(errors**2)))
 
 
-def _table(name: str, A: np.ndarray, Y: np.ndarray, share: float, rank: int) -> Task:
+def hidden(name: str, A: np.ndarray, Y: np.ndarray, share: float, rank: int) -> Task:
     return Task(name, A, Y, (np.random.default_rng(0).random(A.shape) < share) & ~np.isnan(A), rank)
 
 
@@ -52,8 +59,8 @@ def _movielens(folder: Path) -> Task:
 
 def tasks(folder: Path) -> Iterator[Task]:
     yield _movielens(folder / "ml-latest-small")
-    yield _table("tecator", *_pair(folder / "tecator"), 0.9, 5)
+    yield hidden("tecator", *_pair(folder / "tecator"), 0.9, 5)
     digits = load_digits()
-    yield _table("digits", digits.data, np.eye(10)[digits.target], 0.8, 10)
+    yield hidden("digits", digits.data, np.eye(10)[digits.target], 0.8, 10)
     A, Y = _pair(folder / "mice-protein")
-    yield _table("mice-protein", (A - np.nanmean(A, axis=0)) / np.nanstd(A, axis=0), Y, 0.8, 10)
+    yield hidden("mice-protein", (A - np.nanmean(A, axis=0)) / np.nanstd(A, axis=0), Y, 0.8, 10)

@@ -1,6 +1,7 @@
 """Whether imputed copies support an analysis, and how steady the fills are.
 
-    python benchmarks/imputations.py [bias] [energy] [steady] [--tables N] [--rscript PATH]
+    python benchmarks/imputations.py [bias] [energy] [steady] [--tables N] [--seed S]
+        [--rscript PATH]
 
 bias: pooled regressions on simulated tables, beside the complete data and Schafer's normal model.
 energy: how much a copy looks like the data, beside R's mice with method="cart".
@@ -140,7 +141,11 @@ def bias(options: argparse.Namespace) -> None:
     for name in options.studies:
         study = STUDIES[name]
         with ThreadPoolExecutor(THREADS) as pool:
-            found = pool.map(one_study, [study] * options.tables, range(options.tables))
+            found = pool.map(
+                one_study,
+                [study] * options.tables,
+                range(options.seed, options.seed + options.tables),
+            )
             ours, whole, peer, covers = np.array(list(found), float).transpose(1, 2, 0)
         apart = ours - (peer if study.is_normal else whole)
         errors = apart.std(axis=1) / options.tables**0.5
@@ -225,6 +230,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--tables", type=int, default=100, help="simulated for each study")
+    parser.add_argument("--seed", type=int, default=0, help="of the first simulated table")
     parser.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
     parser.add_argument("--rscript", default="Rscript")
     options = parser.parse_args()

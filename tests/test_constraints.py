@@ -261,3 +261,9 @@ def test_totals_that_need_a_higher_rank_are_refused():
     groups = np.eye(4).repeat(5, axis=0)
     with pytest.raises(ValueError, match="No matrix of rank 2 that meets the totals"):
         jaxmc.fit(A, rank=2, gamma=0.3, constraints=Linear(groups, TABLE @ groups), max_iter=50)
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_under_a_constraint_the_fit_says_that_als_ran(name):
+    model = fitted(name)
+    assert model.method == "als" and not model.history.admm_step.any()

@@ -1,16 +1,20 @@
 """The examples and the README's code run, and show what they say they show."""
 
+import copy
 import re
 import runpy
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
+import jaxmc
+from tests.helpers import sample
 from tests.mixed import GIVEN, TRUTH
 
 ROOT = Path(__file__).parent.parent
@@ -137,6 +141,11 @@ def holds_the_truth(found):
 
 
 OPENINGS = {
+    "api.md": lambda x: abs(x["model"].predict(1, 2) - 6) < 0.1,
+    "extending.md": lambda x: x["own"].method == "adam" and x["own"].converged,
+    "formats.md": lambda x: x["A"].isna().sum().sum() == 2 and Path("assay.parquet").exists(),
+    "method.md": lambda x: 0 < x["bound"].gap(x["model"].objective) < 0.05,
+    "scale.md": lambda x: x["model"].converged and Path("fit.ckpt").exists(),
     "frames.md": lambda x: x["filled"].notna().all().all() and x["stars"].shape == (1,),
     "guide.md": lambda x: abs(x["filled"] - x["truth"]).mean() < 0.2,
     "recommend.md": lambda x: list(x["best"].user) == [0] * 5 + [1] * 5,
@@ -150,6 +159,25 @@ OPENINGS = {
 def test_a_page_opens_with_code_that_does_its_task(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert OPENINGS[page](run_opening(page))
+
+
+@pytest.mark.thorough
+def test_the_constraint_of_the_contributors_page_holds_and_refuses_what_it_cannot_do(tmp_path):
+    (A, _, _), held = sample(), np.arange(30) < 4
+    zero_rows, settings = run_opening("contributing.md")["ZeroRows"], {"rank": 4, "tol": 1e-5}
+
+    def fit(gamma=0.5):
+        return jaxmc.fit(A, gamma=gamma, constraints=zero_rows(held), **settings)
+
+    model, without = copy.deepcopy(fit()), jaxmc.fit(A[~held], gamma=0.5, **settings)
+    assert model.converged and not model.U[held].any()
+    assert model.objective == pytest.approx(without.objective + np.nansum(A[held] ** 2), rel=1e-4)
+    with pytest.raises(NotImplementedError, match="takes no new rows"):
+        model.transform(A)
+    with pytest.raises(NotImplementedError, match="has no derivative"):
+        jax.grad(lambda gamma: fit(gamma).objective)(0.5)
+    with pytest.raises(TypeError, match="not ZeroRows"):
+        model.save(tmp_path / "model.npz")
 
 
 def test_every_link_in_the_manual_leads_somewhere():

@@ -5,6 +5,7 @@ import graphlib
 import json
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -80,3 +81,9 @@ def test_no_package_imports_one_above_it():
 def test_every_public_name_exists_and_is_documented():
     for module in (jaxmc, jaxmc.solvers):
         assert all(getattr(module, name).__doc__ for name in module.__all__)
+
+
+def test_no_two_classes_have_one_name():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in ROOT.rglob("*.py"))
+    names = Counter(x.name for tree in trees for x in tree.body if isinstance(x, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+import jaxmc
 from jaxmc.answers import ranking
 from tests.helpers import M, N, distance, fit, sample, unexplained
 
@@ -129,3 +130,14 @@ def test_a_batch_of_models_says_how_to_use_it(model):
     for call in (batch.to_dense, batch.side_r2, batch.top_n, lambda: batch.transform(A)):
         with pytest.raises(ValueError, match="batch of models"):
             call()
+
+
+def test_a_fit_names_the_method_that_ran(tmp_path):
+    A, Y, _ = sample()
+    with_a_gap = np.where(np.arange(Y.size).reshape(Y.shape) == 0, np.nan, Y)
+    for side, ran in (Y, "admm"), (None, "als"), (with_a_gap, "als"):
+        fit(A, side).save(tmp_path / "model.npz")
+        model = jaxmc.load(tmp_path / "model.npz")
+        assert model.method == ran and f"method={ran!r}" in repr(model)
+        assert model.history.admm_step.any() == (ran == "admm")
+        assert model.settings["method"] == "admm"

@@ -36,6 +36,28 @@ def test_thirty_tables_need_three_programs():
     assert len({table.shape for table in tables}) == 30 and len(names) <= 3, names
 
 
+def random_panel(rng):
+    units, visits, m = rng.integers(8, 20), rng.integers(6, 12), rng.integers(2, 6)
+    paths = rng.normal(size=(units, 1, m)) + rng.normal(size=(units, visits, m)).cumsum(axis=1) / 4
+    table = pd.DataFrame(paths.reshape(-1, m)).add_prefix("x")
+    table = table.mask(rng.random(table.shape) < 0.15)
+    unit, visit = np.divmod(np.arange(len(table)), visits)
+    return table.assign(unit=unit, visit=visit), rng.normal(size=(len(table), rng.integers(1, 4)))
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:The fills are no better")
+def test_panels_with_side_information_share_their_two_programs():
+    rng = np.random.default_rng(0)
+    panels = [random_panel(rng) for _ in range(6)]
+    with compilations() as found:
+        for table, Y in panels:
+            posterior = jaxmc.sample(table, Y, groups="unit", time="visit", draws=2)
+            assert posterior.effects and posterior.complete(table).notna().all(axis=None)
+    names = [x["fun_name"] for x in found if "lambda" not in x["fun_name"]]
+    assert len({(*table.shape, Y.shape[1]) for table, Y in panels}) == 6 and len(names) <= 2, names
+
+
 def matrix(n, m, d, rank):
     rng = np.random.default_rng(n)
     U = rng.normal(size=(n, rank))

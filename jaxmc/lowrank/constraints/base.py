@@ -1,8 +1,9 @@
-"""What a fit asks of a constraint. Every call to one of these methods is free of its kind."""
+"""What a fit asks of a constraint. No other code asks which kind it is."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
@@ -77,8 +78,20 @@ class Constraint:
         return None
 
     def entered(self, start: Factors) -> Factors:
-        """A start inside the set, which stays as it is if it was inside."""
-        return self.project(start)
+        """A start inside the set, which stays as it is if it was inside.
+
+        An SVD's signs are arbitrary, so each pair of columns takes the one that keeps more of it,
+        as in NNDSVD.
+        """
+
+        def signed(sign: Array | int) -> Factors:
+            return self.project(start._replace(U=sign * start.U, V=sign * start.V))
+
+        positive, negative = (
+            jnp.linalg.norm(x.U, axis=0) * jnp.linalg.norm(x.V, axis=0)
+            for x in map(signed, (1, -1))
+        )
+        return signed(jnp.where(positive >= negative, 1, -1))
 
     def project(self, factors: Factors) -> Factors:
         """The nearest factors in the set."""

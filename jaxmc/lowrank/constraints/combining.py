@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxmc.data.labels import Labels
@@ -29,6 +30,8 @@ def check_constraints(
                 "constraints takes NonNegative(), PSD() and Linear(C, B) from jaxmc.constraints, "
                 f"alone or in a list, but was given {x!r}."
             )
+        if jax.tree_util.all_leaves([x]):
+            raise TypeError(f"{type(x).__name__} needs @jax.tree_util.register_dataclass.")
     _split(listed)
     return tuple(x.checked(labels, dtype) for x in listed)
 
@@ -43,7 +46,8 @@ def _split(given: Sequence[Constraint]) -> tuple[Constraint, tuple[Linear, ...]]
     """The one set that the factors lie in, and the totals."""
     linear = tuple(x for x in given if isinstance(x, Linear))
     sets = [x for x in given if not isinstance(x, Linear)] or [Free()]
-    if any(x != sets[0] for x in sets[1:]) or (linear and not sets[0].traits.totals):
+    is_one = len(sets) == 1 or not jax.tree.leaves(sets) and len(set(map(type, sets))) == 1
+    if not is_one or (linear and not sets[0].traits.totals):
         alone = min(sets, key=lambda x: x.traits.totals)
         raise ValueError(
             f"{type(alone).__name__} cannot be combined with another constraint, but was given "

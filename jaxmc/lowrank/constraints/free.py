@@ -28,6 +28,9 @@ class Free(Constraint):
     def __bool__(self) -> bool:
         return False
 
+    def entered(self, start: Factors) -> Factors:
+        return start
+
     def project(self, factors: Factors) -> Factors:
         return factors
 

@@ -1,4 +1,4 @@
-"""Coordinates around an optimum: for free factors, and a base for those of constraints."""
+"""Coordinates around an optimum: for free factors, and for factors with some cells held."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,8 @@ from jax import Array
 
 from jaxmc.linalg.decompositions import eigh
 from jaxmc.linalg.dense import dot, epsilon, project_out, ratio
-from jaxmc.linalg.ridge import inverse_hessians
+from jaxmc.linalg.inverses import exact_inverses
+from jaxmc.linalg.ridge import inverse_hessians, line_hessians
 from jaxmc.lowrank.derivatives.curvature import Curvature
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.layout import Layout
@@ -14,7 +15,7 @@ from jaxmc.lowrank.problem import Problem
 from jaxmc.lowrank.side_term import regress
 from jaxmc.lowrank.steps.point import Point
 
-IDLE = 1e-5  # of the data's norm: a singular value that has gone to zero
+_IDLE = 1e-5  # of the data's norm: a singular value that has gone to zero
 
 
 class BalancedCoordinates(Curvature):
@@ -92,7 +93,7 @@ class BalancedCoordinates(Curvature):
         Their values have gone to zero and Y has no use for them, so they move no prediction.
         """
         problem, size, side = self.problem, self.layout.norm, self.point.side
-        idle = (self.point.values <= IDLE * size) * problem.active
+        idle = (self.point.values <= _IDLE * size) * problem.active
         fit = problem.misfit(self.point.factors) + problem.gamma * self.point.values.sum()
         finest = 1e-5 if size.dtype == jnp.float32 else 1e-7
         strength = 0.1 * jnp.maximum(self.point.stationarity, finest) * fit
@@ -127,3 +128,34 @@ def _side_gradient(problem: Problem, basis: Array) -> Array:
         return jnp.zeros_like(basis)
     coefficients, residual = regress(problem.side, basis)
     return -2 * problem.lam * dot(residual, coefficients.T)
+
+
+class ActiveSet(FactorCoordinates):
+    """The cells of U and V that are zero stay so, as do idle columns.
+
+    Some changes of basis keep the zeros. Their curvature is lost in the error of the optimum, and
+    may be negative, so the Hessian is damped by about that error.
+    """
+
+    def __init__(self, problem: Problem, layout: Layout, point: Point) -> None:
+        super().__init__(problem, layout, point)
+        live = point.values > _IDLE * layout.norm
+        is_used = (live | (x.side is not None) & (x.weight > 0) for x in problem.axes)
+        free = [(X != 0) * used for X, used in zip(point.factors[:2], is_used, strict=True)]
+        self.free = jnp.concatenate(free).astype(point.values.dtype)
+        self.origin = jnp.zeros_like(self.free)
+        hessians = [line_hessians(layout.weighted(x), *self.line_penalty(x)) for x in (True, False)]
+        self.inverses = exact_inverses(jnp.concatenate(hessians, axis=2), self.free)
+        fit = problem.misfit(point.factors) + problem.gamma * point.values.sum()
+        error = point.stationarity * jnp.sqrt(ratio(fit, layout.energy)) + epsilon(fit)
+        self.damping = 3 * error * (2 * layout.density * point.values + problem.gamma)
+
+    def times(self, x: Array) -> Array:
+        return super().times(x) + self.damping * x
+
+    def factors(self, x: Array, problem: Problem) -> Factors:
+        (U, V, *_), move = self.point.factors, self.free * x
+        return Factors(U + move[: len(U)], V + move[len(U) :])
+
+    def precondition(self, x: Array) -> Array:
+        return self.inverses.times(x)

@@ -12,6 +12,7 @@ from jaxmc.data.side import SideSchema
 from jaxmc.data.types import Json
 from jaxmc.files.archive import Arrays, by_name
 from jaxmc.linalg.units import Units
+from jaxmc.lowrank.constraints.base import Constraint
 from jaxmc.lowrank.constraints.combining import KINDS, check_constraints
 from jaxmc.lowrank.model.fields import ModelFields
 from jaxmc.lowrank.model.records import (
@@ -47,7 +48,7 @@ def pack(model: ModelFields) -> tuple[Json, Arrays]:
         "seed": about.seed,
         "validation": about.validation,
         "col_schema": about.col_schema and about.col_schema.to_json(),
-        "constraints": list(map(constraint_to_json, model.constraints)),
+        "constraints": list(map(_constraint, model.constraints)),
     }
     tree = {name: getattr(model, name) for name in (*_ARRAYS, *_OPTIONAL, *_GROUPS, "axes")}
     return header, by_name(tree | {"constraints": model.constraints})
@@ -57,6 +58,12 @@ def constraint_to_json(constraint: Any) -> list[Any]:
     """Its kind and its static fields."""
     own = (x.name for x in dataclasses.fields(constraint) if x.metadata.get("static"))
     return [type(constraint).__name__, {name: getattr(constraint, name) for name in own}]
+
+
+def _constraint(constraint: Constraint) -> list[Any]:
+    """One that is not jaxmc's own goes by its class, which only a pickle can hold."""
+    name, settings = constraint_to_json(constraint)
+    return [name if KINDS.get(name) is type(constraint) else type(constraint), settings]
 
 
 def unpack(make: Callable[..., Tree], header: Json, arrays: Arrays) -> Tree:
@@ -90,7 +97,9 @@ def unpack(make: Callable[..., Tree], header: Json, arrays: Arrays) -> Tree:
         state=ADMMState(**state) if (state := within("state")) else None,
         description=about,
         constraints=tuple(
-            KINDS[kind](**settings, **within(f"constraints.{i}"))
+            (KINDS[kind] if isinstance(kind, str) else kind)(
+                **settings, **within(f"constraints.{i}")
+            )
             for i, (kind, settings) in enumerate(header["constraints"])
         ),
     )

@@ -168,6 +168,8 @@ class Model(ModelFields):
     def _file_contents(self) -> tuple[Json, Arrays]:
         self._single()
         header, arrays = self._contents()
+        if own := [kind.__name__ for kind, _ in header["constraints"] if isinstance(kind, type)]:
+            raise TypeError(f"Only jaxmc's own constraints can be saved, not {own[0]}. Use pickle.")
         return header | {"solver": archive.solver_to_json(self.description.solver)}, arrays
 
     @classmethod

@@ -28,5 +28,7 @@ METHODS: dict[str, Solver] = {
 def find_solver(method: str | Solver) -> Solver:
     if isinstance(method, Solver):
         return method
+    if isinstance(method, type) and issubclass(method, Solver):
+        raise TypeError(f"method is a class. Pass an instance: {method.__name__}().")
     check_choice("method", "None" if method is None else method, METHODS)
     return METHODS[method]
