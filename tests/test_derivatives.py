@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.lowrank.derivatives import implicit
+from jaxmc.lowrank.derivatives import curvature
 from tests.helpers import fit, sample
 
 A, Y, TRUTH = sample()
@@ -68,7 +68,7 @@ def test_check_names_a_saddle():
     without_first = left[:, 1:] * values[1:] @ right[1:]
     start = fit(without_first, Y, lam=0, tol=1e-6)
     saddle = fit(full, Y, lam=0, init=start, max_iter=1, tol=0)
-    assert saddle.history.stationarity[0] < implicit.NEAR_OPTIMUM
+    assert saddle.history.stationarity[0] < curvature.NEAR_OPTIMUM
     check = jaxmc.check_derivative(saddle, full, Y)
     assert not check.ok and "saddle" in check.reason
 

@@ -11,6 +11,9 @@ import scipy.sparse
 
 import jaxmc
 from jaxmc.bayes.chains import jobs
+from jaxmc.bayes.chains.start import fitted_start
+from jaxmc.bayes.conditionals.vectors import product
+from jaxmc.data.matrix import to_triplets
 from tests.helpers import fit, programs_for_batches, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
@@ -272,3 +275,14 @@ def test_a_large_matrix_compiles_its_sweep_only_after_the_starting_fit(
     with stop, pytest.raises(InterruptedError):
         jaxmc.sample(A, Y, **SHORT)
     assert len(begun) == expected
+
+
+def test_the_starting_fit_comes_near_the_matrix():
+    start = fitted_start(
+        to_triplets(np.where(np.isnan(A[::-1, ::-1]) & np.isnan(A), np.nan, TRUTH)),
+        4,
+        np.dtype("float32"),
+        on_host=False,
+    )
+    left, right = product(start.rows, start.cols)
+    assert np.std(left @ right.T - TRUTH) < 0.05 * TRUTH.std()

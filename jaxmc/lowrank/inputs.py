@@ -210,7 +210,7 @@ def make_problem(data: FitData, settings: Settings) -> tuple[Problem, SideUnits]
         rows = scalar(settings.offsets == "both", dtype)
         offsets = Offsets(scalar(settings.shrinkage, dtype), rows, scalar(1, dtype))
     gamma = scalar(settings.gamma, dtype)
-    weights = [scalar(weight, dtype) for weight in settings.weights]
+    weights = [scalar(0 if weight is None else weight, dtype) for weight in settings.weights]
     # Under tracing, a bad setting shows as NaN and no convergence.
     if is_traced(weights, gamma, offsets, unobserved):
         valid = (weights[0] >= 0) & (weights[1] >= 0) & (gamma > 0)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from jaxmc.bayes.conditionals.latent import Latent
 from jaxmc.bayes.conditionals.variates import Gamma, Rng, sweep_key, with_rng
-from jaxmc.bayes.effects.layout import Scope, blank
+from jaxmc.bayes.effects.layout import Scope, blank, neighbours
 from jaxmc.bayes.effects.terms import ColumnNoise, Effect, Effects, draw_effects, total
 from jaxmc.bayes.table.data import TableData
 from jaxmc.bayes.table.padding import padded_model
@@ -23,6 +23,7 @@ from jaxmc.runtime.array_types import leaf
 from jaxmc.runtime.compiling import compiled
 
 _VAGUE = Gamma(1.0, 1e-8)  # a prior for the precision of the noise
+_STAGES, _LEAST_KEPT = 4, 1e-2  # After each stage a cycle may shrink, to this share at least.
 _FIRST_NOISE = 4.0  # a precision; the terms sort themselves out while the noise falls from there
 
 
@@ -50,21 +51,43 @@ def warm_up_effects(
     data: TableData, scopes: tuple[Scope, ...], latent: Latent, sweeps: int
 ) -> WarmEffects:
     """On these latent values."""
-    first, (n, m), (data, padding) = (
-        zero_effects(data, scopes),
-        latent.values.shape,
-        padded_model(data, 1, 1),
-    )
+    first, (n, m) = zero_effects(data, scopes), latent.values.shape
+    padded, padding = padded_model(data, 1, 1)
     blanks = first.effects.terms  # They share no factors yet, which would pin the paths' shape.
     alone = tuple(_with_factors(x, x.law.loadings[:, :0], x.law.relevance[:, :0]) for x in blanks)
     latent = latent._replace(values=latent.values.astype(first.noise.dtype))
     state = _WarmUp(latent, alone, leaf(np.append(first.noise, first.effects.side_noise)))
-    key, count = leaf(np.random.SeedSequence([0, 2]).generate_state(2)), leaf(np.int32(sweeps))
-    found, summed = jax.device_get(_run(data, padding.padded(state), key, count, one_thread=True))
-    _, terms, noise = padding.cut(found)
-    pairs = zip(terms, blanks, strict=True)
+    for stage in range(_STAGES):
+        key = leaf(np.random.SeedSequence([stage, 2]).generate_state(2))
+        count = leaf(np.int32(-(-sweeps // _STAGES)))
+        found = _run(padded, padding.padded(state), key, count, one_thread=True)
+        state, summed = padding.cut(jax.device_get(found[0])), np.asarray(found[1])
+        state = state._replace(terms=_without_false_cycles(data, scopes, state.terms))
+    pairs, noise = zip(state.terms, blanks, strict=True), state.effect_noise
     terms = tuple(_with_factors(x, old.law.loadings, old.law.relevance) for x, old in pairs)
     return WarmEffects(Effects(terms, noise[m:]), np.asarray(noise[:m]), summed[:n, :m])
+
+
+def _without_false_cycles(
+    data: TableData, scopes: tuple[Scope, ...], effects: tuple[Effect, ...]
+) -> tuple[Effect, ...]:
+    """Shrinks each cycle by the share of it that the series' own path only undoes.
+
+    In a column with little noise the two would keep each other in place, and across a long gap the
+    cycle would swing alone.
+    """
+    found, main = list(effects), data.terms[-1]
+    rows, path = neighbours(main), np.array(effects[-1].values)
+    is_seen = np.hstack([data.cells.weights > 0, np.ones(data.side.shape, bool)])[rows].all(axis=0)
+    for i in (i for i, scope in enumerate(scopes) if scope.period):
+        (values, *_, params), cycle = effects[i], effects[i].values[data.terms[i].node]
+        own, other = (np.diff(x[rows], axis=0)[0] * is_seen for x in (cycle, path[main.node]))
+        undone = -np.sum(own * other, axis=0) / (np.sum(own**2, axis=0) + np.float32(1e-30))
+        kept = np.clip(1 - undone, _LEAST_KEPT, 1)
+        path[main.node] += (1 - kept) * cycle
+        params = params._replace(spread=params.spread * kept)
+        found[i] = effects[i]._replace(values=values * kept, law=params)
+    return *found[:-1], effects[-1]._replace(values=leaf(path))
 
 
 def _with_factors(effect: Effect, loadings: Array, relevance: Array) -> Effect:
