@@ -67,7 +67,6 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "thorough: a costly test, run with --thorough")
-    config.addinivalue_line("markers", "costliest: thorough, and left by CI to the end")
     settings.load_profile(config.getoption("--hypothesis-profile", None) or "quick")
 
 
@@ -75,7 +74,7 @@ def pytest_collection_modifyitems(config, items):
     if config.getoption("--thorough") or config.getoption("--hypothesis-profile") == "thorough":
         return
     for item in items:
-        if item.get_closest_marker("thorough") or item.get_closest_marker("costliest"):
+        if item.get_closest_marker("thorough"):
             item.add_marker(pytest.mark.skip(reason="a costly test; needs --thorough"))
 
 

@@ -25,7 +25,6 @@ from jaxmc.solvers import METHODS
 
 N, M, GAMMA = 200, 90, np.float32(0.2)
 PROBLEM = synthetic(N, M, 3, 7, missing=0.95)
-COSTLIEST = pytest.mark.costliest
 
 
 @pytest.fixture(params=["gpu", "tpu"])
@@ -70,10 +69,7 @@ def on_entries(function, A=PROBLEM.A, **options):
     return lambda gamma, A: function(gamma, A, **options), GAMMA, jaxmc.observe(A)
 
 
-@pytest.mark.parametrize(
-    "method",
-    [pytest.param(name, marks=() if x.general else COSTLIEST) for name, x in METHODS.items()],
-)
+@pytest.mark.parametrize("method", METHODS)
 def test_each_method_compiles(platform, method):
     program = build(platform, *on_entries(predictions, method=method))
     if METHODS[method].general:
@@ -110,7 +106,6 @@ def test_the_gradient_compiles(platform):
     build(platform, *on_entries(jax.grad(predictions), offsets="both", standardize="both"))
 
 
-@COSTLIEST
 def test_a_gradient_takes_little_more_memory_than_its_fit(monkeypatch):
     monkeypatch.setattr(pieces, "_BLOCK_PIECES", 1 << 12)
     monkeypatch.setattr(batched, "_NUMBERS", 1 << 24)
@@ -145,7 +140,6 @@ def test_constraints_and_col_side_compile(platform, name):
     build(platform, *on_entries(predictions, **BEYOND[name]))
 
 
-@COSTLIEST
 @pytest.mark.parametrize("name", ["signs", "totals", "correlation", "col_side"])
 def test_their_gradients_compile(platform, name):
     build(platform, *on_entries(jax.grad(predictions), **BEYOND[name]))

@@ -181,7 +181,7 @@ BREAKS = {
 }
 
 
-@pytest.mark.costliest
+@pytest.mark.thorough
 @pytest.mark.parametrize("broken", BREAKS)
 def test_a_broken_conditional_is_caught(broken, replicates, monkeypatch):
     module, name, spoil = BREAKS[broken]

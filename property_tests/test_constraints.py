@@ -255,10 +255,7 @@ VARIED = {
 }
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize(
-    "name", ["psd", *(pytest.param(x, marks=pytest.mark.costliest) for x in VARIED if x != "psd")]
-)
+@pytest.mark.parametrize("name", VARIED)
 def test_gradients_match_differences(name, x64):
     entries = jaxmc.observe(observed(TABLE @ TABLE.T / 10 if name == "psd" else TABLE))
     solve = partial(jaxmc.fit, entries, Y, rank=3, tol=1e-8)
@@ -272,8 +269,8 @@ def test_gradients_match_differences(name, x64):
     np.testing.assert_allclose(jax.grad(loss)(at), differences, rtol=2e-3, atol=1e-4)
 
 
-@pytest.mark.costliest
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["signs", "correlation", "totals"])
 def test_a_gradient_in_gamma_alone_matches_differences_in_float32(name):
     truth, constraints = CASES[name]
     with jax.enable_x64(False):

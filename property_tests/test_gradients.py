@@ -133,7 +133,7 @@ def check(kind, seed, name, variant, tol, tolerance):
     assert_agrees(gradient, differences(kind, seed, name, variant), tolerance)
 
 
-costly = [pytest.param(variant, marks=pytest.mark.costliest) for variant in (FULL, *MORE)]
+costly = [pytest.param(variant, marks=pytest.mark.thorough) for variant in (FULL, *MORE)]
 variants = pytest.mark.parametrize("variant", [PLAIN, *costly], ids=str)
 cases = {"seed": seeds, "name": st.sampled_from(LOSSES)}
 kinds = pytest.mark.parametrize("kind", KINDS)
@@ -149,7 +149,6 @@ def test_gradient_matches_differences_in_float64(x64, variant, kind, seed, name)
     check(kind, seed, name, variant, TIGHT, 1e-4)
 
 
-@pytest.mark.thorough
 @fewer
 @given(kind=st.sampled_from(["regular", "empty lines", "gaps in Y"]), **cases)
 def test_gradient_matches_differences_with_offsets_and_scaling(x64, kind, seed, name):
@@ -196,7 +195,7 @@ def gradients_of(mode, variant, inputs, observed, mix):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("mode", [jax.grad, pytest.param(jax.jacfwd, marks=pytest.mark.costliest)])
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
 @fewer
 @given(pair=st.tuples(*[st.sampled_from(KINDS)] * 2), **cases)
 def test_each_gradient_of_a_batch_matches_differences(mode, pair, seed, name):

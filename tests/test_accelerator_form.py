@@ -169,7 +169,7 @@ def test_the_fits_agree(case):
     assert distance(found.to_dense(), expected.to_dense()) < 1e-3
 
 
-@pytest.mark.costliest
+@pytest.mark.thorough
 def test_the_fits_of_many_entries_at_a_high_rank_agree(monkeypatch):
     monkeypatch.setattr(entries, "LARGE", 0)
     monkeypatch.setattr(ridge, "_DIRECT_RANK", 0)

@@ -102,7 +102,7 @@ def test_other_data_of_the_same_shape_is_searched_with_no_compiling(model):
     assert not found
 
 
-@pytest.mark.costliest
+@pytest.mark.thorough
 def test_it_goes_past_its_first_width_where_the_rank_is_higher():
     rng = np.random.default_rng(0)
     truth = rng.standard_normal((200, 14)) @ rng.standard_normal((14, 60))
@@ -111,7 +111,7 @@ def test_it_goes_past_its_first_width_where_the_rank_is_higher():
     assert found.rank == 14 and np.std(found.to_dense() - truth) < 0.1
 
 
-@pytest.mark.costliest
+@pytest.mark.thorough
 def test_it_recovers_the_papers_matrix():
     problem = synthetic(1000, 100, 5, 150, seed=1)
     assert relative_error(jaxmc.fit(problem.A, problem.Y), problem) < 3e-4
@@ -131,7 +131,7 @@ def purchases():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("given", ["auto", pytest.param(0.3, marks=pytest.mark.costliest)])
+@pytest.mark.parametrize("given", ["auto", 0.3])
 def test_purchases_are_searched_by_ranking(given):
     liked, bought = purchases()
     found = jaxmc.fit(bought, unobserved=given, rank=RANK if given == "auto" else None)
@@ -156,7 +156,7 @@ def test_settings_cannot_be_chosen_under_tracing():
         jax.jit(lambda lam: jaxmc.fit(A, Y, rank=RANK, lam=lam).U)(1.0)
 
 
-@pytest.mark.costliest
+@pytest.mark.thorough
 def test_tune_matches_a_grid_in_few_steps():
     kept, held = jaxmc.observe(A - 5).split(0.2)
     tuned = jaxmc.tune(kept, Y, rank=RANK, held_out=held, offsets="columns")
@@ -187,7 +187,7 @@ def test_tune_refuses_a_method_with_no_derivative():
         jaxmc.tune(A, Y, rank=RANK, method="admm_paper")
 
 
-@pytest.mark.costliest
+@pytest.mark.thorough
 def test_an_assay_gets_scaled_columns_its_side_information_and_a_rank_past_the_first_width():
     rng, (n, m, rank) = np.random.default_rng(4), (700, 140, 12)
     strengths = 0.85 ** np.arange(rank)

@@ -29,7 +29,7 @@ def dense_imputation(shrink, iterations):
     return X
 
 
-@pytest.mark.costliest
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("method", "limit"),
     [

@@ -20,7 +20,7 @@ def cvxpy():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("m", [100, pytest.param(1000, marks=pytest.mark.costliest)])
+@pytest.mark.parametrize("m", [100, 1000])
 def test_the_dual_bound_is_within_two_percent_on_the_papers_data(m):
     _, A, Y = problem(1000, m, 5, 150, seed=0, missing=0.9, noise=2)
     settings = {"rank": 5, "lam": 0.01, "gamma": 0.2}

@@ -52,7 +52,7 @@ def test_columns_with_no_entries_are_predicted_and_saved(tmp_path):
     assert distance(larger.to_dense()[names[-1]], TRUTH[:, 0]) < 0.2
 
 
-@pytest.mark.costliest
+@pytest.mark.thorough
 @pytest.mark.parametrize("helps", [True, False])
 def test_its_weight_is_chosen_and_is_zero_for_noise(helps):
     A, Y, truth = sample(n=200, m=30, seen=0.12, noise=0.1, rank=3, d=8)

@@ -92,7 +92,7 @@ def test_sample_takes_codes_and_complete_takes_draws():
         jaxmc.complete(GIVEN, draws=0)
 
 
-@pytest.mark.costliest
+@pytest.mark.thorough
 def test_polars_and_codes_give_the_same_fills(posterior):
     coded = GIVEN.fillna({"height": -999})
     assert jaxmc.complete(coded, missing_values=[-999]).equals(posterior.complete(GIVEN))

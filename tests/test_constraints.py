@@ -29,7 +29,7 @@ from tests.constrained import (
 )
 from tests.helpers import dense_objective, distance
 
-thorough, costliest = pytest.mark.thorough, pytest.mark.costliest
+thorough = pytest.mark.thorough
 QUICK = ["signs", "correlation", "totals"]
 KINDS = [*QUICK, *(pytest.param(x, marks=thorough) for x in ("psd", "signs and totals"))]
 A = observed(TABLE)
@@ -76,7 +76,7 @@ def test_a_generous_rank_reaches_the_convex_optimum(name):
     np.testing.assert_allclose(model.objective, best, rtol=2e-4)
 
 
-@costliest
+@thorough
 def test_estimated_inverses_reach_the_optimum_of_exact_ones():
     truth = np.kron(TABLE, np.ones((3, 3)))
     given, ones = np.kron(A, np.ones((3, 3))), np.ones(3 * SIZE)
@@ -97,7 +97,7 @@ def test_a_full_matrix_is_fitted_as_well_as_by_nmf():
 
 
 @thorough
-@pytest.mark.parametrize("name", ["totals", *(pytest.param(x, marks=costliest) for x in QUICK[:2])])
+@pytest.mark.parametrize("name", QUICK)
 def test_weights_and_side_information_with_gaps_are_used(name):
     truth, constraints = CASES[name]
     weights, gappy = 1 + 3 * np.eye(SIZE)[::-1], np.where(np.eye(*Y.shape), np.nan, Y)
@@ -115,9 +115,7 @@ def test_weights_and_side_information_with_gaps_are_used(name):
 
 
 @thorough
-@pytest.mark.parametrize(
-    "name", ["correlation", *(pytest.param(x, marks=costliest) for x in QUICK[::2])]
-)
+@pytest.mark.parametrize("name", QUICK)
 def test_automatic_settings_keep_them(name):
     truth, constraints = CASES[name]
     A = observed(truth)
@@ -139,7 +137,7 @@ def test_a_checkpoint_resumes_and_knows_its_constraints(name, tmp_path):
         fit(name, checkpoint=path, constraints=other, **steps)
 
 
-@costliest
+@thorough
 @pytest.mark.parametrize("name", ["correlation", "signs and totals"])
 def test_jit_and_vmap_give_the_plain_fits(name):
     truth, constraints = CASES[name]

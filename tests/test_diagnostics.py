@@ -67,7 +67,7 @@ def test_narrowing_spares_intervals_that_are_right_and_mends_those_that_are_not(
     assert 0.9 < coverage(0.5).mean() < 0.94
 
 
-@pytest.mark.costliest
+@pytest.mark.thorough
 def test_the_advice_works_when_it_is_followed():
     with pytest.warns(jaxmc.ConvergenceWarning, match="Monte Carlo error") as caught:
         short = jaxmc.sample(GIVEN, draws=6)

@@ -51,7 +51,7 @@ def test_tuning_lowers_the_error(monkeypatch):
     assert tuned.loss < 0.9 * tuned.path[0].loss
 
 
-@pytest.mark.costliest
+@pytest.mark.thorough
 def test_noisy_side_columns_get_the_small_weights(monkeypatch):
     log_weights = run("weigh_side_columns.py", monkeypatch=monkeypatch)["log_weights"]
     assert log_weights[3:].max() < log_weights[:3].min()
@@ -79,7 +79,7 @@ def test_a_cycle_carries_the_fills_across_three_days(tmp_path, monkeypatch):
     assert (tmp_path / "series.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.costliest
+@pytest.mark.thorough
 def test_the_repaired_correlations_are_valid_and_nearer_the_truth(tmp_path, monkeypatch):
     found = run("repair_correlations.py", "--output", tmp_path / "c.png", monkeypatch=monkeypatch)
     truth, pairwise, repaired = (found[name] for name in ("truth", "pairwise", "repaired"))
@@ -90,7 +90,7 @@ def test_the_repaired_correlations_are_valid_and_nearer_the_truth(tmp_path, monk
     assert (tmp_path / "c.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.costliest
+@pytest.mark.thorough
 def test_the_totals_are_met_and_improve_the_fills(monkeypatch):
     found = run("fill_to_totals.py", monkeypatch=monkeypatch)
     errors, plain = (found[name] - found["truth"] for name in ("filled", "plain"))
@@ -98,7 +98,7 @@ def test_the_totals_are_met_and_improve_the_fills(monkeypatch):
     assert np.linalg.norm(errors) < 0.8 * np.linalg.norm(plain) and found["filled"].min().min() >= 0
 
 
-@pytest.mark.costliest
+@pytest.mark.thorough
 def test_the_pooled_intervals_hold_the_slopes_of_the_whole_table(monkeypatch):
     pytest.importorskip("statsmodels")
     found = run("pool_a_regression.py", monkeypatch=monkeypatch)

@@ -143,7 +143,7 @@ def test_a_cycle_carries_a_fill_across_a_long_gap_and_a_counter_keeps_rising():
     assert filled["total"].is_monotonic_increasing and error(filled, given, "total", truth) < 1.2
 
 
-@pytest.mark.costliest
+@pytest.mark.thorough
 def test_the_imputer_takes_crossed_groups():
     rng, (subject, rater) = np.random.default_rng(0), np.divmod(np.arange(360), 12)
     scores = rng.normal(size=(30, 2))[subject] + rng.normal(size=(12, 2))[rater]

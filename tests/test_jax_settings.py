@@ -95,7 +95,7 @@ def test_each_method_traces_under_strict_promotion(strict, method):
     assert model.U.shape == (len(A), SETTINGS["rank"])
 
 
-@pytest.mark.costliest
+@pytest.mark.thorough
 def test_every_call_works_when_strict_promotion_is_set_for_the_process():
     python(
         "import jaxmc, numpy as np; from tests.helpers import sample; A, Y, _ = sample()\n"

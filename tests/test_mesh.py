@@ -13,7 +13,7 @@ import jaxmc
 from tests import mesh_worker
 
 
-@pytest.mark.parametrize("processes", [1, pytest.param(2, marks=pytest.mark.costliest)])
+@pytest.mark.parametrize("processes", [1, 2])
 @pytest.mark.thorough
 def test_a_mesh_gives_the_single_device_result(tmp_path, processes):
     with socket.socket() as probe:
@@ -65,9 +65,7 @@ for pair in zip(found, expected):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(
-    ("columns", "is_series"), [(261, False), pytest.param(21, True, marks=pytest.mark.costliest)]
-)
+@pytest.mark.parametrize(("columns", "is_series"), [(261, False), (21, True)])
 def test_sampling_a_matrix_or_a_table_on_a_mesh_gives_the_same_draws(columns, is_series):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", SAMPLING, str(columns), str(is_series)]
@@ -89,7 +87,7 @@ for name, more in ("correlation", {}), ("signs and totals", dict(col_side=W, col
 """
 
 
-@pytest.mark.costliest
+@pytest.mark.thorough
 def test_constraints_and_col_side_on_a_mesh_give_the_same_fits():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", CONSTRAINED]

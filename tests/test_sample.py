@@ -223,7 +223,7 @@ def test_float64_is_as_accurate_and_stays_float64(x64):
     assert found.to_dense().dtype == found.std(0, 0).dtype == np.float64
 
 
-@pytest.mark.costliest
+@pytest.mark.thorough
 def test_wide_sparse_side_information_helps_on_either_side(monkeypatch):
     rng = np.random.default_rng(0)
     telling = rng.random((300, 20)) < 0.3
@@ -243,7 +243,7 @@ def test_wide_sparse_side_information_helps_on_either_side(monkeypatch):
     )
 
 
-@pytest.mark.costliest
+@pytest.mark.thorough
 def test_useless_side_information_costs_next_to_nothing():
     def scored(Y):
         return np.std((jaxmc.sample(A, Y, rank=4).to_dense() - NEW)[COLD:][np.isnan(A[COLD:])])
@@ -252,7 +252,7 @@ def test_useless_side_information_costs_next_to_nothing():
 
 
 @pytest.mark.parametrize(
-    "call", ["predict", "top_n", pytest.param("transform", marks=pytest.mark.costliest)]
+    "call", ["predict", "top_n", pytest.param("transform", marks=pytest.mark.thorough)]
 )
 def test_batches_of_any_size_share_compiled_code(posterior, call):
     assert programs_for_batches(posterior, call, A.__getitem__) <= 8

@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
 thorough = pytest.mark.thorough
 
 
-@pytest.mark.costliest
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "given", [[[1.0, np.nan, 3.0]], [[1.0], [np.nan]], [[2.0, 2], [2, np.nan]]]
 )
@@ -132,7 +132,7 @@ def test_intervals_are_narrowed_only_on_clear_evidence_and_only_for_continuous_c
         assert half / whole == pytest.approx(ratio, rel=0.05)
 
 
-@pytest.mark.costliest
+@pytest.mark.thorough
 def test_intervals_cover_on_spectra_that_are_smoother_than_the_prior():
     rng = np.random.default_rng(0)
     peaks = np.exp(-((np.linspace(0, 1, 100) - rng.random((12, 1))) ** 2) / 0.08)
@@ -162,7 +162,7 @@ def test_only_features_that_the_start_predicts_shape_the_clusters():
 
 
 @pytest.mark.parametrize(
-    "call", ["predict", "top_n", pytest.param("transform", marks=pytest.mark.costliest)]
+    "call", ["predict", "top_n", pytest.param("transform", marks=pytest.mark.thorough)]
 )
 def test_batches_of_any_size_share_compiled_code(table, call):
     assert programs_for_batches(table, call, lambda i: GIVEN.iloc[i].reset_index(drop=True)) <= 8

@@ -74,8 +74,8 @@ def test_the_checks_that_share_one_shape_pass():
     "imputer",
     [
         pytest.param(LowRankImputer(**SETTINGS), id="explicit"),
-        pytest.param(LowRankImputer(), id="automatic", marks=pytest.mark.costliest),
-        pytest.param(TableImputer(), id="table", marks=pytest.mark.costliest),
+        pytest.param(LowRankImputer(), id="automatic", marks=pytest.mark.thorough),
+        pytest.param(TableImputer(), id="table", marks=pytest.mark.thorough),
     ],
 )
 def test_every_estimator_check_passes(imputer, monkeypatch):
@@ -246,7 +246,7 @@ def test_each_transform_makes_a_new_draw_on_request(table_imputer):
     assert twin.transform(GIVEN).equals(first)
 
 
-@pytest.mark.costliest
+@pytest.mark.thorough
 def test_an_array_with_an_empty_column_comes_out_with_no_gap():
     emptied = np.where(np.arange(8) == 3, -999, X).astype(np.float32)
     with pytest.warns(UserWarning, match="Column 3 has no values"):

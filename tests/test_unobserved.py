@@ -56,10 +56,9 @@ def test_a_checkpoint_knows_the_weight(tmp_path):
             fit(OBSERVED, Y, unobserved=other, checkpoint=tmp_path / "run")
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("method", "offsets"),
-    [pytest.param("admm", "none", marks=pytest.mark.costliest), ("als", "both")],
+    [pytest.param("admm", "none", marks=pytest.mark.thorough), ("als", "both")],
 )
 def test_derivatives_in_the_weight_match_differences(method, offsets, x64):
     observed, options = jaxmc.observe(A, WEIGHTS), {"method": method, "offsets": offsets}
