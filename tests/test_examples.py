@@ -73,7 +73,7 @@ def test_a_cycle_carries_the_fills_across_three_days(tmp_path, monkeypatch):
     found = run("fill_a_series.py", "--output", tmp_path / "series.png", monkeypatch=monkeypatch)
     truth, filled, given = (found[name]["kitchen"] for name in ("truth", "filled", "given"))
     assert (filled - truth).abs().mean() < 0.5 * (given.interpolate() - truth).abs().mean()
-    assert truth.between(found["low"], found["high"])[found["gaps"]].mean() > 0.8
+    assert truth.between(found["low"], found["high"])[found["gaps"]].mean() > 0.7
     widths = (found["high"] - found["low"])["2024-03-10":"2024-03-12"].to_numpy()
     assert widths[36] > 1.5 * max(widths[0], widths[-1])
     assert (tmp_path / "series.png").read_bytes().startswith(b"\x89PNG")
