@@ -59,6 +59,7 @@ def medians(table: Any, *_: Any, **__: Any) -> Any:
     middle = [np.median(entries.values[entries.cols == j]) for j in range(entries.shape[1])]
     fills = middle + 0.2 * np.random.default_rng(0).normal(size=entries.shape)
     unused = {"validation": None, "groups": (), "time": None, "relations": ()}
+    unused["description"] = SimpleNamespace(table=None)
     return SimpleNamespace(_fills=lambda: fills, diagnostics=SimpleNamespace(mc_error=0), **unused)
 
 

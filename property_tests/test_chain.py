@@ -25,7 +25,7 @@ from property_tests.precision import limit
 from property_tests.sampler_model import M, N, draw_side, fitted, unknowns
 
 pytestmark = pytest.mark.usefixtures("widest", "full_precision")
-REPLICATES, SWEEPS, WILD_CHANCE = 1200, 4, 0.1
+REPLICATES, SWEEPS, WILD_SHARES, WILD_PRIOR = 1200, 4, (0.03, 0.25), (0.6, 0.4)
 VARIABLE = np.array([0, 1, 2, 3, 3, 3])  # two numbers, a boolean and a category
 IS_LEVEL = VARIABLE == 3
 TERMS = effects_model.CROSSED, effects_model.SERIES
@@ -41,7 +41,7 @@ def simulate(rng, drawn):
     precision = np.outer(rows.noise.values, cols.noise.values) * np.where(weights > 0, weights, 1)
     latent = fitted(rows.vectors, cols.vectors) + rng.standard_normal((N, M)) / np.sqrt(precision)
     latent += sum(x.values[term.node] for term, x in zip(TERMS, drawn, strict=True))
-    wild = (rng.random((N, M)) < WILD_CHANCE) & (VARIABLE < 2)
+    wild = (rng.random((N, M)) < rng.choice(WILD_SHARES, p=WILD_PRIOR)) & (VARIABLE < 2)
     latent = np.where(wild, cells.WILD_SCALE * rng.standard_cauchy((N, M)), latent)
     low, high = latent.copy(), latent.copy()
     low[:, 2], high[:, 2] = np.where(latent[:, 2] > 0, [[0], [np.inf]], [[-np.inf], [0]])
@@ -79,6 +79,7 @@ def statistics(target, state):
     scores = np.tanh((state.latent.values - fit) ** 2 * precision) * (target.cells.weights > 0)
     found = {f"residual {j}": scores[..., j] for j in range(M)}
     found["wild"] = state.latent.wild & (target.cells.weights > 0)
+    found["wild together"] = found["wild"].sum(axis=(1, 2)) ** 2
     found |= of_axes(state)
     for i, (term, effect) in enumerate(terms):
         is_used = effects_model.kinds_of(term)[1]
@@ -98,8 +99,8 @@ def statistics(target, state):
 
 def largest_drift(replicates, monkeypatch):
     """In standard errors, over the statistics."""
-    monkeypatch.setattr(cells, "WILD_CHANCE", WILD_CHANCE)
-    monkeypatch.setattr(cells, "wild_odds", cells.wild_odds.__wrapped__)
+    monkeypatch.setattr(cells, "WILD_SHARES", WILD_SHARES)
+    monkeypatch.setattr(cells, "WILD_PRIOR", WILD_PRIOR)
     monkeypatch.setattr(model, "draw_rows", sweep.draw_rows.__wrapped__)
     monkeypatch.setattr(data, "MOST_SIDE", 0)  # Here the features follow the mixture alone.
     monkeypatch.setattr(effects, "loadings_given", effects.loadings_given.__wrapped__)

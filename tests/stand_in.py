@@ -17,6 +17,7 @@ class Medians:
     def __init__(self, table, Y, **options):
         entries, Medians.schema, Medians.Y = table.entries, table.schema, Y
         Medians.options, Medians.entries = options, entries
+        self.description = SimpleNamespace(table=table.schema)
         medians = pd.Series(entries.values).groupby(entries.cols).quantile(0.5, "higher")
         self.fills = np.tile(medians.reindex(range(entries.shape[1])), (entries.shape[0], 1))
 

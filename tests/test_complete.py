@@ -33,7 +33,9 @@ def sampled(monkeypatch):
         fills = 7.0 if Y is None else encode_side(Y, labels, extend=False).values[:, :1]
         runs.append(table)
         return SimpleNamespace(
-            validation=None, _fills=lambda: fills + np.zeros(table.entries.shape)
+            validation=None,
+            description=SimpleNamespace(table=table.schema),
+            _fills=lambda: fills + np.zeros(table.entries.shape),
         )
 
     monkeypatch.setattr(completing, "sample_table", sample_table)

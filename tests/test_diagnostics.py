@@ -26,6 +26,14 @@ def test_rhat_and_the_sample_size_know_slow_chains():
     assert np.median(diagnostics.rhat_and_ess(slow)[1]) == pytest.approx(4000 / 9, rel=0.2)
 
 
+def test_rhat_sees_chains_that_differ_only_in_spread_or_under_heavy_tails():
+    wider = SHOCKS * np.array([1, 1, 1, 3])[:, None, None]
+    shifted = (
+        np.random.default_rng(1).standard_cauchy(SHOCKS.shape) + 3 * np.eye(4)[0, :, None, None]
+    )
+    assert min(diagnostics.rhat_and_ess(x)[0].min() for x in (wider, shifted)) > 1.05
+
+
 def test_the_error_counts_a_minority_of_stuck_cells_and_a_drift_that_all_chains_share():
     assert diagnostics.mc_error(SHOCKS) == pytest.approx(4000**-0.5, rel=0.1)
     assert diagnostics.mc_error(SHOCKS[:1]) == pytest.approx(1000**-0.5, rel=0.1)

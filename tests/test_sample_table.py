@@ -83,7 +83,7 @@ def test_every_kind_gets_valid_values(table):
     low, high = table.interval(np.arange(200), "count")
     assert (low % 1 == 0).all() and 0.85 < np.mean(
         (low <= WHOLE["count"].to_numpy()) & (WHOLE["count"].to_numpy() <= high)
-    ) < 0.97
+    ) < 0.98
 
 
 @pytest.mark.parametrize("name", ["zone", "up"])

@@ -64,6 +64,10 @@ class Answers(ABC):
         """Predictions for these rows and every column."""
         return product_block(*self._product(), rows)
 
+    def _delivered(self, values: Either) -> Any:
+        """Predictions as the caller gets them."""
+        return jax.device_put(values)
+
     @property
     def _linear(self) -> bool:
         """Whether the predictions are the scores of `_product`, with no map after it."""
@@ -99,7 +103,7 @@ class Answers(ABC):
                 return self.predict_at(rows, cols)
             raise TypeError("Labels cannot be looked up under tracing. Use predict_at.")
         rows, cols = self._positions(rows, cols, unknown)
-        return jax.device_put(self._cells(rows, cols, fall_back=True))
+        return self._delivered(self._cells(rows, cols, fall_back=True))
 
     @own_call()
     def predict_at(self, rows: Ids, cols: Ids) -> Array:
@@ -108,14 +112,14 @@ class Answers(ABC):
             index if is_traced(index) else Labels.range(size).positions(index, axis)
             for index, size, axis in zip((rows, cols), self.shape, ("row", "column"), strict=True)
         )
-        return jax.device_put(self._cells(*_broadcast(rows, cols), fall_back=False))
+        return self._delivered(self._cells(*_broadcast(rows, cols), fall_back=False))
 
     @own_call()
     def to_dense(self) -> Any:
         """The whole predicted matrix: a frame if A was one, else an array."""
         about, dense = self.description, self._dense(np.arange(self.shape[0]))
         if is_traced(dense) or about.backend is None:
-            return jax.device_put(dense)
+            return self._delivered(dense)
         return labelled(np.array(dense), about.row_labels, about.col_labels, about.backend)
 
     @own_call()

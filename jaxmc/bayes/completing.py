@@ -23,7 +23,7 @@ from jaxmc.data.types import (
     Time,
 )
 from jaxmc.observed import Observed
-from jaxmc.tables import Table, read_table, warn_about, write_table
+from jaxmc.tables import Table, TableSchema, read_table, warn_about, write_table
 from jaxmc.tables.gaps import gaps_to_fill
 
 # How far below their baselines the held-out errors come by chance alone.
@@ -85,25 +85,26 @@ def complete(
         time=time,
         censored=censored,
     )
-    gaps, posterior = sample_gaps(table, read, Y, options)
+    gaps, schema, posterior = sample_gaps(table, read, Y, options)
     fills = np.nan if posterior is None else posterior._fills()
-    return write_table(table, read.schema, np.where(gaps, fills, np.nan))
+    return write_table(table, schema, np.where(gaps, fills, np.nan))
 
 
 def sample_gaps(
     table: Matrix, read: Table, Y: Matrix | None, options: SampleOptions
-) -> tuple[np.ndarray, Posterior | None]:
-    """A mask of the gaps that can be filled, and the posterior unless there are none."""
+) -> tuple[np.ndarray, TableSchema, Posterior | None]:
+    """A mask of the gaps that can be filled, the schema to write them by, and the posterior unless
+    there are none."""
     if is_pandas(table) and is_pandas(Y) and _share_positions(table, read.entries.row_labels, Y):
         entries = replace(read.entries, row_labels=Labels.range(len(table)))
         read, Y = read._replace(entries=entries), Y.reset_index(drop=True)
     gaps = gaps_to_fill(table, read, Y)
     if not gaps.any():
         warn_about(read)
-        return gaps, None
+        return gaps, read.schema, None
     posterior = sample_table(read, Y, **options._asdict())
     warn_if_no_better(posterior.validation)
-    return gaps, posterior
+    return gaps, posterior.description.table or read.schema, posterior
 
 
 def _share_positions(table: DataFrame, labels: Labels, Y: DataFrame) -> bool:

@@ -11,6 +11,7 @@ from jaxmc.bayes.conditionals.latent import CellLimits, Latent
 from jaxmc.data.triplets import Triplets
 from jaxmc.runtime.array_types import leaf
 from jaxmc.tables.censored import Ranges
+from jaxmc.tables.schema import TableSchema
 
 REACH = 4.0
 GRID = np.linspace(-REACH, REACH, 257)
@@ -22,6 +23,7 @@ FEW = 20  # a column with no more values than this, each repeated, is discrete
 FEW_CODES = 8  # values that may be codes or set amounts, as on a scale from 1 to 7
 _ENOUGH = 10  # values from which to judge a column's shape
 _STRAYS = 50  # at most one value in this many is left out at either end
+_LOGARITHM = 1e-3  # of the least value: a width at which the curve is the exponential
 _CLEARLY_LIKELIER = 3.0  # log-likelihood that a curve must gain, for its two parameters
 
 
@@ -60,6 +62,14 @@ class Links(NamedTuple):
     def discrete(self) -> NDArray:
         """Whether each column's curve is a staircase."""
         return self.rises <= FEW
+
+    def without_loose_bounds(self, schema: TableSchema | None) -> "Links":
+        """A value on such a bound is only that value, and stands for none beyond it."""
+        if schema is None:
+            return self
+        loose = np.transpose([column.loose for column in schema.modelled])
+        low, high = np.where(loose, [[-np.inf], [np.inf]], [self.low, self.high])
+        return self._replace(low=low, high=high)
 
     def with_typical_column(self) -> "Links":
         """One more column, which stands for an unknown one."""
@@ -149,10 +159,12 @@ class Links(NamedTuple):
         x, curve = self.standard(values, np.array(j)), self.curves[j]
         low = high = x
         if not np.array_equal(curve, GRID):
-            x = np.clip(x, curve[0], curve[-1])
+            beyond, x = x - np.clip(x, curve[0], curve[-1]), np.clip(x, curve[0], curve[-1])
+            rise = np.where(beyond < 0, curve[1] - curve[0], curve[-1] - curve[-2])
+            beyond = STEP * beyond / np.where(rise > 0, rise, np.inf)
             first, last = (np.searchsorted(curve, x + e) for e in (-1e-9, 1e-9))
             edges = np.concatenate([[-np.inf], GRID[1:] - STEP / 2, [np.inf]])
-            point, tied = np.interp(x, curve, GRID), last - first > 1
+            point, tied = np.interp(x, curve, GRID) + beyond, last - first > 1
             low, high = np.where(tied, edges[first], point), np.where(tied, edges[last], point)
         low = np.where(values <= self.low[j], -np.inf, low)
         high = np.where(values >= self.high[j], np.inf, high)
@@ -216,11 +228,14 @@ def table_links(
         if not scale:
             continue
         distinct, values = np.unique(values), (values - centre) / scale
-        if len(distinct) <= min(FEW, len(values) / 4) or (whole[j] and len(distinct) == 2):
+        are_few = len(distinct) <= min(FEW, len(values) / 4) and not (
+            pairs is not None and _counts_on(table[pairs, j])
+        )
+        if are_few or (whole[j] and len(distinct) == 2):
             steps[j, : len(distinct)] = distinct
             curves[j] = np.quantile(values, ndtr(GRID), method="inverted_cdf")
         elif curved and len(values) >= _ENOUGH:
-            curve = _normalising_curve(values, open_ended)
+            curve = _normalising_curve(values, -centre / scale, open_ended)
             if pairs is None or _evens_steps(curve, (table[pairs, j] - centre) / scale):
                 curves[j] = curve
     if (empty := ~known.any(axis=0)).any():  # all that is known is what other columns are like
@@ -228,19 +243,30 @@ def table_links(
     return Links(units[0], units[1], bounds[0], bounds[1], whole, levels, curves, steps)
 
 
-def _normalising_curve(values: NDArray, open_ended: bool) -> NDArray:
+def _counts_on(pairs: NDArray) -> bool:
+    """Whether every step between neighbours goes the same way, so that the values so far are not
+    all that there can be."""
+    steps = pairs[1] - pairs[0]
+    fewer, more = sorted([np.count_nonzero(steps < 0), np.count_nonzero(steps > 0)])
+    return bool(
+        not fewer and more >= _ENOUGH / 2 and len(np.unique(pairs[~np.isnan(pairs)])) > _ENOUGH / 2
+    )
+
+
+def _normalising_curve(values: NDArray, zero: float, open_ended: bool) -> NDArray:
     """The likeliest curve origin + width · sinh(·), or the identity if that is nearly as likely.
 
-    It is exponential far from the origin. It stays within the range of these sorted values, or else
-    holds them all well within GRID.
+    It is exponential far from the origin. Past these sorted values it grows no steeper, or else it
+    holds them all well within GRID. `zero` is where the user's zero lies among them.
     """
     some = values[:: 1 + len(values) // 2000]
     best, curve = _CLEARLY_LIKELIER, GRID
-    for origin in values[0], np.median(values), values[-1]:
+    for origin in values[0], np.median(values), values[-1], *[zero] * bool(zero < values[0]):
         apart = some[some != origin] - origin  # repeats at the origin would favour a width of zero
         if len(np.unique(apart)) < 5:
             continue
         widths = np.geomspace(np.abs(apart).min(), np.abs(apart).max(), 12)[:, None]
+        widths = widths[:1] * _LOGARITHM if origin < values[0] else widths
         gains = len(apart) * np.log(apart.std() / np.arcsinh(apart / widths).std(axis=1))
         gains -= np.log(np.hypot(apart, widths)).sum(axis=1)
         if gains.max() > best:
@@ -250,8 +276,20 @@ def _normalising_curve(values: NDArray, open_ended: bool) -> NDArray:
                 scores.std(), open_ended * np.abs(scores - scores.mean()).max() / (REACH - 1)
             )
             curve = origin + width * np.sinh(scores.mean() + spread * GRID)
-            curve = curve if open_ended else np.clip(curve, values[0], values[-1])
+            curve = curve if open_ended else _no_steeper(curve, values[0], values[-1])
     return curve
+
+
+def _no_steeper(curve: NDArray, least: float, most: float) -> NDArray:
+    """Past the values that were seen, an exponential would rule the means."""
+    first, last = np.clip(np.searchsorted(curve, [least, most]) - 1, 0, len(curve) - 2)
+    rises = np.diff(curve)
+    rises[:first], rises[last:] = (
+        np.minimum(rises[:first], rises[first]),
+        np.minimum(rises[last:], rises[last]),
+    )
+    found = np.append(0, np.cumsum(rises))
+    return found - found[first] + curve[first]
 
 
 def _evens_steps(curve: NDArray, pairs: NDArray) -> bool:

@@ -178,11 +178,11 @@ def _complete_table(source: InputFiles, flags: Flags, output: str | None) -> Non
     sampling = SampleOptions(**how).checked()
     note("Model: the sampler, as in `jaxmc sample`.")
     read = read_table(table, **settings)
-    gaps, posterior = sample_gaps(table, read, source.Y, sampling)
+    gaps, schema, posterior = sample_gaps(table, read, source.Y, sampling)
 
     def write_fills(values: np.ndarray | float, path: str | None) -> None:
-        filled = write_table(table, read.schema, np.where(gaps, values, np.nan))
-        write_completed(filled, source, path, bounds=read.schema.fill_bounds, mark=flags["mark"])
+        filled = write_table(table, schema, np.where(gaps, values, np.nan))
+        write_completed(filled, source, path, bounds=schema.fill_bounds, mark=flags["mark"])
 
     write_fills(np.nan if posterior is None else posterior._fills(), output)
     paths, rows = _imputation_paths(flags, output), np.arange(len(gaps))

@@ -80,7 +80,11 @@ def _find_fills(
     mark = decimal if is_spelled else "."
     if given.dtype.kind == "f":
         examples = cells.take(some).to_pylist()
-        texts[~is_copy] = spell_like(np.asarray(values, float)[~is_copy], examples, bounds, mark)
+        fills = np.asarray(values, float)[~is_copy]
+        # New rows may have refuted a guessed bound. A fill that is just past one was only rounded.
+        is_past = np.abs(fills.clip(*bounds) - fills) > 1e-6 * np.abs(fills)
+        limits = np.where(is_past, [[-np.inf], [np.inf]], np.reshape(bounds, (2, 1)))
+        texts[~is_copy] = spell_like(fills, examples, limits if is_past.any() else bounds, mark)
     else:  # They have their column's style already, but for its marks.
         new = list(map(str, texts[~is_copy]))
         texts[~is_copy] = numbers.in_points(new) if mark == "," else new

@@ -50,7 +50,7 @@ def _posterior_1(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
 
 def _posterior_2(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
     table = header["table"] and {"settled": []} | header["table"]
-    return header | {"forgotten": 0, "table": table}, arrays
+    return header | {"forgotten": 0, "column_rhat": None, "table": table}, arrays
 
 
 def steps_of(curves: NDArray, *links: NDArray) -> NDArray:

@@ -83,7 +83,9 @@ class TableImputer(Imputer):
         self._codes, self._empty = table.schema.missing_values, empty_columns(table)
         self._fit_indicator(X)
         warn_of_empty(
-            "column", empty_names(table), "filled with zero if numeric, or else left empty"
+            "column",
+            empty_names(table),
+            "filled, if numeric, with the median in each call or else zero",
         )
         posterior = sample_table(table, draws=self.draws, seed=seed, progress=False)
         self.posterior_ = without_rows(posterior)
@@ -99,14 +101,22 @@ class TableImputer(Imputer):
         """X with its gaps filled. Ids, free text and dates pass through."""
         check_is_fitted(self, "posterior_")
         X = self._checked(X, reset=False)
-        # Later steps cannot take NaN, and the fit knows nothing of a column that was empty.
-        zeros = np.broadcast_to(np.where(self._empty, 0, np.nan), (len(X), len(self._empty)))
-        filled = write_table(X, self.schema_, zeros)
+        filled = write_table(X, self.schema_, self._for_empty_columns(X))
         if find_gaps(filled, self.schema_).any():
             filled = self._fill(filled)
         else:
             self.posterior_._read_new(X)  # A code would be a gap.
         return self._finished(filled, X)
+
+    def _for_empty_columns(self, X: Table) -> np.ndarray:
+        """Later steps cannot take NaN, and the fit knows nothing of a column that was empty. Its
+        gaps get the median of its values in X, or zero if it is still empty."""
+        fills = np.full(len(self._empty), np.nan)
+        if np.any(self._empty):
+            entries = self.posterior_._read(X)[0]
+            for j in np.flatnonzero(self._empty):
+                fills[j] = np.median(own) if len(own := entries.values[entries.cols == j]) else 0
+        return np.broadcast_to(fills, (len(X), len(fills)))
 
     def _fill(self, X: Matrix) -> Table:
         if not self.sample_posterior:

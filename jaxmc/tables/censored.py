@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmc.data.columns.cells import Cells, are_whole
-from jaxmc.data.columns.kinds import NUMERIC, Column, finite_numbers, guess_bounds
+from jaxmc.data.columns.kinds import NUMERIC, Column, finite_numbers, numeric_column
 from jaxmc.data.columns.numbers import parse_ranges
 from jaxmc.data.ids import show
 from jaxmc.data.messages import Message, Option
@@ -84,7 +84,7 @@ def censored_column(name: Id, cells: Cells) -> Column:
                 "different measured numbers are the least to learn its scale from. Leave it out.",
             )
         )
-    return Column(name, "integer" if are_whole(numbers) else "number", (), guess_bounds(numbers))
+    return numeric_column(name, "integer" if are_whole(numbers) else "number", numbers)
 
 
 def with_room(column: Column, cells: Cells, told: Told, kind_is_guessed: bool) -> Column:
@@ -93,15 +93,18 @@ def with_room(column: Column, cells: Cells, told: Told, kind_is_guessed: bool) -
         return column
     (low, high), (lows, highs) = column.bounds, _as_given(cells, told)
     least, most = np.nanmin(lows, initial=inf), np.nanmax(highs, initial=-inf)
-    if least < low:  # "<0.5" among amounts is an amount too, but a range that is given is meant.
-        is_amount = low >= 0 and not (highs <= 0).any() and not isinstance(told, tuple)
-        low = 0.0 if is_amount else least
+    # "<0.5" among amounts is an amount too, however few they are. A range that is given is meant.
+    is_amount = not (cells.numbers < 0).any() and not (highs <= 0).any()
+    if is_amount and least == -inf and not isinstance(told, tuple):
+        low, least = 0.0, np.min(lows, where=np.isfinite(lows), initial=0)
     if kind_is_guessed and cells.series.dtype.kind not in "iu":
         limits = np.append(lows, highs)
         limits = limits[np.isfinite(limits)]
         if not np.allclose(limits, np.round(limits), rtol=1e-5, atol=0):
             column = replace(column, kind="number")
-    return replace(column, bounds=(float(low), float(max(high, most))))
+    return replace(
+        column, bounds=(float(min(low, least)), float(max(high, most))), loose=(False, False)
+    )
 
 
 def check_ranges(column: Column, cells: Cells, told: Told) -> None:

@@ -1,7 +1,5 @@
 """A column as `kinds` and `bounds` say it is, if its values allow that."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from jaxmc.data.columns.cells import Cells, are_whole, as_stored
@@ -11,9 +9,9 @@ from jaxmc.data.columns.kinds import (
     Column,
     LevelLimits,
     finite_numbers,
-    guess_bounds,
     is_ordered,
     levels_of,
+    numeric_column,
     skipped,
 )
 from jaxmc.data.columns.spellings import find_levels
@@ -89,7 +87,7 @@ def with_bounds(column: Column, cells: Cells, bounds: tuple[float, float]) -> Co
         )
     if column.kind == "integer" and np.ceil(bounds[0]) > np.floor(bounds[1]):
         raise ValueError(f"The bounds of {column.name!r} hold no integer. Make it a 'number'.")
-    return replace(column, bounds=bounds)
+    return Column(column.name, column.kind, bounds=bounds)
 
 
 def _asked_numeric(name: Id, cells: Cells, kind: str) -> Column:
@@ -114,7 +112,7 @@ def _asked_numeric(name: Id, cells: Cells, kind: str) -> Column:
                 "'number'.",
             )
         )
-    return Column(name, kind, bounds=guess_bounds(numbers))
+    return numeric_column(name, kind, numbers)
 
 
 def _has_order(cells: Cells) -> bool:

@@ -30,6 +30,7 @@ _MOST_TRIED, _MOST_GUESSED = 8, 3  # columns of groups or of times; each one tak
 _UNEVEN = 2  # the largest group over the mean one; the values of a quantity pile up more
 _ONCE = 0.95  # of the rows, that must be alone at their time for a doubtful key to be a series
 _SHARED = 0.6  # distinct times for each row, up to which several series have them in common
+_BLUR = 0.2  # of the rows
 _WORTH_A_KEY = 1.1  # the factor by which one more column of groups must raise the gain
 
 
@@ -195,6 +196,9 @@ class _Search:
         if not (time.is_labelled or _is_orderly(series, time.values)):
             return 0.0
         found = self._likeness(groups, time.values)
+        may_be_measured = not (groups or is_asked or time.key.is_date or _is_grid(time.values))
+        if may_be_measured and not found.beats(self._likeness([], _blurred(time.values))):
+            return 0.0
         return found.gain if found.beats(None if is_asked else self._likeness(groups)) else 0.0
 
     def _with_others(self, taken: list[_Option], groups: list[_Option]) -> list[_Option]:
@@ -255,6 +259,20 @@ def _are_units(codes: NDArray) -> bool:
     counts = np.bincount(codes[codes >= 0])
     runs = 1 + np.count_nonzero(np.diff(codes[codes >= 0]))
     return bool(runs <= 1.1 * len(counts) or counts.max() <= _UNEVEN * counts.mean())
+
+
+def _is_grid(times: NDArray) -> bool:
+    """Whether each row has a time of its own, and nearly all are one step apart."""
+    lapses = np.diff(np.sort(times[~np.isnan(times)]))
+    step = np.median(lapses) if len(lapses) else 0
+    return bool(step and np.isclose(lapses, step, rtol=0.05).mean() >= _ONCE)
+
+
+def _blurred(times: NDArray) -> NDArray:
+    """Nearly their order. That loses what links the neighbours in a series, but not what goes with
+    a measured time, such as how long a patient was followed."""
+    ranks = np.argsort(np.argsort(times)) / len(times)
+    return ranks + np.random.default_rng(0).uniform(0, _BLUR, len(times)) + 0 * times
 
 
 def _is_orderly(series: NDArray, times: NDArray) -> bool:

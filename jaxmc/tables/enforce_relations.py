@@ -1,45 +1,21 @@
-"""Moves a table's fills, as little as it can, until they keep the relations among its columns.
-
-A gap that its row settles has an interval of no width. Other gaps keep the model's intervals.
-"""
+"""Moves a table's fills, as little as it can, until they keep the relations among its columns."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxmc.data.columns.kinds import Column
-from jaxmc.tables.relations import FORMS
+from jaxmc.tables.relation_forms import FORMS, evaluate
 from jaxmc.tables.schema import Relation, TableSchema
 
 _BLOCK = 4096  # rows at a time
 _STEPS = 40  # of Newton's method; a logarithm moves by at most one in each
 _RIDGE = 1e-10  # for equations that have no gap left, or that say the same
-_SETTLED = 1e-7  # the share of a gap's variance that counts as none
 
 
 def related_columns(schema: TableSchema) -> list[int]:
     return sorted({j for relation in schema.relations for j in relation.columns})
-
-
-def settled_gaps(schema: TableSchema, values: NDArray, spreads: NDArray) -> NDArray:
-    """A table with NaN in its gaps, less those that the other cells of their row settle."""
-    values, dummies = values.copy(), [x for x in schema.relations if not x.units]
-    equations = [x for x in schema.relations if x.units]
-    if equations:
-        equations += [replace(x, units=x.coefficients) for x in dummies if not x.at_most]
-    for turn in range(2):  # What one kind settles may settle more of the other.
-        for relation in dummies:
-            own = values[:, relation.columns]
-            gaps, is_taken = np.isnan(own), (own == 1).any(axis=1, keepdims=True)
-            is_last = (gaps.sum(axis=1, keepdims=True) == 1) & (not relation.at_most)
-            values[:, relation.columns] = np.where(gaps & (is_taken | is_last), ~is_taken, own)
-        if equations and not turn:
-            system = _System(equations, schema.modelled, spreads)
-            for at in system.blocks(len(values)):
-                values[at] = system.settled(values[at])
-    return values
 
 
 def keep_relations(
@@ -60,13 +36,13 @@ def keep_relations(
             values[:, relation.columns] = np.where(gaps, is_set, own)
             free[:, relation.columns] = False
     if equations := [relation for relation in schema.relations if relation.units]:
-        system = _System(equations, schema.modelled, spreads)
+        system = Equations(equations, schema.modelled, spreads)
         for at in system.blocks(len(values)):
             values[at] = system.solved(values[at], free[at])
     return values
 
 
-class _System:
+class Equations:
     """All the equations, over the columns that are in one."""
 
     def __init__(
@@ -75,28 +51,19 @@ class _System:
         self.equations = equations
         units = {j: unit for x in equations for j, unit in zip(x.columns, x.units, strict=True)}
         self.columns = sorted(units)
+        self.places = [np.searchsorted(self.columns, x.columns) for x in equations]
         self.units = np.array([units[j] for j in self.columns])
         self.spreads = np.where(spreads > 0, spreads, 1)[self.columns]
         own = [columns[j] for j in self.columns]
         self.low, self.high = np.transpose([(0, 1) if c.levels else c.bounds for c in own])
+        self.guessed = np.array([column.guessed for column in own])
         self.floors = np.full(len(own), -np.inf)  # below which a form has no value
-        for equation in equations:
-            for j, name in zip(equation.columns, equation.forms, strict=True):
-                at = self.columns.index(j)
+        for equation, places in zip(equations, self.places, strict=True):
+            for at, name in zip(places, equation.forms, strict=True):
                 self.floors[at] = max(self.floors[at], FORMS[name].least)
 
     def blocks(self, rows: int) -> list[tuple[slice, list[int]]]:
         return [(slice(start, start + _BLOCK), self.columns) for start in range(0, rows, _BLOCK)]
-
-    def settled(self, values: NDArray) -> NDArray:
-        """A gap is settled if no move that keeps the equations changes it."""
-        free = np.isnan(values)
-        found = self._projected(
-            self._above_floors(np.where(free, self.spreads, values), free), free
-        )
-        slopes = self._at(found, free)[1]
-        left = 1 - np.sum(slopes * np.linalg.solve(self._gram(slopes), slopes), axis=1)
-        return np.where(free & (left < _SETTLED), self._valid(found), values)
 
     def solved(self, values: NDArray, free: NDArray) -> NDArray:
         """One cell of each row is made valid at a time, and the others make up for that.
@@ -111,13 +78,13 @@ class _System:
             slopes = np.abs(self._at(found, free[rows])[1]).sum(axis=1)
             urgency = np.where(is_outside, np.inf, slopes * self.units / self.spreads)
             first = np.where(free[rows], urgency, -1).argmax(axis=1)
-            values[rows, first] = self._valid(found)[np.arange(len(rows)), first]
+            valid = self.rounded(found.clip(self.low, self.high))
+            values[rows, first] = valid[np.arange(len(rows)), first]
             free[rows, first] = False
         return values
 
-    def _valid(self, values: NDArray) -> NDArray:
-        """Within the bounds, and rounded as each column is."""
-        values = values.clip(self.low, self.high)
+    def rounded(self, values: NDArray) -> NDArray:
+        """As each column is."""
         scale = np.rint(1 / np.where(self.units, self.units, 1))
         rounded = np.rint(values * scale) / scale
         return np.where((self.units > 0) & (rounded > self.floors), rounded, values)
@@ -129,7 +96,8 @@ class _System:
         rows, has_floor = np.arange(len(values)), np.isfinite(self.floors)
         for _ in range(_STEPS):
             errors, slopes = self._at(now := values[rows], free[rows])
-            pulls = np.linalg.solve(self._gram(slopes), errors[..., None])
+            gram = slopes @ slopes.mT + _RIDGE * np.eye(len(self.equations))
+            pulls = np.linalg.solve(gram, errors[..., None])
             step = -self.spreads * np.sum(slopes * pulls, axis=1)
             room = np.where(has_floor, now - self.floors, 1)
             step = np.where(has_floor, room * np.expm1(np.clip(step / room, -1, 1)), step)
@@ -144,18 +112,12 @@ class _System:
         errors = np.tile([-equation.constant for equation in self.equations], (len(values), 1))
         slopes = np.zeros((*errors.shape, len(self.columns)))
         with np.errstate(all="ignore"):  # A new row may hold what a form does not take.
-            for i, (members, forms, coefficients) in enumerate(
-                (x.columns, x.forms, x.coefficients) for x in self.equations
-            ):
-                for j, name, coefficient in zip(members, forms, coefficients, strict=True):
-                    at = self.columns.index(j)
-                    errors[:, i] += coefficient * FORMS[name].value(values[:, at])
-                    slopes[:, i, at] = coefficient * FORMS[name].slope(values[:, at])
+            for i, (equation, at) in enumerate(zip(self.equations, self.places, strict=True)):
+                terms, rates = evaluate(equation.forms, values[:, at])
+                errors[:, i] += terms @ equation.coefficients
+                slopes[:, i, at] = rates * equation.coefficients
             slopes = np.where(free[:, None], slopes * self.spreads, 0)
             lengths = np.linalg.norm(slopes, axis=2)
             holds = np.isfinite(errors) & (lengths > 0)
             slopes = np.where(holds[..., None], slopes / lengths[..., None], 0)
             return np.where(holds, errors / lengths, 0), slopes
-
-    def _gram(self, slopes: NDArray) -> NDArray:
-        return slopes @ slopes.mT + _RIDGE * np.eye(len(self.equations))

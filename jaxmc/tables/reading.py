@@ -311,7 +311,7 @@ def _numbers(column: Column, cells: Cells) -> np.ndarray:
                 ".",
             )
         )
-    return np.clip(numbers, *column.bounds)  # New rows can lie outside the fit's bounds.
+    return numbers if column.guessed else np.clip(numbers, *column.bounds)  # as new rows may need
 
 
 def _row_labels(source: TableSeries, first_is_data: bool) -> Labels:

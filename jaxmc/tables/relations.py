@@ -1,30 +1,13 @@
 """Columns that are made from others: a logarithm, a total, a product, or a set of dummies."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxmc.data.columns.kinds import NUMERIC, Column
+from jaxmc.tables.relation_forms import FACTOR, FORMS, evaluate, rounding_errors
 from jaxmc.tables.schema import Relation
-
-
-class Form(NamedTuple):
-    """A function that a column can enter a relation by."""
-
-    value: Callable[[NDArray], NDArray]
-    slope: Callable[[NDArray], NDArray]
-    text: str
-    least: float = -np.inf  # it takes only values above this
-
-
-FORMS = {
-    "plain": Form(lambda x: x, np.ones_like, "{}"),
-    "log": Form(np.log, np.reciprocal, "log({})", 0),
-    "log1p": Form(np.log1p, lambda x: 1 / (1 + x), "log(1 + {})", -1),
-    "square": Form(np.square, lambda x: 2 * x, "{}^2"),
-}
 
 _MOST_COLUMNS, _MOST_TERMS = 256, 24  # in a table that is searched, and in a relation
 _ROWS = 400  # the fullest ones, on which to search; what is found must hold on all
@@ -34,7 +17,8 @@ _NEARLY = 0.02  # of the variance; with less left, a relation is put to the test
 _NEEDED = 10  # times the error, that each column must account for
 _NEEDED_IF_ODD = 100  # likewise, unless it is a plain sum or difference
 _MOST_PAIRS = 4  # for each column, that are put to the test; in a spectrum all are nearly alike
-_FLOAT32 = 2e-6  # the relative error of a value that has been through float32 or seven digits
+_SMALL_PARTS = 6  # columns that may follow the one after which a relation nearly holds
+_PRODUCT_ROWS = 150  # of the fullest; every pair of columns is multiplied on them
 _CLASHES = 7  # that chance would give two dummies; none at all then has a chance of 1 in 1,000
 
 
@@ -50,6 +34,7 @@ def find_relations(values: NDArray, columns: Sequence[Column]) -> tuple[Relation
     some, least = values[fullest], np.fmin.reduce(values)
     usable &= np.fmax.reduce(some) > np.fmin.reduce(some)
     allowed = {name: np.flatnonzero(usable & (least > form.least)) for name, form in FORMS.items()}
+    allowed[FACTOR] = np.flatnonzero(usable & (least <= 0))  # Logarithms find the other products.
     tried = {frozenset(relation.columns) for relation in found}
     with np.errstate(all="ignore"):
         for members, forms in _candidates(some, allowed):
@@ -66,9 +51,11 @@ def describe(relation: Relation, columns: Sequence[Column]) -> str:
     if not relation.units:
         return f"{'at most' if relation.at_most else 'exactly'} one of {', '.join(names)} is 1"
     first, *others = (FORMS[f].text.format(x) for f, x in zip(relation.forms, names, strict=True))
+    if FACTOR in relation.forms:
+        others = [" * ".join(others)]
     terms = [
         f"{'-' if c > 0 else '+'} {f'{abs(c):.6g} * ' * (abs(abs(c) - 1) > 1e-6)}{name}"
-        for c, name in zip(relation.coefficients[1:], others, strict=True)
+        for c, name in zip(relation.coefficients[1:], others, strict=False)
     ]
     if relation.constant:
         terms.append(f"{'+' if relation.constant > 0 else '-'} {abs(relation.constant):.6g}")
@@ -106,7 +93,8 @@ def _candidates(
     some: NDArray, allowed: dict[str, NDArray]
 ) -> Iterator[tuple[list[int], list[str]]]:
     """Columns and their forms. The first is the one that seems to be made from the others."""
-    tables = {name: _standard(FORMS[name].value(some[:, own])) for name, own in allowed.items()}
+    names = [name for name in allowed if name != FACTOR]
+    tables = {name: _standard(FORMS[name].value(some[:, allowed[name]])) for name in names}
     pairs = []
     for name, table in tables.items():
         left = _unexplained(tables["plain"], table)
@@ -118,10 +106,26 @@ def _candidates(
         for target in reversed(range(len(allowed[name]))):
             for members in _explaining(tables[name], target):
                 yield list(allowed[name][members]), [name] * len(members)
+    for members in _products(some[:_PRODUCT_ROWS], allowed["plain"], allowed[FACTOR]):
+        yield members, ["plain", FACTOR, FACTOR]
+
+
+def _products(some: NDArray, columns: NDArray, factors: NDArray) -> list[list[int]]:
+    """Columns that are nearly one of `factors` times another column, and those two."""
+    found, table = [], _standard(some[:, columns])
+    for x in factors:
+        left = _unexplained(table, _standard(some[:, [x]] * some[:, columns]))
+        for i, j in np.argwhere(left < _NEARLY):
+            if len({z := columns[i], x, y := columns[j]}) == 3:
+                found.append((round(left[i, j], 14), [z, min(x, y), max(x, y)]))
+    return [members for _, members in sorted(found)[: _MOST_PAIRS * some.shape[1]]]
 
 
 def _standard(table: NDArray) -> NDArray:
-    return (table - np.nanmean(table, axis=0)) / np.nanstd(table, axis=0)
+    """NaN for a column with no values, of which `np.nanmean` would warn."""
+    counts = np.sum(~np.isnan(table), axis=0)
+    centred = table - np.nansum(table, axis=0) / counts
+    return centred / np.sqrt(np.nansum(centred**2, axis=0) / counts)
 
 
 def _unexplained(first: NDArray, second: NDArray) -> NDArray:
@@ -135,7 +139,8 @@ def _unexplained(first: NDArray, second: NDArray) -> NDArray:
 def _explaining(table: NDArray, target: int) -> Iterator[list[int]]:
     """The target and the columns that a greedy search adds to it, each time that little is left."""
     members, rows = [target], table[~np.isnan(table[:, target])]
-    while len(members) < _MOST_TERMS and len(rows) > len(members) + _SPARE_ROWS:
+    most = _MOST_TERMS
+    while len(members) < most and len(rows) > len(members) + _SPARE_ROWS:
         # For each column, a regression on the members over the rows that have that column.
         known, filled = 1.0 - np.isnan(rows), np.nan_to_num(rows)
         basis = np.linalg.qr(np.column_stack([np.ones(len(rows)), rows[:, members[1:]]]))[0]
@@ -155,7 +160,7 @@ def _explaining(table: NDArray, target: int) -> Iterator[list[int]]:
         left = shares[best] * yy[best] / spare[best]
         if left < _NEARLY and shares[best] < _NEEDED**-2:
             yield _without_idle(rows, members)
-            return
+            most = min(most, len(members) + _SMALL_PARTS * (left > 1e-14))
 
 
 def _parts(X: NDArray, y: NDArray) -> tuple[NDArray, NDArray, NDArray]:
@@ -178,9 +183,8 @@ def _verified(values: NDArray, members: list[int], forms: list[str]) -> Relation
     raw = raw[~np.isnan(raw).any(axis=1)]
     if len(members) < 2 or len(raw) < len(members) + _SPARE_ROWS:
         return None
-    pairs = [(FORMS[name], x) for name, x in zip(forms, raw.T, strict=True)]
-    X, units = np.transpose([form.value(x) for form, x in pairs]), np.array(list(map(_unit, raw.T)))
-    doubts = np.abs([form.slope(x) for form, x in pairs]).T * (units / 2 + _FLOAT32 * np.abs(raw))
+    (X, rates), units = evaluate(forms, raw), np.array(list(map(_unit, raw.T)))
+    rounding = np.abs(rates) * rounding_errors(raw, units)
     slopes, residuals, parts = _parts(X[:, 1:], X[:, 0])
     is_varied = np.count_nonzero(raw != np.median(raw, axis=0), axis=0) >= _SPARE_ROWS / 2
     clarity = parts.min() / (np.linalg.norm(residuals) + 1e-300)
@@ -190,13 +194,16 @@ def _verified(values: NDArray, members: list[int], forms: list[str]) -> Relation
         is_few = decimals and len(np.unique(raw[:_ROWS], axis=0)) < len(members) + _SPARE_ROWS
         if is_few or (clarity < _NEEDED_IF_ODD and (np.abs(coefficients) != 1).any()):
             return None
-        sums, doubt = X @ coefficients, doubts @ np.abs(coefficients)
+        sums, allowed = X @ coefficients, rounding @ np.abs(coefficients) + 1e-300
         for constant in 0.0, *(round(float(sums.mean()), places) for places in (0, 2, 16)):
             errors = sums - constant
-            is_best = np.linalg.norm(errors) <= 1.5 * np.linalg.norm(residuals) + 1e-9 * doubt.sum()
-            if is_best and coefficients.all() and (np.abs(errors) <= 1.2 * doubt).all():
-                own, rounded = tuple(map(int, members)), tuple(units.tolist())
-                return Relation(own, tuple(forms), tuple(coefficients.tolist()), constant, rounded)
+            least = 1.5 * np.linalg.norm(residuals) + 1e-9 * allowed.sum()
+            is_rounding = np.abs(errors) > 1e-13 * (np.abs(X) @ np.abs(coefficients))
+            slack = float(np.max(np.abs(errors) / allowed, where=is_rounding, initial=0))
+            if np.linalg.norm(errors) <= least and coefficients.all() and slack <= 1.2:
+                terms = tuple(map(int, members)), tuple(forms), tuple(coefficients.tolist())
+                slack *= 1 + 2 * _SPARE_ROWS / len(raw)  # for the rows that were not seen
+                return Relation(*terms, constant, tuple(units.tolist()), slack=slack)
     return None
 
 
@@ -212,11 +219,14 @@ def _unit(values: NDArray) -> float:
 def _is_new(relation: Relation, found: list[Relation]) -> bool:
     """Whether it is no sum of multiples of those that have been found."""
     equations = [x for x in (*found, relation) if not x.at_most]
-    terms = [
-        dict(zip(zip(x.columns, x.forms, strict=True), x.coefficients, strict=True))
-        for x in equations
-    ]
+    terms = list(map(_terms, equations))
     keys = sorted(set().union(*terms))
     matrix = np.array([[own.get(key, 0) for key in keys] for own in terms])
     matrix /= np.abs(matrix).max(axis=0)
     return bool(np.linalg.matrix_rank(matrix, rtol=1e-4) == len(matrix))
+
+
+def _terms(relation: Relation) -> dict[tuple[str, tuple[int, ...]], float]:
+    """The coefficient of each form of a column, or of a product."""
+    parts = zip(relation.columns, relation.forms, relation.coefficients, strict=True)
+    return {(form, relation.columns[1:] if form == FACTOR else (j,)): c for j, form, c in parts}

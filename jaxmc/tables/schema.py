@@ -38,7 +38,10 @@ ROW_ORDER = Key(None, None, level=-1)
 
 @dataclass(frozen=True)
 class Relation:
-    """Σ coefficient · form(column) = constant, over some of the modelled columns."""
+    """Σ coefficient · form(column) = constant, over some of the modelled columns.
+
+    Two columns of the form "factor" each stand for half of their product.
+    """
 
     columns: tuple[int, ...]
     forms: tuple[str, ...]
@@ -48,6 +51,8 @@ class Relation:
     """What each column is rounded to. Dummies have none."""
     at_most: bool = False
     """For dummies that may all be zero."""
+    slack: float = 0.0
+    """How far it may fail, as a share of what rounding could cause. It is zero for an exact sum."""
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxmc.tables import read_table
-from jaxmc.tables.enforce_relations import keep_relations, settled_gaps
+from jaxmc.tables.enforce_relations import keep_relations
 from jaxmc.tables.relations import describe
+from jaxmc.tables.settled_gaps import settled_gaps
 
 
 def base(rng, rows=400):
@@ -35,6 +36,11 @@ DERIVED = {
     "x = 1.8 * pay + 32": lambda t: t.assign(x=1.8 * t.pay + 32),
     "x = pay + rent - food": lambda t: t.assign(x=t.pay + t.rent - t.food),
     "log(x) = log(pay) - 2 * log(rent)": lambda t: t.assign(x=t.pay / t.rent**2),
+    "x = pay * z": lambda t: t.assign(x=t.pay * t.z),
+    "x = 0.5 * z * flag": lambda t: t.assign(flag=t.rent > 50, x=t.z * (t.rent > 50) / 2),
+    "x = wage + rent": lambda t: t.assign(
+        wage=(t.pay.to_numpy()[::-1] * 900).round(), x=lambda t: t.wage + t.rent
+    ),
     "exactly one of s_0, s_1, s_2, s_3 is 1": dummies,
     "at most one of s_1, s_2, s_3 is 1": lambda t: dummies(t, drop_first=True),
 }
@@ -71,7 +77,7 @@ def test_any_fills_are_moved_until_they_keep_the_relations(seed):
     truth = truth.assign(spent=truth.rent + truth.food, more=truth.rent - truth.food)
     schema, gaps = read_table(truth).schema, rng.random(truth.shape) < 0.4
     spreads, observed = truth.std().to_numpy(), truth.mask(gaps).to_numpy(float)
-    known = settled_gaps(schema, observed, spreads)
+    known = settled_gaps(schema, observed, spreads)[0]
     is_open = np.isnan(known)
     np.testing.assert_allclose(known[~is_open], truth.to_numpy(float)[~is_open], atol=2e-6)
     names = pd.DataFrame(is_open, columns=truth.columns)
@@ -85,3 +91,23 @@ def test_any_fills_are_moved_until_they_keep_the_relations(seed):
     assert (kept["spent"] == kept["rent"] + kept["food"]).all()
     assert (kept["more"] == kept["rent"] - kept["food"]).all()
     np.testing.assert_allclose(np.exp(kept["log_pay"]), kept["pay"], atol=0.006)
+
+
+@given(seed=st.integers(0, 2**16), size=st.sampled_from([1, 1e3, 1e6]), places=st.integers(2, 5))
+def test_a_gap_is_settled_only_by_given_cells_and_to_within_its_margin(seed, size, places):
+    rng = np.random.default_rng(seed)
+    truth = base(rng).assign(pay=lambda t: (t.pay * size).round(2))
+    truth = truth.assign(log_pay=np.log(truth.pay).round(places), both=truth.z * truth.rent)
+    truth = truth.assign(square=truth.z**2, total=truth.rent + truth.food)
+    schema, gaps = read_table(truth).schema, rng.random(truth.shape) < 0.4
+    values = truth.to_numpy(float)
+    known, margins = settled_gaps(schema, np.where(gaps, np.nan, values), values.std(axis=0))
+    assert not (np.abs(known - values) > margins + 1e-9 * np.abs(values)).any()
+    has, found, wide = (
+        pd.DataFrame(x, columns=truth.columns) for x in (~gaps, known == known, margins)
+    )
+    assert found.pay.equals(has.pay | has.log_pay)
+    assert found.z.equals(has.z | has.both & found.rent)  # Its square leaves its sign open.
+    assert (
+        wide.pay <= 10.0**-places * truth.pay + min(size / 100, 1)
+    ).all() and not wide.total.any()

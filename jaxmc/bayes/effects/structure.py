@@ -21,9 +21,10 @@ from jaxmc.data.triplets import Triplets
 from jaxmc.runtime.meshes import fingerprint
 from jaxmc.tables import Table, TableSchema
 from jaxmc.tables.autocorrelation import ranks_of
-from jaxmc.tables.enforce_relations import keep_relations, related_columns, settled_gaps
+from jaxmc.tables.enforce_relations import keep_relations, related_columns
 from jaxmc.tables.keys import Places
 from jaxmc.tables.schema import ROW_ORDER, Key
+from jaxmc.tables.settled_gaps import settled_gaps
 
 _SURE = 0.95  # a row with no group takes the effects of one that has this chance
 _BY_CHANCE = 1e-5  # that a column which does vary within groups is not seen to
@@ -64,6 +65,7 @@ class Structure(NamedTuple):
     exact: NDArray  # rows, those columns: a value that is settled or given, if kept; else NaN
     spreads: NDArray  # of all columns
     mark: int  # a hash of the rows' entries
+    margins: NDArray | None = None  # as `exact`: how far rounding may have put it from the truth
 
     def terms(self, dtype: DTypeLike, one_lane: bool) -> tuple[Term, ...]:
         return tuple(lay_out(scope, self.places, dtype, one_lane=one_lane) for scope in self.scopes)
@@ -72,11 +74,19 @@ class Structure(NamedTuple):
         """The columns of groups, of the time and of traits."""
         return _key_columns(schema) + [trait.column for trait in self.traits]
 
-    def exact_at(self, rows: NDArray, cols: NDArray) -> NDArray:
-        """A position of −1 is an unknown line."""
+    def exact_at(self, rows: NDArray, cols: NDArray) -> tuple[NDArray, NDArray]:
+        """Their values or NaN, and their margins. A position of −1 is an unknown row or column."""
         place = np.full(len(self.spreads) + 1, -1)
         place[self.columns] = np.arange(len(self.columns))
-        return np.pad(self.exact, (0, 1), constant_values=np.nan)[rows, place[cols]]
+        values, margins = (
+            np.pad(x, (0, 1), constant_values=np.nan)[rows, place[cols]]
+            for x in (self.exact, self._margins)
+        )
+        return values, margins
+
+    @property
+    def _margins(self) -> NDArray:
+        return np.zeros(self.exact.shape) if self.margins is None else self.margins
 
     def without(self, given: Triplets) -> "Structure":
         """Less the given cells of relations. A trait is its group's, and new rows take it."""
@@ -85,9 +95,11 @@ class Structure(NamedTuple):
 
     def knowing(self, schema: TableSchema, given: Triplets, rows: NDArray) -> "Structure":
         """With these rows' entries, and what those settle."""
-        exact, values = self.exact.copy(), self._spread(given, rows)
-        exact[np.ix_(rows, ~self._are_traits)] = np.nan
-        return _settled(schema, self._replace(exact=np.where(np.isnan(values), exact, values)))
+        exact, margins, values = self.exact.copy(), self._margins.copy(), self._spread(given, rows)
+        own = np.ix_(rows, ~self._are_traits)
+        exact[own], margins[own] = np.nan, 0
+        exact = np.where(np.isnan(values), exact, values)
+        return _settled(schema, self._replace(exact=exact, margins=margins))
 
     @property
     def _are_traits(self) -> NDArray:
@@ -161,7 +173,7 @@ def for_new_rows(fitted: Structure, table: Table) -> Structure:
     both = fitted.places.followed_by(places), np.vstack([fitted.exact, values[:, fitted.columns]])
     exact = _with_traits(fitted, *both)[len(fitted.exact) :]
     found = fitted._replace(places=places, nodes=(), labels=tuple(labels), exact=exact)
-    return _settled(table.schema, found)
+    return _settled(table.schema, found._replace(margins=None))
 
 
 def _key_columns(schema: TableSchema) -> list[int]:
@@ -256,5 +268,7 @@ def _with_traits(structure: Structure, places: Places, exact: NDArray) -> NDArra
 def _settled(schema: TableSchema, structure: Structure) -> Structure:
     values = np.full((len(structure.exact), len(structure.spreads)), np.nan)
     values[:, structure.columns] = structure.exact
-    found = settled_gaps(schema, values, structure.spreads)
-    return structure._replace(exact=found[:, structure.columns])
+    exact, margins = (
+        x[:, structure.columns] for x in settled_gaps(schema, values, structure.spreads)
+    )
+    return structure._replace(exact=exact, margins=margins + structure._margins)

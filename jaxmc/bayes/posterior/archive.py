@@ -25,6 +25,7 @@ from jaxmc.bayes.posterior.fields import (
     PosteriorDescription,
     PosteriorFields,
 )
+from jaxmc.data.ids import plain
 from jaxmc.data.types import Json
 from jaxmc.files.archive import Arrays, by_name
 from jaxmc.runtime.array_types import PyTree, Tree
@@ -52,6 +53,7 @@ _TUPLES = {
 }
 _OPTIONAL_FIELDS = "structure", "row_features", "ranges", "fingerprints"
 _OPTIONAL = {"means", "mixture", "effects", "curves", "steps", "shocks", "volatility", "sparse"}
+_OPTIONAL |= {"margins"}
 
 
 def pack(posterior: PosteriorFields) -> tuple[Json, Arrays]:
@@ -62,6 +64,7 @@ def pack(posterior: PosteriorFields) -> tuple[Json, Arrays]:
         for name in ("side_width", "row_pooling", "settled", "settled_spread", "forgotten")
     }
     header["errors"] = about.diagnostics.mc_error, about.diagnostics.spread
+    header["column_rhat"] = (rhats := about.diagnostics.column_rhat) and list(rhats.values())
     header |= {"diagnostics": about.diagnostics, "validation": about.validation}
     return about.to_json() | header | {"table": about.table and about.table.to_json()}, arrays
 
@@ -83,12 +86,15 @@ def unpack(make: Callable[..., Tree], header: Json, arrays: Arrays) -> Tree:
             return arrays[name] if arrays[name].ndim else arrays[name][()]
         return record(*(visit(f"{name}.{field}") for field in record._fields))
 
+    labels, rhats = DataDescription.from_json(header), header["column_rhat"]
+    mc_error, spread = header["errors"]
+    rhats = rhats and dict(zip(map(plain, labels[1].ids), rhats, strict=True))
     about = PosteriorDescription(
-        *DataDescription.from_json(header),
+        *labels,
         header["table"] and TableSchema.from_json(header["table"]),
         header["side_width"],
         header["row_pooling"],
-        Diagnostics(*header["diagnostics"]).with_errors(*header["errors"]),
+        Diagnostics(*header["diagnostics"]).with_errors(mc_error, spread, rhats),
         header["validation"] and HeldOut(*header["validation"]),
         header["settled"],
         header["settled_spread"],

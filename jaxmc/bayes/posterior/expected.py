@@ -5,12 +5,10 @@ from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 from numpy.typing import NDArray
 
-from jaxmc.answers.products import module_for
+from jaxmc.answers.products import module_for, product_block, product_cells
 from jaxmc.bayes.conditionals.vectors import product
 from jaxmc.bayes.effects.structure import GroupColumn
 from jaxmc.bayes.links import Links
@@ -51,25 +49,31 @@ class Expected(PosteriorFields):
     def _linear(self) -> bool:
         return self.links.curves is None and bool(np.isinf([self.links.low, self.links.high]).all())
 
+    def _delivered(self, values: Either) -> Either:
+        """They stay in NumPy's float64, since a device's float32 cannot hold a timestamp."""
+        return values
+
     def _product(self) -> tuple[NDArray, NDArray]:
-        return self._side_by_side
+        left, right = self._side_by_side
+        centres = self._with_unknown.centre.astype(self.dtype)
+        return left, np.column_stack([right[:, :-1], right[:, -1] + centres])
 
     def _cells(self, rows: Either, cols: Either, fall_back: bool) -> Either:
         (n, m), links, xp = self.shape, self._with_unknown, module_for(rows, cols)
-        if self._linear:
-            return super()._cells(rows, cols, fall_back)
         i, j = (xp.where((x >= 0) & (x < size), x, size) for x, size in ((rows, n), (cols, m)))
         if links.curves is None:
-            low, high = (xp.asarray(x, self.dtype)[j] for x in (links.low, links.high))
-            return xp.clip(super()._cells(rows, cols, fall_back), low, high)
+            centre, low, high = (xp.asarray(x)[j] for x in (links.centre, links.low, links.high))
+            return xp.clip(
+                centre + product_cells(*self._side_by_side, rows, cols, fall_back), low, high
+            )
         found = xp.asarray(self._padded_table)[i, j]
         return found if fall_back else xp.where((i < n) & (j < m), found, np.float32(np.nan))
 
     def _block(self, rows: NDArray) -> Either:
-        if self.links.curves is not None:
+        if (links := self.links).curves is not None:
             return self._padded_table[rows, :-1]
-        low, high = (x.astype(self.dtype) for x in (self.links.low, self.links.high))
-        return super()._block(rows) if self._linear else np.clip(super()._block(rows), low, high)
+        found = links.centre + product_block(*self._side_by_side, rows)
+        return np.clip(found, links.low, links.high, out=found)
 
     def _fills(self, rows: NDArray | slice = slice(None)) -> NDArray:
         if self.structure is None:
@@ -81,9 +85,10 @@ class Expected(PosteriorFields):
             return values
         return self.structure.kept(self.description.table, values, self._expected(), rng)
 
-    def _exact_at(self, rows: NDArray, cols: NDArray) -> NDArray:
-        """The value of a cell that a group or a relation settles, and otherwise NaN."""
-        return np.array(np.nan) if self.structure is None else self.structure.exact_at(rows, cols)
+    def _exact_at(self, rows: NDArray, cols: NDArray) -> tuple[NDArray, NDArray]:
+        """The value of a cell that a group or a relation settles, or else NaN, and its margin."""
+        unknown = np.array(np.nan), np.array(0.0)
+        return unknown if self.structure is None else self.structure.exact_at(rows, cols)
 
     def _expected(self, rows: NDArray | slice = slice(None)) -> NDArray:
         """Each cell's mean, or the position of its likeliest level, in float64."""
@@ -95,24 +100,26 @@ class Expected(PosteriorFields):
         return values if self.structure is None else self.structure.with_exact(values)[rows]
 
     def _with_censored(
-        self, found: NDArray, rows: NDArray, cols: NDArray, summary: Callable[..., Any]
+        self,
+        found: NDArray,
+        rows: NDArray,
+        cols: NDArray,
+        summary: Callable[..., Any],
+        any_shape: bool = True,
     ) -> NDArray:
         """`found`, with a summary of its draws for each cell that is censored."""
         if self.ranges is None or not (places := self.ranges.find(rows, cols) + 1).any():
             return found
         some = self.ranges.take(places[places > 0] - 1)
-        blocks = predictive.censored_draws(self.stack, self.effects, self.links, some)
+        blocks = predictive.censored_draws(self.stack, self.effects, self.links, some, any_shape)
         found = np.array(found)
         found[..., places > 0] = np.concatenate(list(map(summary, blocks)), axis=-1)
         return found
 
-    def _on_device(self, values: NDArray) -> Array:
-        return jax.device_put(np.asarray(values, self.dtype))
-
     def _as_levels(self, values: NDArray, cols: NDArray) -> Either:
         cols = np.broadcast_to(cols, values.shape)
         named = [j for j in np.unique(cols) if j >= 0 and self._levels[j]]
-        result = values.astype(object) if named else self._on_device(values)
+        result = values.astype(object) if named else values
         for j in named:
             result[cols == j] = object_array(self._levels[j])[values[cols == j].round().astype(int)]
         return result
@@ -135,17 +142,20 @@ class Expected(PosteriorFields):
         links, ranges = self.links, self.ranges
         table = predictive.table_means(self.stack, self.effects, links)
         if ranges is not None:
-            means = self._with_censored(ranges.low, *ranges[:2], partial(np.mean, axis=0))
+            means = self._with_censored(
+                ranges.low, *ranges[:2], partial(np.mean, axis=0), any_shape=False
+            )
             table[ranges.rows, links.first[ranges.cols]] = links.standard(means, ranges.cols)
         return table
 
     @cached_property
     def _padded_table(self) -> NDArray:
-        return np.pad(self._expected(), (0, 1), "mean").astype(self.dtype)
+        return np.pad(self._expected(), (0, 1), "mean")
 
     @cached_property
     def _side_by_side(self) -> tuple[NDArray, NDArray]:
-        """The means as one product. A last, typical line on each side stands for an unknown id."""
+        """The means less each column's centre, as one product. A last, typical row on each side
+        stands for an unknown id."""
         if self.means is not None:
             means = self.means
         else:
@@ -162,5 +172,4 @@ class Expected(PosteriorFields):
             left = np.hstack([np.pad(added[:, self.links.first], one_row, "mean"), left])
             right = np.hstack([np.pad(np.eye(self.shape[1]), one_row, "mean"), right])
         right = right * links.scale[:, None]
-        right[:, -1] += links.centre
         return left.astype(self.dtype), right.astype(self.dtype)

@@ -14,13 +14,14 @@ from jaxmc.bayes.conditionals.features import Features
 from jaxmc.bayes.effects.structure import Structure
 from jaxmc.bayes.feature_map import FeatureMap
 from jaxmc.bayes.links import Links
+from jaxmc.data.types import Id
 from jaxmc.runtime.array_types import Either
 from jaxmc.tables import TableSchema
 from jaxmc.tables.censored import Ranges
 
 
 class _Mixing(NamedTuple):
-    rhat: float  # the median of the split R̂: near 1 if the chains agree
+    rhat: float  # the median of the rank-normalised R̂: near 1 if the chains agree
     ess: float  # the median of the effective sample size, over all chains
     draws: int  # sweeps of each chain after its warm-up
     chains: int
@@ -36,9 +37,14 @@ class Diagnostics(_Mixing):
     spread: float = math.nan
     """The posterior's own uncertainty about a gap, in the same units."""
 
-    def with_errors(self, mc_error: float, spread: float) -> "Diagnostics":
+    column_rhat: dict[Id, float] | None = None
+    """R̂ for each of a table's columns, by name. It is NaN for one that is not sampled."""
+
+    def with_errors(
+        self, mc_error: float, spread: float, column_rhat: dict[Id, float] | None = None
+    ) -> "Diagnostics":
         found = Diagnostics(*self)
-        found.mc_error, found.spread = mc_error, spread
+        found.mc_error, found.spread, found.column_rhat = mc_error, spread, column_rhat
         return found
 
     def __repr__(self) -> str:

@@ -127,6 +127,7 @@ def _shared(structure: Structure, effects: Effects | None) -> tuple[Structure, E
         nodes=tuple(np.where(own, np.cumsum(own) - 1, -1) for own in are_own),
         labels=tuple(map(_without_members, structure.labels)),
         exact=np.full((len(owners), len(structure.columns)), np.nan),
+        margins=None,
     )
     return structure, effects and effects._replace(terms=tuple(terms))
 

@@ -36,7 +36,8 @@ def imputations(
         placed = posterior._by_column(entries)
         placed = replace(placed, rows=rows[entries.rows], row_labels=about.row_labels)
         ranges = ranges and ranges._replace(rows=rows[ranges.rows])
-        given = HostLimits.of(to_cells(placed, links, np.float64, ranges)[0])
+        firm = links.without_loose_bounds(about.table)
+        given = HostLimits.of(to_cells(placed, firm, np.float64, ranges)[0])
     for place in (np.arange(n) + rng.random()) / n * (about.settled or len(stack.rows)):
         draw = jax.tree.map(itemgetter(int(place)), stack)
         added = added_by(posterior.effects, int(place), len(draw.cols))

@@ -7,11 +7,13 @@ import jax
 import numpy as np
 import scipy.sparse
 from jax import Array
+from numpy.typing import NDArray
 
 from jaxmc.bayes.chains.loops import draw_new_rows
-from jaxmc.bayes.chains.state import ChainModel
+from jaxmc.bayes.chains.state import ChainModel, Draw
 from jaxmc.bayes.conditionals.features import Features
 from jaxmc.bayes.conditionals.noise import NoisePrecisions
+from jaxmc.bayes.conditionals.variates import Precision
 from jaxmc.bayes.conditionals.vectors import AxisState
 from jaxmc.bayes.effects.layout import among_fitted, blank
 from jaxmc.bayes.effects.structure import Structure, for_new_rows
@@ -21,6 +23,7 @@ from jaxmc.bayes.links import to_cells
 from jaxmc.bayes.matrix.entries import blocks_of, mask_of, standard_entries
 from jaxmc.bayes.matrix.model import AxisEntries, MatrixModel, MatrixState
 from jaxmc.bayes.posterior.fields import Means, PosteriorFields
+from jaxmc.bayes.posterior.guessed_bounds import with_room_for, without_refuted_bounds
 from jaxmc.bayes.table.data import TableState
 from jaxmc.bayes.table.model import GUIDANCE, TableModel
 from jaxmc.data.labels import Labels
@@ -37,6 +40,7 @@ from jaxmc.tables import Table
 
 _BATCHES = 16, 64, 256, 1024, 2048  # rows; each size compiles
 _TABLE_SWEEPS = 2  # under each draw, for the clusters and latent values to follow it
+_UNLIKE, _BROADER = 1e-3, 3.0  # the share of such new rows, and their spread over that of all rows
 _DENSE = 1 << 22  # cells; up to here the number of entries does not shape the code
 
 Result = TypeVar("Result", bound=PosteriorFields)
@@ -50,11 +54,13 @@ def with_new_rows(
 
     `table` is what the entries were read from, if that was a table.
     """
+    posterior = with_room_for(posterior, entries := posterior._by_column(given))
+    posterior = replace(posterior, stack=_with_broad_cluster(posterior.stack))
     about, stack, n = posterior.description, posterior.stack, given.shape[0]
     choose_device(len(given.rows), n, stack.rows.shape[-1])
     size = next((batch for batch in _BATCHES if batch >= n), round_up(n, 1 << 12))
     side = _padded(_side(posterior, Y, given.row_labels), size)
-    placed = replace(posterior._by_column(given), row_labels=Labels.range(size))
+    placed = replace(entries, row_labels=Labels.range(size))
     structure, terms, anchors = _structure(posterior, given, table, size)
     axes, placed = _first_axes(posterior, size), sort_entries(placed)
     model: ChainModel
@@ -71,7 +77,7 @@ def with_new_rows(
     if effects is not None and structure is not None:
         effects = effects._replace(terms=(effects.terms[-1]._replace(values=summed),))
         structure = structure._replace(nodes=(np.arange(n),))
-    return replace(
+    posterior = replace(
         posterior,
         stack=stack._replace(rows=vectors, row_noise=noise, effects=effects),
         structure=structure,
@@ -81,6 +87,33 @@ def with_new_rows(
         ranges=table and table.ranges,
         fingerprints=None,
     )
+    return without_refuted_bounds(posterior, entries)
+
+
+def _with_broad_cluster(stack: Draw) -> Draw:
+    """One more, for new rows that are unlike all those of the fit. The others are narrow, and would
+    pull such a row in, or have its values taken for wild."""
+    if (mixture := stack.prior.mixture) is None:
+        return stack
+    shares, centres = np.exp(mixture.log_shares), np.asarray(mixture.centres, np.float64)
+    mean = np.einsum("dc,dck->dk", shares, centres)
+    apart, roots = centres - mean[:, None], np.linalg.inv(np.float64(mixture.precisions.root))
+    spread = np.einsum(
+        "dc,dcij->dij", shares, roots.mT @ roots + apart[..., None] * apart[..., None, :]
+    )
+    root = np.linalg.inv(np.linalg.cholesky(spread)).mT / _BROADER
+    broad = mixture._replace(
+        log_shares=leaf(np.full(len(mean), np.log(_UNLIKE))),
+        centres=mean,
+        precisions=Precision(leaf(root), 2 * np.linalg.slogdet(root)[1]),
+        profiles=0 * mixture.profiles[:, 0],
+    )
+
+    def joined(old: NDArray, new: NDArray) -> NDArray:
+        is_shared = np.ndim(old) == np.ndim(new)
+        return old if is_shared else np.concatenate([old, new[:, None]], axis=1, dtype=old.dtype)
+
+    return stack._replace(prior=stack.prior._replace(mixture=jax.tree.map(joined, mixture, broad)))
 
 
 def _structure(
@@ -133,7 +166,8 @@ def _table(
     anchors: tuple[Array, ...],
 ) -> tuple[TableModel, TableState]:
     dtype, effects = posterior.dtype, posterior.stack.effects
-    cells, latent = to_cells(given, posterior.links, dtype, table and table.ranges)
+    links = posterior.links.without_loose_bounds(posterior.description.table)
+    cells, latent = to_cells(given, links, dtype, table and table.ranges)
     features, guidance = _features(posterior, given, side, table), leaf(dtype.type(GUIDANCE))
     if effects is not None and posterior.structure is not None:
         width, pairs = (

@@ -4,13 +4,15 @@ import jax
 import numpy as np
 
 from jaxmc.answers.row_matching import fingerprints
-from jaxmc.bayes.chains.diagnostics import diagnose
+from jaxmc.bayes.chains.diagnostics import column_rhats, diagnose
 from jaxmc.bayes.chains.jobs import Chain, Job
 from jaxmc.bayes.chains.setup import Setup
 from jaxmc.bayes.feature_map import SideValues
 from jaxmc.bayes.inputs import SampleData
 from jaxmc.bayes.posterior.fields import Means, PosteriorDescription
+from jaxmc.bayes.posterior.guessed_bounds import without_refuted_bounds
 from jaxmc.bayes.posterior.posterior import Posterior
+from jaxmc.data.ids import plain
 from jaxmc.data.messages import Message, Option, Wording
 
 _ENOUGH_SETTLED = 16  # draws from which to judge a spread
@@ -40,6 +42,11 @@ def package(
         slots = np.arange(sizes.draws) * (len(sums[0]) // sizes.chains) // sizes.draws
         counts = np.tile(np.bincount(slots), sizes.chains).astype(stack.rows.dtype)
         means = Means(*(x / counts[:, None, None] for x in sums))
+    found = diagnose(chains, job, setup.links, sizes)
+    if sums is None:
+        rhats = column_rhats(chains, setup.structure.nodes if setup.structure else (), setup.links)
+        names = map(plain, source.entries.col_labels.ids)
+        found.column_rhat = dict(zip(names, rhats.tolist(), strict=True))
     about = PosteriorDescription(
         source.entries.row_labels,
         source.entries.col_labels,
@@ -48,14 +55,15 @@ def package(
         table=source.schema,
         side_width=side.values.shape[1] if side else 0,
         row_pooling=float(np.mean([chain.state.rows.noise.pooling for chain in chains])),
-        diagnostics=diagnose(chains, job, setup.links, sizes),
+        diagnostics=found,
         validation=setup.validation,
         settled=settled * sizes.chains,
         settled_spread=_settled_spread(chains, job, settled) if sizes.leg else 1.0,
     )
     prints = fingerprints(source.entries, len(about.row_labels))
     of_rows = setup.structure, setup.row_features, source.ranges, prints
-    return Posterior(stack, means, setup.links, setup.feature_map, about, *of_rows)
+    posterior = Posterior(stack, means, setup.links, setup.feature_map, about, *of_rows)
+    return without_refuted_bounds(posterior, source.entries)
 
 
 def _settled_spread(chains: list[Chain], job: Job, settled: int) -> float:

@@ -129,7 +129,8 @@ class Posterior(Uncertainty):
     def transform(self, A_new: Input, Y_new: Matrix | None = None) -> Any:
         """`complete` for rows that the chains did not see. A row may have no entries, or no Y."""
         given, table = self._read_new(A_new)
-        return self._write(A_new, given, self._for_rows(given, Y_new, table)._fills())
+        new = self._for_rows(given, Y_new, table)
+        return new._write(A_new, given, new._fills())
 
     def impute(self, A: Input, n: int = 5, seed: int = 0) -> list[Any]:
         """n completed copies of A, each from one draw with its noise, for `jaxmc.pool`.
@@ -195,7 +196,7 @@ class Posterior(Uncertainty):
         new, n = replace(self, stack=settled)._for_rows(given, Y, table, seed), given.shape[0]
         is_many = 2 * n >= (self.description.forgotten or self.shape[0])
         (values,) = new._imputations(given, new.ranges, np.arange(n), 1, seed, correct=is_many)
-        return self._write(A, given, values)
+        return new._write(A, given, values)
 
     def _read_new(self, A: Input) -> tuple[Triplets, Table | None]:
         if (schema := self._schema_for(A)) is not None:
@@ -217,7 +218,7 @@ class Posterior(Uncertainty):
         if (schema := self._schema_for(A)) is not None:
             return write_table(A, schema, values)
         values = np.where(self.links.whole, np.round(values), values)
-        return self._fill(A, given, values.astype(self.dtype))
+        return self._fill(A, given, values)
 
     def _schema_for(self, A: Matrix | Observed) -> TableSchema | None:
         """None for what stores only its entries, and is read as `fit` reads it."""

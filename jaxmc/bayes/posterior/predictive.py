@@ -25,6 +25,7 @@ PLACES = np.linspace(-3.5, 3.5, 15)  # where the distribution is evaluated, in s
 _BLOCK = 1 << 12  # cells at a time
 _TABLE_BLOCK = 1 << 14  # a table's rows at a time, times its draws
 _CENSORED_DRAWS = 400
+_SHAPE = 0.35  # the spread of the log of a tail's length over the map's, on real columns cut off
 _FEW_DRAWS = 20  # up to this many draws say nothing of the shape, which is then taken as normal
 _GOLDEN = 0.618034  # its multiples spread most evenly over the unit interval
 _GUMBEL = np.pi / 6**0.5  # the softmax of this slope matches an argmax under unit normal noise
@@ -171,8 +172,16 @@ def plain_latent(draw: Draw, added: NDArray | float, rng: np.random.Generator) -
     return latent + (left @ right.T + added)
 
 
-def censored_draws(stack: Draw, effects: Terms, links: Links, ranges: Ranges) -> Iterator[NDArray]:
-    """[draws, cells]: equally likely values of censored cells, a block of cells at a time."""
+def censored_draws(
+    stack: Draw, effects: Terms, links: Links, ranges: Ranges, any_shape: bool
+) -> Iterator[NDArray]:
+    """[draws, cells]: equally likely values of censored cells, a block of cells at a time.
+
+    No value was seen past a limit, so the map there is a guess. With `any_shape`, each draw has a
+    tail that is longer or shorter than the map's.
+    """
+    turns = (0.5 + 2**0.5 * np.arange(_CENSORED_DRAWS)[:, None]) % 1
+    stretch = np.exp(_SHAPE * special.ndtri(turns)) if any_shape else 1
     numbers = np.arange(_CENSORED_DRAWS) * len(stack.rows) // _CENSORED_DRAWS
     chances = (0.5 + _GOLDEN * np.arange(_CENSORED_DRAWS)[:, None]) % 1
     for start in range(0, len(ranges.rows), _BLOCK):
@@ -183,4 +192,8 @@ def censored_draws(stack: Draw, effects: Terms, links: Links, ranges: Ranges) ->
         spread = np.asarray(stack.row_noise[:, i] * stack.col_noise[:, j]) ** -0.5
         low, high = links.latent_ends(some)
         latent = within(fitted[numbers], spread[numbers], low, high, chances)
+        limit = np.where(
+            np.isinf(low) == np.isinf(high), latent, np.where(np.isinf(low), high, low)
+        )
+        latent = limit + stretch * (latent - limit)
         yield np.clip(links.values(latent, some.cols), some.low, some.high)

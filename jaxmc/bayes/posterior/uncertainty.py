@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from jax import Array
 from numpy.typing import NDArray
 
 from jaxmc.bayes.posterior import predictive
@@ -18,14 +17,14 @@ from jaxmc.tables.output import labelled
 
 
 class Uncertainty(Expected):
-    def std(self, rows: Ids, cols: Ids, *, unknown: str = "error") -> Array:
+    def std(self, rows: Ids, cols: Ids, *, unknown: str = "error") -> NDArray:
         """The standard deviation of a new observation of each cell, of weight one."""
         rows, cols = self._positions(rows, cols, unknown)
         cells, flat = self._predictive(rows, cols)
         found = predictive.standard_deviation(cells, self._with_unknown, flat)
         found = self._with_censored(found, np.ravel(rows), np.ravel(cols), partial(np.std, axis=0))
-        is_open = np.isnan(self._exact_at(rows, cols))
-        return self._on_device(found.reshape(rows.shape) * is_open)
+        exact, margins = self._exact_at(rows, cols)
+        return np.where(np.isnan(exact), found.reshape(rows.shape), margins / 3**0.5)
 
     def interval(
         self, rows: Ids, cols: Ids, level: float = 0.9, *, unknown: str = "error"
@@ -36,10 +35,7 @@ class Uncertainty(Expected):
         are those that come nearest to `level`.
         """
         rows, cols = self._positions(rows, cols, unknown)
-        low, high = (
-            self._as_levels(x, cols) if any(map(len, self._levels)) else self._on_device(x)
-            for x in self._interval_at(rows, cols, level)
-        )
+        low, high = (self._as_levels(x, cols) for x in self._interval_at(rows, cols, level))
         return low, high
 
     def probabilities(self, column: Id) -> Any:
@@ -61,7 +57,7 @@ class Uncertainty(Expected):
             chances = self._table[:, links.first[j] :][:, : len(levels)]
         else:
             chances = self._ordered_chances(j, len(levels))
-        exact = self._exact_at(np.arange(len(chances))[:, None], np.array(j))
+        exact = self._exact_at(np.arange(len(chances))[:, None], np.array(j))[0]
         chances = np.where(np.isnan(exact), chances, exact == np.arange(len(levels)))
         chances = chances / chances.sum(axis=1, keepdims=True)
         return labelled(chances, about.row_labels, Labels(object_array(levels)), about.backend)
@@ -73,8 +69,15 @@ class Uncertainty(Expected):
         tails = partial(np.quantile, q=[(1 - level) / 2, (1 + level) / 2], axis=0)
         ends = self._with_censored(ends, np.ravel(rows), np.ravel(cols), tails)
         ends = np.where(self._with_unknown.whole[flat], np.round(ends), ends)
-        exact = self._exact_at(rows, cols)
-        low, high = (np.where(np.isnan(exact), x.reshape(np.shape(rows)), exact) for x in ends)
+        (exact, margins), links = self._exact_at(rows, cols), self._with_unknown
+        settled = (
+            np.clip(x, links.low[cols], links.high[cols])
+            for x in (exact - margins, exact + margins)
+        )
+        low, high = (
+            np.where(np.isnan(exact), x.reshape(np.shape(rows)), y)
+            for x, y in zip(ends, settled, strict=True)
+        )
         return low, high
 
     @own_call()
@@ -90,9 +93,12 @@ class Uncertainty(Expected):
         cells = predictive.predictive(
             self.stack, self.effects, rows, np.append(self.links.first, np.int32(-1))[cols]
         )
-        spread = self.description.settled_spread * cells.spread
-        if (validation := self.description.validation) is not None:
-            spread *= np.where(self._with_unknown.discrete[cols], 1, validation.narrowing)
+        # A discrete column's latent means grow with its spread, so both must be of the same draws.
+        about, links = self.description, self._with_unknown
+        share = about.settled_spread * (about.validation.narrowing if about.validation else 1)
+        spread = cells.spread * (
+            share if links.curves is None else np.where(links.discrete[cols], 1, share)
+        )
         return cells._replace(spread=spread), cols % (self.shape[1] + 1)
 
     def _ordered_chances(self, j: int, count: int) -> NDArray:

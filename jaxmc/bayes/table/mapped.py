@@ -16,6 +16,7 @@ from jaxmc.bayes.feature_map import FeatureMap, Sides, make_features
 from jaxmc.bayes.inputs import SampleData
 from jaxmc.bayes.links import WILD, Links, table_links, to_cells
 from jaxmc.bayes.table.model import GUIDANCE, TableModel
+from jaxmc.bayes.table.outliers import scattered_outliers
 from jaxmc.bayes.table.padding import is_padded
 from jaxmc.data.matrix import to_triplets
 from jaxmc.data.triplets import Triplets
@@ -30,6 +31,9 @@ class MappedTable(NamedTuple):
     links: Links
     feature_map: FeatureMap  # of the rows
     scopes: tuple[Scope, ...]  # of the model's terms
+    outliers: (
+        NDArray  # rows, the table's columns: far values that have nothing to do with their rows
+    )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -62,20 +66,26 @@ def mapped_tables(
     for label in () if structure is None else structure.labels:
         table[:, label.column] = 0  # Its effects say all that it could.
     pairs = neighbours(terms[-1]) if terms else None
-    options = [
-        table_links(table, source.bounds, source.whole, source.levels, curved, pairs, source.ranges)
-        for curved in (False, True)
-    ]
+    kinds = source.bounds, source.whole, source.levels
+    straight = table_links(table, *kinds, False, pairs, source.ranges)
+    is_judged = ~straight.discrete & (source.levels == 0) & (pairs is None)
+    if (outliers := scattered_outliers(table, is_judged)).any():
+        table[outliers] = np.nan  # A curve that made room for them would bend the other values.
+        straight = table_links(table, *kinds, False, pairs, source.ranges)
+    options = [straight, table_links(table, *kinds, True, pairs, source.ranges)]
     if np.all(options[0].curves == options[1].curves):
         del options[1]
     found, scopes = [], structure.scopes if structure else ()
     for links in options:
-        cells, latent = to_cells(given, links, dtype, source.ranges)
+        cells, latent = to_cells(
+            given, links.without_loose_bounds(source.schema), dtype, source.ranges
+        )
         model = TableModel(cells, features, leaf(dtype.type(GUIDANCE)), mesh)
+        latent.wild[:, links.first] |= outliers & cells.is_exact[:, links.first]
         if pairs is not None:
             latent = latent._replace(wild=_lone(latent, terms[-1]))
             model = replace(model, terms=terms, steps=_steps(cells, latent, pairs))
-        found.append(MappedTable(model, latent, links, feature_map, scopes))
+        found.append(MappedTable(model, latent, links, feature_map, scopes, outliers))
     return found
 
 

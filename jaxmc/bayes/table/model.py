@@ -14,7 +14,12 @@ from jax import Array
 
 from jaxmc.bayes.chains.start import Start, first_axes, nearest
 from jaxmc.bayes.chains.state import Draw
-from jaxmc.bayes.conditionals.latent import CATEGORY_PRECISION, Latent
+from jaxmc.bayes.conditionals.latent import (
+    CATEGORY_PRECISION,
+    WILD_SHARES,
+    Latent,
+    draw_wild_share,
+)
 from jaxmc.bayes.conditionals.noise import POOLING, NoisePrecisions
 from jaxmc.bayes.conditionals.variates import Rng, with_rng
 from jaxmc.bayes.conditionals.vectors import product
@@ -54,7 +59,9 @@ class TableModel(TableData):
             state = state._replace(cols=state.cols.with_prior(self.features[1], of_cols, rng))
             state = state._replace(cols=draw_columns(self, state, rng))
             state = state._replace(rows=state.rows.with_prior(self.features[0], of_rows, rng))
-            rows, latent = draw_rows(self, state, key, numbers)
+            rows, latent = draw_rows(
+                self, state, key, numbers, draw_wild_share(self.cells, state.latent, rng)
+            )
             state = state._replace(rows=rows.pooled(of_rows, 0, rng), latent=latent, odd=~state.odd)
             return draw_all_effects(self, state, rng)
 
@@ -71,7 +78,7 @@ class TableModel(TableData):
         if draw.effects is not None:
             step = partial(draw_new_effects, self, state, draw.effects)
             state = state._replace(effects=with_rng(step, key, draw.cols.dtype))
-        rows, latent = draw_rows(self, state, key, numbers, lean=0.0)
+        rows, latent = draw_rows(self, state, key, numbers, WILD_SHARES[0], lean=0.0)
         return state._replace(rows=rows, latent=latent, odd=~state.odd)
 
     def draw(self, state: TableState) -> Draw:

@@ -33,13 +33,14 @@ class HeldOutCells(NamedTuple):
 
 
 def hold_out(
-    given: Triplets, links: Links, spared: list[int], in_order: NDArray | None
+    given: Triplets, table: MappedTable, spared: list[int], in_order: NDArray | None
 ) -> HeldOutCells | None:
     """The chains do not fill the `spared` columns. `in_order` lists the rows of a table with
     effects, series by series."""
-    standard, rng = links.standard(given.values, given.cols), np.random.default_rng(0)
+    links, rng = table.links, np.random.default_rng(0)
+    standard = links.standard(given.values, given.cols)
     usable = (links.scale[given.cols] != 0) & (np.abs(standard) < 4 * WILD)
-    usable &= ~np.isin(given.cols, spared)
+    usable &= ~np.isin(given.cols, spared) & ~table.outliers[given.rows, given.cols]
     usable &= True if given.weights is None else given.weights > 0
     order = rng.permutation(np.flatnonzero(usable))
     if in_order is not None:

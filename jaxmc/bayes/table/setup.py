@@ -90,7 +90,7 @@ def _choose(
     """The maps to use, where to start under them, and the held-out error."""
     links, main = tables[0].links, tables[0].model.terms[-1:]
     spared = structure.spared(source.schema) if structure and source.schema else []
-    held = pilot.hold_out(source.entries, links, spared, in_order(main[0]) if main else None)
+    held = pilot.hold_out(source.entries, tables[0], spared, in_order(main[0]) if main else None)
     starters = _starters(source, bool(main), held)
     if held is None:
         return tables[0], starters[0](tables[0], sizes), None

@@ -69,6 +69,7 @@ def draw_rows(
     state: TableState,
     key: Array,
     numbers: Array,
+    wild_share: Array | float,
     lean: float = OVERRELAXATION,
 ) -> tuple[AxisState, Latent]:
     """Each row's cluster, vector, noise and latent values, in one pass. A row's random numbers
@@ -85,6 +86,7 @@ def draw_rows(
         used=trailing(extent.k, other.shape[1]),
         odd=state.odd,
         lean=lean,
+        wild_share=wild_share,
     )
     per_row = (
         (own.vectors, own.clusters, own.noise.values),
@@ -119,6 +121,7 @@ class _Common(NamedTuple):
     used: Array  # the factors that are not spare
     odd: Array
     lean: float
+    wild_share: Array | float
 
 
 def _draw_block(common: _Common, rows: PyTree, unrolled: bool, rng: Rng) -> PyTree:
@@ -135,7 +138,9 @@ def _draw_block(common: _Common, rows: PyTree, unrolled: bool, rng: Rng) -> PyTr
     counts = jnp.sum(weights > 0, axis=1, dtype=values.dtype)
     noise = values_given(own.noise, counts, drawn.squares).draw(rng)
     fitted = dot(drawn.vectors, other.T) + shift
-    latent = draw_latent(cells, latent, fitted, noise[:, None] * col_noise, common.odd, rng)
+    latent = draw_latent(
+        cells, latent, fitted, noise[:, None] * col_noise, common.odd, common.wild_share, rng
+    )
     return (drawn.vectors * common.used, drawn.clusters, noise), latent
 
 

@@ -3,7 +3,7 @@
 This is the one place that decides it: for a table, for side information, and so for their files.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import inf
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ MOSTLY_DISTINCT = 0.8  # Distinct values for each cell, above which they are no 
 
 _ENOUGH = 20  # Values from which to conclude that no other sign, or no third value, occurs.
 _PILE = 5  # Cells at the smallest or the largest value that show it to be a limit.
+_SKEWED = 0.5  # A log-normal amount has more once its spread is a sixth of its mean.
 _NO_YES = [("false", "true"), ("no", "yes"), ("f", "t"), ("n", "y"), ("off", "on")]
 
 
@@ -41,6 +42,10 @@ class Column:
     """The limits of a number or an integer, in its own units."""
     reason: str | None = None
     """Why it is skipped: "id", "text", "date", "empty" or "asked"."""
+    guessed: bool = field(default=False, repr=False, compare=False)
+    """Whether the bounds are a guess, which a value that is given or settled refutes."""
+    loose: tuple[bool, bool] = field(default=(False, False), repr=False, compare=False)
+    """For each bound, whether so little speaks for it that a sure prediction refutes it too."""
 
 
 class LevelLimits(NamedTuple):
@@ -101,23 +106,32 @@ def _guess_numeric(name: Id, cells: Cells) -> Column:
             return Column(name, "ordinal", levels_of(cells))
     # Every float past 2⁵³ is whole, whatever it measures.
     is_whole = cells.series.dtype.kind in "iu" or (are_whole(numbers) and max(-low, high) < 2**53)
-    return Column(name, "integer" if is_whole else "number", bounds=guess_bounds(numbers))
+    return numeric_column(name, "integer" if is_whole else "number", numbers)
 
 
-def guess_bounds(numbers: np.ndarray) -> tuple[float, float]:
-    """Zero if nothing is negative, and an end of the range at which values pile up.
+def numeric_column(name: Id, kind: str, numbers: np.ndarray) -> Column:
+    """With guessed bounds: zero if nothing is negative, and an end at which values pile up.
 
     Shares, whose largest value is just under one or is one, are also bounded by one.
     """
     if not numbers.size:
-        return UNBOUNDED
+        return Column(name, kind)
     least, most = float(numbers.min()), float(numbers.max())
     low = 0.0 if least >= 0 and (len(numbers) >= _ENOUGH or are_whole(numbers)) else -inf
     high = 1.0 if low == 0 and 0.9 < most <= 1 and len(numbers) >= _ENOUGH else inf  # Shares.
-    if least < most:
-        low = least if np.count_nonzero(numbers == least) >= _PILE else low
-        high = most if np.count_nonzero(numbers == most) >= _PILE else high
-    return low, high
+    if least == most:
+        return Column(name, kind, bounds=(low, high), guessed=True)
+    counts = np.unique(numbers, return_counts=True)[1]
+    bounds = least if counts[0] >= _PILE else low, most if counts[-1] >= _PILE else high
+    scores = (numbers - least) / (most - least)
+    skew = np.mean((scores - scores.mean()) ** 3) / scores.std() ** 3
+    loose = _is_loose(counts, skew), _is_loose(counts[::-1], -skew)
+    return Column(name, kind, bounds=bounds, guessed=True, loose=loose)
+
+
+def _is_loose(counts: np.ndarray, skew: float) -> bool:
+    """Values lean on a real limit: they crowd toward it, or more lie on it than next to it."""
+    return bool(skew < _SKEWED and counts[0] < max(_PILE, 2 * counts[1:4].mean()))
 
 
 def _declared(name: Id, cells: Cells, room: LevelLimits) -> Column:
