@@ -12,7 +12,8 @@ _RARE = 0.05  # with fewer of its cells off the commonest value, a column is ali
 _SURE = 4.5  # standard errors; chance gives that to one column in 300,000
 _CLEAR = 0.95  # of the variance; what leaves more is not worth a term
 _LEAST_SHARE = 1e-3  # so that one column that never changes does not outweigh all others
-CHANCE = 1e-4  # of taking a cycle or a common path for real where there is none
+CHANCE = 1e-4  # of taking a cycle for real where there is none
+_TOGETHER = 0.1  # likewise a common path: a needless one fades, and a hidden block needs it
 
 
 def ranks_of(values: NDArray) -> NDArray:
@@ -80,7 +81,7 @@ def move_together(scores: NDArray, series: NDArray, times: NDArray) -> bool:
     rows = np.lexsort((times, series))
     follows = (np.diff(series[rows]) == 0) & (np.diff(times[rows]) > 0)
     moments = np.unique(times[rows][1:][follows], return_inverse=True)[1]
-    return _chance(moments, np.diff(scores[rows], axis=0)[follows]) < CHANCE
+    return _chance(moments, np.diff(scores[rows], axis=0)[follows]) < _TOGETHER
 
 
 def chance_of_cycle(scores: NDArray, turns: NDArray, parts: int) -> float:
@@ -105,4 +106,4 @@ def _chance(labels: NDArray, values: NDArray) -> float:
     chances = fdtrc(
         kinds - 1, total - kinds, between * (total - kinds) / within / (kinds - 1 + 1e-9)
     )
-    return float(np.fmin.reduce(chances, initial=1) * len(chances))
+    return float(np.fmin.reduce(chances, initial=1) * max(np.sum(total > 0), 1))
