@@ -23,7 +23,8 @@ from jaxmc.tables.keys import Places
 from jaxmc.tables.schema import ROW_ORDER, Key, TableSchema
 from jaxmc.tables.series import TableSeries
 
-_MOST_GAPS = 0.15  # of a column that could as well be a measurement, or a plain category
+_MOST_GAPS = 0.4  # of a column that could as well be a measurement, or a plain category
+_FEW_GAPS = 0.15  # likewise for groups with no series in time, by which to place a row
 _FEW_GROUPS = 8  # fewer are a plain category, unless each has a series in time
 _MANY_GROUPS = 16  # likewise, where the name does not speak for groups
 _MOST_TRIED, _MOST_GUESSED = 8, 3  # columns of groups or of times; each one taken costs a term
@@ -38,6 +39,7 @@ class _Option(NamedTuple):
     key: Key
     values: NDArray  # each row's code, or its time
     is_labelled: bool  # whether its type or its name leaves no doubt of what it is
+    needs_panel: bool = False
 
 
 def choose_keys(
@@ -122,7 +124,8 @@ class _Table:
         is_named = may_name_groups(key.name)
         if cells.holds_lists or (may_name_times(key.name) and not is_named):
             return None
-        if kind != "skip" and not self.is_crowded(key) and cells.gaps.mean() > _MOST_GAPS:
+        gaps = 0 if kind == "skip" or self.is_crowded(key) else cells.gaps.mean()
+        if gaps > _MOST_GAPS:
             return None
         if key.column is None:
             is_count = cells.is_numeric and key.name is None and self.source.data.index.nlevels == 1
@@ -133,6 +136,7 @@ class _Table:
         if not 1 < len(cells.distinct) < 0.8 * cells.counts.sum():
             return None
         option = self.group(key, may_name_ids(key.name) or kind not in NUMERIC)
+        option = option._replace(needs_panel=gaps > _FEW_GAPS)
         return option if option.is_labelled or is_named or _are_units(option.values) else None
 
 
@@ -154,7 +158,7 @@ class _Search:
         self, groups: list[_Option], times: list[_Option | None]
     ) -> tuple[list[_Option], _Option | None]:
         """The first of `times` is the one that was asked for, or None."""
-        groups = [x for x in groups if x.is_labelled or _is_in_panel(x, times) or self._is_id(x)]
+        groups = [x for x in groups if _is_in_panel(x, times) or self._stands_alone(x)]
         pool = self.given or groups
         series = [[], *([option] for option in pool), *map(list, combinations(pool, 2))]
         best: tuple[list[_Option], _Option | None] = [], times[0]
@@ -171,6 +175,9 @@ class _Search:
         return autocorrelation(
             self._scores_without(groups), _series(groups, len(self.scores)), times
         )
+
+    def _stands_alone(self, group: _Option) -> bool:
+        return not group.needs_panel and (group.is_labelled or self._is_id(group))
 
     def _is_id(self, option: _Option) -> bool:
         """Rows of nearly the same quantity are as alike as those of the same. Not so for an id."""

@@ -1,9 +1,8 @@
 """What a posterior knows of its rows beside the draws: their groups and times, and the cells that
 a group or a relation settles.
 
-A row with no time takes its group's level. A missing group is no part of the chain: the row
-joins the group whose centre is clearly nearest, or stands alone. New rows take a known group's
-effects, a new group's come from the prior, and paths and cycles go on past the last time.
+New rows take a known group's effects, a new group's come from the prior, and paths and cycles go on
+past the last time.
 """
 
 from typing import NamedTuple
@@ -11,41 +10,27 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from jaxmc.bayes.effects.centres import Centres, find_centres
 from jaxmc.bayes.effects.layout import Scope, lay_out
+from jaxmc.bayes.effects.missing_keys import (
+    GroupColumn,
+    StandIns,
+    TimeGaps,
+    by_centres,
+    group_columns,
+)
 from jaxmc.bayes.effects.scopes import choose_scopes
-from jaxmc.bayes.effects.terms import Term
-from jaxmc.data.columns.numbers import parse
-from jaxmc.data.ids import object_array
+from jaxmc.bayes.effects.terms import Effects, Term
+from jaxmc.bayes.effects.vacancies import place
 from jaxmc.data.triplets import Triplets
 from jaxmc.runtime.meshes import fingerprint
 from jaxmc.tables import Table, TableSchema
 from jaxmc.tables.autocorrelation import ranks_of
 from jaxmc.tables.enforce_relations import keep_relations, related_columns
 from jaxmc.tables.keys import Places
-from jaxmc.tables.schema import ROW_ORDER, Key
+from jaxmc.tables.schema import ROW_ORDER
 from jaxmc.tables.settled_gaps import settled_gaps
 
-_SURE = 0.95  # a row with no group takes the effects of one that has this chance
 _BY_CHANCE = 1e-5  # that a column which does vary within groups is not seen to
-
-
-class GroupColumn(NamedTuple):
-    """A modelled column of groups."""
-
-    column: int
-    key: int  # its place in the schema's groups
-    values: NDArray  # for each group, its number or the position of its level
-    centres: Centres
-    groups: NDArray  # rows, shortlist
-    chances: NDArray
-
-    def chosen(self, rng: np.random.Generator | None) -> NDArray:
-        if rng is None:
-            return self.values[self.groups[:, 0]]
-        edges = np.cumsum(self.chances, axis=1)
-        places = np.sum(rng.random((len(edges), 1)) * edges[:, -1:] > edges, axis=1)
-        return self.values[self.groups[np.arange(len(edges)), places]]
 
 
 class GroupConstant(NamedTuple):
@@ -66,6 +51,8 @@ class Structure(NamedTuple):
     spreads: NDArray  # of all columns
     mark: int  # a hash of the rows' entries
     margins: NDArray | None = None  # as `exact`: how far rounding may have put it from the truth
+    time_gaps: TimeGaps | None = None
+    stand_ins: StandIns | None = None  # until the draws have been made
 
     def terms(self, dtype: DTypeLike, one_lane: bool) -> tuple[Term, ...]:
         return tuple(lay_out(scope, self.places, dtype, one_lane=one_lane) for scope in self.scopes)
@@ -73,6 +60,12 @@ class Structure(NamedTuple):
     def spared(self, schema: TableSchema) -> list[int]:
         """The columns of groups, of the time and of traits."""
         return _key_columns(schema) + [trait.column for trait in self.traits]
+
+    def lent(self, effects: Effects | None) -> tuple["Structure", Effects | None]:
+        """With the effects of the stand-ins, which are then needed no more."""
+        if self.stand_ins is None or effects is None:
+            return self, effects
+        return self._replace(stand_ins=None), self.stand_ins.lent(effects, self.nodes)
 
     def exact_at(self, rows: NDArray, cols: NDArray) -> tuple[NDArray, NDArray]:
         """Their values or NaN, and their margins. A position of −1 is an unknown row or column."""
@@ -147,33 +140,45 @@ def find_structure(table: Table, rows: int) -> Structure | None:
     if not (schema.keys or schema.relations):
         return None
     values, places = _padded(table, rows)
-    labels, traits, scopes = [], [], []
-    for key, group in enumerate(schema.groups):
-        if group.column in schema.positions and group.values:
-            labels.append(_label(schema, key, group, values, places.codes[:, key]))
-    labels, places = _placed(labels, values, places)
+    found = by_centres(group_columns(schema, values, places), values, places)
+    traits, scopes = [], []
     if schema.keys:
-        scores, time = ranks_of(values), schema.time
-        scores[:, np.isin(np.arange(scores.shape[1]), _key_columns(schema))] = np.nan
-        scopes = choose_scopes(places, scores, time is not None, bool(time and time.is_date))
-        traits = _traits(values, places, scopes, [label.column for label in labels])
+        time, scores = schema.time, _scores(schema, values)
+        scopes = choose_scopes(found.places, scores, time is not None, bool(time and time.is_date))
+        if scopes and (placement := place(main := scopes[-1], places, scores)):
+            found = found.with_groups(placement, main, places)
+            found = found.with_times(placement, schema, values).with_stand_ins(placement, main)
+        traits = _traits(values, found.places, scopes, [label.column for label in found.labels])
     columns = np.array(sorted({*related_columns(schema), *(x.column for x in traits)}), int)
     spreads = np.ma.masked_invalid(values).std(axis=0).filled(0)
-    parts = tuple(scopes), (), tuple(labels), tuple(traits), columns, values[:, columns], spreads
-    found = Structure(places, *parts, mark=_mark(table.entries))
-    return _settled(schema, found._replace(exact=_with_traits(found, places, found.exact)))
+    structure = Structure(
+        **found._asdict(),
+        scopes=tuple(scopes),
+        nodes=(),
+        traits=tuple(traits),
+        columns=columns,
+        exact=values[:, columns],
+        spreads=spreads,
+        mark=_mark(table.entries),
+    )
+    exact = _with_traits(structure, found.places, structure.exact)
+    return _settled(schema, structure._replace(exact=exact))
 
 
 def for_new_rows(fitted: Structure, table: Table) -> Structure:
     """It has no nodes yet."""
     values, places = _padded(table, table.entries.shape[0])
-    labels, places = _placed(list(fitted.labels), values, places)
-    if fitted.scopes and table.schema.time == ROW_ORDER and _mark(table.entries) != fitted.mark:
-        places = _continuing(fitted, places)
-    both = fitted.places.followed_by(places), np.vstack([fitted.exact, values[:, fitted.columns]])
-    exact = _with_traits(fitted, *both)[len(fitted.exact) :]
-    found = fitted._replace(places=places, nodes=(), labels=tuple(labels), exact=exact)
-    return _settled(table.schema, found._replace(margins=None))
+    found, schema = by_centres(fitted.labels, values, places), table.schema
+    if fitted.scopes and schema.time == ROW_ORDER and _mark(table.entries) != fitted.mark:
+        found = found._replace(places=_continuing(fitted, found.places))
+    elif fitted.scopes and np.isnan(places.times).any():
+        main, scores = fitted.scopes[-1], _scores(schema, values)
+        if placement := place(main, found.places, scores):
+            found = found.with_times(placement, schema, values).with_stand_ins(placement, main)
+    places = fitted.places.followed_by(found.places)
+    exact = _with_traits(fitted, places, np.vstack([fitted.exact, values[:, fitted.columns]]))
+    new = fitted._replace(**found._asdict(), nodes=(), exact=exact[len(fitted.exact) :])
+    return _settled(schema, new._replace(margins=None))
 
 
 def _key_columns(schema: TableSchema) -> list[int]:
@@ -196,28 +201,10 @@ def _padded(table: Table, rows: int) -> tuple[NDArray, Places]:
     return values, places
 
 
-def _label(
-    schema: TableSchema, key: int, group: Key, values: NDArray, codes: NDArray
-) -> GroupColumn:
-    column = schema.positions.index(group.column)
-    numbers = np.arange(len(group.values), dtype=float)
-    if not schema.modelled[column].levels:
-        numbers = parse(object_array(group.values))
-    others = np.where(np.arange(values.shape[1]) == column, np.nan, values)
-    centres = find_centres(others, codes, len(numbers))
-    return GroupColumn(column, key, numbers, centres, np.empty(0), np.empty(0))
-
-
-def _placed(
-    labels: list[GroupColumn], values: NDArray, places: Places
-) -> tuple[list[GroupColumn], Places]:
-    """Each row's chances of being in each group, and the places with the groups that are sure."""
-    codes, found = places.codes.copy(), []
-    for label in labels:
-        groups, chances = label.centres.shortlist(values, own := codes[:, label.key])
-        codes[:, label.key] = np.where((own < 0) & (chances[:, 0] > _SURE), groups[:, 0], own)
-        found.append(label._replace(groups=groups, chances=chances))
-    return found, places._replace(codes=codes)
+def _scores(schema: TableSchema, values: NDArray) -> NDArray:
+    scores = ranks_of(values)
+    scores[:, np.isin(np.arange(scores.shape[1]), _key_columns(schema))] = np.nan
+    return scores
 
 
 def _continuing(fitted: Structure, places: Places) -> Places:

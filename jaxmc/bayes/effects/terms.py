@@ -3,10 +3,12 @@
 A term gives each column a level for each series and, if it has times, a path (see `paths`). The
 columns share factors h in their shocks, so that one column says where another has gone:
 
-    ξ = σ v (w · (1, h) + δ),    h, δ ~ N(0, I),    w_r ~ N(0, 1 / κ_r),    log v ~ N(0, 1 / ν)
+    ξ = σ v (w · (1, h) + δ),    h, δ ~ N(0, I),    w_r ~ N(0, 1 / κ_r),
+    log v = min(u, WILDEST),    u ~ N(0, 1 / ν)
 
 1 / σ², κ and ν have Gamma priors. Levels and steps each have their own σ, w and κ, and v is a
-series' own volatility in a column, for its steps. Where a term means nothing, its σ goes to zero.
+series' own volatility in a column, for the steps after its first. Where a term means nothing, its σ
+goes to zero.
 
 The paths' parameters have several modes, and all chains start in the one that the effects'
 warm-up found. That follows from the data alone, so another seed does not leave a poor one.
@@ -22,6 +24,7 @@ from jaxmc.bayes.conditionals.extent import leading
 from jaxmc.bayes.conditionals.variates import Gamma, Rng
 from jaxmc.bayes.effects.paths import (
     LEVEL,
+    STEP,
     UNUSED,
     Dynamics,
     Nodes,
@@ -38,6 +41,7 @@ SHOCKS = Gamma(0.5, 1e-8)  # the prior of 1 / σ²
 RELEVANCE = Gamma(1.0, 0.1)  # that of κ
 EVENNESS = Gamma(1.0, 0.02)  # that of ν
 SHAPE_SPREAD = 1.7  # of a normal whose logistic function is nearly uniform
+WILDEST = 3.0  # Without a limit, a series with no values in a column could go anywhere.
 FASTEST = 3.0  # a path that forgets at a higher rate is noise
 _JUMP_CHANCE = 0.4  # that a proposal moves a parameter, so that some move one and some a pair
 _SHORTEST_JUMP, _LONGEST_JUMP = 0.1, 1.5  # in logarithms
@@ -78,7 +82,7 @@ class EffectParams(NamedTuple):
 class Effect(NamedTuple):
     values: Array  # nodes m
     shocks: Any  # nodes m: ξ / (σ v); None in a stack of draws
-    volatility: Any  # series m: log v; None there too, and where there is one series or no step
+    volatility: Any  # series m: u; None there too, and where there is one series or no step
     law: EffectParams
 
 
@@ -124,6 +128,11 @@ def _members(term: Term, law: EffectParams) -> Array:
     kind = term.nodes.kind.reshape(-1, 1)
     members = jnp.stack([kind == LEVEL, (kind != LEVEL) & (kind != UNUSED)])
     return members[: len(law.spread)].astype(law.spread.dtype)
+
+
+def _steps(term: Term) -> Array:
+    """[nodes, 1]: those that have a volatility. A series that jumps need not open far out."""
+    return term.nodes.kind.reshape(-1, 1) == STEP
 
 
 @jax.jit
@@ -179,19 +188,21 @@ def expected_shocks(factors: Array, law: EffectParams) -> Array:
 def volatility_move(
     term: Term, effect: Effect, expected: Array, normal: Array
 ) -> tuple[Array, Array]:
-    """A proposal for each log v, and its log odds with ξ held as it is."""
-    (_, shocks, old, law), members = effect, _members(term, effect.law)[-1]
+    """A proposal for each u, and its log odds with ξ held as it is."""
+    (_, shocks, old, law), members = effect, _steps(term)
     parts = members * jnp.stack([jnp.ones_like(shocks), shocks**2, shocks * expected])
     count, squares, along = segment_sum(parts.swapaxes(0, 1), term.series, len(old)).swapaxes(0, 1)
     jump = _VOLATILITY_JUMP * normal * lax.rsqrt(count + law.evenness)
-    odds = jnp.expm1(-jump) * along - jnp.expm1(-2 * jump) * squares / 2 - count * jump
+    rise = jnp.minimum(old + jump, WILDEST) - jnp.minimum(old, WILDEST)
+    odds = jnp.expm1(-rise) * along - jnp.expm1(-2 * rise) * squares / 2 - count * rise
     return old + jump, odds - law.evenness * jump * (old + jump / 2)
 
 
 def inputs_of(term: Term, effect: Effect, expected: Array, seen: Evidence) -> PathInputs:
     scales = jnp.ones_like(expected)
     if effect.volatility is not None:
-        scales = lookup(jnp.exp(effect.volatility), term.series)
+        own = lookup(jnp.minimum(effect.volatility, WILDEST), term.series)
+        scales = jnp.exp(_steps(term) * own)
     return PathInputs(expected, scales, seen.values, seen.weights)
 
 

@@ -14,7 +14,8 @@ from jaxmc.bayes.conditionals.prior import Prior
 from jaxmc.bayes.conditionals.variates import Precision
 from jaxmc.bayes.effects.centres import Centres
 from jaxmc.bayes.effects.layout import Scope
-from jaxmc.bayes.effects.structure import GroupColumn, GroupConstant, Structure
+from jaxmc.bayes.effects.missing_keys import GroupColumn, TimeGaps
+from jaxmc.bayes.effects.structure import GroupConstant, Structure
 from jaxmc.bayes.effects.terms import Effect, EffectParams, Effects
 from jaxmc.bayes.feature_map import FeatureMap
 from jaxmc.bayes.links import Links
@@ -42,7 +43,7 @@ _RECORDS |= {
     "effects": Effects,
     "law": EffectParams,
 }
-_RECORDS |= {"structure": Structure, "places": Places, "centres": Centres}
+_RECORDS |= {"structure": Structure, "places": Places, "centres": Centres, "time_gaps": TimeGaps}
 _RECORDS |= {"row_features": Features, "sparse": SparseFeatures, "ranges": Ranges}
 _TUPLES = {
     "terms": Effect,
@@ -53,7 +54,7 @@ _TUPLES = {
 }
 _OPTIONAL_FIELDS = "structure", "row_features", "ranges", "fingerprints"
 _OPTIONAL = {"means", "mixture", "effects", "curves", "steps", "shocks", "volatility", "sparse"}
-_OPTIONAL |= {"margins"}
+_OPTIONAL |= {"margins", "time_gaps", "stand_ins"}
 
 
 def pack(posterior: PosteriorFields) -> tuple[Json, Arrays]:

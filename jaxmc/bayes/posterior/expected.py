@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jaxmc.answers.products import module_for, product_block, product_cells
 from jaxmc.bayes.conditionals.vectors import product
-from jaxmc.bayes.effects.structure import GroupColumn
+from jaxmc.bayes.effects.missing_keys import GroupColumn
 from jaxmc.bayes.links import Links
 from jaxmc.bayes.posterior import predictive
 from jaxmc.bayes.posterior.fields import Means, PosteriorFields
@@ -99,7 +99,7 @@ class Expected(PosteriorFields):
         values = links.with_levels(links.restored(table[:, links.first], cols), table)
         return values if self.structure is None else self.structure.with_exact(values)[rows]
 
-    def _with_censored(
+    def _with_own_draws(
         self,
         found: NDArray,
         rows: NDArray,
@@ -107,12 +107,19 @@ class Expected(PosteriorFields):
         summary: Callable[..., Any],
         any_shape: bool = True,
     ) -> NDArray:
-        """`found`, with a summary of its draws for each cell that is censored."""
+        """`found`, with a summary of its draws for each cell that is a group, a missing time or
+        censored."""
+        found = np.array(found)
+        for column, label in self._labels.items():
+            if (own := (cols == column) & (rows >= 0)).any():
+                found[..., own] = summary(label.draws(rows[own]))
+        if gaps := self.time_gaps:
+            own = (cols == gaps.column) & np.isin(rows, gaps.rows)
+            found[..., own] = summary(gaps.draws)[..., np.searchsorted(gaps.rows, rows[own])]
         if self.ranges is None or not (places := self.ranges.find(rows, cols) + 1).any():
             return found
         some = self.ranges.take(places[places > 0] - 1)
         blocks = predictive.censored_draws(self.stack, self.effects, self.links, some, any_shape)
-        found = np.array(found)
         found[..., places > 0] = np.concatenate(list(map(summary, blocks)), axis=-1)
         return found
 
@@ -139,13 +146,13 @@ class Expected(PosteriorFields):
 
     @cached_property
     def _table(self) -> NDArray:
-        links, ranges = self.links, self.ranges
+        links, gaps, mean = self.links, self.time_gaps, partial(np.mean, axis=0)
         table = predictive.table_means(self.stack, self.effects, links)
-        if ranges is not None:
-            means = self._with_censored(
-                ranges.low, *ranges[:2], partial(np.mean, axis=0), any_shape=False
-            )
-            table[ranges.rows, links.first[ranges.cols]] = links.standard(means, ranges.cols)
+        cells = [self.ranges[:2]] if self.ranges else []
+        cells += [(gaps.rows, np.full(len(gaps.rows), gaps.column))] if gaps else []
+        for rows, cols in cells:
+            means = self._with_own_draws(np.zeros(len(rows)), rows, cols, mean, any_shape=False)
+            table[rows, links.first[cols]] = links.standard(means, cols)
         return table
 
     @cached_property

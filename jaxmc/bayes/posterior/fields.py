@@ -11,6 +11,7 @@ from jaxmc.answers.base import Answers
 from jaxmc.answers.description import DataDescription
 from jaxmc.bayes.chains.state import Draw
 from jaxmc.bayes.conditionals.features import Features
+from jaxmc.bayes.effects.missing_keys import TimeGaps
 from jaxmc.bayes.effects.structure import Structure
 from jaxmc.bayes.feature_map import FeatureMap
 from jaxmc.bayes.links import Links
@@ -123,3 +124,13 @@ class PosteriorFields(Answers):
         terms = () if self.stack.effects is None else self.stack.effects.terms
         nodes = () if self.structure is None else self.structure.nodes
         return [(np.asarray(x.values), node) for x, node in zip(terms, nodes, strict=True)]
+
+    @property
+    def time_gaps(self) -> TimeGaps | None:
+        """With valid values."""
+        if not (gaps := self.structure and self.structure.time_gaps):
+            return None
+        draws = gaps.draws.round() if self.links.whole[gaps.column] else gaps.draws
+        return gaps._replace(
+            draws=draws.clip(self.links.low[gaps.column], self.links.high[gaps.column])
+        )

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from jaxmc.bayes.chains.state import Draw
 from jaxmc.bayes.effects.layout import Scope
-from jaxmc.bayes.effects.structure import GroupColumn, Structure
+from jaxmc.bayes.effects.missing_keys import GroupColumn
+from jaxmc.bayes.effects.structure import Structure
 from jaxmc.bayes.effects.terms import Effects
 from jaxmc.bayes.posterior.fields import PosteriorFields
 from jaxmc.data.labels import Labels
@@ -128,6 +129,7 @@ def _shared(structure: Structure, effects: Effects | None) -> tuple[Structure, E
         labels=tuple(map(_without_members, structure.labels)),
         exact=np.full((len(owners), len(structure.columns)), np.nan),
         margins=None,
+        time_gaps=None,
     )
     return structure, effects and effects._replace(terms=tuple(terms))
 

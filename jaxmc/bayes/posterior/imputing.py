@@ -47,6 +47,9 @@ def imputations(
             model = LinearDraw.of(draw, added, features, given.weights)
             latent, again = redrawn(model, given, links, np.asarray(features.dense), correct, rng)
             values = _calibrated(latent, again, links, placed, ranges)
+        if gaps := posterior.time_gaps:
+            picked = rng.integers(len(gaps.draws), size=len(gaps.rows))
+            values[gaps.rows, gaps.column] = gaps.draws[picked, np.arange(len(picked))]
         yield links.nearest_codes(values, FEW + 1)
 
 

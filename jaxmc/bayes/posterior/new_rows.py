@@ -76,7 +76,7 @@ def with_new_rows(
     effects, features = stack.effects, model.features[0]
     if effects is not None and structure is not None:
         effects = effects._replace(terms=(effects.terms[-1]._replace(values=summed),))
-        structure = structure._replace(nodes=(np.arange(n),))
+        structure, effects = structure._replace(nodes=(np.arange(n),)).lent(effects)
     posterior = replace(
         posterior,
         stack=stack._replace(rows=vectors, row_noise=noise, effects=effects),

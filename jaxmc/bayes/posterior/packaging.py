@@ -61,7 +61,10 @@ def package(
         settled_spread=_settled_spread(chains, job, settled) if sizes.leg else 1.0,
     )
     prints = fingerprints(source.entries, len(about.row_labels))
-    of_rows = setup.structure, setup.row_features, source.ranges, prints
+    if (structure := setup.structure) is not None:
+        structure, effects = structure.lent(stack.effects)
+        stack = stack._replace(effects=effects)
+    of_rows = structure, setup.row_features, source.ranges, prints
     posterior = Posterior(stack, means, setup.links, setup.feature_map, about, *of_rows)
     return without_refuted_bounds(posterior, source.entries)
 

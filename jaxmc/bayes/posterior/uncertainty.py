@@ -22,7 +22,7 @@ class Uncertainty(Expected):
         rows, cols = self._positions(rows, cols, unknown)
         cells, flat = self._predictive(rows, cols)
         found = predictive.standard_deviation(cells, self._with_unknown, flat)
-        found = self._with_censored(found, np.ravel(rows), np.ravel(cols), partial(np.std, axis=0))
+        found = self._with_own_draws(found, np.ravel(rows), np.ravel(cols), partial(np.std, axis=0))
         exact, margins = self._exact_at(rows, cols)
         return np.where(np.isnan(exact), found.reshape(rows.shape), margins / 3**0.5)
 
@@ -67,7 +67,7 @@ class Uncertainty(Expected):
         cells, flat = self._predictive(rows, cols)
         ends = np.array(predictive.central_interval(cells, self._with_unknown, flat, level))
         tails = partial(np.quantile, q=[(1 - level) / 2, (1 + level) / 2], axis=0)
-        ends = self._with_censored(ends, np.ravel(rows), np.ravel(cols), tails)
+        ends = self._with_own_draws(ends, np.ravel(rows), np.ravel(cols), tails)
         ends = np.where(self._with_unknown.whole[flat], np.round(ends), ends)
         (exact, margins), links = self._exact_at(rows, cols), self._with_unknown
         settled = (
