@@ -8,7 +8,7 @@ import pytest
 
 import jaxmc
 from jaxmc.bayes.table.outliers import scattered_outliers
-from jaxmc.sklearn import TableImputer
+from jaxmc.sklearn import LowRankImputer, TableImputer
 from jaxmc.tables import read_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
@@ -99,10 +99,11 @@ def test_an_imputer_follows_rows_that_are_unlike_any_that_it_saw():
     assert imputer.schema_.columns[0].bounds[0] == 0
 
 
-def test_a_column_that_was_empty_in_the_fit_is_filled_from_its_new_values():
+@pytest.mark.parametrize("imputer", [TableImputer(), LowRankImputer(1, lam=0, gamma=0.1)])
+def test_a_column_that_was_empty_in_the_fit_is_filled_from_its_new_values(imputer):
     table = related(np.random.default_rng(4), mean=120)
     with pytest.warns(UserWarning, match="'c' has no values"):
-        imputer = TableImputer().fit(table.assign(c=np.nan))
+        imputer.set_output(transform="pandas").fit(table.assign(c=np.nan))
     assert imputer.transform(table.assign(c=table.c[1:])[:16]).c[0] == table.c[1:16].median()
 
 
@@ -162,3 +163,15 @@ def test_tails_that_go_with_their_rows_are_no_outliers():
     table, is_wild = related(rng, 600).to_numpy(), rng.random((600, 3)) < 0.05
     assert not scattered_outliers(np.exp(1.5 * table), every).any()
     np.testing.assert_array_equal(scattered_outliers(table + 20 * is_wild, every), is_wild)
+
+
+@pytest.mark.thorough
+def test_a_hidden_block_follows_what_the_other_series_did_in_those_years():
+    """Their common steps are too small beside the noise to be seen one by one."""
+    rng, (state, year) = np.random.default_rng(5), np.divmod(np.arange(600), 20)
+    common = 0.08 * rng.normal(size=20).cumsum() + 0.15 * np.maximum(np.arange(20) - 13, 0)
+    y = pd.Series(rng.normal(size=30)[state] + common[year] + 0.5 * rng.normal(size=600))
+    block = (state < 8) & (year >= 14)
+    table = pd.DataFrame({"state": state, "year": year, "y": y.mask(block)})
+    errors = (jaxmc.complete(table, groups="state", time="year").y - y)[block]
+    assert abs(errors.mean()) < 0.2 and rms(errors) < 0.62

@@ -11,7 +11,6 @@ from jaxmc.bayes.effects.layout import Scope
 from jaxmc.bayes.effects.vacancies import place
 from jaxmc.sklearn import TableImputer
 from jaxmc.tables import read_table
-from jaxmc.tables.autocorrelation import move_together
 from jaxmc.tables.keys import Places
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.ConvergenceWarning")
@@ -84,14 +83,3 @@ def test_a_category_with_many_gaps_is_a_group_only_in_a_panel():
     given["firm"] = given.firm.mask(rng.random(len(given)) < 0.25)
     assert [key.name for key in read_table(given, groups=None, time=None).schema.groups] == ["firm"]
     assert not read_table(given.drop(columns="year"), groups=None, time=None).schema.groups
-
-
-def test_series_get_a_common_path_unless_they_clearly_have_none():
-    rng, (series, times) = np.random.default_rng(0), np.divmod(np.arange(600), 20)
-
-    def found(common):
-        steps = common * rng.normal(size=20) + rng.normal(size=(30, 20))
-        return move_together(steps.cumsum(axis=1).reshape(-1, 1), series, 1.0 * times)
-
-    assert np.mean([found(0.25) for _ in range(40)]) > 0.8
-    assert np.mean([found(0) for _ in range(40)]) < 0.25

@@ -129,6 +129,7 @@ _FIELDS = {"Model": _model, "Posterior": _posterior, "Observed": _observed}
 def upgrade_imputer(state: dict[str, Any]) -> dict[str, Any]:
     """An imputer from before an option existed did without it."""
     added = {"missing_values": np.nan, "add_indicator": False, "_codes": (), "_indicated": ()}
+    added |= {"_empty": ()}
     if "kinds" in state:
         added |= {"groups": False, "time": False, "censored": None, "draws": None}
     known = {name: x for name, x in added.items() if name[0] != "_" or "n_features_in_" in state}

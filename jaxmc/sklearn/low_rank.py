@@ -33,7 +33,8 @@ class LowRankImputer(Imputer):
     The output has the columns of the input, in order, and only gaps change. Each row is filled
     from its own values, so `fit_transform(X, y)` equals `fit(X, y).transform(X)`.
 
-    A row or a column with no value is filled from the offsets, or with zero if there are none.
+    A row with no value is filled from the offsets, or with zero if there are none. So is a column
+    that was empty in `fit`, until it has values: then its gaps get their median.
 
     Args:
         rank: As in `jaxmc.fit`, but lowered to the number of rows or of columns to fill.
@@ -101,8 +102,8 @@ class LowRankImputer(Imputer):
         names = [self._input_names()[j] for j in self._main]
         settled = settled_columns(self.missing_values, self._input_names())
         refuse_codes(pd.DataFrame(A, columns=names), [self._input_names()[j] for j in settled])
-        empty = [self._input_names()[j] for j in self._main[np.isnan(A).all(axis=0)]]
-        warn_of_empty("column", empty, _FROM_OFFSETS)
+        self._empty = np.flatnonzero(np.isnan(A).all(axis=0)).tolist()
+        warn_of_empty("column", [names[j] for j in self._empty], _FROM_OFFSETS)
         self._targets = _targets(y, len(A)) if self.side_from_y else None
         Y = self._side_table(X, self._targets)
         if self._targets is not None:
@@ -129,7 +130,7 @@ class LowRankImputer(Imputer):
             warn_of_empty("row", empty, _FROM_OFFSETS)
             unknown = None if self._targets is None else self._targets.reindex(range(len(A)))
             Y = self._side_table(known, unknown) if self._side else None
-            A = self.model_.transform(A, Y)
+            A = self.model_.transform(_with_medians(A, self._empty), Y)
         if is_frame(X) or (is_frame(given) and self._output != "default"):
             fills = dict(zip(self._main, np.where(gaps, A, np.nan).T, strict=True))
             filled = put_numbers(X if self._output == "default" else given, fills)
@@ -200,6 +201,15 @@ class LowRankImputer(Imputer):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = bool(self.side_from_y)
         return tags
+
+
+def _with_medians(A: np.ndarray, columns: Sequence[int]) -> np.ndarray:
+    """In the gaps of those of these columns that have values."""
+    A = A.copy() if len(columns) else A
+    for j in columns:
+        if not (gaps := np.isnan(A[:, j])).all():
+            A[gaps, j] = np.median(A[~gaps, j])
+    return A
 
 
 def _targets(y: Matrix | None, count: int) -> pd.DataFrame:

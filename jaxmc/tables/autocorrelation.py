@@ -13,7 +13,6 @@ _SURE = 4.5  # standard errors; chance gives that to one column in 300,000
 _CLEAR = 0.95  # of the variance; what leaves more is not worth a term
 _LEAST_SHARE = 1e-3  # so that one column that never changes does not outweigh all others
 CHANCE = 1e-4  # of taking a cycle for real where there is none
-_TOGETHER = 0.1  # likewise a common path: a needless one fades, and a hidden block needs it
 
 
 def ranks_of(values: NDArray) -> NDArray:
@@ -74,14 +73,6 @@ def means_by(labels: NDArray, scores: NDArray, least: int = 0) -> tuple[NDArray,
     members = scipy.sparse.csr_array((np.ones(len(rows)), (labels[rows], rows)), shape)
     counts = members @ known
     return members @ np.where(known, scores, 0) / np.where(counts, counts, np.nan), counts
-
-
-def move_together(scores: NDArray, series: NDArray, times: NDArray) -> bool:
-    """Whether several series make like steps at the same time."""
-    rows = np.lexsort((times, series))
-    follows = (np.diff(series[rows]) == 0) & (np.diff(times[rows]) > 0)
-    moments = np.unique(times[rows][1:][follows], return_inverse=True)[1]
-    return _chance(moments, np.diff(scores[rows], axis=0)[follows]) < _TOGETHER
 
 
 def chance_of_cycle(scores: NDArray, turns: NDArray, parts: int) -> float:

@@ -151,8 +151,6 @@ def test_where_time_is_the_order_of_the_rows_new_ones_follow_their_group():
     assert for_new_rows(fitted, read).places.times.tolist() == list(range(600))
 
 
-def test_series_that_move_together_get_a_common_path():
+def test_series_get_a_common_path_beside_their_own():
     table = PANEL.assign(firm=UNIT, year=STEP)
-    assert [scope.groups.any() for scope in scopes(table)] == [True]
-    table["a"] += rng.normal(size=20)[STEP]
     assert [scope.groups.any() for scope in scopes(table)] == [False, True]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxmc.bayes.effects.layout import Scope
-from jaxmc.tables.autocorrelation import CHANCE, autocorrelation, chance_of_cycle, move_together
+from jaxmc.tables.autocorrelation import CHANCE, autocorrelation, chance_of_cycle
 from jaxmc.tables.keys import YEAR, Places
 
 # Each cycle's period, and into how many parts to cut it for its test. Dates are in days.
@@ -40,7 +40,7 @@ def choose_scopes(places: Places, scores: NDArray, has_time: bool, is_date: bool
     for own in singles:
         if not any(_are_same(places, own, scope.groups) for scope in (main, *others)):
             others.append(Scope(own))
-    if keys.any() and common.step and move_together(scores, places.series(keys), places.times):
+    if keys.any() and main.step:  # A needless common path fades, and a hidden block needs one.
         others.insert(0, common)
     return [*(_cycles(main, places, scores, is_date) if main.step else []), *others, main]
 
