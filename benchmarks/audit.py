@@ -4,7 +4,8 @@
 
 A seventh of the cells are hidden at random. In a tenth of the rows, so are both of the two columns
 that say most about each other. A column of numbers is plainly wrong if its fills are much worse
-than its mean, or if far too many of its 90% intervals miss.
+than its mean, or if far too many of its 90% intervals miss. One of two values is a category, which
+is never filled with its mean.
 """
 
 import sys
@@ -41,7 +42,7 @@ def faults(truth: pd.DataFrame, given: pd.DataFrame) -> Iterator[str]:
         true = column.to_numpy(float)[own["row"]]
         value, low, high = own[["value", "low", "high"]].to_numpy(float)[~np.isnan(true)].T
         true, spread = true[~np.isnan(true)], column.std()
-        if len(true) < FEWEST or not spread > 0:
+        if len(true) < FEWEST or column.nunique() <= 2:
             continue
         ours, plain = (np.sqrt(np.mean((x - true) ** 2)) for x in (value, given[name].mean()))
         if ours > WORSE * max(plain, spread):

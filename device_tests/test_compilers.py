@@ -169,7 +169,7 @@ def test_the_sampler_compiles(platform, kind):
         A = pd.DataFrame(PROBLEM.U.cumsum(axis=0)).add_prefix("x")
         A = A.assign(level=level, patient=np.arange(N) // 10, week=week)
     sweeps, arguments = first_sweeps(A, Y, rank=2)
-    assert bool(arguments[0].terms) == (kind == "table")
+    assert bool(getattr(arguments[0], "terms", ())) == (kind == "table")
     assert not adds_in_any_order(sweeps, *arguments)
     program = build(platform, sweeps, *arguments)
     if kind == "matrix":
