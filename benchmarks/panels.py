@@ -22,7 +22,18 @@ from tables import forest, score
 
 import jaxmc
 
-PANELS = {  # the package, the name there, the groups and the time
+# The package, the name there, the groups and the time. These had no part in making jaxmc.
+UNSEEN = {
+    "Airline": ("Ecdat", "Airline", "airline", "year"),
+    "BodyWeight": ("nlme", "BodyWeight", "Rat", "Time"),
+    "Crime": ("plm", "Crime", "county", "year"),
+    "Fatalities": ("AER", "Fatalities", "state", "year"),
+    "Milk": ("nlme", "Milk", "Cow", "Time"),
+    "Parity": ("plm", "Parity", "country", "time"),
+    "Soybean": ("nlme", "Soybean", "Plot", "Time"),
+    "USSeatBelts": ("AER", "USSeatBelts", "state", "year"),
+}
+PANELS = UNSEEN | {
     "Produc": ("Ecdat", "Produc", "state", "year"),
     "Grunfeld": ("Ecdat", "Grunfeld", "firm", "year"),
     "gapminder": ("gapminder", "gapminder", "country", "year"),
@@ -66,7 +77,7 @@ def coverage(posterior: jaxmc.Posterior, truth: pd.DataFrame, given: pd.DataFram
 
 def accuracy(options: argparse.Namespace) -> None:
     show("panel", "complete", "interpolation", "forest", "over the better", "covered")
-    for name in options.tables or PANELS:
+    for name in options.tables or UNSEEN:
         (*_, groups, order), found = PANELS[name], []
         for seed in range(options.seeds):
             truth, given = panel(name, seed)
@@ -131,7 +142,7 @@ def run(name: str, how: str) -> list[float]:
 
 def cost(options: argparse.Namespace) -> None:
     show("table", "groups and time", "RMSE", "peak GB", "first call, s", "second call, s")
-    for name in options.tables or [*list(PANELS)[:5], *LARGE]:
+    for name in options.tables or [*list(UNSEEN)[:5], *LARGE]:
         for how in "guessed", "off":
             began = time.perf_counter()
             error, peak, again = in_new_process("--run", name, how)

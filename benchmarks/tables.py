@@ -159,7 +159,7 @@ def mixed(options: argparse.Namespace) -> None:
 
 def matrices(options: argparse.Namespace) -> None:
     if options.data is None:
-        sys.exit("matrices needs --data FOLDER, as docs/benchmarks.md describes it.")
+        sys.exit("matrices needs --data FOLDER, as benchmarks/datasets.py describes it.")
     show("data", "method", "RMSE", "target", "seconds, without reading")
     for name, target in MATRICES.items():
         for method in options.methods:

@@ -96,11 +96,12 @@ def test_a_row_beyond_all_others_is_not_held_to_what_was_seen(case, sign):
 
 
 def check_same(first, second):
-    """Up to Monte Carlo error, which is small beside an interval."""
+    """Up to Monte Carlo error, which is small beside an interval. The first run's choice
+    between straight and curved maps is part of that error, and moves the furthest cells."""
+    first = first[first.high - first.low > 1e-3 * first.value.abs()]
     second, widths = second.loc[first.index], first.high - first.low
-    widths += 0.01 * widths.groupby("column").transform("max")
-    assert ((first.value - second.value).abs() / widths).mean() < 0.1
-    assert 0.75 < ((second.high - second.low) / widths)[first.high > first.low].median() < 1.3
+    assert ((first.value - second.value).abs() / widths).median() < 0.1
+    assert 0.75 < ((second.high - second.low) / widths).median() < 1.3
 
 
 @few

@@ -24,6 +24,7 @@ FEW_CODES = 8  # values that may be codes or set amounts, as on a scale from 1 t
 _ENOUGH = 10  # values from which to judge a column's shape
 _STRAYS = 50  # at most one value in this many is left out at either end
 _LOGARITHM = 1e-3  # of the least value: a width at which the curve is the exponential
+_GROWTH = 1.5  # the factor past its extremes up to which a series may go on growing exponentially
 _CLEARLY_LIKELIER = 3.0  # log-likelihood that a curve must gain, for its two parameters
 
 
@@ -256,8 +257,9 @@ def _counts_on(pairs: NDArray) -> bool:
 def _normalising_curve(values: NDArray, zero: float, open_ended: bool) -> NDArray:
     """The likeliest curve origin + width · sinh(·), or the identity if that is nearly as likely.
 
-    It is exponential far from the origin. Past these sorted values it grows no steeper, or else it
-    holds them all well within GRID. `zero` is where the user's zero lies among them.
+    It is exponential far from the origin. Past these sorted values it grows no steeper. If it is
+    `open_ended`, that is a little further out, and it holds them all well within GRID. `zero` is
+    where the user's zero lies among them.
     """
     some = values[:: 1 + len(values) // 2000]
     best, curve = _CLEARLY_LIKELIER, GRID
@@ -276,7 +278,8 @@ def _normalising_curve(values: NDArray, zero: float, open_ended: bool) -> NDArra
                 scores.std(), open_ended * np.abs(scores - scores.mean()).max() / (REACH - 1)
             )
             curve = origin + width * np.sinh(scores.mean() + spread * GRID)
-            curve = curve if open_ended else _no_steeper(curve, values[0], values[-1])
+            ends = origin + (values[[0, -1]] - origin) * (_GROWTH if open_ended else 1)
+            curve = _no_steeper(curve, *ends)
     return curve
 
 

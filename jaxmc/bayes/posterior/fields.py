@@ -89,7 +89,7 @@ class PosteriorDescription(DataDescription):
     diagnostics: Diagnostics
     validation: HeldOut | None
     settled: int | None = None  # the stack's first draws, from before any regrouping; None is all
-    settled_spread: float = 1.0  # theirs, as a share of the whole stack's
+    settled_spread: float = 1.0  # of a gap, as a share of that over the whole stack
     forgotten: int = 0  # the rows of the fit, if it holds none of them
 
 

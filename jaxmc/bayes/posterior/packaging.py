@@ -70,9 +70,10 @@ def package(
 
 
 def _settled_spread(chains: list[Chain], job: Job, settled: int) -> float:
-    """The spread of a gap over each chain's first draws, as a share of that over all of them.
+    """The spread of a gap, as a share of that over all draws.
 
-    Clusters that are a few sweeps old are still too broad.
+    Clusters that are a few sweeps old are still too broad, and those of a chain's first draws fit
+    their rows too closely. On public tables, intervals cover best halfway between the two.
     """
     rows, cols = job.first.watched
     fitted = np.array([chain.trace[job.kept] for chain in chains], np.float64)
@@ -83,4 +84,6 @@ def _settled_spread(chains: list[Chain], job: Job, settled: int) -> float:
         np.mean(np.sqrt(fitted[:, some].var(axis=(0, 1)) + noise[:, some].mean(axis=(0, 1))))
         for some in (slice(settled), slice(None))
     )
-    return min(float(first / whole), 1.0) if settled * len(chains) >= _ENOUGH_SETTLED else 1.0
+    return (
+        min(float(first / whole), 1.0) ** 0.5 if settled * len(chains) >= _ENOUGH_SETTLED else 1.0
+    )
