@@ -63,7 +63,7 @@ def sizes(term, spread, volatility):
     """σ v for each node."""
     is_step = kinds_of(term)[0]
     own = 0 if volatility is None else jnp.minimum(volatility[term.series], effects.WILDEST)
-    own = own * (term.nodes.kind.reshape(-1, 1) == STEP)
+    own = own * is_step[:, None]
     return spread[is_step.astype(int)] * jnp.exp(own)
 
 

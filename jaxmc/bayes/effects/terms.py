@@ -7,8 +7,7 @@ columns share factors h in their shocks, so that one column says where another h
     log v = min(u, WILDEST),    u ~ N(0, 1 / ν)
 
 1 / σ², κ and ν have Gamma priors. Levels and steps each have their own σ, w and κ, and v is a
-series' own volatility in a column, for the steps after its first. Where a term means nothing, its σ
-goes to zero.
+series' own volatility in a column, for its steps. Where a term means nothing, its σ goes to zero.
 
 The paths' parameters have several modes, and all chains start in the one that the effects'
 warm-up found. That follows from the data alone, so another seed does not leave a poor one.
@@ -24,7 +23,6 @@ from jaxmc.bayes.conditionals.extent import leading
 from jaxmc.bayes.conditionals.variates import Gamma, Rng
 from jaxmc.bayes.effects.paths import (
     LEVEL,
-    STEP,
     UNUSED,
     Dynamics,
     Nodes,
@@ -130,11 +128,6 @@ def _members(term: Term, law: EffectParams) -> Array:
     return members[: len(law.spread)].astype(law.spread.dtype)
 
 
-def _steps(term: Term) -> Array:
-    """[nodes, 1]: those that have a volatility. A series that jumps need not open far out."""
-    return term.nodes.kind.reshape(-1, 1) == STEP
-
-
 @jax.jit
 def factors_given(term: Term, effect: Effect, normal: Array) -> Array:
     """[1|2, nodes, 1 + r]: (1, h) for each member, and zero for other nodes.
@@ -189,7 +182,7 @@ def volatility_move(
     term: Term, effect: Effect, expected: Array, normal: Array
 ) -> tuple[Array, Array]:
     """A proposal for each u, and its log odds with ξ held as it is."""
-    (_, shocks, old, law), members = effect, _steps(term)
+    (_, shocks, old, law), members = effect, _members(term, effect.law)[-1]
     parts = members * jnp.stack([jnp.ones_like(shocks), shocks**2, shocks * expected])
     count, squares, along = segment_sum(parts.swapaxes(0, 1), term.series, len(old)).swapaxes(0, 1)
     jump = _VOLATILITY_JUMP * normal * lax.rsqrt(count + law.evenness)
@@ -201,8 +194,7 @@ def volatility_move(
 def inputs_of(term: Term, effect: Effect, expected: Array, seen: Evidence) -> PathInputs:
     scales = jnp.ones_like(expected)
     if effect.volatility is not None:
-        own = lookup(jnp.minimum(effect.volatility, WILDEST), term.series)
-        scales = jnp.exp(_steps(term) * own)
+        scales = lookup(jnp.exp(jnp.minimum(effect.volatility, WILDEST)), term.series)
     return PathInputs(expected, scales, seen.values, seen.weights)
 
 
