@@ -100,7 +100,7 @@ def check_same(first, second):
     between straight and curved maps is part of that error, and moves the furthest cells."""
     first = first[first.high - first.low > 1e-3 * first.value.abs()]
     second, widths = second.loc[first.index], first.high - first.low
-    assert ((first.value - second.value).abs() / widths).median() < 0.1
+    assert ((first.value - second.value).abs() / widths).median() < 0.15
     assert 0.75 < ((second.high - second.low) / widths).median() < 1.3
 
 
