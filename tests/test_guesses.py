@@ -175,3 +175,13 @@ def test_a_hidden_block_follows_what_the_other_series_did_in_those_years():
     table = pd.DataFrame({"state": state, "year": year, "y": y.mask(block)})
     errors = (jaxmc.complete(table, groups="state", time="year").y - y)[block]
     assert abs(errors.mean()) < 0.2 and rms(errors) < 0.62
+
+
+def test_a_value_past_the_range_of_float32_is_only_a_wild_cell():
+    truth = related(np.random.default_rng(6))
+    truth.loc[199, "a"] = 1e50
+    given = truth.assign(a=truth.a[30:])
+    posterior = jaxmc.sample(given)
+    filled = posterior.complete(given)
+    assert filled.a[199] == 1e50 and rms((filled.a - truth.a)[:30]) < 0.3
+    assert covered(posterior, given, truth, "a").mean() > 0.7

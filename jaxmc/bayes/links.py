@@ -19,6 +19,7 @@ STEP = GRID[1] - GRID[0]
 NODES = ndtri((np.arange(48) + 0.5) / 48)  # equally likely values of a standard normal
 NODES /= NODES.std()
 WILD = 8.0  # robust standard deviations from the centre
+_FURTHEST = 1e6  # likewise; a value further out says no more, and its square could overflow
 FEW = 20  # a column with no more values than this, each repeated, is discrete
 FEW_CODES = 8  # values that may be codes or set amounts, as on a scale from 1 to 7
 _ENOUGH = 10  # values from which to judge a column's shape
@@ -322,7 +323,9 @@ def to_cells(
             chosen[first + values.astype(np.int32), rows] = True
             low[own] = high[own] = chosen[own] - 0.5
         elif links.scale[j]:
-            low[first, rows], high[first, rows] = links.limits(values, j)
+            ends = np.array(links.limits(values, j))
+            ends = np.where(np.isinf(ends), ends, ends.clip(-_FURTHEST, _FURTHEST))
+            low[first, rows], high[first, rows] = ends
         else:  # a constant column says nothing about a row
             continue
         weights[own, rows] = 1 if given.weights is None else given.weights[part]
