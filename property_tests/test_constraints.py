@@ -209,7 +209,7 @@ def test_a_new_line_is_optimal_within_its_limits(kind, seed):
     H, rhs, G = positive_definite(rng, 1), rng.normal(0, 10, (1, RANK)), rng.random((RANK, 1))
     G = G[:, : int(kind == "total")]
     own = {"signs": NonNegative(), "sphere": PSD(0.64), "total": Free()}[kind]
-    solve = own.new_line_solver(0, None, None, 1)
+    solve = own.fold_in_solver(0, None, None, 1)
     x = with_equations(solve, G, np.ones((1, G.shape[1])), H, rhs, np.arange(1))[0]
     gradient = reference(jax.grad(lambda x: x @ H[0] @ x / 2 - rhs[0] @ x))(x)[:k]
     normals = x[:k, None] if kind == "sphere" else G

@@ -100,7 +100,7 @@ def test_long_rows_have_the_dense_gradient_however_they_are_folded(k, seed):
 
 
 def regression(rng, A, W, damping=0, gaps=True):
-    """The arguments of `solve_lines`, each line's dense Hessian, and the exact move."""
+    """The arguments of `solve_axis`, each line's dense Hessian, and the exact move."""
     n, m = A.shape
     points, other, shift, linear, root, loadings = map(
         rng.standard_normal, [(n, K), (m, K), m, (n, K), (K, K), (K, 2)]
@@ -122,7 +122,7 @@ def assert_same_move(found, expected):
         assert_close(getattr(found, name), getattr(expected, name), 1e-7)
 
 
-direct, inverse_hessians = jax.jit(ridge.solve_lines), jax.jit(ridge.inverse_hessians)
+direct, inverse_hessians = jax.jit(ridge.solve_axis), jax.jit(ridge.inverse_hessians)
 
 
 @routes
@@ -149,7 +149,7 @@ def iterative(steps, *arguments):
     with pytest.MonkeyPatch.context() as patch:
         for name, value in {"_DIRECT_RANK": 0, "_SMALL_WORK": 0, "_CG_STEPS": steps}.items():
             patch.setattr(ridge, name, value)
-        return ridge.solve_lines(*arguments)
+        return ridge.solve_axis(*arguments)
 
 
 @pytest.mark.parametrize(

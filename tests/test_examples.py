@@ -5,6 +5,7 @@ import re
 import runpy
 import subprocess
 import sys
+from dataclasses import dataclass
 from pathlib import Path
 
 import jax
@@ -14,6 +15,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxmc
+from jaxmc.lowrank.constraints.free import Free
+from jaxmc.lowrank.derivatives.coordinates import ActiveSet
 from tests.helpers import sample
 from tests.mixed import GIVEN, TRUTH
 
@@ -171,13 +174,38 @@ def test_the_constraint_of_the_contributors_page_holds_and_refuses_what_it_canno
 
     model, without = copy.deepcopy(fit()), jaxmc.fit(A[~held], gamma=0.5, **settings)
     assert model.converged and not model.U[held].any()
-    assert model.objective == pytest.approx(without.objective + np.nansum(A[held] ** 2), rel=1e-4)
+    assert model.objective == pytest.approx(
+        float(without.objective) + np.nansum(A[held] ** 2), rel=1e-4
+    )
     with pytest.raises(NotImplementedError, match="takes no new rows"):
         model.transform(A)
     with pytest.raises(NotImplementedError, match="has no derivative"):
         jax.grad(lambda gamma: fit(gamma).objective)(0.5)
     with pytest.raises(TypeError, match="not ZeroRows"):
         model.save(tmp_path / "model.npz")
+
+
+@pytest.mark.thorough
+def test_that_constraint_gains_derivatives_and_new_rows_as_the_page_says():
+    (A, _, _), held = sample(), np.arange(30) < 4
+
+    @jax.tree_util.register_dataclass
+    @dataclass(frozen=True, eq=False)
+    class Whole(run_opening("contributing.md")["ZeroRows"]):
+        coordinates = staticmethod(ActiveSet)
+        fold_in_solver = staticmethod(Free().fold_in_solver)
+
+    def answers(A, **constraint):
+        def predicted(gamma):
+            model = jaxmc.fit(A, rank=2, gamma=gamma, tol=1e-6, **constraint)
+            return (model.to_dense() ** 2).sum()
+
+        model = jaxmc.fit(A, rank=2, gamma=0.5, tol=1e-6, **constraint)
+        return float(jax.grad(predicted)(0.5)), model.transform(A[-5:])
+
+    found, expected = answers(A, constraints=Whole(held)), answers(A[~held])
+    assert found[0] == pytest.approx(expected[0], rel=0.01)
+    np.testing.assert_allclose(found[1], expected[1], atol=0.01)
 
 
 def test_every_link_in_the_manual_leads_somewhere():

@@ -65,7 +65,7 @@ class Move(NamedTuple):
 
 
 class LineProblem(NamedTuple):
-    """The arguments of `solve_lines`."""
+    """The arguments of `solve_axis`."""
 
     blocks: Blocks
     points: Array
@@ -76,10 +76,10 @@ class LineProblem(NamedTuple):
     weights: Array | None
 
     def solve(self, non_negative: bool = False) -> Move:
-        return solve_lines(*self[:6], non_negative=non_negative, weights=self.weights)
+        return solve_axis(*self[:6], non_negative=non_negative, weights=self.weights)
 
 
-def solve_lines(
+def solve_axis(
     blocks: Blocks,
     points: Array,
     other: Array,

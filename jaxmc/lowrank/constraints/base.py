@@ -15,7 +15,7 @@ from jaxmc.linalg.units import Units
 from jaxmc.lowrank.factors import Factors
 from jaxmc.runtime.array_types import Either
 
-NewLineSolver = Callable[[NDArray, NDArray, NDArray], NDArray]
+FoldInSolver = Callable[[NDArray, NDArray, NDArray], NDArray]
 
 
 class Traits(NamedTuple):
@@ -33,8 +33,8 @@ class Traits(NamedTuple):
 class Constraint:
     """A set that the factors stay in. A subclass is a frozen dataclass and a pytree.
 
-    It needs `project` and `solve_lines`. Until it has `coordinates`, derivatives are refused, and
-    until it has `new_line_solver`, new rows are. An axis is 0 for the rows and 1 for the columns.
+    It needs `project` and `solve_axis`. Until it has `coordinates`, derivatives are refused, and
+    until it has `fold_in_solver`, new rows are. An axis is 0 for the rows and 1 for the columns.
     """
 
     traits: ClassVar[Traits] = Traits()
@@ -97,9 +97,9 @@ class Constraint:
         """The nearest factors in the set."""
         raise NotImplementedError(f"{type(self).__name__} has no project.")
 
-    def solve_lines(self, problem: Any, at: Factors, axis: int, system: LineProblem) -> Move:
+    def solve_axis(self, problem: Any, at: Factors, axis: int, system: LineProblem) -> Move:
         """The best move of the rows or the columns that stays in the set."""
-        raise NotImplementedError(f"{type(self).__name__} has no solve_lines.")
+        raise NotImplementedError(f"{type(self).__name__} has no solve_axis.")
 
     def step(self, alternate: Callable[..., Any], problem: Any, layout: Any, old: Any) -> Any:
         """An iteration and its measures. `alternate` moves the rows and then the columns."""
@@ -132,9 +132,7 @@ class Constraint:
 
     # The answers, on the host
 
-    def new_line_solver(
-        self, axis: int, others: NDArray, units: Units, count: int
-    ) -> NewLineSolver:
+    def fold_in_solver(self, axis: int, others: NDArray, units: Units, count: int) -> FoldInSolver:
         """For `count` new lines: from (H, b, their numbers) to each x that minimises ½ xᵀHx − bᵀx.
 
         Args:

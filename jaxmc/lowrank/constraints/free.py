@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from jaxmc.linalg.ridge import LineProblem, Move
 from jaxmc.linalg.units import Units
-from jaxmc.lowrank.constraints.base import Constraint, NewLineSolver, Traits
+from jaxmc.lowrank.constraints.base import Constraint, FoldInSolver, Traits
 from jaxmc.lowrank.derivatives.coordinates import BalancedCoordinates
 from jaxmc.lowrank.derivatives.curvature import Curvature
 from jaxmc.lowrank.factors import Factors
@@ -34,13 +34,11 @@ class Free(Constraint):
     def project(self, factors: Factors) -> Factors:
         return factors
 
-    def solve_lines(self, problem: Problem, at: Factors, axis: int, system: LineProblem) -> Move:
+    def solve_axis(self, problem: Problem, at: Factors, axis: int, system: LineProblem) -> Move:
         return system.solve()
 
     def coordinates(self, problem: Problem, layout: Layout, point: Point) -> Curvature:
         return BalancedCoordinates(problem, layout, point)
 
-    def new_line_solver(
-        self, axis: int, others: NDArray, units: Units, count: int
-    ) -> NewLineSolver:
+    def fold_in_solver(self, axis: int, others: NDArray, units: Units, count: int) -> FoldInSolver:
         return lambda hessians, rhs, _: np.linalg.solve(hessians, rhs[..., None])[..., 0]

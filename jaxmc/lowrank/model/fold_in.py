@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxmc.answers.products import module_for
 from jaxmc.linalg.dense import solve_each
-from jaxmc.lowrank.constraints.base import NewLineSolver
+from jaxmc.lowrank.constraints.base import FoldInSolver
 from jaxmc.runtime.array_types import Either, leaf
 from jaxmc.runtime.precision import precise
 
@@ -60,7 +60,7 @@ def fold(
     lines: NewLines,
     side: SideTerm | None = None,
     centre: Either | None = None,
-    solver: NewLineSolver | None = None,
+    solver: FoldInSolver | None = None,
 ) -> Either:
     """Each line's factor with its offset last, [lines, k + 1], shrunk towards `centre` or zero."""
     xp = module_for(fixed, lines.values, side)

@@ -121,7 +121,7 @@ def solve_rows(
                 "New rows meet constraints on the host, so not under jit, vmap or grad."
             )
         others = np.column_stack([V, np.full(len(V), fixed.has_offset), col_offsets]).astype(float)
-        solver = given.new_line_solver(axis, others, units, lines.size)
+        solver = given.fold_in_solver(axis, others, units, lines.size)
     if side is None:
         return fold(fixed, lines, solver=solver)
     assert model.side is not None

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxmc.linalg.decompositions import eigh, qr, svd
 from jaxmc.linalg.dense import divide_right, dot, project_out
 from jaxmc.linalg.kernels import Blocks
-from jaxmc.linalg.ridge import Penalty, solve_lines
+from jaxmc.linalg.ridge import Penalty, solve_axis
 from jaxmc.observed import Observed
 from jaxmc.runtime.array_types import MxK, NxD, NxK
 from jaxmc.runtime.precision import precise
@@ -31,7 +31,7 @@ def _ridge(blocks: Blocks, other: Array, penalty: Array, linear: Array) -> Array
     x = jnp.zeros_like(linear)
     for _ in range(2):  # the second pass removes the first one's rounding and damping
         left = linear - x @ penalty
-        x += solve_lines(blocks, x, other, None, Penalty(penalty), left, exact=True).step
+        x += solve_axis(blocks, x, other, None, Penalty(penalty), left, exact=True).step
     return x
 
 

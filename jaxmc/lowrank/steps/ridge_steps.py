@@ -83,7 +83,7 @@ def _solve(
     (own, other, penalty), shift = system, at.col_offsets if by_row else at.row_offsets
     weights = layout.line_weights[not by_row] if layout.line_weights else None
     lines = LineProblem(layout.weighted(by_row), own, other, shift, penalty, linear, weights)
-    return problem.constraint.solve_lines(problem, at, int(not by_row), lines)
+    return problem.constraint.solve_axis(problem, at, int(not by_row), lines)
 
 
 def _move(

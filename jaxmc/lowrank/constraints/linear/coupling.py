@@ -59,7 +59,7 @@ def woodbury(inverses: Inverses, coupling: Coupling | None) -> Callable[[Array],
 def solve_coupled(
     system: LineProblem, coupling: Coupling | None, non_negative: bool, idle: Array
 ) -> Move:
-    """As `solve_lines`.
+    """As `solve_axis`.
 
     At a high rank it is one step, scaled by the lines' total weights. The floor will undo the
     move of the `idle` columns, so these have no say in its length.

@@ -16,7 +16,7 @@ from jaxmc.data.triplets import Triplets
 from jaxmc.linalg.dense import choose, dot
 from jaxmc.linalg.ridge import LineProblem, Move, Penalty
 from jaxmc.linalg.units import Units
-from jaxmc.lowrank.constraints.base import Constraint, NewLineSolver, Traits
+from jaxmc.lowrank.constraints.base import Constraint, FoldInSolver, Traits
 from jaxmc.lowrank.constraints.linear.checks import check_size, refuse_contradictions
 from jaxmc.lowrank.constraints.linear.constraint import Linear, stacked
 from jaxmc.lowrank.constraints.linear.coupling import Coupling, solve_coupled
@@ -96,7 +96,7 @@ class Totals(TotalsFields):
     def project(self, factors: Factors) -> Factors:
         return self.inner.project(factors)
 
-    def solve_lines(self, problem: Problem, at: Factors, axis: int, system: LineProblem) -> Move:
+    def solve_axis(self, problem: Problem, at: Factors, axis: int, system: LineProblem) -> Move:
         """The move also lowers `penalty`, which its gain leaves out."""
         own, other, theirs = system.points, system.other, self.axes[1 - axis]
 
@@ -147,9 +147,7 @@ class Totals(TotalsFields):
     def coordinates(self, problem: Problem, layout: Layout, point: Point) -> Saddle:
         return Saddle(self.inner.coordinates, problem, layout, point)
 
-    def new_line_solver(
-        self, axis: int, others: NDArray, units: Units, count: int
-    ) -> NewLineSolver:
+    def fold_in_solver(self, axis: int, others: NDArray, units: Units, count: int) -> FoldInSolver:
         """Only totals that hold for every line hold for new ones."""
         shared = tuple(x for x in self.given if x.is_shared)
         C, B = stacked(shared, 1 - axis, (len(others), 1) if axis else (1, len(others)))
@@ -159,7 +157,7 @@ class Totals(TotalsFields):
             B = (B - centre[-count:] * C.sum(axis=0)) / scale[-count:]
         else:
             C, B = scale * C, np.broadcast_to(B - np.sum(centre * C, axis=0), (count, C.shape[1]))
-        inner = self.inner.new_line_solver(axis, others, units, count)
+        inner = self.inner.fold_in_solver(axis, others, units, count)
         return partial(with_equations, inner, others[:, :-1].T @ C, B - others[:, -1] @ C)
 
     def reconciled(
@@ -179,7 +177,7 @@ class Totals(TotalsFields):
 
 
 def with_equations(
-    solve: NewLineSolver, G: NDArray, b: NDArray, hessians: NDArray, rhs: NDArray, lines: NDArray
+    solve: FoldInSolver, G: NDArray, b: NDArray, hessians: NDArray, rhs: NDArray, lines: NDArray
 ) -> NDArray:
     """`solve`, with a heavy penalty on x · G − b. b has a row for each line."""
     sizes = np.sum(G**2, axis=0)

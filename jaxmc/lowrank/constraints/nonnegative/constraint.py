@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from jaxmc.linalg.ridge import LineProblem, Move
 from jaxmc.linalg.units import Units
-from jaxmc.lowrank.constraints.base import Constraint, NewLineSolver, Traits
+from jaxmc.lowrank.constraints.base import Constraint, FoldInSolver, Traits
 from jaxmc.lowrank.constraints.nonnegative.init import positive_start
 from jaxmc.lowrank.derivatives.coordinates import ActiveSet
 from jaxmc.lowrank.derivatives.curvature import Curvature
@@ -35,15 +35,13 @@ class NonNegative(Constraint):
     def project(self, factors: Factors) -> Factors:
         return Factors(jnp.maximum(factors.U, 0), jnp.maximum(factors.V, 0))
 
-    def solve_lines(self, problem: Problem, at: Factors, axis: int, system: LineProblem) -> Move:
+    def solve_axis(self, problem: Problem, at: Factors, axis: int, system: LineProblem) -> Move:
         return system.solve(non_negative=True)
 
     def coordinates(self, problem: Problem, layout: Layout, point: Point) -> Curvature:
         return ActiveSet(problem, layout, point)
 
-    def new_line_solver(
-        self, axis: int, others: NDArray, units: Units, count: int
-    ) -> NewLineSolver:
+    def fold_in_solver(self, axis: int, others: NDArray, units: Units, count: int) -> FoldInSolver:
         return _least_squares
 
 

@@ -17,7 +17,7 @@ from jaxmc.linalg.dense import dot, ratio
 from jaxmc.linalg.kernels.dense import DenseBlocks
 from jaxmc.linalg.units import Units
 from jaxmc.lowrank.constraints.arrays import labelled_numbers
-from jaxmc.lowrank.constraints.base import Constraint, NewLineSolver, Traits
+from jaxmc.lowrank.constraints.base import Constraint, FoldInSolver, Traits
 from jaxmc.lowrank.constraints.free import Free
 from jaxmc.lowrank.constraints.psd.step import on_diagonal, preconditioner, slope_at, symmetric_step
 from jaxmc.lowrank.derivatives.coordinates import FactorCoordinates
@@ -102,12 +102,10 @@ class PSD(Constraint):
     def coordinates(self, problem: Problem, layout: Layout, point: Point) -> Curvature:
         return SymmetricCoordinates(problem, layout, point)
 
-    def new_line_solver(
-        self, axis: int, others: NDArray, units: Units, count: int
-    ) -> NewLineSolver:
+    def fold_in_solver(self, axis: int, others: NDArray, units: Units, count: int) -> FoldInSolver:
         """Only a diagonal that holds for every row holds for new ones."""
         if self.diagonal is None or np.ndim(self.diagonal) or np.isnan(self.diagonal):
-            return Free().new_line_solver(axis, others, units, count)
+            return Free().fold_in_solver(axis, others, units, count)
         length, offset = float(self.diagonal) ** 0.5, ((0, 0), (0, 1))
         return lambda H, rhs, _: np.pad(_on_sphere(H[:, :-1, :-1], rhs[:, :-1], length), offset)
 
