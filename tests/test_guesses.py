@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxmc
+from jaxmc.bayes.links import table_links
 from jaxmc.bayes.table.outliers import scattered_outliers
 from jaxmc.sklearn import LowRankImputer, TableImputer
 from jaxmc.tables import read_table
@@ -81,6 +82,15 @@ def test_fills_pass_the_extremes_of_a_column_that_spans_many_powers_of_ten():
     given = truth.copy()
     given[0, 2] = given[-1, 4] = np.nan
     np.testing.assert_allclose(jaxmc.complete(given), truth, rtol=0.06)
+
+
+def test_a_heap_of_small_amounts_does_not_stretch_the_large_ones():
+    rng, no = np.random.default_rng(0), np.zeros(8, int)
+    faint, bright = rng.lognormal(1, 0.6, (400, 8)), rng.gamma(3, 80, (1200, 8))
+    amounts, bounds = np.vstack([faint, bright]), np.outer([0, np.inf], np.ones(8))
+    links = table_links(amounts, bounds, no > 0, no, True, None)
+    found = links.values(np.full(8, 2.0), np.arange(8))  # 97.7% of a normal lies below 2.
+    np.testing.assert_allclose(found, np.quantile(amounts, 0.977, axis=0), rtol=0.5)
 
 
 def test_the_rest_of_the_row_refutes_a_bound_that_only_the_signs_spoke_for():

@@ -27,6 +27,8 @@ _STRAYS = 50  # at most one value in this many is left out at either end
 _LOGARITHM = 1e-3  # of the least value: a width at which the curve is the exponential
 _GROWTH = 1.5  # the factor past its extremes up to which a series may go on growing exponentially
 _CLEARLY_LIKELIER = 3.0  # log-likelihood that a curve must gain, for its two parameters
+_OVERTURNED = 1 / 3  # of the values' skew, that a curve may leave on the other side
+_SLIGHT_SKEW = 0.25  # which it may always leave
 
 
 class Links(NamedTuple):
@@ -270,8 +272,10 @@ def _normalising_curve(values: NDArray, zero: float, open_ended: bool) -> NDArra
             continue
         widths = np.geomspace(np.abs(apart).min(), np.abs(apart).max(), 12)[:, None]
         widths = widths[:1] * _LOGARITHM if origin < values[0] else widths
-        gains = len(apart) * np.log(apart.std() / np.arcsinh(apart / widths).std(axis=1))
+        scores = np.arcsinh(apart / widths)
+        gains = len(apart) * np.log(apart.std() / scores.std(axis=1))
         gains -= np.log(np.hypot(apart, widths)).sum(axis=1)
+        gains[_overturns_skew(apart, scores)] = -np.inf
         if gains.max() > best:
             best, width = gains.max(), widths[gains.argmax()]
             scores = np.arcsinh((values - origin) / width)
@@ -282,6 +286,15 @@ def _normalising_curve(values: NDArray, zero: float, open_ended: bool) -> NDArra
             ends = origin + (values[[0, -1]] - origin) * (_GROWTH if open_ended else 1)
             curve = _no_steeper(curve, *ends)
     return curve
+
+
+def _overturns_skew(values: NDArray, scores: NDArray) -> NDArray:
+    """For each row of scores. A heap of values at one end can make such a curve the likeliest,
+    though it stretches the other end far past anything that was seen."""
+    before, after = (
+        np.mean((x - x.mean(-1, keepdims=True)) ** 3, -1) / x.std(-1) ** 3 for x in (values, scores)
+    )
+    return -np.sign(before) * after > max(abs(before) * _OVERTURNED, _SLIGHT_SKEW)
 
 
 def _no_steeper(curve: NDArray, least: float, most: float) -> NDArray:
