@@ -196,12 +196,11 @@ def test_that_constraint_gains_derivatives_and_new_rows_as_the_page_says():
         fold_in_solver = staticmethod(Free().fold_in_solver)
 
     def answers(A, **constraint):
-        def predicted(gamma):
-            model = jaxmc.fit(A, rank=2, gamma=gamma, tol=1e-6, **constraint)
-            return (model.to_dense() ** 2).sum()
+        def fit(gamma):
+            return jaxmc.fit(A, rank=2, gamma=gamma, tol=1e-6, **constraint)
 
-        model = jaxmc.fit(A, rank=2, gamma=0.5, tol=1e-6, **constraint)
-        return float(jax.grad(predicted)(0.5)), model.transform(A[-5:])
+        slope = jax.grad(lambda gamma: (fit(gamma).to_dense() ** 2).sum())(0.5)
+        return float(slope), fit(0.5).transform(A[-5:])
 
     found, expected = answers(A, constraints=Whole(held)), answers(A[~held])
     assert found[0] == pytest.approx(expected[0], rel=0.01)
