@@ -8,6 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from jaxmc.bayes.censoring import likeliest_shape
 from jaxmc.bayes.conditionals.latent import CellLimits, Latent
+from jaxmc.data.columns.kinds import skewness
 from jaxmc.data.triplets import Triplets
 from jaxmc.runtime.array_types import leaf
 from jaxmc.tables.censored import Ranges
@@ -272,10 +273,10 @@ def _normalising_curve(values: NDArray, zero: float, open_ended: bool) -> NDArra
             continue
         widths = np.geomspace(np.abs(apart).min(), np.abs(apart).max(), 12)[:, None]
         widths = widths[:1] * _LOGARITHM if origin < values[0] else widths
-        scores = np.arcsinh(apart / widths)
-        gains = len(apart) * np.log(apart.std() / scores.std(axis=1))
+        tried = np.arcsinh(apart / widths)
+        gains = len(apart) * np.log(apart.std() / tried.std(axis=1))
         gains -= np.log(np.hypot(apart, widths)).sum(axis=1)
-        gains[_overturns_skew(apart, scores)] = -np.inf
+        gains[_overturns_skew(apart, tried)] = -np.inf
         if gains.max() > best:
             best, width = gains.max(), widths[gains.argmax()]
             scores = np.arcsinh((values - origin) / width)
@@ -291,9 +292,7 @@ def _normalising_curve(values: NDArray, zero: float, open_ended: bool) -> NDArra
 def _overturns_skew(values: NDArray, scores: NDArray) -> NDArray:
     """For each row of scores. A heap of values at one end can make such a curve the likeliest,
     though it stretches the other end far past anything that was seen."""
-    before, after = (
-        np.mean((x - x.mean(-1, keepdims=True)) ** 3, -1) / x.std(-1) ** 3 for x in (values, scores)
-    )
+    before, after = skewness(values), skewness(scores)
     return -np.sign(before) * after > max(abs(before) * _OVERTURNED, _SLIGHT_SKEW)
 
 

@@ -123,10 +123,15 @@ def numeric_column(name: Id, kind: str, numbers: np.ndarray) -> Column:
         return Column(name, kind, bounds=(low, high), guessed=True)
     counts = np.unique(numbers, return_counts=True)[1]
     bounds = least if counts[0] >= _PILE else low, most if counts[-1] >= _PILE else high
-    scores = (numbers - least) / (most - least)
-    skew = np.mean((scores - scores.mean()) ** 3) / scores.std() ** 3
+    skew = float(skewness((numbers - least) / (most - least)))
     loose = _is_loose(counts, skew), _is_loose(counts[::-1], -skew)
     return Column(name, kind, bounds=bounds, guessed=True, loose=loose)
+
+
+def skewness(values: np.ndarray) -> np.ndarray:
+    """Along the last axis. Importing SciPy's would slow every first call."""
+    centred = values - values.mean(axis=-1, keepdims=True)
+    return np.mean(centred**3, axis=-1) / values.std(axis=-1) ** 3
 
 
 def _is_loose(counts: np.ndarray, skew: float) -> bool:
