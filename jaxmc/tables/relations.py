@@ -1,5 +1,6 @@
 """Columns that are made from others: a logarithm, a total, a product, or a set of dummies."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -20,6 +21,9 @@ _MOST_PAIRS = 4  # for each column, that are put to the test; in a spectrum all 
 _SMALL_PARTS = 6  # columns that may follow the one after which a relation nearly holds
 _PRODUCT_ROWS = 150  # of the fullest; every pair of columns is multiplied on them
 _CLASHES = 7  # that chance would give two dummies; none at all then has a chance of 1 in 1,000
+_ALIKE = (
+    3  # Columns that are merely alike agree as often as independent ones on a third of the rows.
+)
 
 
 def find_relations(values: NDArray, columns: Sequence[Column]) -> tuple[Relation, ...]:
@@ -77,12 +81,12 @@ def _dummies(values: NDArray, flags: NDArray) -> Iterator[Relation]:
         for j in left:
             members += [j] * (not clashes[j, members].any())
         sums = values[:, flags[members]].sum(axis=1)
-        is_whole = np.count_nonzero(sums == 1) > _SPARE_ROWS and not (sums == 0).any()
+        searched = 2 * math.log(len(flags) / len(members))  # Among many flags, some never meet.
+        is_whole = np.sum(sums == 1) > _SPARE_ROWS + _ALIKE * searched and not (sums == 0).any()
         if not is_whole:
             evidence = by_chance[np.ix_(members, members)]
-            members = list(
-                np.compress(evidence.sum(axis=1) - evidence.diagonal() > _CLASHES, members)
-            )
+            expected = evidence.sum(axis=1) - evidence.diagonal()
+            members = list(np.compress(expected > _CLASHES + searched, members))
         if (count := len(members)) > 1:
             left = [j for j in left if j not in members]
             own = tuple(sorted(flags[members].tolist()))
@@ -183,6 +187,8 @@ def _verified(values: NDArray, members: list[int], forms: list[str]) -> Relation
     raw = raw[~np.isnan(raw).any(axis=1)]
     if len(members) < 2 or len(raw) < len(members) + _SPARE_ROWS:
         return None
+    if _may_be_chance(raw, values.shape[1]):
+        return None
     (X, rates), units = evaluate(forms, raw), np.array(list(map(_unit, raw.T)))
     rounding = np.abs(rates) * rounding_errors(raw, units)
     slopes, residuals, parts = _parts(X[:, 1:], X[:, 0])
@@ -205,6 +211,15 @@ def _verified(values: NDArray, members: list[int], forms: list[str]) -> Relation
                 slack *= 1 + 2 * _SPARE_ROWS / len(raw)  # for the rows that were not seen
                 return Relation(*terms, constant, tuple(units.tolist()), slack=slack)
     return None
+
+
+def _may_be_chance(raw: NDArray, width: int) -> bool:
+    """Whether these columns have so few values, in so few rows, that some such columns of a table
+    of this width would fit a formula anyway."""
+    counts = [np.unique(column, return_counts=True)[1] for column in raw[:_ROWS].T]
+    surprise = max(-own @ np.log(own / own.sum()) for own in counts)
+    is_repeated = 2 * max(map(len, counts)) < len(raw)
+    return is_repeated and surprise < _ALIKE * (math.log(math.comb(width, len(counts))) + _CLASHES)
 
 
 def _unit(values: NDArray) -> float:
