@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxmc.bayes.conditionals.variates import Gamma
-from jaxmc.bayes.effects import paths
+from jaxmc.bayes.effects import paths, sums
 from jaxmc.bayes.effects import terms as effects
 from property_tests import effects_model as model
 from property_tests.effects_model import FACTORS, SERIES
@@ -177,6 +177,22 @@ def test_a_move_of_the_volatility_has_the_odds_of_the_density(seed):
     new, odds = widened(effects.volatility_move(SERIES, case.effect, case.expected, normal))
     before, after = (log_joint(x, case.A, case.W) for x in (case.x, case.x | {"volatility": new}))
     close(odds.sum(), after - before)
+
+
+@given(seed=seeds)
+def test_the_loadings_on_a_panels_factor_have_their_mean_and_precision(seed):
+    case, term = draw(seed), model.CROSSED
+    factor, noise = case.rng.standard_normal((N, M)), case.x["noise"]
+
+    def loss(a):
+        misfit = case.W * noise * (case.A - factor * a[term.node]) ** 2
+        return (misfit.sum() + (a**2).sum()) / 2
+
+    seen = effects.evidence(term, case.A, case.W, factor)
+    mean, precision = widened(sums.loadings_given(seen, noise))
+    close(mean - reference(jax.grad(loss))(mean) / precision, mean)
+    close(np.diag(precision.ravel()), reference(jax.hessian(loss))(mean).reshape(mean.size, -1))
+    close(widened(seen.squares) @ noise, 2 * loss(means := widened(seen.values)) - np.sum(means**2))
 
 
 @pytest.mark.parametrize("step", [1e-5, 1e-3, 1.0])

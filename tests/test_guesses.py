@@ -159,6 +159,20 @@ def test_the_chances_of_yes_are_calibrated():
     assert np.maximum(right, 1 - right).mean() == pytest.approx(np.mean(right > 0.5), abs=0.04)
 
 
+@pytest.mark.parametrize("levels", [2, 3])
+def test_columns_of_few_values_that_agree_by_chance_have_no_relation(levels):
+    found = []
+    for rng in map(np.random.default_rng, range(20)):
+        scores = 2.5 * low_rank(rng) + rng.logistic(size=(120, 24))
+        table = np.digitize(scores, np.arange(levels - 1)).astype(float)
+        table[rng.random(table.shape) < 0.5] = np.nan
+        found += read_table(table).schema.relations
+    assert found == []
+    flags = rng.integers(2, size=(200, 24))
+    flags[:, 0] = flags[:, 1] * flags[:, 2]
+    assert [sorted(x.columns) for x in read_table(flags).schema.relations] == [[0, 1, 2]]
+
+
 @pytest.mark.thorough
 def test_one_wild_cell_in_twenty_does_little_harm():
     rng = np.random.default_rng(8)
@@ -185,6 +199,36 @@ def test_a_hidden_block_follows_what_the_other_series_did_in_those_years():
     table = pd.DataFrame({"state": state, "year": year, "y": y.mask(block)})
     errors = (jaxmc.complete(table, groups="state", time="year").y - y)[block]
     assert abs(errors.mean()) < 0.2 and rms(errors) < 0.62
+
+
+@pytest.fixture(scope="module")
+def crossed():
+    """Each state follows a trend and a noisy factor to its own degree. The noise is 0.3."""
+    rng, (state, year) = np.random.default_rng(3), np.divmod(np.arange(900), 18)
+    factors = np.array([np.linspace(-1, 2, 18), rng.normal(size=18)])
+    y = rng.normal(size=(50, 1)) + rng.normal(size=(50, 2)) @ factors
+    truth = pd.DataFrame({"state": state, "year": year, "y": rng.normal(y.ravel(), 0.3)})
+    given = truth.assign(y=truth.y.mask((state % 5 == 0) & (year >= 13)))
+    fitted = given[state < 45]
+    return truth, given, fitted, jaxmc.sample(fitted, groups="state", time="year")
+
+
+def test_a_long_panel_has_the_factors_of_the_wide_one(crossed, tmp_path):
+    truth, _, fitted, posterior = crossed
+    filled = posterior.complete(fitted)
+    assert rms((filled.y - truth.y)[:810][fitted.y.isna()]) < 0.5
+    assert covered(posterior, fitted, truth, "y").mean() > 0.75
+    posterior.save(tmp_path / "panel")
+    pd.testing.assert_frame_equal(jaxmc.load(tmp_path / "panel").complete(fitted), filled)
+
+
+@pytest.mark.thorough
+def test_a_new_series_follows_a_panels_factors(crossed):
+    truth, given, fitted, posterior = crossed
+    new = truth[810:].assign(y=truth.y.mask(truth.year % 3 == 1))
+    imputer = TableImputer(groups="state", time="year").set_output(transform="pandas").fit(fitted)
+    for filled in posterior.transform(new), imputer.transform(new):
+        assert rms((filled.y - truth.y[810:])[new.y.isna()]) < 0.5
 
 
 def test_a_value_past_the_range_of_float32_is_only_a_wild_cell():

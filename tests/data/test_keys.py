@@ -151,6 +151,10 @@ def test_where_time_is_the_order_of_the_rows_new_ones_follow_their_group():
     assert for_new_rows(fitted, read).places.times.tolist() == list(range(600))
 
 
-def test_series_get_a_common_path_beside_their_own():
-    table = PANEL.assign(firm=UNIT, year=STEP)
-    assert [scope.groups.any() for scope in scopes(table)] == [False, True]
+def test_series_get_a_common_path_beside_their_own_and_factors_if_they_share_their_times():
+    def kinds(year):
+        found = scopes(PANEL.assign(firm=UNIT, year=year), groups="firm", time="year")
+        return [(scope.groups.any(), scope.factors > 0) for scope in found]
+
+    assert kinds(STEP) == [(True, True), (False, True), (False, False), (True, False)]
+    assert kinds(STEP + UNIT / 100) == [(False, False), (True, False)]

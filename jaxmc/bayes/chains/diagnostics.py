@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from jaxmc.bayes.chains.jobs import Chain, Job
 from jaxmc.bayes.chains.sizes import Sizes
 from jaxmc.bayes.conditionals.vectors import product
+from jaxmc.bayes.effects.sums import summands
 from jaxmc.bayes.links import NODES, Links
 from jaxmc.bayes.posterior.fields import Diagnostics
 from jaxmc.data.messages import ConvergenceWarning, Message, Option, warn
@@ -60,8 +61,8 @@ def column_rhats(chains: list[Chain], nodes: tuple[NDArray, ...], links: Links) 
     for stack in (chain.stack for chain in chains):
         left, right = product(stack.rows[:, rows], stack.cols)
         fits.append(left @ right.mT)
-        for term, node in zip(stack.effects.terms if stack.effects else (), nodes, strict=True):
-            fits[-1] += term.values[:, node[rows], : right.shape[1]]
+        for values, node in summands(stack.effects, tuple(x[rows] for x in nodes)):
+            fits[-1] += values[:, node, : right.shape[1]]
     rhats = rhat_and_ess(np.reshape(fits, (len(chains), draws, -1)))[0].reshape(len(rows), -1)
     found = [np.median(own) for own in np.split(rhats, links.first[1:], axis=1)]
     return np.where(links.scale != 0, found, np.nan)

@@ -83,6 +83,6 @@ def _about(path: PyTree) -> tuple[tuple[str, ...], int]:
     """An array's axes, with a term's number after each of its own, and what pads it."""
     name = jax.tree_util.keystr(path)
     axes = next((axes for ends, axes in _AXES.items() if name.endswith(ends)), "")
-    term = name.partition("terms[")[2][:1]
+    term = name.partition("terms[")[2].partition("]")[0]
     fill = next((x for end, x in _FILLS.items() if name.endswith(end)), 0)
     return tuple(x + term * (x in _OF_A_TERM) for x in axes), fill

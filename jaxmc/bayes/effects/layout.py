@@ -3,6 +3,7 @@
 import heapq
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
@@ -27,12 +28,13 @@ class Scope(NamedTuple):
     period: float = 0.0  # of a cycle, whose time is the phase; otherwise zero
     origin: float = 0.0  # a time of phase zero
     is_main: bool = False
+    factors: int = 0  # of each of a panel's two terms that multiply
 
     @property
     def is_background(self) -> bool:
-        """Whether it is a cycle, or the path that all series have in common. So many rows fix each
-        of its nodes that no column needs the others' help."""
-        return bool(self.step) and not self.is_main
+        """Whether it is a cycle, or is common to all series. So many rows fix each of its nodes
+        that no column needs the others' help."""
+        return bool(self.step or self.factors) and not self.is_main
 
     def steps(self, times: NDArray) -> NDArray:
         if not self.period:
@@ -131,7 +133,12 @@ def blank(scope: Scope, term: Term, width: int, dtype: np.dtype) -> Effect:
         *map(leaf, (spread[:kinds], loadings, relevance, shape, np.ones(width, dtype)))
     )
     volatility = np.zeros((term.series.max() + 1, width), dtype)
-    return Effect(zero, zero, volatility if scope.step and scope.groups.any() else None, law)
+    found = Effect(zero, zero, volatility if scope.step and scope.groups.any() else None, law)
+    if not scope.factors:
+        return found
+    if not scope.step:
+        law.spread[:] = 1
+    return jax.tree.map(lambda x: np.stack([x] * scope.factors, axis=-1), found)
 
 
 def among_fitted(

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from jaxmc.bayes.effects.centres import Centres, find_centres
 from jaxmc.bayes.effects.layout import Scope
+from jaxmc.bayes.effects.sums import summands
 from jaxmc.bayes.effects.terms import Effects
 from jaxmc.bayes.effects.vacancies import DRAWS, SHARES, Placement, even_draws
 from jaxmc.data.columns.numbers import parse
@@ -65,8 +66,8 @@ class StandIns(NamedTuple):
         last = np.array(effects.terms[-1].values)
         draws, others = np.arange(len(last))[:, None], self.draws[np.arange(len(last)) % DRAWS]
         last[draws, nodes[-1][self.rows]] += sum(
-            np.asarray(term.values)[draws, node[others]] - term.values[:, node[self.rows]]
-            for term, node in zip(effects.terms, nodes, strict=True)
+            values[draws, node[others]] - values[:, node[self.rows]]
+            for values, node in summands(effects, nodes)
         )
         terms = *effects.terms[:-1], effects.terms[-1]._replace(values=leaf(last))
         return effects._replace(terms=terms)

@@ -17,6 +17,7 @@ _LIKELY_IF_SHORT = 0.4  # of the most standard errors that so few rows could sho
 _COUNTED_TURNS = 4  # that must have been seen, where no calendar speaks for a cycle
 _MOST_PHASES = 366
 _OWN_TURNS = 8  # a series that has seen so many turns of a cycle gets one of its own
+_FACTORS, _LEAST_OF_A_PANEL = 4, 8  # the latter in series and in times
 _MEMORY, _LONGEST_MEMORY = 4, 1e4  # spans of the data, and steps; float32 holds no more
 
 
@@ -42,7 +43,17 @@ def choose_scopes(places: Places, scores: NDArray, has_time: bool, is_date: bool
             others.append(Scope(own))
     if keys.any() and main.step:  # A needless common path fades, and a hidden block needs one.
         others.insert(0, common)
-    return [*(_cycles(main, places, scores, is_date) if main.step else []), *others, main]
+    cycles = _cycles(main, places, scores, is_date) if main.step else []
+    return [*_factors(main, common, places), *cycles, *others, main]
+
+
+def _factors(main: Scope, common: Scope, places: Places) -> list[Scope]:
+    """The two terms that multiply, if enough series are seen together at enough times."""
+    counts = np.unique(places.times[~np.isnan(places.times)], return_counts=True)[1]
+    is_panel = np.count_nonzero(shared := counts >= _LEAST_OF_A_PANEL) >= _LEAST_OF_A_PANEL
+    if not (main.groups.any() and main.step and is_panel and 2 * counts @ shared > counts.sum()):
+        return []
+    return [Scope(main.groups, factors=_FACTORS), common._replace(factors=_FACTORS)]
 
 
 def _are_same(places: Places, first: NDArray, second: NDArray) -> bool:

@@ -106,18 +106,13 @@ class Evidence(NamedTuple):
     squares: Array  # m: of the cells about those means
 
 
-def total(terms: tuple[Term, ...], effects: tuple[Effect, ...]) -> Array:
-    """The sum of the terms, for each row."""
-    pairs = zip(terms, effects, strict=True)
-    return jax.tree.reduce(jnp.add, [lookup(effect.values, term.node) for term, effect in pairs])
-
-
 @jax.jit
-def evidence(term: Term, residuals: Array, weights: Array) -> Evidence:
-    both = jnp.concatenate([weights * residuals, weights], axis=1)
+def evidence(term: Term, residuals: Array, weights: Array, gain: Array | float = 1.0) -> Evidence:
+    """Each cell has its node's effect times a `gain`."""
+    both = jnp.concatenate([weights * gain * residuals, weights * gain**2], axis=1)
     sums, totals = jnp.split(segment_sum(both, term.node, term.nodes.kind.size), 2, axis=1)
     means = ratio(sums, totals)
-    squares = jnp.sum(weights * (residuals - lookup(means, term.node)) ** 2, axis=0)
+    squares = jnp.sum(weights * (residuals - gain * lookup(means, term.node)) ** 2, axis=0)
     return Evidence(means, totals, jnp.sum(weights > 0, axis=0, dtype=weights.dtype), squares)
 
 
@@ -283,43 +278,25 @@ def _draw_volatility(term: Term, effect: Effect, expected: Array, rng: Rng) -> E
     return effect._replace(volatility=jnp.where(jnp.log(rng.uniform(*old.shape)) < odds, new, old))
 
 
-def draw_effects(
-    terms: tuple[Term, ...],
-    effects: tuple[Effect, ...],
-    residuals: Array,
-    weights: Array,
-    noise: ColumnNoise,
-    rng: Rng,
-) -> tuple[tuple[Effect, ...], Array]:
-    """Each term in turn, and the columns' noise, given the cells less all but the effects."""
-    drawn, residuals = [], residuals - total(terms, effects)
-    for term, effect in zip(terms, effects, strict=True):
-        residuals += lookup(effect.values, term.node)
-        seen = evidence(term, residuals, weights)
-        expected = jnp.zeros_like(effect.shocks)
-        if effect.law.loadings.shape[1]:
-            effect, expected = _draw_loadings(term, effect, rng)
-        effect = _draw_volatility(term, effect, expected, rng)
-        law, inputs = effect.law, inputs_of(term, effect, expected, seen)
-        if effect.volatility is not None:
-            series = len(effect.volatility) if term.used is None else term.used[1]
-            law = law._replace(evenness=evenness_given(effect.volatility, series).draw(rng))
-        law, expected, values = draw_params(term, seen, inputs, law, noise, rng)
-        inputs = inputs._replace(shocks=expected, weights=inputs.weights * values)
-        noise = noise._replace(values=values)
-        drawn.append(_draw_paths(term, effect._replace(law=law), inputs, rng))
-        residuals -= lookup(drawn[-1].values, term.node)
-    return tuple(drawn), noise.values
+def draw_effect(
+    term: Term, effect: Effect, seen: Evidence, noise: ColumnNoise, rng: Rng
+) -> tuple[Effect, Array]:
+    """With its law, and the columns' noise."""
+    expected = jnp.zeros_like(effect.shocks)
+    if effect.law.loadings.shape[1]:
+        effect, expected = _draw_loadings(term, effect, rng)
+    effect = _draw_volatility(term, effect, expected, rng)
+    law, inputs = effect.law, inputs_of(term, effect, expected, seen)
+    if effect.volatility is not None:
+        series = len(effect.volatility) if term.used is None else term.used[1]
+        law = law._replace(evenness=evenness_given(effect.volatility, series).draw(rng))
+    law, expected, values = draw_params(term, seen, inputs, law, noise, rng)
+    inputs = inputs._replace(shocks=expected, weights=inputs.weights * values)
+    return _draw_paths(term, effect._replace(law=law), inputs, rng), values
 
 
 def draw_new_effect(
-    term: Term,
-    fitted: Effect,
-    anchors: Array,
-    old: Effect,
-    residuals: Array,
-    weights: Array,
-    rng: Rng,
+    term: Term, fitted: Effect, anchors: Array, old: Effect, seen: Evidence, rng: Rng
 ) -> Effect:
     """For new rows, under a fitted law. A node whose anchor is not −1 is that fitted node."""
     law, effect = fitted.law, old._replace(law=fitted.law)
@@ -327,7 +304,7 @@ def draw_new_effect(
     if law.loadings.shape[1]:
         expected = expected_shocks(_draw_factors(term, effect, rng), law)
     effect = _draw_volatility(term, effect, expected, rng)
-    inputs = inputs_of(term, effect, expected, evidence(term, residuals, weights))
+    inputs = inputs_of(term, effect, expected, seen)
     is_fitted, known = (anchors >= 0)[:, None], fitted.values[anchors]
     pinned = inputs._replace(values=known, weights=_PINNED / (law.spread[-1] * inputs.scales) ** 2)
     effect = _draw_paths(term, effect, choose(is_fitted, pinned, inputs), rng)

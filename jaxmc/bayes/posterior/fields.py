@@ -13,6 +13,7 @@ from jaxmc.bayes.chains.state import Draw
 from jaxmc.bayes.conditionals.features import Features
 from jaxmc.bayes.effects.missing_keys import TimeGaps
 from jaxmc.bayes.effects.structure import Structure
+from jaxmc.bayes.effects.sums import Summands, summands
 from jaxmc.bayes.feature_map import FeatureMap
 from jaxmc.bayes.links import Links
 from jaxmc.data.types import Id
@@ -119,11 +120,8 @@ class PosteriorFields(Answers):
         return self.stack.rows.dtype
 
     @property
-    def effects(self) -> list[tuple[NDArray, NDArray]]:
-        """For each term, its values [draws, nodes, columns] and each row's node."""
-        terms = () if self.stack.effects is None else self.stack.effects.terms
-        nodes = () if self.structure is None else self.structure.nodes
-        return [(np.asarray(x.values), node) for x, node in zip(terms, nodes, strict=True)]
+    def effects(self) -> Summands:
+        return summands(self.stack.effects, () if self.structure is None else self.structure.nodes)
 
     @property
     def time_gaps(self) -> TimeGaps | None:

@@ -171,7 +171,7 @@ def _table(
     features, guidance = _features(posterior, given, side, table), leaf(dtype.type(GUIDANCE))
     if effects is not None and posterior.structure is not None:
         width, pairs = (
-            effects.terms[0].values.shape[-1],
+            effects.terms[-1].values.shape[-1],
             zip(posterior.structure.scopes, terms, strict=True),
         )
         effects = Effects(

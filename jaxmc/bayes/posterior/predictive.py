@@ -16,6 +16,7 @@ from jaxmc.bayes.censoring import within
 from jaxmc.bayes.chains.state import Draw
 from jaxmc.bayes.conditionals.latent import CATEGORY_PRECISION
 from jaxmc.bayes.conditionals.vectors import product
+from jaxmc.bayes.effects.sums import Summands
 from jaxmc.bayes.links import GRID, NODES, REACH, STEP, Links
 from jaxmc.runtime.array_types import PyTree
 from jaxmc.runtime.compiling import compiled
@@ -29,8 +30,6 @@ _SHAPE = 0.35  # the spread of the log of a tail's length over the map's, on rea
 _FEW_DRAWS = 20  # up to this many draws say nothing of the shape, which is then taken as normal
 _GOLDEN = 0.618034  # its multiples spread most evenly over the unit interval
 _GUMBEL = np.pi / 6**0.5  # the softmax of this slope matches an argmax under unit normal noise
-
-Terms = list[tuple[NDArray, NDArray]]  # effects [draws, nodes, columns], and each row's node
 
 
 class Predictive(NamedTuple):
@@ -57,7 +56,7 @@ def _interpolate(x: NDArray, known: NDArray, values: NDArray) -> NDArray:
     return values[cells, left] + rise * (x - known[cells, left]) / run
 
 
-def predictive(stack: Draw, effects: Terms, rows: NDArray, cols: NDArray) -> Predictive:
+def predictive(stack: Draw, effects: Summands, rows: NDArray, cols: NDArray) -> Predictive:
     """For cells by row and latent column. A position of −1 is a line drawn from all of them."""
     arrays = jax.device_put((stack[:4], effects))
     count = max(math.ceil(len(rows) / _BLOCK), 1)
@@ -128,7 +127,7 @@ def _nearer_end(
     return links.snapped(latent, cols)
 
 
-def table_means(stack: Draw, effects: Terms, links: Links) -> NDArray:
+def table_means(stack: Draw, effects: Summands, links: Links) -> NDArray:
     """[rows, latent columns]: a number's mean in standard units, or a level's probability.
 
     On the host, since it takes less time than a program for each shape would take to compile.
@@ -159,7 +158,7 @@ def table_means(stack: Draw, effects: Terms, links: Links) -> NDArray:
     return np.ascontiguousarray(found.T)
 
 
-def added_by(effects: Terms, number: int, width: int) -> NDArray | float:
+def added_by(effects: Summands, number: int, width: int) -> NDArray | float:
     """What a draw's effects add to each latent cell."""
     return sum(values[number, node, :width] for values, node in effects)
 
@@ -173,7 +172,7 @@ def plain_latent(draw: Draw, added: NDArray | float, rng: np.random.Generator) -
 
 
 def censored_draws(
-    stack: Draw, effects: Terms, links: Links, ranges: Ranges, any_shape: bool
+    stack: Draw, effects: Summands, links: Links, ranges: Ranges, any_shape: bool
 ) -> Iterator[NDArray]:
     """[draws, cells]: equally likely values of censored cells, a block of cells at a time.
 

@@ -12,7 +12,8 @@ from jaxmc.bayes.conditionals.features import Features
 from jaxmc.bayes.conditionals.latent import CellLimits, Latent
 from jaxmc.bayes.conditionals.noise import rounding
 from jaxmc.bayes.conditionals.vectors import AxisState
-from jaxmc.bayes.effects.terms import Effects, Term, total
+from jaxmc.bayes.effects.sums import total
+from jaxmc.bayes.effects.terms import Effects, Term
 
 MOST_SIDE = 32  # dense features that get effects too
 

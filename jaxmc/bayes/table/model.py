@@ -24,7 +24,7 @@ from jaxmc.bayes.conditionals.noise import POOLING, NoisePrecisions
 from jaxmc.bayes.conditionals.variates import Rng, with_rng
 from jaxmc.bayes.conditionals.vectors import product
 from jaxmc.bayes.table.data import TableData, TableState
-from jaxmc.bayes.table.sweep import draw_all_effects, draw_columns, draw_new_effects, draw_rows
+from jaxmc.bayes.table.sweep import draw_all_effects, draw_all_new_effects, draw_columns, draw_rows
 from jaxmc.bayes.table.warmup import WarmEffects
 from jaxmc.runtime.array_types import leaf
 
@@ -76,7 +76,7 @@ class TableModel(TableData):
             jnp.broadcast_to(numbers, rows.clusters.shape),
         )
         if draw.effects is not None:
-            step = partial(draw_new_effects, self, state, draw.effects)
+            step = partial(draw_all_new_effects, self, state, draw.effects)
             state = state._replace(effects=with_rng(step, key, draw.cols.dtype))
         rows, latent = draw_rows(self, state, key, numbers, WILD_SHARES[0], lean=0.0)
         return state._replace(rows=rows, latent=latent, odd=~state.odd)

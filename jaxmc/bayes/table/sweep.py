@@ -21,7 +21,8 @@ from jaxmc.bayes.conditionals.vectors import (
     draw_given,
     product,
 )
-from jaxmc.bayes.effects.terms import ColumnNoise, Effects, draw_effects, draw_new_effect, total
+from jaxmc.bayes.effects.sums import draw_effects, draw_new_effects
+from jaxmc.bayes.effects.terms import ColumnNoise, Effects
 from jaxmc.bayes.table.data import TableData, TableState
 from jaxmc.linalg.dense import dot, stored
 from jaxmc.linalg.kernels.rows import map_rows, sum_rows
@@ -169,12 +170,9 @@ def draw_all_effects(data: TableData, state: TableState, rng: Rng) -> TableState
     return state._replace(cols=cols, effects=Effects(terms, noise[m:]))
 
 
-def draw_new_effects(data: TableData, state: TableState, fitted: Effects, rng: Rng) -> Effects:
+def draw_all_new_effects(data: TableData, state: TableState, fitted: Effects, rng: Rng) -> Effects:
     """For new rows, under fitted effects."""
     assert state.effects is not None
-    effects = list(state.effects.terms)
     residuals, weights, noise = for_effects(data, state._replace(effects=fitted))
-    for i, parts in enumerate(zip(data.terms, fitted.terms, data.anchors, strict=True)):
-        others = total(data.terms, tuple(effects)) - total(parts[:1], (effects[i],))
-        effects[i] = draw_new_effect(*parts, effects[i], residuals - others, weights * noise, rng)
-    return Effects(tuple(effects), fitted.side_noise)
+    parts = data.terms, state.effects.terms, fitted.terms, data.anchors
+    return fitted._replace(terms=draw_new_effects(*parts, residuals, weights * noise, rng))

@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from jaxmc.bayes.conditionals.latent import Latent
 from jaxmc.bayes.conditionals.variates import Gamma, Rng, sweep_key, with_rng
 from jaxmc.bayes.effects.layout import Scope, blank, neighbours
-from jaxmc.bayes.effects.terms import ColumnNoise, Effect, Effects, draw_effects, total
+from jaxmc.bayes.effects.sums import draw_effects, total
+from jaxmc.bayes.effects.terms import ColumnNoise, Effect, Effects
 from jaxmc.bayes.table.data import TableData
 from jaxmc.bayes.table.padding import padded_model
 from jaxmc.linalg.dense import ratio
@@ -24,6 +25,9 @@ from jaxmc.runtime.compiling import compiled
 
 _VAGUE = Gamma(1.0, 1e-8)  # a prior for the precision of the noise
 _STAGES, _LEAST_KEPT = 4, 1e-2  # After each stage a cycle may shrink, to this share at least.
+# By stage. A panel's factors wait until the series' own paths have taken what they can. Sooner,
+# they would fit those paths' chance likenesses, keep them, and carry them into a hidden block.
+_FACTOR_SPREADS = {0: 2e-4, 1: 0.5}
 _FIRST_NOISE = 4.0  # a precision; the terms sort themselves out while the noise falls from there
 
 
@@ -58,6 +62,8 @@ def warm_up_effects(
     latent = latent._replace(values=latent.values.astype(first.noise.dtype))
     state = _WarmUp(latent, alone, leaf(np.append(first.noise, first.effects.side_noise)))
     for stage in range(_STAGES):
+        if scopes[0].factors and stage in _FACTOR_SPREADS:
+            state = _with_factor_spread(state, _FACTOR_SPREADS[stage])
         key = leaf(np.random.SeedSequence([stage, 2]).generate_state(2))
         count = leaf(np.int32(-(-sweeps // _STAGES)))
         found = _run(padded, padding.padded(state), key, count, one_thread=True)
@@ -88,6 +94,14 @@ def _without_false_cycles(
         params = params._replace(spread=params.spread * kept)
         found[i] = effects[i]._replace(values=values * kept, law=params)
     return *found[:-1], effects[-1]._replace(values=leaf(path))
+
+
+def _with_factor_spread(state: _WarmUp, share: float) -> _WarmUp:
+    """A panel's factors get this share of the noise's spread."""
+    loadings, paths, *others = state.terms
+    spread = np.zeros_like(paths.law.spread) + share * state.effect_noise[:, None] ** -0.5
+    paths = paths._replace(law=paths.law._replace(spread=leaf(spread)))
+    return state._replace(terms=(loadings, paths, *others))
 
 
 def _with_factors(effect: Effect, loadings: Array, relevance: Array) -> Effect:
