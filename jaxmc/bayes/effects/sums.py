@@ -132,8 +132,8 @@ def _sweep(
     def with_own_key(carry: PyTree, own: PyTree) -> PyTree:
         return with_rng(partial(factor, carry, own[0]), rng.key.at[0].add(own[1]), rng.dtype)
 
-    carry, drawn = (residuals - total(terms, effects), kept), []
-    each = list(zip(effects, fitted, strict=True))
+    carry, each = (residuals - total(terms, effects), kept), list(zip(effects, fitted, strict=True))
+    drawn: list[Effect] = []
     if has_factors(effects):
         numbers = jnp.arange(effects[0].values.shape[-1], dtype=rng.key.dtype) + 1
         by_factor = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), each[:2])
