@@ -184,10 +184,32 @@ def balance(U: Array, V: Array) -> tuple[Array, Array]:
     return left * jnp.sqrt(values), right * jnp.sqrt(values)
 
 
+@jax.custom_jvp
 def nuclear_norm(U: Array, V: Array) -> Array:
-    """‖UVᵀ‖*, as ⟨UVᵀ, left · rightᵀ⟩ so that its gradient survives tied singular values."""
-    left, _, right, *_ = factored_svd(*lax.stop_gradient((U, V)))
-    return jnp.sum(dot(left.T, U) * dot(right.T, V))
+    """‖UVᵀ‖*, with two derivatives that survive tied singular values."""
+    return _expanded_norm(U, V, second_order=False)
+
+
+nuclear_norm.defjvp(lambda at, change: jax.jvp(_expanded_norm, at, change))
+
+
+@precise
+def _expanded_norm(U: Array, V: Array, second_order: bool = True) -> Array:
+    """⟨UVᵀ, left · rightᵀ⟩, and what the turning of those singular vectors adds."""
+    left, values, right, *_ = factored_svd(*lax.stop_gradient((U, V)))
+    inner = dot(left.T, U), dot(right.T, V)
+    norm = jnp.sum(inner[0] * inner[1])
+    if not second_order:
+        return norm
+
+    def squared_change(X: Array, size: Array) -> Array:
+        return jnp.sum(ratio((X - lax.stop_gradient(X)) ** 2, size))
+
+    core = inner[0] @ inner[1].T
+    norm += squared_change(core - core.T, 4 * (values[:, None] + values))
+    for X, basis, own, other in (U, left, *inner), (V, right, *inner[::-1]):
+        norm += squared_change(dot(X - dot(basis, own), other.T), 2 * values)
+    return norm
 
 
 def whitening(U: Array) -> Array:

@@ -3,26 +3,23 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmc.files.archive import Arrays
 from jaxmc.linalg.dense import ratio
 from jaxmc.linalg.units import Units
 from jaxmc.lowrank.derivatives.implicit import at_optimum
+from jaxmc.lowrank.derivatives.sharpening import trusted
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.inputs import SideUnits
 from jaxmc.lowrank.model.records import FittedAxis, SideModel
 from jaxmc.lowrank.problem import Problem
-from jaxmc.lowrank.solvers.base import History, Solver
+from jaxmc.lowrank.solvers.base import Solver
 from jaxmc.runtime.array_types import Tree
-from jaxmc.runtime.call_context import is_traced
+from jaxmc.runtime.call_context import frozen
 from jaxmc.runtime.chunks import Run
 from jaxmc.runtime.compiling import compiled
 from jaxmc.runtime.meshes import replicated
-
-
-def frozen(tree: Tree) -> Tree:
-    return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 @compiled(static=("solver",))
@@ -31,9 +28,7 @@ def finish(solver: Solver, problem: Problem, side_units: SideUnits, run: Run, to
     fixed = frozen(problem)
     factors, met = fixed.constraint.restored(fixed, factors)
     if solver.general:
-        factors = at_optimum(
-            problem, factors, History(*run.history[run.iterations - 1]).stationarity
-        )
+        factors = at_optimum(problem, factors, trusted(fixed, run.error))
     found = describe(problem, side_units, factors)
     found["objective"] = jnp.where(met, found["objective"], np.float32(np.inf))
     converged = (run.error < tol) & jnp.isfinite(found["objective"])

@@ -17,8 +17,9 @@ from jaxmc.linalg.units import Units
 from jaxmc.lowrank.axes import NAMES
 from jaxmc.lowrank.checkpoints import fit_identity
 from jaxmc.lowrank.derivatives.implicit import without_derivative
+from jaxmc.lowrank.derivatives.sharpening import sharpened
 from jaxmc.lowrank.factors import Factors
-from jaxmc.lowrank.finishing import finish, frozen, unpadded
+from jaxmc.lowrank.finishing import finish, unpadded
 from jaxmc.lowrank.inputs import FitData, SideUnits, make_probe, make_problem
 from jaxmc.lowrank.layout import Layout, lay_out
 from jaxmc.lowrank.model.model import Model, check_model
@@ -35,7 +36,7 @@ from jaxmc.migrations.checkpoints import upgrade_fit_checkpoint
 from jaxmc.observed import Observed
 from jaxmc.runtime.arguments import check_count, check_number, scalar
 from jaxmc.runtime.array_types import leaf
-from jaxmc.runtime.call_context import is_eager, is_traced
+from jaxmc.runtime.call_context import frozen, is_eager, is_traced
 from jaxmc.runtime.checkpoints import Checkpoint
 from jaxmc.runtime.chunks import Monitor, Run, run_in_chunks
 from jaxmc.runtime.compiling import ahead, compiled
@@ -113,6 +114,8 @@ def run_fit(
         watch = _watch(controls, data, settings, init, (fixed, start))
         run = run_in_chunks(advance, run, controls.max_iter, float(tol), watch)
     del layout, advance
+    if solver.general and is_traced(problem):
+        run = sharpened(solver, problem, run, tol)
     found = finish(solver, problem, side_units, run, tol) | {"units": problem.units}
     model = Model(
         **unpadded(found, problem, settings.rank),

@@ -8,7 +8,7 @@ import jax
 from jax.extend.core import find_top_trace
 from jax.sharding import AbstractMesh, Mesh, get_abstract_mesh, use_abstract_mesh
 
-from jaxmc.runtime.array_types import PyTree
+from jaxmc.runtime.array_types import PyTree, Tree
 from jaxmc.runtime.devices import platform
 from jaxmc.runtime.forks import refuse_forked
 from jaxmc.runtime.precision import own_rules
@@ -23,6 +23,10 @@ _until_return: ContextVar[ExitStack] = ContextVar("until_return")
 
 def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def frozen(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 def is_eager() -> bool:

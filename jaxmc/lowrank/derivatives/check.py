@@ -12,11 +12,13 @@ from jax import Array
 from jaxmc.data.types import Matrix
 from jaxmc.lowrank.derivatives.curvature import NEAR_OPTIMUM, Outcome
 from jaxmc.lowrank.derivatives.implicit import local_system
+from jaxmc.lowrank.derivatives.sharpening import MOST_STEPS, sharp_tolerance, trusted
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.finishing import describe
-from jaxmc.lowrank.inputs import SideUnits, gather, make_problem
+from jaxmc.lowrank.inputs import FitData, SideUnits, gather, make_problem
 from jaxmc.lowrank.model.model import Model, as_solved, settings_of
 from jaxmc.lowrank.problem import Problem
+from jaxmc.lowrank.run import Controls, run_fit
 from jaxmc.observed import Input
 from jaxmc.runtime.array_types import PyTree
 from jaxmc.runtime.call_context import is_eager, own_call
@@ -41,7 +43,7 @@ def check_derivative(
     *,
     col_side: Matrix | None = None,
 ) -> DerivativeCheck:
-    """Repeat the solve that `jax.grad` makes through `fit`, and report on it.
+    """Sharpen the fit and solve for its derivative, as `jax.grad` does, and report on that.
 
     Inside `jax.grad` a failed solve can only give NaN. This call says why.
 
@@ -58,12 +60,14 @@ def check_derivative(
         return _untried(f'Method "{name}" has no derivative. Use "admm" or "als".')
     if not np.isfinite(model.objective):
         return _untried("The fit is not finite. Check that lam >= 0, gamma > 0 and the data are.")
-    problem, side_units = _rebuild(model, A, Y, col_side)
-    stationarity = model.history.stationarity[model.iterations - 1]
-    if not stationarity <= NEAR_OPTIMUM:
+    data, problem, side_units = _rebuild(model, A, Y, col_side)
+    if model.converged or _stationarity(model) <= NEAR_OPTIMUM:
+        controls = Controls(model.description.solver, MOST_STEPS, sharp_tolerance(problem))
+        model = run_fit(data, settings_of(model), controls, model)
+    if not np.isfinite(stationarity := trusted(problem, _stationarity(model))):
         return _untried(
-            f"The fit has not converged: its stationarity is {stationarity:.2g}, and a derivative "
-            f"needs {NEAR_OPTIMUM:g} or less. Raise max_iter or lower tol."
+            f"The fit has not converged: its stationarity is {_stationarity(model):.2g} after "
+            f"{model.iterations} iterations. Raise max_iter or gamma, or lower the rank."
         )
     optimum = model.factors if problem.offsets is not None else Factors(model.U, model.V)
 
@@ -88,13 +92,17 @@ def _check_arguments(model: Model, loss: object) -> None:
         raise TypeError("check_derivative takes one model, outside jit, vmap and grad.")
 
 
+def _stationarity(model: Model) -> Array:
+    return model.history.stationarity[-1]
+
+
 def _untried(reason: str) -> DerivativeCheck:
     return DerivativeCheck(False, reason, float("nan"), 0)
 
 
 def _rebuild(
     model: Model, A: Input, Y: Matrix | None, col_side: Matrix | None
-) -> tuple[Problem, SideUnits]:
+) -> tuple[FitData, Problem, SideUnits]:
     """The problem that the model solves. Other data would give a report on another problem."""
     data = gather(A, Y, model.U.dtype, col_side=col_side, rank=model.rank)
     data = data._replace(constraints=model.constraints)
@@ -103,7 +111,7 @@ def _rebuild(
         problem, side_units = make_problem(data, settings_of(model))
         objective = _describe(problem, side_units, model.factors)["objective"]
         if np.isclose(objective, model.objective, rtol=1e-3, atol=0):
-            return problem, side_units
+            return data, problem, side_units
     raise ValueError(
         "A and Y are not the data that the model was fitted to. Pass them as they were given to "
         "fit, with the same weights and col_side."
@@ -122,7 +130,7 @@ def _explain(outcome: Outcome) -> str:
     if not outcome.convex:
         return (
             "The objective is flat or curves downward at the fit, which is a saddle or one of many "
-            "equal optima. Lower tol, raise gamma or lower the rank."
+            "equal optima. Raise gamma or lower the rank."
         )
     return (
         f"The solve stopped at a residual of {outcome.residual:.2g} after {outcome.steps} steps: "
@@ -136,5 +144,5 @@ _describe = compiled()(describe)
 @compiled(hot=True)
 def _solve(problem: Problem, optimum: Factors, stationarity: Array, cotangent: Factors) -> Outcome:
     system: PyTree = local_system(problem, optimum, stationarity)
-    (rhs,) = jax.vjp(lambda x: system.factors(x, problem), system.origin)[1](cotangent)
+    (rhs,) = jax.vjp(lambda x: system.answer(x, problem), system.origin)[1](cotangent)
     return system.solve(rhs)[1]

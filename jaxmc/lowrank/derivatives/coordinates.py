@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.linalg.decompositions import eigh
-from jaxmc.linalg.dense import dot, epsilon, project_out, ratio
+from jaxmc.linalg.dense import dot, epsilon, gram_of, project_out, ratio
 from jaxmc.linalg.inverses import exact_inverses
 from jaxmc.linalg.ridge import inverse_hessians, line_hessians
 from jaxmc.lowrank.derivatives.curvature import Curvature
@@ -53,6 +53,17 @@ class BalancedCoordinates(Curvature):
             return Factors(U, V)
         _, rows, cols = self.problem.offsets
         return Factors(U, V, row_offsets + rows * x[:n, k], col_offsets + cols * x[n:, k])
+
+    def answer(self, x: Array, problem: Problem) -> Factors:
+        """Balanced to the second order too, which changes UVᵀ only in the fourth."""
+        factors, values = self.factors(x, problem), self.point.values
+        outward, across = self._outward(x)
+        core = self.share * dot(self.right.T, x[len(outward) :, : len(values)]).T
+        apart = gram_of(outward) - gram_of(across)
+        apart += self.root[:, None] * (core.T @ core - core @ core.T) * self.root
+        turn = ratio(apart, 2 * (values[:, None] + values))
+        U, V = self.point.factors[:2]
+        return factors._replace(U=factors.U - dot(U, turn), V=factors.V + dot(V, turn))
 
     def side_gradient(self, x: Array, problem: Problem) -> Array:
         def gradient(problem: Problem, basis: Array, outward: Array) -> Array:
@@ -133,8 +144,7 @@ def _side_gradient(problem: Problem, basis: Array) -> Array:
 class ActiveSet(FactorCoordinates):
     """The cells of U and V that are zero stay so, as do idle columns.
 
-    Some changes of basis keep the zeros. Their curvature is lost in the error of the optimum, and
-    may be negative, so the Hessian is damped by about that error.
+    Some rotations may keep the zeros. They are flat, and change no prediction.
     """
 
     def __init__(self, problem: Problem, layout: Layout, point: Point) -> None:
@@ -146,12 +156,6 @@ class ActiveSet(FactorCoordinates):
         self.origin = jnp.zeros_like(self.free)
         hessians = [line_hessians(layout.weighted(x), *self.line_penalty(x)) for x in (True, False)]
         self.inverses = exact_inverses(jnp.concatenate(hessians, axis=2), self.free)
-        fit = problem.misfit(point.factors) + problem.gamma * point.values.sum()
-        error = point.stationarity * jnp.sqrt(ratio(fit, layout.energy)) + epsilon(fit)
-        self.damping = 3 * error * (2 * layout.density * point.values + problem.gamma)
-
-    def times(self, x: Array) -> Array:
-        return super().times(x) + self.damping * x
 
     def factors(self, x: Array, problem: Problem) -> Factors:
         (U, V, *_), move = self.point.factors, self.free * x

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc.linalg.dense import ratio, squared_norm
+from jaxmc.linalg.dense import choose, ratio, squared_norm
 from jaxmc.linalg.ridge import Penalty
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.layout import Layout
@@ -18,7 +18,7 @@ from jaxmc.lowrank.steps.point import Point, side_term
 from jaxmc.lowrank.steps.ridge_steps import line_system, misfit_descent
 from jaxmc.runtime.array_types import PyTree
 
-# Beyond this stationarity the point is too far from an optimum for the rule to hold.
+# Beyond this stationarity the point is too far from an optimum for the rule to hold at all.
 NEAR_OPTIMUM = 2e-3
 MAX_STEPS = 2000
 
@@ -50,9 +50,13 @@ class Curvature(ABC):
     @abstractmethod
     def precondition(self, x: Array) -> Array: ...
 
-    def drift(self, problem: Problem) -> Array:
-        """∇f at the origin for other data, by the plain formula that reverse mode can transpose."""
-        return self._gradient(self.origin, problem, jax.grad(problem.misfit))
+    def answer(self, x: Array, problem: Problem) -> Factors:
+        """The factors as a model holds them."""
+        return self.factors(x, problem)
+
+    def gradient(self, x: Array, problem: Problem) -> Array:
+        """∇f for any data, by the plain formula that reverse mode can transpose."""
+        return self._gradient(x, problem, jax.grad(problem.misfit))
 
     def times(self, x: Array) -> Array:
         """Hx, on the tuned kernels."""
@@ -69,22 +73,25 @@ class Curvature(ABC):
         smooth = self.precondition(rhs)
         first = jnp.vdot(rhs, smooth)
 
-        def unfinished(state: tuple[Array, ...]) -> Array:
-            *_, left, steps, convex = state
+        def unfinished(state: PyTree) -> Array:
+            (*_, left), _, steps, convex = state
             return (left > target**2 * first) & convex & (steps < MAX_STEPS)
 
-        def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            x, residual, direction, left, steps, _ = state
+        def iterate(state: PyTree) -> PyTree:
+            (x, residual, direction, left), best, steps, _ = state
             image = self.times(direction)
             curvature = jnp.vdot(direction, image)
             length = jnp.where(curvature > 0, left / curvature, 0)
             x, residual = x + length * direction, residual - length * image
             smooth = self.precondition(residual)
             after = jnp.vdot(residual, smooth)
-            return x, residual, smooth + after / left * direction, after, steps + 1, curvature > 0
+            # Once only rounding is left, the steps run off along any direction that is flat.
+            best = choose(after < best[1], (x, after), best)
+            direction = smooth + after / left * direction
+            return (x, residual, direction, after), best, steps + 1, curvature > 0
 
-        start: PyTree = (self.origin, rhs, smooth, first, jnp.int32(0), jnp.bool_(True))
-        x, _, _, left, steps, convex = lax.while_loop(unfinished, iterate, start)
+        start = (self.origin, rhs, smooth, first), (self.origin, first), jnp.int32(0), jnp.bool_(1)
+        _, (x, left), steps, convex = lax.while_loop(unfinished, iterate, start)
         residual = jnp.sqrt(jnp.abs(ratio(left, first)))
         solved = residual <= jnp.maximum(10 * target, acceptable)
         solved &= self.point.stationarity <= NEAR_OPTIMUM

@@ -3,8 +3,11 @@
 With f(x; θ) the objective, ∇f = 0 at the optimum, so H dx = −∂θ∇f · dθ. Conjugate gradients
 solve this from products with H, and `custom_linear_solve` gives both modes. With totals, x also
 holds their multipliers, and f is the augmented Lagrangian.
+
+The rule is written for any x, and x has the same rule. So it can be differentiated in its turn.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -20,7 +23,10 @@ from jaxmc.lowrank.layout import lay_out
 from jaxmc.lowrank.problem import Problem
 from jaxmc.lowrank.steps.point import point_at
 from jaxmc.runtime.array_types import PyTree
+from jaxmc.runtime.call_context import frozen
 from jaxmc.runtime.precision import precise
+
+_HIGHEST_ORDER = 2  # Beyond it, the coordinates' penalty is no longer the nuclear norm.
 
 
 def local_system(problem: Problem, optimum: Factors, stationarity: Array) -> Curvature:
@@ -53,39 +59,62 @@ def at_optimum(problem: Problem, optimum: Factors, stationarity: Array) -> Facto
 @partial(at_optimum.defjvp, symbolic_zeros=True)
 @precise
 def _follow(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[Factors, Factors]:
-    problem, optimum, stationarity = without_derivative(
-        primals, "jaxmc.fit has first derivatives only. Take differences of jax.grad for more."
-    )
+    system, x, dx = _tangent(1, primals, tangents[0])
+    return _along(tangents[0], system.answer, primals[0], x, dx)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _coordinates(order: int, x: PyTree, *_: PyTree) -> PyTree:
+    """Of the optimum, inside the rule for a derivative of this order."""
+    return x
+
+
+@partial(_coordinates.defjvp, symbolic_zeros=True)
+@precise
+def _follow_again(order: int, primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+    if order == _HIGHEST_ORDER:
+        raise NotImplementedError(
+            "jaxmc.fit has first and second derivatives only. Take differences of those for more."
+        )
+    return _tangent(order + 1, primals[1:], tangents[1])[1:]
+
+
+def _tangent(order: int, primals: PyTree, change: Problem) -> tuple[PyTree, PyTree, PyTree]:
+    """The local system, the optimum's coordinates x, and dx for this change in the problem."""
+    problem, fixed = primals[0], frozen(primals)
+    system: PyTree = local_system(*fixed)
+    x = _coordinates(order, system.origin, problem, *fixed[1:])
+    # The parts go in one vector, since reverse mode cannot transpose a solve if one is constant.
+    flat, unravel = ravel_pytree(x)
+
+    def gradient(x: Array, problem: Problem) -> Array:
+        return ravel_pytree(system.gradient(unravel(x), problem))[0]
+
+    def times(dx: Array) -> Array:
+        return jax.jvp(partial(gradient, problem=problem), (flat,), (dx,))[1]
+
+    @precise
+    def solve(_: object, rhs: Array) -> Array:
+        found, outcome = system.solve(unravel(rhs))
+        return jnp.where(outcome.solved, ravel_pytree(found)[0], np.float32(np.nan))
+
+    rhs = -_along(change, lambda _, moved: gradient(flat, moved), problem, None, None)[1]
+    return system, x, unravel(lax.custom_linear_solve(times, rhs, solve, symmetric=True))
+
+
+def _along(
+    change: Problem, function: Callable[..., PyTree], problem: Problem, x: PyTree, dx: PyTree
+) -> tuple[PyTree, PyTree]:
+    """`jax.jvp` of function(x, problem), where most of the problem's leaves do not change."""
     leaves = jax.tree.leaves(problem)
     tree: PyTree = jax.tree.structure(problem)
     changes = {
         i: tangent
-        for i, tangent in enumerate(tree.flatten_up_to(tangents[0]))
+        for i, tangent in enumerate(tree.flatten_up_to(change))
         if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
     }
-    system: PyTree = local_system(problem, optimum, stationarity)
-    before = {i: leaves[i] for i in changes}
 
-    def moved(changed: dict[int, Array]) -> Problem:
-        return tree.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+    def moved(x: PyTree, changed: dict[int, Array]) -> PyTree:
+        return function(x, tree.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
-    # The parts go in one vector, since reverse mode cannot transpose a solve if one is constant.
-    origin, unravel = ravel_pytree(system.origin)
-
-    def drift(changed: dict[int, Array]) -> Array:
-        return ravel_pytree(system.drift(moved(changed)))[0]
-
-    def times(x: Array) -> Array:
-        return ravel_pytree(system.times(unravel(x)))[0]
-
-    @precise
-    def solve(_: object, rhs: Array) -> Array:
-        x, outcome = system.solve(unravel(rhs))
-        return jnp.where(outcome.solved, ravel_pytree(x)[0], np.float32(np.nan))
-
-    def factors(x: Array, changed: dict[int, Array]) -> Factors:
-        return system.factors(unravel(x), moved(changed))
-
-    rhs = -jax.jvp(drift, (before,), (changes,))[1]
-    x = lax.custom_linear_solve(times, rhs, solve, symmetric=True)
-    return optimum, jax.jvp(factors, (origin, before), (x, changes))[1]
+    return jax.jvp(moved, (x, {i: leaves[i] for i in changes}), (dx, changes))

@@ -40,12 +40,13 @@ class Saddle:
         )
         self.origin = self.inner.origin, jnp.zeros_like(residual)
 
-    def factors(self, x: Both, problem: Problem) -> Factors:
-        return self.inner.factors(x[0], problem)
+    def answer(self, x: Both, problem: Problem) -> Factors:
+        return self.inner.answer(x[0], problem)
 
-    def drift(self, problem: Problem) -> Both:
+    def gradient(self, x: Both, problem: Problem) -> Both:
         problem = augmented(problem, self.roots, self.duals)
-        return self.inner.drift(problem), 2 * self._residual(self.inner.origin, problem)
+        residual, transposed = jax.vjp(lambda x: self._residual(x, problem), x[0])
+        return self.inner.gradient(x[0], problem) + 2 * transposed(x[1])[0], 2 * residual
 
     def times(self, x: Both) -> Both:
         return self.inner.times(x[0]) + self._pull(x[1]), 2 * self.jacobian(x[0])
