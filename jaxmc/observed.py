@@ -23,6 +23,7 @@ from jaxmc.files.archive import Arrays, stamped
 from jaxmc.linalg.entries import Entries, build_entries
 from jaxmc.linalg.kernels import Blocks, make_blocks
 from jaxmc.migrations import restore
+from jaxmc.runtime.array_types import PyTree
 from jaxmc.runtime.call_context import is_traced, own_call
 from jaxmc.runtime.devices import platform
 from jaxmc.runtime.padded_shape import PaddedShape
@@ -246,6 +247,11 @@ def observe(
             "sum" or the "last" of its values.
     """
     check_duplicates(duplicates)
+    if isinstance(A, jax.core.Tracer):
+        every: Any = every_cell(A)
+        each = 1 if weights is None else jnp.broadcast_to(cast(Array, weights), A.shape).ravel()
+        pattern = from_checked(dataclasses.replace(every, values=np.zeros(A.size), weights=None))
+        return pattern.replace(values=every.values, weights=jnp.where(every.weights, each, 0))
     if isinstance(A, Observed):
         if weights is None:
             return A
@@ -255,6 +261,21 @@ def observe(
             weights = entry_weights(weights, A.triplets())
         return A.replace(weights=weights)
     return from_checked(checked_triplets(A, weights, index=index, duplicates=duplicates))
+
+
+def every_cell(A: Any) -> Triplets:
+    """Of a traced matrix, whose gaps are not known yet. They are entries with no weight."""
+    if len(shape := A.shape) != 2:
+        raise ValueError(f"A must be a matrix, but has shape {shape}. Use jax.vmap for a batch.")
+    entries: PyTree
+    if isinstance(A, Observed):
+        blank, labels = jnp.zeros(shape, A.values.dtype), [A.row_labels, A.col_labels]
+        entries = [blank.at[A.rows, A.cols].set(x) for x in (A.values, A.weights)]
+    else:
+        A, labels = A.astype(jnp.result_type(A, float)), list(map(Labels.range, shape))
+        entries = jnp.where(jnp.isnan(A), 0, A), (~jnp.isnan(A)).astype(A.dtype)
+    rows, cols = np.indices(shape, np.int32).reshape(2, -1)
+    return Triplets(rows, cols, entries[0].ravel(), entries[1].ravel(), labels[0], labels[1])
 
 
 def checked_triplets(
@@ -300,7 +321,7 @@ def shuffled_places(triplets: Triplets, seed: int) -> NDArray:
 def _refuse_tracers(*data: object) -> None:
     if is_traced(*(x for x in data if not isinstance(x, list | tuple))):
         raise TypeError(
-            "A is traced, but which entries are observed must be known before tracing. Call "
-            "jaxmc.observe(A) outside jit, vmap or grad, give rank, lam and gamma, and use "
-            "observed.replace(values=, weights=) inside."
+            "A is traced, but this call needs its entries on the host. Under jit, vmap or grad, "
+            "give fit its rank, lam and gamma, and a dense array or observed.replace(values=, "
+            "weights=), with jaxmc.observe(A) called outside."
         )

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
@@ -15,7 +16,7 @@ from jaxmc.answers.description import DataDescription
 from jaxmc.answers.positions import id_column, place_columns, read_entries
 from jaxmc.answers.products import interaction_vectors, on_host, product_block, product_cells
 from jaxmc.answers.ranking import Scorer, TopN, entry_mask, product_tables, rank
-from jaxmc.answers.row_matching import recognise
+from jaxmc.answers.row_matching import by_label, recognise
 from jaxmc.data.labels import Labels
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.triplets import Triplets
@@ -127,17 +128,20 @@ class Answers(ABC):
         """A with its gaps filled and its observed cells untouched, in the type it came in.
 
         A holds rows of the fit, in any order. Other rows are refused: they need `transform`.
+        Under `jit`, `vmap` and `grad`, a `Model` gives an array.
         """
-        given = read_entries(A, self.description.row_labels)
-        rows = self._place(given)
+        given = self._to_fill(A)
+        if is_traced(self, given.values):  # Then only their labels can say which rows they are.
+            rows = by_label(given.row_labels, self.description.row_labels, True)
+        else:
+            self._check_gaps(given, rows := self._place(given))
         dense = self._dense(rows)
-        self._check_gaps(given, rows)
         return self._fill(A, given, self._reconciled(given, dense, rows))
 
     @own_call()
     def transform(self, A_new: Input, Y_new: Matrix | None = None) -> Any:
         """`complete` for rows not seen in the fit. A row may have no entries, or no Y."""
-        given = read_entries(A_new, self.description.row_labels)
+        given = self._to_fill(A_new)
         dense = self._for_rows(given, Y_new)._dense(np.arange(given.shape[0]))
         return self._fill(A_new, given, self._reconciled(given, dense, None))
 
@@ -210,6 +214,10 @@ class Answers(ABC):
         cols = about.col_labels.positions(cols, "column", missing)
         return list(np.broadcast_arrays(*_broadcast(rows, cols)))
 
+    def _to_fill(self, A: Input) -> Triplets:
+        """The entries of data to fill."""
+        return read_entries(A, self.description.row_labels)
+
     def _place(self, given: Triplets) -> np.ndarray:
         """Where these rows stand in the fit, or an error if they are not its own."""
         about = self.description
@@ -266,8 +274,15 @@ class Answers(ABC):
 
     def _fill(self, A: Input, given: Triplets, dense: Either) -> Any:
         """Fill the gaps of A, whose entries are `given`, from a matrix for its rows."""
-        about, dense = self.description, np.array(dense)
+        about = self.description
         cols = place_columns(given.col_labels, about.col_labels)
+        if is_traced(dense, given.values):
+            dense = jnp.asarray(dense)[:, cols]
+            if given.weights is not None and is_traced(given.weights):  # as from `every_cell`
+                is_given = given.weights.reshape(dense.shape) > 0
+                return jnp.where(is_given, given.values.reshape(dense.shape), dense)
+            return dense.at[given.rows, given.cols].set(given.values.astype(dense.dtype))
+        dense = np.array(dense)
         if is_sparse(A):
             return fill_sparse(A, given, dense[:, cols])
         if not isinstance(A, Observed):

@@ -11,12 +11,22 @@ from jaxmc.observed import Input
 from jaxmc.runtime.arguments import check_choice, check_count
 from jaxmc.runtime.call_context import is_eager, own_call
 
+_RANKING = "precision", "recall", "ndcg"
+
 
 class Evaluation(dict[str, float]):
     """The figures of `evaluate`, by key or as attributes."""
 
+    def __missing__(self, name: str) -> float:
+        if name in _RANKING:
+            raise ValueError(
+                f"{name} needs exclude, or the entries of the fit would top the lists and count as "
+                "misses. Pass exclude=A, with the A of the fit."
+            )
+        raise KeyError(name)
+
     def __getattr__(self, name: str) -> float:
-        if name not in self:
+        if name not in (*self, *_RANKING):
             raise AttributeError(f"There is no figure {name!r}, only {', '.join(self)}.")
         return self[name]
 
@@ -38,7 +48,7 @@ def evaluate(
         held_out: Anything that `observe` takes, matched by label.
         n: The length of each list.
         by: "rows" ranks the columns for each row, and "cols" the rows for each column.
-        exclude: Entries to leave out of the lists, usually the training data.
+        exclude: The training data, to leave out of the lists. Without it nothing is ranked.
     """
     if not isinstance(model, Answers):
         raise TypeError(f"model must be a Model or a Posterior, but is a {type(model).__name__}.")
@@ -67,8 +77,9 @@ def evaluate(
         "rmse": np.average(errors**2, weights=held.weights) ** 0.5,
         "mae": np.average(np.abs(errors), weights=held.weights),
     }
-    exclude = None if exclude is None else read_entries(exclude, about.row_labels)
-    figures |= _ranking(model, held, (rows, cols), by == "rows", n, exclude)
+    if exclude is not None:
+        exclude = read_entries(exclude, about.row_labels)
+        figures |= _ranking(model, held, (rows, cols), by == "rows", n, exclude)
     if hasattr(model, "interval") and known.any():
         ids, values = (model.row_labels[rows[known]], model.col_labels[cols[known]]), held.values
         low, high = map(np.asarray, model.interval(*ids, 0.9))
@@ -96,12 +107,12 @@ def _ranking(
     cells: tuple[np.ndarray, np.ndarray],
     by_row: bool,
     n: int,
-    exclude: Triplets | None,
+    exclude: Triplets,
 ) -> dict[str, float]:
     relevant = held.values > 0
     if not relevant.any():
         warn("No held-out entry is above zero, so precision, recall and ndcg are NaN.")
-        return dict.fromkeys(("precision", "recall", "ndcg"), np.nan)
+        return dict.fromkeys(_RANKING, np.nan)
     queries, wanted = (x[relevant] for x in (cells if by_row else cells[::-1]))
     _, first, owner, counts = np.unique_all((held.rows if by_row else held.cols)[relevant])
     scorer, banned = model._scorer(by_row), entry_mask(exclude, model.description, by_row)

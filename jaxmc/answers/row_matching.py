@@ -51,7 +51,7 @@ def recognise(
     """
     labels = given.row_labels
     have_ids = _are_ids(labels) and _are_ids(known)
-    rows = _by_label(labels, known, have_ids)
+    rows = by_label(labels, known, have_ids)
     is_same = np.zeros(len(rows), bool)
     if has_prints := prints is not None and bool(np.any(prints)):
         own, theirs = (_joined(x) for x in (fingerprints(given, len(rows)), prints))
@@ -88,7 +88,7 @@ def _are_ids(labels: Labels) -> bool:
     return labels.name is not None and not is_count
 
 
-def _by_label(given: Labels, known: Labels, must_be_known: bool) -> np.ndarray:
+def by_label(given: Labels, known: Labels, must_be_known: bool) -> np.ndarray:
     """−1 where the labels do not say."""
     if (given.positional or known.positional) and len(given) == len(known):
         return np.arange(len(given))

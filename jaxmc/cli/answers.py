@@ -171,7 +171,7 @@ def similar(model: str, **flags: Any) -> None:
 @click.option("--exclude", metavar="FILE", help="Entries not to rank, such as those of the fit.")
 @options.entry_options
 def evaluate(model: str, held_out: str, **flags: Any) -> None:
-    """Score a model on the entries in HELD_OUT: RMSE, MAE, precision, recall and nDCG.
+    """Score a model on the entries in HELD_OUT: RMSE, MAE and, with --exclude, its rankings.
 
     Both files are read with the fit's --long, or as wide tables, unless flags say otherwise.
 

@@ -168,6 +168,8 @@ def _report(model: jaxmc.Model) -> None:
     settings = [
         f"{as_flag(name)} {model.settings[name]}" for name in used if name in model.settings
     ]
+    if model.delta is not None:  # One for each column is found again from the residuals.
+        settings += ["--loss huber", f"--delta {model.settings['delta']}"][: 2 - model.delta.ndim]
     settings += ["--cold-rows"] * ("cold_rows" in model.settings)
     note("Settings: " + " ".join(settings + ["--non-negative"] * bool(model.constraints)))
     outcome = "Converged" if model.converged else "Stopped"

@@ -15,6 +15,7 @@ from jaxmc.data.repeats import DUPLICATES
 from jaxmc.data.types import Limits
 from jaxmc.files.options import as_columns
 from jaxmc.lowrank.scaling import OFFSETS, STANDARDIZE
+from jaxmc.lowrank.settings import LOSSES
 from jaxmc.runtime.array_types import Tree
 from jaxmc.solvers import METHODS
 
@@ -24,7 +25,7 @@ Flags = dict[str, Any]
 SETTINGS = (
     *("rank", "lam", "gamma", "method", "offsets", "standardize", "shrinkage"),
     *("max_iter", "tol", "seed", "dtype", "init", "checkpoint", "unobserved", "cold_rows"),
-    *("col_lam", "col_side", "non_negative"),
+    *("col_lam", "col_side", "non_negative", "loss", "delta"),
 )
 LEVEL = click.FloatRange(0, 1, min_open=True, max_open=True)
 _READER = {
@@ -271,6 +272,8 @@ setting_options = together(
         default=None,
         help="Keep both factors, and so every fill, at zero or above.",
     ),
+    click.option("--loss", type=click.Choice(LOSSES), help="huber is less swayed by wild values."),
+    click.option("--delta", type=float, help="The error at which Huber's loss turns linear."),
     click.option("--method", type=click.Choice(list(METHODS)), help="[default: admm]"),
     click.option("--offsets", type=click.Choice(OFFSETS), help="The offsets to fit."),
     click.option("--standardize", type=click.Choice(STANDARDIZE), help="The columns to scale."),

@@ -26,6 +26,8 @@ class SideSchema:
     features: tuple[Feature, ...]
     backend: str | None = None
     """The kind of frame that Y was: "pandas", "polars", or None for an array."""
+    origin: tuple[float, ...] = ()
+    """What a fit has taken off each encoded column, if any lay far from zero."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -35,13 +37,13 @@ class SideSchema:
     def to_json(self) -> Json:
         """The schema as a value that `json.dumps` takes."""
         features = [[f.column, f.kind, list(f.levels)] for f in self.features]
-        return {"backend": self.backend, "features": features}
+        return {"backend": self.backend, "features": features, "origin": self.origin}
 
     @classmethod
     def from_json(cls, value: Json) -> "SideSchema":
         """The inverse of `to_json`."""
         features = (Feature(name, kind, tuple(levels)) for name, kind, levels in value["features"])
-        return cls(tuple(features), value["backend"])
+        return cls(tuple(features), value["backend"], tuple(value.get("origin", ())))
 
 
 class EncodedSide(NamedTuple):

@@ -11,6 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike, DTypeLike
 
+from jaxmc.answers.positions import match_start
 from jaxmc.answers.row_matching import MOST_ENTRIES, fingerprints
 from jaxmc.data.messages import Message, Option, Wording
 from jaxmc.data.types import Matrix, StrPath
@@ -21,16 +22,18 @@ from jaxmc.lowrank.constraints.combining import check_settings
 from jaxmc.lowrank.empty_rows import with_empty_lines, without_empty_lines
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.inputs import FitData, gather, make_problem
-from jaxmc.lowrank.model.model import Model
+from jaxmc.lowrank.model.model import Model, moved
+from jaxmc.lowrank.model.own_loss import judged
 from jaxmc.lowrank.problem import Problem
 from jaxmc.lowrank.run import Controls, report, run_fit
 from jaxmc.lowrank.search.automatic import choose_settings
 from jaxmc.lowrank.search.folds import may_pad
 from jaxmc.lowrank.search.purchases import RankingTrials
+from jaxmc.lowrank.search.robust import with_delta
 from jaxmc.lowrank.search.trials import Trials
 from jaxmc.lowrank.settings import Settings
 from jaxmc.lowrank.solvers.base import Solver
-from jaxmc.lowrank.solvers.methods import find_solver
+from jaxmc.lowrank.solvers.methods import find_solver, is_built_in
 from jaxmc.lowrank.warnings import advise_on_cold_rows, advise_on_data, advise_on_search
 from jaxmc.observed import Input
 from jaxmc.runtime.blas import one_blas_thread
@@ -54,6 +57,8 @@ def fit(
     col_side: Matrix | None = None,
     col_lam: float | Array | None = None,
     constraints: Constraint | Sequence[Constraint] | None = None,
+    loss: str | None = None,
+    delta: float | ArrayLike | None = None,
     method: str | Solver = "admm",
     offsets: str | None = None,
     standardize: str | None = None,
@@ -75,9 +80,9 @@ def fit(
         minimise  Σ_Ω (X − A)² + λ ‖Y − Xα‖² + γ ‖X‖*   over α and X of rank at most k
 
     With `rank`, `gamma` and the weight of each side information given, this solves exactly that
-    problem, plus any `offsets` or `standardize` asked for; on an `Observed` it then works under
-    `jit`, `vmap` and `grad`. With one of them left out, it chooses every setting that was left out
-    on held-out entries, and refits on all entries.
+    problem, plus any `offsets` or `standardize` asked for, and works under `jit`, `vmap` and
+    `grad`. With one of them left out, it chooses every setting that was left out on held-out
+    entries, and refits on all entries.
 
     Args:
         A: An array with NaN for gaps, a masked array, a sparse matrix (a stored zero is an
@@ -89,6 +94,10 @@ def fit(
         col_side: W, like Y but with one row per column of A. It adds `col_lam` · ‖W − Xᵀβ‖².
         col_lam: The weight of that term, at least zero.
         constraints: `NonNegative`, `PSD` or `Linear` from `jaxmc.constraints`, or a list of them.
+        loss: "squared", or "huber", which wild entries sway far less. None is squared if the
+            settings are given, and otherwise the one that does better on held-out entries.
+        delta: The error at which Huber's loss turns linear, in the units of A: one number, or one
+            for each column. None takes it from the residuals.
         method: A name from `jaxmc.solvers.METHODS`, or a solver object with its own settings.
         offsets: "none", "columns", or "both" for a mean and row and column offsets.
         standardize: "none", "side" for the columns of Y and W, or "both" for those of A too.
@@ -109,12 +118,15 @@ def fit(
         checkpoint: A file to save progress in. The same call resumes from it.
         progress: Show a bar. None shows one for automatic fits, on a terminal or in a notebook.
     """
-    settings = Settings(rank, lam, gamma, offsets, standardize, shrinkage, unobserved, col_lam)
+    settings = Settings(
+        rank, lam, gamma, offsets, standardize, shrinkage, unobserved, col_lam, loss, delta
+    )
     controls = Controls.checked(find_solver(method), max_iter, tol, seed, checkpoint, progress)
     _check_cold_rows(cold_rows, controls.solver)
     automatic = rank is None or gamma is None or (lam is None and Y is not None)
     automatic |= isinstance(unobserved, str) or (col_lam is None and col_side is not None)
     on = partial(gather, A, Y, dtype, mesh, duplicates, col_side, constraints, rank=settings.rank)
+    on = partial(on, settings=settings if automatic else settings.with_defaults())
     zeros = settings.unobserved is not None
     pad = automatic and init is None and checkpoint is None and mesh is None and is_eager()
     pad = pad and may_pad(controls.solver, constraints)
@@ -126,7 +138,12 @@ def fit(
         controls = replace(controls, tol=_RANKING_TOL)
     spans_processes = mesh is not None and flat_mesh(mesh).is_multi_process
     advise_on_data(A, data, settings, controls.solver)
-    part = data
+    part, given, origin = data, settings, data.origin.columns
+    if origin is not None and isinstance(init, Model):
+        init = moved(
+            init,
+            -origin[match_start(init.description.col_labels, data.observed.col_labels, "column")],
+        )
     if automatic:
         if spans_processes:
             raise ValueError(
@@ -139,16 +156,24 @@ def fit(
                 "and numbers for col_lam and unobserved if you use them."
             )
         if rank is None and isinstance(init, Model):
-            settings = replace(settings, rank=init.rank)
+            given = replace(given, rank=init.rank)
         if zeros and not data.constraints and offsets in (None, "none"):
-            part = without_empty_lines(data, settings.rank or RankingTrials.widths[-1])
-        settings, validation = choose_settings(part, given := settings, controls)
-        advise_on_search(validation)
+            part = without_empty_lines(data, given.rank or RankingTrials.widths[-1])
+        settings, validation = choose_settings(part, given, controls)
+        advise_on_search(validation, settings.loss)
         if data.padded and data.observed.count < _MANY:
             trials = RankingTrials if zeros else Trials
             width = settings.rank if rank else trials.room(settings.rank)
     split = data if mesh is None or not automatic else on()
-    if automatic and checkpoint is not None:
+    if settings.loss == "huber" and settings.delta is None:
+        if not is_eager() or spans_processes:
+            raise TypeError(
+                "delta cannot be chosen under jit, vmap or grad, or across processes. Give it: a "
+                'fit with loss="huber" has its own in model.settings.'
+            )
+        whole = data if mesh is None else on(split=False)
+        settings = with_delta(whole, settings.with_defaults(), controls, init)
+    if settings is not given and checkpoint is not None:
         settings = settings_to_resume(split, given, settings, checkpoint)
     solved = part if part.padded and settings.offsets == "none" else split
     model = run_fit(solved, settings.with_defaults(), controls, init, width)
@@ -156,17 +181,18 @@ def fit(
     report(model, controls)
     is_known = is_eager() and mesh is None and data.observed.count <= MOST_ENTRIES
     prints = fingerprints(data.triplets() if is_known else None, model.shape[0])
-    about = replace(model.description, validation=validation)
+    prints = prints if data.origin.fingerprints is None else data.origin.fingerprints
+    about = replace(model.description, validation=validation, is_far=origin is not None)
     model = replace(model, description=about, fingerprints=jax.device_put(prints))
-    if data.constraints or not is_eager() or not controls.solver.general or spans_processes:
-        return model
-    if not data.has_side:
-        return model
-    if cold_rows or (cold_rows is None and automatic):
-        return with_priors(model, data if automatic or mesh is None else on(split=False))
-    if cold_rows is None and mesh is None:
-        advise_on_cold_rows(model, data)
-    return model
+    is_host = is_eager() and not spans_processes
+    if is_host and mesh is None and not is_built_in(controls.solver):
+        model = judged(model, data)
+    if is_host and data.has_side and controls.solver.general and not data.constraints:
+        if cold_rows or (cold_rows is None and automatic):
+            model = with_priors(model, data if automatic or mesh is None else on(split=False))
+        elif cold_rows is None and mesh is None:
+            advise_on_cold_rows(model, data)
+    return model if origin is None else moved(model, origin)
 
 
 def _check_cold_rows(cold_rows: object, solver: Solver) -> None:

@@ -55,6 +55,7 @@ def _problem_identity(data: FitData, settings: Settings) -> Json:
         "gamma": number(settings.gamma),
         "shrinkage": None if settings.offsets == "none" else number(settings.shrinkage),
         "unobserved": number(settings.unobserved),
+        "delta": None if settings.delta is None else np.array(settings.delta, data.dtype).tolist(),
     }
     for names, side, weight in zip(NAMES, data.sides, settings.weights, strict=True):
         found |= {names.side: hashed(side), names.weight: number(weight)}
@@ -70,8 +71,12 @@ def settings_to_resume(data: FitData, given: Settings, chosen: Settings, path: S
     free = [name for name in _SEARCHED if getattr(given, name) is None]
     free += ["unobserved"] if isinstance(given.unobserved, str) else []
     named = replace(chosen, **{name: saved[name] for name in free if saved.get(name) is not None})
+    if given.delta is None and given.loss in (None, "huber" if saved.get("delta") else "squared"):
+        named = replace(named, loss=None, delta=saved.get("delta"))
     wanted = _problem_identity(data, named)
-    if saved | wanted != saved or wanted == _problem_identity(data, chosen):
+    if any(saved.get(key) != x for key, x in wanted.items()) or wanted == _problem_identity(
+        data, chosen
+    ):
         return chosen
     warn(
         "The checkpoint has other settings than the search has now chosen, and is resumed "

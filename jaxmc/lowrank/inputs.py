@@ -3,7 +3,7 @@
 import math
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 from numpy.typing import DTypeLike
 
+from jaxmc.answers.products import module_for, on_host
 from jaxmc.data.labels import Labels
 from jaxmc.data.matching import check_row_count
 from jaxmc.data.matrix import shared_index
@@ -27,9 +28,10 @@ from jaxmc.linalg.units import Units
 from jaxmc.lowrank.axes import Axis
 from jaxmc.lowrank.constraints.base import Constraint
 from jaxmc.lowrank.constraints.combining import check_constraints, combine
+from jaxmc.lowrank.origin import Origin, may_centre, moved_entries, side_origin
 from jaxmc.lowrank.problem import Offsets, Problem
 from jaxmc.lowrank.scaling import Scaling, matrix_units, scale_side
-from jaxmc.lowrank.settings import Settings
+from jaxmc.lowrank.settings import LEAST_SHRINKAGE, Settings
 from jaxmc.lowrank.side_term import Side
 from jaxmc.observed import (
     Input,
@@ -38,10 +40,11 @@ from jaxmc.observed import (
     checked_triplets,
     float_type,
     from_checked,
+    observe,
 )
 from jaxmc.runtime.arguments import scalar
 from jaxmc.runtime.array_types import leaf
-from jaxmc.runtime.call_context import choose_device, is_traced
+from jaxmc.runtime.call_context import choose_device, is_eager, is_traced
 from jaxmc.runtime.compiling import compiled
 from jaxmc.runtime.devices import platform
 from jaxmc.runtime.meshes import flat_mesh, replicated, split_rows
@@ -57,6 +60,7 @@ class FitData(NamedTuple):
     source: Triplets | None = None  # A as it was read, so that it need not come back from a device
     constraints: tuple[Constraint, ...] = ()
     padded: bool = False  # whether the entries are, to their `PaddedShape`
+    origin: Origin = Origin()
 
     def triplets(self) -> Triplets:
         return self.observed.triplets() if self.source is None else self.source
@@ -85,15 +89,18 @@ def gather(
     pad: bool = False,
     rank: int | None = None,
     split: bool = True,
+    settings: Settings | None = None,
 ) -> FitData:
     """With `pad`, the entries are padded to their `PaddedShape`, unless they are traced. Without
-    `split`, they stay off the mesh.
+    `split`, they stay off the mesh. With the `settings` so far, what lies far from zero is moved
+    to an `Origin` if they allow it.
 
     This chooses the device for the rest of the call, by the size of a fit of this `rank`.
     """
     check_duplicates(duplicates)
     dtype = float_type(dtype)
     chosen_mesh, mesh = mesh, flat_mesh(mesh) if mesh is not None and split else None
+    A = observe(A) if isinstance(A, jax.core.Tracer) else A
     source: Observed | Triplets
     if isinstance(A, Observed) and mesh is None:
         source = A
@@ -104,9 +111,12 @@ def gather(
     choose_device(count, sum(source.shape), rank, chosen_mesh, A, Y, col_side)
     if isinstance(source, Observed) and not (is_traced(source) or source.entries.suits(platform())):
         source = source.triplets()
+    moves = settings if may_centre(settings) and is_eager() and dtype != np.float64 else None
+    moves = None if constraints or (mesh and mesh.is_multi_process) else moves
+    moves_sides = moves is not None and moves.standardize != "none"
     given = enumerate(zip((Y, col_side), (source.row_labels, source.col_labels), strict=True))
     sides, (rows, cols), schemas = zip(
-        *(_axis_side(axis, *pair, dtype) for axis, pair in given), strict=True
+        *(_axis_side(axis, *pair, dtype, moves_sides) for axis, pair in given), strict=True
     )
     if (len(rows), len(cols)) != source.shape:  # lines that only the side information has
         source = source.triplets() if isinstance(source, Observed) else source
@@ -116,15 +126,21 @@ def gather(
     combine(checked).check_data((rows, cols), values)
     if pad := pad and not is_traced(source, sides):
         source = source.triplets() if isinstance(source, Observed) else source
+    origin = Origin()
+    if moves is not None and moves.unobserved is None:
+        entries = source.triplets() if isinstance(source, Observed) else source
+        entries, origin = moved_entries(entries, moves, dtype)
+        source = source if origin.columns is None else entries
+    origin = origin._replace(of_sides=any(x and x.origin for x in schemas))
     observed, kept = _place(source, dtype, mesh, pad)
-    return FitData(observed, split_rows(sides, mesh), schemas, kept, checked, pad)
+    return FitData(observed, split_rows(sides, mesh), schemas, kept, checked, pad, origin)
 
 
 def _axis_side(
-    axis: int, Y: Matrix | None, labels: Labels, dtype: np.dtype
+    axis: int, Y: Matrix | None, labels: Labels, dtype: np.dtype, moves: bool
 ) -> tuple[Side | None, Labels, SideSchema | None]:
     with about_columns() if axis else nullcontext():
-        return (None, labels, None) if Y is None else match_side(Y, labels, dtype)
+        return (None, labels, None) if Y is None else match_side(Y, labels, dtype, None, moves)
 
 
 def _place(
@@ -154,20 +170,29 @@ def _as_type(entries: Triplets, dtype: np.dtype) -> Triplets:
 
 
 def match_side(
-    Y: Matrix | None, labels: Labels, dtype: np.dtype, schema: SideSchema | None = None
+    Y: Matrix | None,
+    labels: Labels,
+    dtype: np.dtype,
+    schema: SideSchema | None = None,
+    moves: bool = False,
 ) -> tuple[Side, Labels, SideSchema]:
     """Y as numbers in the order of `labels`. A traced Y may have gaps, for all we know.
 
-    With the `schema` of a fit, rows that only Y has are left out.
+    With the `schema` of a fit, rows that only Y has are left out. If it `moves`, a new schema
+    gets an origin for what lies far from zero.
     """
     if isinstance(Y, jax.core.Tracer):
         if Y.ndim in (1, 2):
             check_row_count(len(Y), labels)
         schema = encode_side(np.broadcast_to(np.float32(0), Y.shape), labels, schema=schema).schema
-        traced = jnp.asarray(Y, dtype).reshape(len(labels), -1)
+        traced = jnp.asarray(Y, dtype).reshape(len(labels), -1) - np.array(
+            schema.origin or 0, dtype
+        )
         present = ~jnp.isnan(traced)
         return Side(jnp.where(present, traced, 0), present), labels, schema
     values, labels, schema = encode_side(Y, labels, schema=schema, extend=schema is None)
+    schema = replace(schema, origin=side_origin(values)) if moves else schema
+    values = values - np.array(schema.origin) if schema.origin else values
     check_magnitude(values, dtype, side_name())
     values = values.astype(dtype)
     gaps = np.isnan(values)
@@ -208,22 +233,39 @@ def make_problem(data: FitData, settings: Settings) -> tuple[Problem, SideUnits]
     offsets = None
     if settings.offsets != "none":
         rows = scalar(settings.offsets == "both", dtype)
-        offsets = Offsets(scalar(settings.shrinkage, dtype), rows, scalar(1, dtype))
+        shrinkage = scalar(settings.shrinkage + LEAST_SHRINKAGE, dtype)
+        offsets = Offsets(shrinkage, rows, scalar(1, dtype))
     gamma = scalar(settings.gamma, dtype)
     weights = [scalar(0 if weight is None else weight, dtype) for weight in settings.weights]
+    delta = scaled_delta(settings.delta, units, observed.shape[1])
     # Under tracing, a bad setting shows as NaN and no convergence.
-    if is_traced(weights, gamma, offsets, unobserved):
+    if is_traced(weights, gamma, offsets, unobserved, delta):
         valid = (weights[0] >= 0) & (weights[1] >= 0) & (gamma > 0)
         valid &= unobserved is None or unobserved >= 0
         valid &= offsets is None or offsets.shrinkage > 0
+        valid &= delta is None or (delta > 0).all()
         gamma = jnp.where(valid, gamma, np.float32(np.nan))
     active = jax.device_put(np.ones(settings.rank, dtype))
     # Small problems all take the general path, and so share compiled code.
     rescaled = not entries.large or bool(scaling.centred or scaling.scaled)
     full = bool(given) and not observed.weighted and observed.count == math.prod(entries.shape)
     by_row, by_col = map(Axis, scaled, weights, used)
-    parts = gamma, offsets, active, rescaled, unobserved, full
+    parts = gamma, offsets, active, rescaled, unobserved, full and delta is None, delta
     return Problem(entries, units, (by_row, by_col), constraint, *parts), side_units
+
+
+def scaled_delta(delta: Any, units: Units, columns: int) -> Array | None:
+    """For each column of the `units`, which may be padded."""
+    if delta is None:
+        return None
+    if np.shape(delta) not in ((), (columns,)):
+        raise ValueError(
+            f"delta has shape {np.shape(delta)}, but must be one number, or one for each of the "
+            f"{columns} columns of A."
+        )
+    xp, scale = module_for(delta, units), on_host(units.scale)
+    delta = xp.broadcast_to(xp.asarray(delta, scale.dtype), columns)
+    return leaf(xp.pad(delta, (0, len(scale) - columns), "edge") / (scale + (scale == 0)))
 
 
 def _true_shape(side: Side | None, lines: int) -> TrueShape:

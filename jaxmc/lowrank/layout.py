@@ -6,10 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.linalg.dense import ratio, squared_norm
+from jaxmc.linalg.dense import ratio
 from jaxmc.linalg.entries import SortedEntries
 from jaxmc.linalg.kernels import Blocks, make_blocks, moments
 from jaxmc.linalg.kernels.dense import DenseBlocks
+from jaxmc.linalg.kernels.reweighting import reweighted
+from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.problem import Problem
 from jaxmc.runtime.array_types import Scalar
 from jaxmc.runtime.compiling import compiled
@@ -41,6 +43,7 @@ class Layout(NamedTuple):
     line_weights: tuple[Array, ...] = ()  # of rows and columns; if constrained or large
     # Under PSD, if each cell has been merged with its mirror image: the misfit that this leaves out
     asymmetry: Array | None = None
+    excess: Array | None = None  # what Huber's loss has beside the squares, if they stand for it
 
     @property
     def mirrored(self) -> "Layout":
@@ -79,13 +82,13 @@ def lay_out(problem: Problem) -> Layout:
     else:
         weights = entries.weights
         count, weight = jnp.sum(weights > 0).astype(weights.dtype), weights.sum()
-        typical = ratio(squared_norm(weights), weight)
+        typical = jnp.vdot(weights, ratio(weights, weight))
         energy = jnp.sum(rows.values**2 * (1 if rows.weights is None else rows.weights))
     gaps = None if problem.unobserved is None else _gaps(problem, problem.unobserved)
     energies = tuple(0 * count if x is None else jnp.sum(x.values**2) for x in sides)
     cells = jnp.asarray(problem.shape[0] * problem.shape[1], count.dtype)
     layout = Layout(rows, cols, count, weight, typical, energy, energies, cells, gaps)
-    layout = problem.constraint.laid_out(layout)
+    layout = problem.constraint.laid_out(layout) if problem.delta is None else layout
     if problem.full and gaps is None and all(isinstance(x, DenseBlocks) for x in (rows, cols)):
         layout = layout._replace(
             rows=replace(layout.rows, weights=None), cols=replace(layout.cols, weights=None)
@@ -95,6 +98,22 @@ def lay_out(problem: Problem) -> Layout:
     sizes = {True: cols.size, False: rows.size}
     totals = tuple(moments(layout.weighted(by_row), size)[0] for by_row, size in sizes.items())
     return layout._replace(line_weights=totals)
+
+
+def at_factors(problem: Problem, layout: Layout, factors: Factors) -> Layout:
+    """With the weights under which the squares stand for Huber's loss near these factors."""
+    if problem.delta is None:
+        return layout
+    left, right = factors.stacked()
+    rows, excess = reweighted(layout.rows, left, right, problem.delta, by_row=True)
+    cols, _ = reweighted(layout.cols, right, left, problem.delta, by_row=False)
+    return layout._replace(rows=rows, cols=cols, excess=excess)
+
+
+def at_zero(problem: Problem, layout: Layout) -> Layout:
+    """For a start. At full weight a wild cell would draw a factor to itself, and could keep it."""
+    zeros = (jnp.zeros((size, 1), layout.count.dtype) for size in problem.entries.shape)
+    return at_factors(problem, layout, Factors(*zeros))
 
 
 def _gaps(problem: Problem, unobserved: Array) -> GapBlocks:

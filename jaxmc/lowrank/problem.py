@@ -4,6 +4,7 @@
 
 With a weight w₀ for the unobserved cells, the first sum also has w₀ (UVᵀ + offsets)² for each gap.
 Side information W on the columns adds the mirror of the second term.
+With a δ, the first sum has Huber's loss in place of the square.
 """
 
 from collections.abc import Iterable
@@ -17,6 +18,7 @@ from jax import Array
 from jaxmc.linalg.decompositions import nuclear_norm, whitening
 from jaxmc.linalg.dense import dot, squared_norm
 from jaxmc.linalg.entries import Entries
+from jaxmc.linalg.kernels.reweighting import huber
 from jaxmc.linalg.units import Units
 from jaxmc.lowrank.axes import Axis
 from jaxmc.lowrank.constraints.base import Constraint
@@ -48,6 +50,7 @@ class Problem:
     unobserved: Array | None = None
     # True promises that every cell is an entry of weight one, so that lines share a Gram matrix.
     full: bool = field(default=False, metadata={"static": True})
+    delta: Array | None = None  # m: where each column's loss turns linear, in the scaled units
 
     @property
     def rank(self) -> int:
@@ -113,6 +116,8 @@ class Problem:
     def misfit(self, factors: Factors) -> Array:
         (left, right), weights = factors.stacked(), self.entries.weights
         fitted = self.entries.product(left, right)
+        if self.delta is not None:
+            return jnp.sum(weights * huber(self.targets - fitted, self.entries.at_cols(self.delta)))
         value = jnp.sum(weights * (self.targets - fitted) ** 2)
         if self.unobserved is None:
             return value

@@ -25,7 +25,7 @@ from jaxmc.lowrank.layout import Layout, lay_out
 from jaxmc.lowrank.model.model import Model, check_model
 from jaxmc.lowrank.model.records import ModelDescription
 from jaxmc.lowrank.problem import Offsets, Problem
-from jaxmc.lowrank.settings import Settings
+from jaxmc.lowrank.settings import LEAST_SHRINKAGE, Settings
 from jaxmc.lowrank.side_term import Side
 from jaxmc.lowrank.solvers import loop
 from jaxmc.lowrank.solvers.admm import ADMM
@@ -120,6 +120,7 @@ def run_fit(
     model = Model(
         **unpadded(found, problem, settings.rank),
         unobserved=problem.unobserved,
+        delta=None if settings.delta is None else jnp.asarray(settings.delta, data.dtype),
         constraints=jax.tree.map(jnp.asarray, data.constraints),
         gamma=problem.gamma,
         shrinkage=scalar(settings.shrinkage, data.dtype),
@@ -147,7 +148,9 @@ def run_fit(
 def posed(problem: Problem, settings: Settings, width: int) -> Problem:
     """With factors of this width and with offsets, switched on or off."""
     number, kind = problem.gamma.dtype.type, settings.offsets
-    offsets = Offsets(*map(number, (settings.shrinkage, kind == "both", kind != "none")))
+    offsets = Offsets(
+        *map(number, (settings.shrinkage + LEAST_SHRINKAGE, kind == "both", kind != "none"))
+    )
     active = number(np.arange(min(width, *problem.entries.shape)) < settings.rank)
     return replace(problem, offsets=offsets, active=active)
 
@@ -203,6 +206,7 @@ def solver_problem(data: FitData, settings: Settings, solver: Solver) -> tuple[P
         Option(NAMES[1].side): is_plain and data.sides[1] is not None,
         Wording("constraints", Option("non_negative")): data.constraints
         and not isinstance(solver, ADMM | ALS),
+        Option("loss", "huber"): settings.loss == "huber" and not isinstance(solver, ADMM | ALS),
         "weights": is_plain and data.observed.weighted,
         "gaps in Y": is_plain and gaps and solver.uses_side,
     }

@@ -94,7 +94,10 @@ def _advise_on_scale(data: FitData, entries: Triplets, lam: float) -> None:
         )
 
 
-def advise_on_search(validation: Validation | RankingValidation | None) -> None:
+def advise_on_search(validation: Validation | RankingValidation | None, loss: str | None) -> None:
+    """Under Huber's loss, the RMSE is that of the wild cells, and says little."""
+    if loss == "huber":
+        return
     if isinstance(validation, RankingValidation):
         if validation.ndcg <= validation.baseline_ndcg:
             warn(

@@ -36,7 +36,8 @@ def _model_3(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
         [kind, {} if axis is None else {"axis": axis}]
         for kind, axis in header.get("constraints", ())
     ]
-    return {"col_schema": None} | header | {"constraints": kinds}, found
+    added = {"col_schema": None, "is_far": False, "has_own_loss": False}
+    return added | header | {"constraints": kinds}, found
 
 
 def _posterior_1(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:

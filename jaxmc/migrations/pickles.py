@@ -132,5 +132,7 @@ def upgrade_imputer(state: dict[str, Any]) -> dict[str, Any]:
     added |= {"_empty": ()}
     if "kinds" in state:
         added |= {"groups": False, "time": False, "censored": None, "draws": None}
+    else:
+        added |= {"loss": None, "delta": None}
     known = {name: x for name, x in added.items() if name[0] != "_" or "n_features_in_" in state}
     return known | {name: x for name, x in state.items() if name != "schema_"}

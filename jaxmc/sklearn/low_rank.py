@@ -38,8 +38,8 @@ class LowRankImputer(Imputer):
 
     Args:
         rank: As in `jaxmc.fit`, but lowered to the number of rows or of columns to fill.
-        lam, gamma, method, offsets, standardize, shrinkage, max_iter, tol, dtype: As in
-            `jaxmc.fit`. What is left as None is chosen on held-out entries, by its rule.
+        lam, gamma, loss, delta, method, offsets, standardize, shrinkage, max_iter, tol, dtype: As
+            in `jaxmc.fit`. What is left as None is chosen on held-out entries, by its rule.
         side_columns: The names or positions of columns of X to use as side information. They
             pass through unchanged, gaps included, and in a data frame may hold categories.
         side_from_y: Use `y` as side information in `fit`. It shapes the model of the columns;
@@ -61,6 +61,8 @@ class LowRankImputer(Imputer):
         *,
         lam: float | None = None,
         gamma: float | None = None,
+        loss: str | None = None,
+        delta: float | None = None,
         method: str | Solver = "admm",
         offsets: str | None = None,
         standardize: str | None = None,
@@ -77,6 +79,8 @@ class LowRankImputer(Imputer):
         self.rank = rank
         self.lam = lam
         self.gamma = gamma
+        self.loss = loss
+        self.delta = delta
         self.method = method
         self.offsets = offsets
         self.standardize = standardize

@@ -56,7 +56,7 @@ class SparseBlocks:
             entries = self.index, self.values, self.weights
             index, values, weights = jax.tree.map(lambda x: take(x, at), entries)
             index = index.astype(jnp.uint32)  # which XLA then checks against one bound, not two
-            weight, residual = weigh(terms, index, values, weights, _dots)
+            weight, residual = weigh(terms, index, values, weights, dots)
             weighted = weight * residual
             total = for_update(total)
             # Unrolled, the gathers and the sum fuse into one pass. A reduction would not.
@@ -90,7 +90,7 @@ class SparseBlocks:
         return lax.cond((head != jnp.arange(len(head))).any(), merge, lambda: (total, squares))
 
 
-def _dots(other: Array, index: Array, point: Array) -> Array:
+def dots(other: Array, index: Array, point: Array) -> Array:
     """other[index] · point, as one pass that keeps the products in registers.
 
     Long rows are first folded, which is quickest if `in_vectors` has padded them.

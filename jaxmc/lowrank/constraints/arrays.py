@@ -26,8 +26,15 @@ def labelled_numbers(
         raise ValueError(f"{name} must be finite{', or NaN where it is free' * (absent != 0)}.")
     check_magnitude(values, dtype, name)
     if is_pandas(x) and not labels.positional:
-        places = labels.positions(Labels(x.index).ids, axis, "mark")
-        is_unnamed = x.index.name is None and x.index.tolist() == list(range(len(labels)))
+        places, count = labels.positions(Labels(x.index).ids, axis, "mark"), np.arange(len(labels))
+        is_unnamed = x.index.name is None and x.index.tolist() == count.tolist()
+        may_count = x.index.name is None and set(x.index) == set(count) and (places >= 0).all()
+        if may_count and labels.name is not None and not np.array_equal(places, count):
+            raise ValueError(
+                f"The index of {name} could hold places or the ids in {labels.name!r}, which are "
+                f"other {axis}s. For places, pass its to_numpy(). For ids, its "
+                f"rename_axis({labels.name!r})."
+            )
         if (places >= 0).all():
             given, values = values, np.full((len(labels), *values.shape[1:]), absent)
             values[places] = given

@@ -8,14 +8,26 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from jaxmc.data.ids import show
 from jaxmc.data.labels import Labels
+from jaxmc.data.messages import warn
 from jaxmc.data.triplets import Triplets
 from jaxmc.linalg.ridge import LineProblem, Move, Penalty
 from jaxmc.linalg.units import Units
+from jaxmc.lowrank.axes import NAMES
 from jaxmc.lowrank.factors import Factors
 from jaxmc.runtime.array_types import Either
 
 FoldInSolver = Callable[[NDArray, NDArray, NDArray], NDArray]
+
+
+def report_contradiction(what: str, axis: int, ids: NDArray) -> None:
+    if len(ids):
+        warn(
+            f"The given cells of {len(ids):,} {NAMES[axis].line}{'s' * (len(ids) > 1)} "
+            f"({show(ids, 3)}) contradict {what}. They are kept as they are. Correct them, or use "
+            "to_dense, which changes them too."
+        )
 
 
 class Traits(NamedTuple):

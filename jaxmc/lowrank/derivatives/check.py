@@ -16,7 +16,7 @@ from jaxmc.lowrank.derivatives.sharpening import MOST_STEPS, sharp_tolerance, tr
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.finishing import describe
 from jaxmc.lowrank.inputs import FitData, SideUnits, gather, make_problem
-from jaxmc.lowrank.model.model import Model, as_solved, settings_of
+from jaxmc.lowrank.model.model import Model, as_solved, moved, settings_of
 from jaxmc.lowrank.problem import Problem
 from jaxmc.lowrank.run import Controls, run_fit
 from jaxmc.observed import Input
@@ -60,7 +60,7 @@ def check_derivative(
         return _untried(f'Method "{name}" has no derivative. Use "admm" or "als".')
     if not np.isfinite(model.objective):
         return _untried("The fit is not finite. Check that lam >= 0, gamma > 0 and the data are.")
-    data, problem, side_units = _rebuild(model, A, Y, col_side)
+    model, data, problem, side_units = _rebuild(model, A, Y, col_side)
     if model.converged or _stationarity(model) <= NEAR_OPTIMUM:
         controls = Controls(model.description.solver, MOST_STEPS, sharp_tolerance(problem))
         model = run_fit(data, settings_of(model), controls, model)
@@ -102,16 +102,25 @@ def _untried(reason: str) -> DerivativeCheck:
 
 def _rebuild(
     model: Model, A: Input, Y: Matrix | None, col_side: Matrix | None
-) -> tuple[FitData, Problem, SideUnits]:
+) -> tuple[Model, FitData, Problem, SideUnits]:
     """The problem that the model solves. Other data would give a report on another problem."""
-    data = gather(A, Y, model.U.dtype, col_side=col_side, rank=model.rank)
+    data = gather(
+        A,
+        Y,
+        model.U.dtype,
+        col_side=col_side,
+        rank=model.rank,
+        settings=None if model.constraints else settings_of(model),
+    )
     data = data._replace(constraints=model.constraints)
     same_sides = [x is None for x in data.sides] == [x.side is None for x in model.axes]
     if data.observed.shape == model.shape and same_sides:
         problem, side_units = make_problem(data, settings_of(model))
+        if data.origin.columns is not None:
+            model = moved(model, -data.origin.columns, problem.units.centre)
         objective = _describe(problem, side_units, model.factors)["objective"]
         if np.isclose(objective, model.objective, rtol=1e-3, atol=0):
-            return data, problem, side_units
+            return model, data, problem, side_units
     raise ValueError(
         "A and Y are not the data that the model was fitted to. Pass them as they were given to "
         "fit, with the same weights and col_side."

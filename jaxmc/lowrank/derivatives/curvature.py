@@ -117,6 +117,8 @@ class Curvature(ABC):
         return gradient + self.side_gradient(x, problem)
 
     def _misfit_gradient(self, factors: Factors) -> Factors:
+        if self.problem.delta is not None:  # The layout's weights would curve a linear loss.
+            return jax.grad(self.problem.misfit)(factors)
         (left, right), k = factors.stacked(), self.problem.rank
         rows = -misfit_descent(self.problem, self.layout, left, right, True)[0]
         cols = -misfit_descent(self.problem, self.layout, right, left, False)[0]

@@ -19,7 +19,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc.lowrank.derivatives.curvature import Curvature
 from jaxmc.lowrank.factors import Factors
-from jaxmc.lowrank.layout import lay_out
+from jaxmc.lowrank.layout import at_factors, lay_out
 from jaxmc.lowrank.problem import Problem
 from jaxmc.lowrank.steps.point import point_at
 from jaxmc.runtime.array_types import PyTree
@@ -31,7 +31,7 @@ _HIGHEST_ORDER = 2  # Beyond it, the coordinates' penalty is no longer the nucle
 
 def local_system(problem: Problem, optimum: Factors, stationarity: Array) -> Curvature:
     """The conditions that hold at the optimum, ready to be differentiated."""
-    layout, values = lay_out(problem), jnp.sum(optimum.U**2, axis=0)
+    layout, values = at_factors(problem, lay_out(problem), optimum), jnp.sum(optimum.U**2, axis=0)
     point = point_at(problem, optimum, values, 0 * values[0])._replace(stationarity=stationarity)
     return problem.constraint.coordinates(problem, layout, point)
 

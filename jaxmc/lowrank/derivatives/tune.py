@@ -1,7 +1,7 @@
 """`tune`: gradient descent on log λ and log γ, through the fit."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
@@ -13,6 +13,8 @@ from numpy.typing import DTypeLike
 
 from jaxmc.data.types import Matrix
 from jaxmc.files.archive import Arrays
+from jaxmc.lowrank.constraints.base import Constraint
+from jaxmc.lowrank.constraints.combining import check_settings
 from jaxmc.lowrank.derivatives.implicit import at_optimum
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.finishing import describe
@@ -61,6 +63,9 @@ def tune(
     held_out: Input = 0.2,
     lam: float | None = None,
     gamma: float | None = None,
+    col_side: Matrix | None = None,
+    col_lam: float | None = None,
+    constraints: Constraint | Sequence[Constraint] | None = None,
     method: str | Solver = "admm",
     offsets: str | None = None,
     standardize: str | None = None,
@@ -79,8 +84,10 @@ def tune(
             any form that `observe` takes; or None, to fit all of A and pass None to `loss`.
         lam: Where λ starts; by default from the scale of the data. Zero keeps it at zero.
         gamma: Where γ starts.
-        optimizer: Acts on [log λ, log γ] for all `steps`. The default takes steps that grow while
-            the gradient keeps its sign, and stops once the loss settles.
+        col_lam: Where the weight of `col_side` starts, as for λ.
+        optimizer: Acts on [log λ, log γ], and log `col_lam` if there is one, for all `steps`. The
+            default takes steps that grow while the gradient keeps its sign, and stops once the loss
+            settles.
         steps: The most fits to make.
 
     The other arguments are those of `fit`. Offsets and scaling are off unless asked for.
@@ -90,18 +97,23 @@ def tune(
         raise ValueError(f'method "{solver.name}" has no derivative. Use "admm" or "als".')
     if loss is None and held_out is None:
         raise ValueError("held_out is None, so there is nothing to score. Give a loss as well.")
-    settings = Settings(check_count("rank", rank), lam, gamma, offsets, standardize, shrinkage)
+    rank = check_count("rank", rank)
+    settings = Settings(rank, lam, gamma, offsets, standardize, shrinkage, col_lam=col_lam)
     settings = replace(settings.with_defaults(), gamma=1.0)
     controls = Controls.checked(solver, None, _TOL, seed)
-    data, held = _hold_out(gather(A, Y, dtype, rank=settings.rank), held_out, seed)
+    data = gather(A, Y, dtype, col_side=col_side, constraints=constraints, rank=rank)
+    check_settings(data.constraints, settings, None, data.sides)
+    data, held = _hold_out(data, held_out, seed)
     natural = natural_scales(data.triplets(), make_problem(data, settings)[0])
-    scales = np.array([natural.weights[0], natural.gamma])
-    moving = np.array([Y is not None and lam != 0, True])
-    point = np.log([lam or scales[0] / 8, gamma or scales[1] / 4])
+    names = ("lam", "gamma", "col_lam")[: 2 + (col_side is not None)]
+    scales = np.array([natural.weights[0], natural.gamma, natural.weights[1]])[: len(names)]
+    moving = np.array([Y is not None and lam != 0, True, col_lam != 0])[: len(names)]
+    starts = lam or scales[0] / 8, gamma or scales[1] / 4, col_lam or scales[-1] / 8
+    point = np.log(starts[: len(names)])
 
     def evaluate(point: np.ndarray, start: Model | None) -> tuple[Model, float, Model]:
-        lam, gamma = np.exp(point) * moving
-        model = run_fit(data, replace(settings, lam=lam, gamma=gamma), controls, start)
+        tried = dict(zip(names, np.exp(point) * moving, strict=True))
+        model = run_fit(data, replace(settings, **tried), controls, start)
         return model, *_score(loss, model, held)
 
     descent = optimizer or sign_descent()
@@ -114,14 +126,15 @@ def tune(
             found = model.settings
             path.append(Trial(value, *(found[name] for name in Trial._fields[1:])))
             if best is None or value < best.loss:
-                best = Tuned(found | {"tol": solver.tol}, value, model, ())
+                best = Tuned(
+                    found | {"tol": data.constraint.traits.tol or solver.tol}, value, model, ()
+                )
             bar.set_postfix_str(f"loss={best.loss:.5g}", refresh=False)
             bar.update()
-            slopes = _slopes(data, settings, model, cotangent)
+            slopes = _slopes(data, settings, model, cotangent)[: len(names)]
             if not np.isfinite(slopes).all():  # no derivative here, so take differences
-                slopes = (
-                    np.array([evaluate(point + h, model)[1] - value for h in np.eye(2) / 4]) * 4
-                )
+                steps_aside = np.eye(len(names)) / 4
+                slopes = 4 * np.array([evaluate(point + h, model)[1] - value for h in steps_aside])
             move, state = update(slopes * moving, state, point)
             move = np.clip(point + move, np.log(scales) - _REACH, np.log(scales) + _REACH) - point
             if (
@@ -161,7 +174,7 @@ def _hold_out(data: FitData, held_out: Input, seed: int) -> tuple[FitData, Obser
         return data, None
     if np.isscalar(held_out):
         kept, held = data.observed.split(cast(float, held_out), seed)
-        return gather(kept, None, data.dtype)._replace(sides=data.sides, schemas=data.schemas), held
+        return data._replace(observed=gather(kept, None, data.dtype).observed, source=None), held
     return data, _aligned(observe(held_out), data.observed)
 
 
@@ -199,7 +212,7 @@ def _score(loss: Loss | None, model: Model, held: Observed | None) -> tuple[floa
 
 
 def _slopes(data: FitData, settings: Settings, model: Model, cotangent: Model) -> np.ndarray:
-    """The derivative of the loss in log λ and log γ."""
+    """The derivative of the loss in the logarithms of λ, γ and `col_lam`."""
     problem, side_units = make_problem(data, settings)
     problem = replace(problem.with_weights(axis.weight for axis in model.axes), gamma=model.gamma)
     factors = Factors(model.U, model.V) if problem.offsets is None else model.factors
@@ -218,9 +231,11 @@ def _backward(
     cotangent: PyTree,
 ) -> Array:
     def fields(logs: Array) -> Arrays:
-        lam, gamma = problem.lam * jnp.exp(logs[0]), problem.gamma * jnp.exp(logs[1])
-        moved = replace(problem.with_weights((lam, problem.axes[1].weight)), gamma=gamma)
+        lam, gamma, col_lam = jnp.exp(logs) * jnp.stack(
+            [problem.lam, problem.gamma, problem.axes[1].weight]
+        )
+        moved = replace(problem.with_weights((lam, col_lam)), gamma=gamma)
         optimum = at_optimum(moved, factors, stationarity)
         return describe(moved, side_units, optimum) | {"gamma": gamma}
 
-    return jax.vjp(fields, jnp.zeros(2, problem.gamma.dtype))[1](cotangent)[0]
+    return jax.vjp(fields, jnp.zeros(3, problem.gamma.dtype))[1](cotangent)[0]

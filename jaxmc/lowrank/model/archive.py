@@ -35,17 +35,15 @@ _ARRAYS = (
     *("U", "V", "row_offsets", "col_offsets"),
     *("gamma", "shrinkage", "tol", "objective", "converged", "iterations"),
 )
-_OPTIONAL, _GROUPS = ("unobserved", "fingerprints"), ("units", "history", "state")
+_ABOUT = "offsets", "standardize", "max_iter", "seed", "is_far", "has_own_loss"
+_OPTIONAL, _GROUPS = ("unobserved", "fingerprints", "delta"), ("units", "history", "state")
 
 
 def pack(model: ModelFields) -> tuple[Json, Arrays]:
     about = model.description
     header = about.to_json() | {
         "solver": about.solver,
-        "offsets": about.offsets,
-        "standardize": about.standardize,
-        "max_iter": about.max_iter,
-        "seed": about.seed,
+        **{name: getattr(about, name) for name in _ABOUT},
         "validation": about.validation,
         "col_schema": about.col_schema and about.col_schema.to_json(),
         "constraints": list(map(_constraint, model.constraints)),
@@ -84,7 +82,7 @@ def unpack(make: Callable[..., Tree], header: Json, arrays: Arrays) -> Tree:
     about = ModelDescription(
         *DataDescription.from_json(header),
         solver,
-        **{name: header[name] for name in ("offsets", "standardize", "max_iter", "seed")},
+        **{name: header[name] for name in _ABOUT},
         validation=_validation_from_json(header["validation"]),
         col_schema=header["col_schema"] and SideSchema.from_json(header["col_schema"]),
     )

@@ -18,7 +18,15 @@ from jaxmc.data.types import Matrix
 from jaxmc.linalg.units import Units
 from jaxmc.lowrank.axes import NAMES
 from jaxmc.lowrank.model.fields import ModelFields
-from jaxmc.lowrank.model.new_rows import Result, mirrored, new_lines, read_side, scaled, solve_rows
+from jaxmc.lowrank.model.new_rows import (
+    Result,
+    delta_at,
+    mirrored,
+    new_lines,
+    read_side,
+    scaled,
+    solve_rows,
+)
 from jaxmc.lowrank.side_term import Side
 from jaxmc.observed import Input, check_magnitude
 from jaxmc.runtime.array_types import leaf
@@ -43,19 +51,25 @@ def extended(model: Result, A_new: Input, Y_new: Matrix | None, W_new: Matrix | 
     entries = _both_ways(entries, model) if symmetric else entries
     units, more = _units(model, entries), (entries.shape[0] - n, entries.shape[1] - m)
     constraints = tuple(x.grown(more) for x in on_host(model.constraints))
+    if model.delta is not None and model.delta.ndim:  # In the scaled units, the columns' are alike.
+        usual = np.median(np.asarray(delta_at(model, slice(None))))
+        new = usual * (units.scale + (units.scale == 0))[m:]
+        model = replace(model, delta=jax.device_put(np.append(model.delta, new)))
     model = replace(model, units=units, constraints=constraints)
     values = scaled(units, entries.values, entries.cols)
-    rows, cols = entries.rows, entries.cols
+    rows, cols, delta = entries.rows, entries.cols, delta_at(model, entries.cols)
     left = _with_room(model.U, model.row_offsets, entries.shape[0])
     right = left if symmetric else _with_room(model.V, model.col_offsets, entries.shape[1])
     in_new_row, in_new_col, varies = rows >= n, cols >= m, units.scale[cols] != 0
     # The first round has only the old columns to place the new rows by.
     for round_ in range(_ROUNDS if (in_new_row & in_new_col).any() else 1):
         usable = in_new_row & varies & (~in_new_col | (round_ > 0))
-        lines = new_lines(len(left) - n, rows - n, cols, values, entries.weights, usable)
+        lines = new_lines(len(left) - n, rows - n, cols, values, entries.weights, usable, delta)
         if lines.size:
             left[n:] = solve_rows(model, right[:, :-1], right[:, -1], lines, sides[0])
-        lines = new_lines(len(right) - m, cols - m, rows, values, entries.weights, in_new_col)
+        lines = new_lines(
+            len(right) - m, cols - m, rows, values, entries.weights, in_new_col, delta
+        )
         if lines.size and not symmetric:
             right[m:] = solve_rows(model, left[:, :-1], left[:, -1], lines, sides[1], axis=1)
     arrays = {"U": left[:, :-1], "V": right[:, :-1], "units": units}

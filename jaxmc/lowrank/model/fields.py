@@ -37,6 +37,7 @@ class ModelFields(Answers):
     unobserved: Array | None = None
     constraints: tuple[Constraint, ...] = ()
     fingerprints: Array | None = None  # of the rows' entries
+    delta: Array | None = None  # of Huber's loss, in the units of A
 
     @property
     def rank(self) -> int:

@@ -13,12 +13,14 @@ import numpy as np
 from jaxmc.answers.products import module_for
 from jaxmc.linalg.dense import solve_each
 from jaxmc.lowrank.constraints.base import FoldInSolver
+from jaxmc.lowrank.settings import LEAST_SHRINKAGE
 from jaxmc.runtime.array_types import Either, leaf
 from jaxmc.runtime.precision import precise
 
 _BLOCK = 1 << 19  # numbers gathered at once
 # Lines share a group if padding them to its longest wastes little beside a call's fixed cost.
 _SIMILAR, _FREE_PADDING = 0.7, 4
+_REWEIGHTINGS, _SETTLED = 100, 1e-4  # under Huber's loss: the most, and a change that ends them
 
 
 class FixedFactor(NamedTuple):
@@ -33,13 +35,15 @@ class FixedFactor(NamedTuple):
 
 
 class NewLines(NamedTuple):
-    """Entries sorted by line. Their values are scaled, and their weights are positive."""
+    """Entries sorted by line. Their values are scaled, and their weights are positive or
+    traced."""
 
     size: int
     line: np.ndarray
     other: np.ndarray
     values: Either
-    weights: np.ndarray | None
+    weights: Either | None
+    delta: Either | None = None  # for each entry, under Huber's loss
 
     @property
     def counts(self) -> np.ndarray:
@@ -63,11 +67,43 @@ def fold(
     solver: FoldInSolver | None = None,
 ) -> Either:
     """Each line's factor with its offset last, [lines, k + 1], shrunk towards `centre` or zero."""
-    xp = module_for(fixed, lines.values, side)
+    found = _fold_squares(fixed, lines, side, centre, solver)
+    if lines.delta is None:
+        return found
+    xp = module_for(found, lines)
+    others = xp.column_stack([fixed.factor, xp.full_like(fixed.offsets, fixed.has_offset)])
+    X, targets = others[lines.other], lines.values - xp.asarray(fixed.offsets)[lines.other]
+
+    def sizes(found: Either) -> Either:
+        return xp.maximum(
+            abs(targets - xp.sum(xp.asarray(found)[lines.line] * X, axis=1)) / lines.delta, 1
+        )
+
+    def again(found: Either) -> Either:
+        weights = (1 if lines.weights is None else lines.weights) / sizes(found)
+        return _fold_squares(fixed, lines._replace(weights=weights), side, centre, solver)
+
+    if xp is not np:
+        return jax.lax.fori_loop(0, _REWEIGHTINGS, lambda _, x: again(x), found)
+    for _ in range(_REWEIGHTINGS):
+        before, found = found, again(found)
+        if np.allclose(sizes(before), sizes(found), rtol=_SETTLED, atol=0):
+            break
+    return found
+
+
+def _fold_squares(
+    fixed: FixedFactor,
+    lines: NewLines,
+    side: SideTerm | None,
+    centre: Either | None,
+    solver: FoldInSolver | None,
+) -> Either:
+    xp = module_for(fixed, lines, side)
     k, dtype = fixed.factor.shape[1], fixed.factor.dtype
     wide = np.float64 if xp is np else dtype
     factor, offsets, values = map(xp.asarray, (fixed.factor, fixed.offsets, lines.values))
-    ridge = xp.asarray([fixed.gamma / 2] * k + [fixed.shrinkage], wide)
+    ridge = xp.asarray([fixed.gamma / 2] * k + [fixed.shrinkage + LEAST_SHRINKAGE], wide)
     shared, pull, gap = xp.diag(ridge), xp.zeros_like(ridge), xp.zeros((), wide)
 
     def regressors(index: np.ndarray | slice) -> Either:
@@ -84,7 +120,7 @@ def fold(
         index = lines.other[entry]
         X, shift = regressors(index), offsets[index].astype(wide)
         weights = real if lines.weights is None else real * lines.weights[entry]
-        excess = (weights - gap * real).astype(wide)
+        excess = (weights - gap * (weights > 0)).astype(wide)
         hessian = shared + (X * excess[..., None]).mT @ X
         start = xp.zeros((len(members), k + 1), wide) if centre is None else centre[members]
         if side is not None:

@@ -26,7 +26,7 @@ from jaxmc.lowrank.model.new_rows import fold_in
 from jaxmc.lowrank.model.records import RankingValidation, SideModel, SideR2, Validation
 from jaxmc.lowrank.settings import Settings
 from jaxmc.lowrank.solvers.methods import METHODS
-from jaxmc.observed import Input
+from jaxmc.observed import Input, Observed, every_cell
 from jaxmc.runtime.array_types import Either, leaf
 from jaxmc.runtime.call_context import is_traced, own_call
 from jaxmc.runtime.precision import precise
@@ -60,6 +60,7 @@ class Model(ModelFields):
         in_use = {} if self.unobserved is None else {"unobserved": _number(self.unobserved)}
         in_use |= {"cold_rows": True} if any(axis.prior for axis in self.axes) else {}
         in_use |= self._weights
+        in_use |= {} if self.delta is None else {"loss": "huber", "delta": _number(self.delta)}
         in_use |= {"constraints": self.constraints} if self.constraints else {}
         return {
             "rank": self.rank,
@@ -100,8 +101,10 @@ class Model(ModelFields):
             model = self._for_rows(read_entries(A_new, about.row_labels), None)
         U, B, units = on_host((model._single().U, side.B, side.units))
         values, schema = _restore(U, B.T, units), about.schema
-        if is_traced(values) or schema is None or schema.backend is None:
-            return jax.device_put(values)
+        assert schema is not None
+        values = values + np.array(schema.origin) if schema.origin else values
+        if is_traced(values) or schema.backend is None:
+            return values if schema.origin else jax.device_put(values)
         rows, names = model.description.row_labels, Labels(list(schema.names))
         return labelled(np.array(values), rows, names, schema.backend)
 
@@ -123,21 +126,35 @@ class Model(ModelFields):
         axes = zip(NAMES, self.axes, strict=True)
         return {names.weight: _number(axis.weight) for names, axis in axes if axis.side}
 
+    def _to_fill(self, A: Input) -> Triplets:
+        is_hidden = isinstance(A, jax.core.Tracer | Observed) and is_traced(A)
+        return every_cell(A) if is_hidden else super()._to_fill(A)
+
+    def _delivered(self, values: Either) -> Any:
+        return values if self.description.is_far else jax.device_put(values)
+
+    @property
+    def _units(self) -> Units:
+        """In the precision of the answers."""
+        units = on_host(self.units)
+        if is_traced(self) or not self.description.is_far:
+            return units
+        return jax.tree.map(np.float64, units)
+
     def _product(self) -> tuple[Either, Either]:
-        return (
-            _padded_product(self._single(), self.units) if is_traced(self) else self._kept_product
-        )
+        if is_traced(self):
+            return _padded_product(self._single(), self._units)
+        return self._kept_product
 
     @cached_property
     def _kept_product(self) -> tuple[Either, Either]:
-        return _padded_product(self._single(), self.units)
+        return _padded_product(self._single(), self._units)
 
     def _block(self, rows: np.ndarray) -> Either:
         """Straight from the factors: for a few new rows, padding V would cost more than this."""
-        self._single()
-        U, V, units = on_host((self.U, self.V, self.units))
-        row_offsets, col_offsets = on_host((self.row_offsets, self.col_offsets))
-        return _restore(U[rows], V, units, row_offsets[rows, None], col_offsets)
+        U, V, row_offsets, col_offsets = on_host(self._single())
+        assert row_offsets is not None and col_offsets is not None
+        return _restore(U[rows], V, self._units, row_offsets[rows, None], col_offsets)
 
     def _vectors(self, by_row: bool) -> np.ndarray:
         return np.asarray(self._single()[0 if by_row else 1])
@@ -199,6 +216,7 @@ class Model(ModelFields):
         parts += [type(x).__name__ for x in self.constraints]
         if self.unobserved is not None:
             parts.append(f"unobserved={self.unobserved:.3g}")
+        parts += ["loss='huber'"] * (self.delta is not None)
         parts += [f"offsets={about.offsets!r}", f"standardize={about.standardize!r}"]
         outcome = "converged" if self.converged else "not converged"
         parts += [
@@ -226,6 +244,7 @@ def _restore(left: Array, right: Array, units: Units, *offsets: Array) -> Array:
     values = dot(left, right.T) if is_traced(left, right) else left @ right.T
     for offset in offsets:
         values += offset
+    values = values.astype(units.scale.dtype, copy=False)
     values *= units.scale
     values += units.centre
     return values
@@ -235,11 +254,11 @@ def _padded_product(factors: Factors, units: Units) -> tuple[Either, Either]:
     xp = module_for(factors, units)
     (U, V, rows, cols), (centre, scale) = on_host((factors, units))
     assert cols is not None
-    left = xp.column_stack([U, rows, xp.ones_like(rows)])
+    left = xp.column_stack([U, rows, xp.ones_like(rows, scale.dtype)])
     right = xp.column_stack([V * scale[:, None], scale, cols * scale + centre])
     blank = [0] * U.shape[1]
-    unknown_row = xp.asarray([*blank, 0, 1], U.dtype)
-    unknown_col = xp.asarray([*blank, scale.mean(), centre.mean()], U.dtype)
+    unknown_row = xp.asarray([*blank, 0, 1], scale.dtype)
+    unknown_col = xp.asarray([*blank, scale.mean(), centre.mean()], scale.dtype)
     return xp.vstack([left, unknown_row]), xp.vstack([right, unknown_col])
 
 
@@ -250,6 +269,17 @@ def with_lines_of(model: Model, axis: int, places: Either, lines: Either) -> Mod
     places, lines = np.asarray(places), np.asarray(lines)
     factor[places], offsets[places] = lines[:, :-1], lines[:, -1]
     return replace(model, **jax.device_put(dict(zip(names, (factor, offsets), strict=True))))
+
+
+def moved(model: Model, by: np.ndarray, centre: Either | None = None) -> Model:
+    """For data that lies so much higher in each column, about this `centre` or the nearest that its
+    type holds. The offsets take up the difference."""
+    old, scale = on_host(model.units)
+    centre = (old + by).astype(old.dtype) if centre is None else centre
+    rest = (old + by - np.asarray(centre)) * (scale != 0) / (scale + (scale == 0))
+    offsets = (np.asarray(model.col_offsets) + rest).astype(old.dtype)
+    arrays = {"units": Units(leaf(centre), scale), "col_offsets": offsets}
+    return replace(model, **jax.device_put(arrays))
 
 
 def without_rows(model: Model) -> Model:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import TypeVar
 
+import jax
 import numpy as np
 
 from jaxmc.answers.positions import place_columns
@@ -13,7 +14,7 @@ from jaxmc.data.triplets import Triplets
 from jaxmc.data.types import Matrix
 from jaxmc.linalg.units import Units
 from jaxmc.lowrank.axes import NAMES
-from jaxmc.lowrank.inputs import match_side
+from jaxmc.lowrank.inputs import match_side, scaled_delta
 from jaxmc.lowrank.model.fields import ModelFields
 from jaxmc.lowrank.model.fold_in import FixedFactor, NewLines, SideTerm, fold
 from jaxmc.lowrank.model.records import RowPrior
@@ -27,7 +28,7 @@ Result = TypeVar("Result", bound=ModelFields)
 
 def mirrored(model: Result) -> Result:
     """The model of the scaled Aᵀ, so that what is written for rows serves the columns."""
-    about, n = model.description, model.shape[0]
+    about, n, delta = model.description, model.shape[0], delta_at(model, slice(None))
     has_offset = about.offsets != "none" and about.solver.general
     about = replace(about, row_labels=about.col_labels, col_labels=about.row_labels)
     about = replace(about, schema=about.col_schema, offsets="both" if has_offset else "none")
@@ -36,6 +37,7 @@ def mirrored(model: Result) -> Result:
         **model.factors.mirrored._asdict(),
         units=Units(leaf(np.zeros(n, model.U.dtype)), leaf(np.ones(n, model.U.dtype))),
         axes=model.axes[::-1],
+        delta=None if delta is None else np.median(delta),
         description=about,
     )
 
@@ -60,14 +62,20 @@ def new_lines(
     line: np.ndarray,
     other: np.ndarray,
     values: Either,
-    weights: np.ndarray | None,
+    weights: Either | None,
     kept: np.ndarray,
+    delta: Either | None,
 ) -> NewLines:
     """The entries that are `kept` and have weight, sorted by line."""
-    which = np.flatnonzero(kept if weights is None else kept & (weights > 0))
+    which = np.flatnonzero(kept if weights is None or is_traced(weights) else kept & (weights > 0))
     which = which[np.argsort(line[which], kind="stable")]
-    weights = None if weights is None else weights[which]
-    return NewLines(size, line[which], other[which], values[which], weights)
+    return NewLines(size, *jax.tree.map(lambda x: x[which], (line, other, values, weights, delta)))
+
+
+def delta_at(model: ModelFields, cols: np.ndarray | slice) -> Either | None:
+    """For entries in these columns, in the scaled units."""
+    delta = scaled_delta(on_host(model.delta), model.units, len(model.units.scale))
+    return None if delta is None else delta[cols]
 
 
 def read_side(model: ModelFields, Y: Matrix | None, labels: Labels) -> Side | None:
@@ -86,7 +94,8 @@ def read_side(model: ModelFields, Y: Matrix | None, labels: Labels) -> Side | No
 
 def fold_in(model: ModelFields, given: Triplets, Y: Matrix | None) -> Either:
     """U for the given rows, with their offsets as a last column."""
-    check_magnitude(given.values, model.V.dtype, "A")
+    if not is_traced(given.values):
+        check_magnitude(given.values, model.V.dtype, "A")
     cols = place_columns(given.col_labels, model.description.col_labels)[given.cols]
     lines = row_entries(model, given.shape[0], given.rows, cols, given)
     return solve_rows(
@@ -101,7 +110,7 @@ def row_entries(
     values, scale = scaled(model.units, given.values, cols), model.units.scale
     # A column that was constant in the fit has no scale, and says nothing about a row.
     kept = np.ones(len(cols), bool) if is_traced(scale) else np.asarray(scale)[cols] != 0
-    return new_lines(size, rows, cols, values, given.weights, kept)
+    return new_lines(size, rows, cols, values, given.weights, kept, delta_at(model, cols))
 
 
 def solve_rows(
@@ -113,10 +122,16 @@ def solve_rows(
     axis: int = 0,
 ) -> Either:
     """With `axis=1` they are new columns, and V and its offsets are those of the rows."""
+    if model.description.has_own_loss:
+        raise ValueError(
+            f'The method "{model.description.solver.name}" did not reach the optimum of the '
+            "squared loss, by which new rows would be solved. Fit again with them among the rows. "
+            'For a robust fit that takes new rows, use the default method with loss="huber".'
+        )
     given, units, model = model._constraint, model.units, mirrored(model) if axis else model
     fixed, solver = fixed_side(model, V, col_offsets, model.description.offsets == "both"), None
     if given:
-        if is_traced(fixed, side):
+        if is_traced(fixed, side, lines):
             raise TypeError(
                 "New rows meet constraints on the host, so not under jit, vmap or grad."
             )
@@ -130,7 +145,11 @@ def solve_rows(
     root = lam**0.5 * model.description.solver.uses_side
     values = scaled(model.side.units, side.values)
     if (prior := model.axes[0].prior) is None:
-        if not is_traced(root, side) and root == 0 and (has_side(side) & (lines.counts == 0)).any():
+        if (
+            not is_traced(root, side, lines)
+            and root == 0
+            and (has_side(side) & (lines.counts == 0)).any()
+        ):
             (line, Y, weight), other = NAMES[axis], NAMES[1 - axis].line
             warn(
                 f"Some new {line}s have {Y} and no entries, but {Y} plays no part in this model's "
@@ -138,13 +157,16 @@ def solve_rows(
                 f"{'cold_rows=True, or with ' * (not given)}{weight} above 0."
             )
         return fold(fixed, lines, SideTerm(root * B, root * values, side.present), solver=solver)
-    prior, xp = on_host(prior), module_for(fixed, side)
-    thin = (has_side(side) & (lines.counts <= prior.few))[:, None]
+    prior, xp = on_host(prior), module_for(fixed, side, lines)
+    counts = lines.counts
+    if is_traced(lines.weights):
+        counts = xp.zeros(lines.size).at[lines.line].add(xp.asarray(lines.weights) > 0)
+    thin = (has_side(side) & (counts <= prior.few))[:, None]
     centre = thin * expected_lines(prior, side)
     # The centre already holds what Y says, so for those rows the side term pulls towards it too.
     values = xp.where(thin, centre[:, :-1] @ B, values)
     solved = fold(fixed, lines, SideTerm(root * B, root * values, side.present), centre)
-    return xp.where(thin & (lines.counts == 0)[:, None], centre, solved)
+    return xp.where(thin & (counts == 0)[:, None], centre, solved)
 
 
 def has_side(side: Side) -> Either:

@@ -124,6 +124,8 @@ class ModelDescription(DataDescription):
     seed: int
     validation: Validation | RankingValidation | None = None
     col_schema: SideSchema | None = None
+    is_far: bool = False  # from zero, so that its answers need float64
+    has_own_loss: bool = False  # so that new rows cannot be solved as its own were
 
     @property
     def schemas(self) -> tuple[SideSchema | None, SideSchema | None]:

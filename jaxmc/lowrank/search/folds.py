@@ -14,7 +14,7 @@ from jaxmc.data.labels import Labels
 from jaxmc.data.triplets import Triplets, select
 from jaxmc.linalg.units import Units
 from jaxmc.lowrank.factors import Factors
-from jaxmc.lowrank.inputs import FitData, make_probe
+from jaxmc.lowrank.inputs import FitData, make_probe, scaled_delta
 from jaxmc.lowrank.layout import Layout, lay_out
 from jaxmc.lowrank.problem import Problem
 from jaxmc.lowrank.run import Controls, posed, solver_problem
@@ -43,10 +43,24 @@ def may_pad(solver: Solver, constraints: object) -> bool:
 
 
 class FoldFit(NamedTuple):
-    """On the host. The columns of the factors are in order of their singular values."""
+    """On the host. The columns of the factors are in order of their size."""
 
     factors: PyTree  # `Factors` of NumPy arrays
     units: Units
+    delta: NDArray | float | None = None  # as in the settings
+
+    def by_singular_values(self) -> "FoldFit":
+        """The same predictions, if a constraint has kept the factors from being in that order."""
+        (left, first), (right, second) = map(np.linalg.qr, self.factors[:2])
+        turn, values, back = np.linalg.svd(first @ second.T)
+        return self._replace(
+            factors=self.factors._replace(U=left @ turn * values, V=right @ back.T)
+        )
+
+    def pulls(self, entries: Triplets) -> NDArray:
+        """Truth minus prediction, as far as the loss heeds it."""
+        limits = np.broadcast_to(np.inf if self.delta is None else self.delta, entries.shape[1])
+        return np.clip(-self.errors(entries), -limits[entries.cols], limits[entries.cols])
 
     def terms(self, entries: Triplets) -> NDArray:
         """What each column of the factors adds to the prediction of each entry: [entries, k]."""
@@ -55,7 +69,7 @@ class FoldFit(NamedTuple):
 
     def errors(self, entries: Triplets) -> NDArray:
         """Prediction minus truth."""
-        (*_, row_offsets, col_offsets), (centre, scale) = self
+        (*_, row_offsets, col_offsets), (centre, scale), _ = self
         rows, cols = entries.rows, entries.cols
         errors = self.terms(entries).sum(axis=1, dtype=np.float64) + centre[cols] - entries.values
         return errors + scale[cols] * (row_offsets[rows] + col_offsets[cols])
@@ -114,12 +128,12 @@ class Fold:
             probe, init = None, self._start(start, units, settings, width)
         stages = _STAGES if solver.general else (self.controls.max_iter,)
         room, tol = loop.history_length(stages[-1]), self.data.dtype.type(self.controls.tol)
-        plain = replace(self.problem(structure), unobserved=problem.unobserved)
+        plain = replace(self.problem(structure), unobserved=problem.unobserved, delta=problem.delta)
         if start is None or start.factors.U.shape[1] != width:
             shapes = ahead(lay_out, plain)
             run = ahead(loop.begin, solver, problem, shapes, probe, init, room)
             ahead(loop.advance, solver, problem, shapes, run, run.iterations, tol)
-        key = structure, settings.unobserved
+        key = structure, settings.unobserved, settings.loss
         if key != self._laid_out[0]:
             self._laid_out = key, lay_out(plain)
         layout = self._laid_out[1]
@@ -134,14 +148,17 @@ class Fold:
             rows, cols = (
                 (0 * U[:, 0], 0 * V[:, 0]) if rows is None or cols is None else (rows, cols)
             )
-            yield FoldFit(Factors(U[:n], V[:m], rows[:n], cols[:m]), units)
+            if settings.delta is not None:  # A column that fits a few wild cells goes first.
+                order = np.argsort(-np.abs(U).sum(axis=0) * np.abs(V).sum(axis=0), kind="stable")
+                U, V = U[:, order], V[:, order]
+            yield FoldFit(Factors(U[:n], V[:m], rows[:n], cols[:m]), units, settings.delta)
             if not float(run.error) >= tol:
                 return
 
     def residual_pattern(self, fit: FoldFit, rank: int) -> NDArray:
         """The truncated SVD of the residuals of the kept entries, at the held-out ones."""
         kept, held, scale = self.kept, self.held, fit.units.scale
-        residuals = -weights_of(kept) * fit.errors(kept)
+        residuals = weights_of(kept) * fit.pulls(kept)
         residuals /= np.where(scale > 0, scale, np.inf)[kept.cols]
         R = scipy.sparse.csr_array((residuals, (kept.rows, kept.cols)), kept.shape)
         V = self.draws(kept.col_labels, rank)
@@ -164,6 +181,7 @@ class Fold:
             gamma=number(settings.gamma),
             offsets=problem.offsets if has_offsets else None,
             unobserved=settings.unobserved and number(settings.unobserved),
+            delta=scaled_delta(settings.delta, problem.units, self.kept.shape[1]),
         )
 
     def _start(self, last: FoldFit | None, units: Units, settings: Settings, width: int) -> Factors:
@@ -197,7 +215,7 @@ def _continued(state: PyTree, multiple: np.floating) -> PyTree:
 
 def _converted(last: FoldFit, new: Units) -> tuple[NDArray, ...]:
     """Factors with about the same predictions in other units."""
-    (U, V, rows, cols), old = last
+    (U, V, rows, cols), old, _ = last
     scale = np.where(new.scale > 0, new.scale, np.inf)
     change, shift = old.scale / scale, (old.centre - new.centre) / scale
     typical = change.sum() / (np.count_nonzero(change) or 1)

@@ -8,7 +8,7 @@ from jaxmc.lowrank.axes import NAMES
 from jaxmc.lowrank.search.trials import Candidate, Preprocessing, Score, Trials, exceeds
 from jaxmc.lowrank.solvers.base import Solver
 
-_RANGES = {"gamma": (-17, 4), "shrinkage": (-16, 10), "unobserved": (-12, 0)}
+_RANGES = {"gamma": (-17, 4), "shrinkage": (-16, 10), "unobserved": (-12, 0), "delta": (-20, 1)}
 _RANGES |= {names.weight: (-20, 10) for names in NAMES}
 
 _GAIN = 1e-3  # the least relative fall in the loss that is worth a move
@@ -37,14 +37,18 @@ class Search:
         self.best = trials.score(self._first(), None)
         self.totals = {self.best.candidate: self.best.total}
 
-    def run(self) -> None:
-        """Y comes in only after a coarse search without it, and only if it clearly helps."""
+    def begin(self) -> None:
+        """A coarse search without Y."""
         self._slide(("gamma",), -1)
         self._slide(("shrinkage",), -2)
         self._other_structures()
         self._lower_rank()
+
+    def finish(self) -> None:
+        """Y comes in only if it clearly helps."""
         before = self.best
         for _ in range(_MOST_ROUNDS):
+            self._slide(("delta",), -0.5)
             self._admit_sides()
             for name in self.sides:
                 self._slide((name,), 1.5)
@@ -168,7 +172,7 @@ class Search:
     def _admit_side(self, name: str) -> None:
         """λ is about the ratio of A's noise to Y's, so it starts from what is left of A."""
         without, here = self.best, self.best.candidate
-        centre = round(np.log2(np.clip(without.total / self.trials.baseline, 2.0**-17, 1)))
+        centre = round(self.trials.noise(without))
         for lam in (centre - 2, centre + 1):
             self._try(here.weighing(name, lam))
         if self.best is without:

@@ -57,6 +57,9 @@ class RankingTrials(Trials):
             weight = self.mean_weight * 2.0**candidate.unobserved
         return replace(super().settings(candidate, scales), unobserved=weight)
 
+    def highest(self, entries_per_line: int) -> int:
+        return self.widths[-1]
+
     def oriented(self, first: Score) -> Score:
         """Take as the users the side whose lists are better. Either may be, and they differ."""
         scores = {}
@@ -102,7 +105,7 @@ class RankingTrials(Trials):
 class RankingSearch(Search):
     trials: RankingTrials
 
-    def run(self) -> None:
+    def begin(self) -> None:
         self.best = self.trials.oriented(self.best)
         self.totals = {self.best.candidate: self.best.total}
         if isinstance(self.trials.given.unobserved, str):
@@ -116,6 +119,8 @@ class RankingSearch(Search):
         self._slide(("shrinkage",), 3)
         if "rank" in self.free:
             self._other_ranks()
+
+    def finish(self) -> None:
         for name in self.sides:
             without = self.best
             for lam in (-9, -6, -3):

@@ -14,10 +14,13 @@ class Scales(NamedTuple):
     gamma: float  # shrinks to zero what pure noise with A's variance would fit
     # For each axis: makes a cell of its side information count as much as an entry of A
     weights: tuple[float, ...]
+    spread: NDArray  # of A, in its own units; for each column, if they are scaled
 
 
 def weights_of(triplets: Triplets) -> NDArray:
-    return np.ones(len(triplets.rows)) if triplets.weights is None else triplets.weights
+    return (
+        np.ones(len(triplets.rows)) if triplets.weights is None else triplets.weights.astype(float)
+    )
 
 
 def column_moments(triplets: Triplets) -> tuple[NDArray, NDArray]:
@@ -45,7 +48,9 @@ def natural_scales(triplets: Triplets, problem: Problem) -> Scales:
         variance = np.full(len(cols), 1e-6 * size or 1.0)
     gamma = 2 * np.sqrt(weights**2 @ variance) * (n**-0.5 + m**-0.5)
     typical = np.mean(weights * variance)
-    return Scales(float(gamma), tuple(float(typical / _variance(axis)) for axis in problem.axes))
+    units = np.asarray(problem.units.scale, np.float64)[:m]
+    spread = np.sqrt(variance.mean()) * (np.where(units > 0, units, 1) if np.any(units != 1) else 1)
+    return Scales(float(gamma), tuple(float(typical / _variance(x)) for x in problem.axes), spread)
 
 
 def _variance(axis: Axis) -> float:

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.lowrank.factors import Factors
-from jaxmc.lowrank.layout import Layout
+from jaxmc.lowrank.layout import Layout, at_factors, at_zero
 from jaxmc.lowrank.problem import Problem
 from jaxmc.lowrank.solvers.base import History, Solver
 from jaxmc.runtime.chunks import Run
@@ -24,7 +24,7 @@ def begin(
 ) -> Run:
     dtype = problem.gamma.dtype
     run = Run(
-        solver.start(problem, layout, probe, init),
+        solver.start(problem, at_zero(problem, layout), probe, init),
         iterations=jnp.zeros((), jnp.int32),
         error=jnp.full((), jnp.inf, dtype),
         history=jnp.zeros((room, len(History._fields)), dtype),
@@ -43,7 +43,10 @@ def advance(
 
     def iterate(run: Run) -> Run:
         counted = jnp.logical_not(solver.starting(run.state))
-        state, measures = solver.step(problem, layout, run.state)
+        near = layout
+        if problem.delta is not None:
+            near = at_factors(problem, layout, solver.result(problem, run.state)[0])
+        state, measures = solver.step(problem, near, run.state)
         error = jnp.where(counted, solver.error(state, measures), np.float32(np.inf))
         return Run(
             state,

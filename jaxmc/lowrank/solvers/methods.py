@@ -25,6 +25,10 @@ METHODS: dict[str, Solver] = {
 }
 
 
+def is_built_in(solver: Solver) -> bool:
+    return type(solver) is type(METHODS.get(solver.name))
+
+
 def find_solver(method: str | Solver) -> Solver:
     if isinstance(method, Solver):
         return method

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.linalg.dense import choose
+from jaxmc.linalg.dense import choose, epsilon
 from jaxmc.linalg.ridge import Move
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.layout import Layout
@@ -86,6 +86,9 @@ def next_iterate(
     factors, values, change = rebalance(problem, new.factors, floor)
     point = point_at(problem, factors, values, floor, old.point)
     objective = fit = new.misfit + problem.offset_penalty(factors) + problem.gamma * values.sum()
+    if layout.excess is not None:  # A wild cell's part is no measure of how well the rest fit.
+        objective += layout.excess
+        fit = jnp.maximum(fit - layout.excess, epsilon(fit) ** 0.5 * fit)
     for axis, side in zip(problem.axes, point.sides, strict=True):
         objective += 0 if side is None else axis.weight * side.unexplained
     gain = gain_left(problem, layout, old.point, values, floor, new.gains)

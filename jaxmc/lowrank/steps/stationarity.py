@@ -27,7 +27,7 @@ def gain_left(
     gain = jnp.maximum(gains[:, :k] - jnp.stack(held), 0).sum() + gains[:, k:].sum()
     # A small value that is growing marks a saddle, though the gradient there is next to zero.
     growth = jnp.clip(ratio(values, old.values) - 1.02, 0, 1)
-    return gain + squared_norm(problem.gamma * growth) / (16 * layout.density)
+    return gain + squared_norm(problem.gamma / jnp.sqrt(16 * layout.density) * growth)
 
 
 def _held(axis: Axis, fit: SideFit | None, held: K) -> K:

@@ -54,7 +54,8 @@ def refuse_contradictions(
     sizes = [np.abs(x).sum(axis=0) + ~x.any(axis=0) for x in (C, D)]  # to compare weighted means
     C, B, D, E = C / sizes[0], B / sizes[0], D / sizes[1], E / sizes[1]
     kron, eye = scipy.sparse.kron, scipy.sparse.eye_array
-    null = [scipy.linalg.null_space(x, 1e-6).T if x.size else np.zeros((0, 0)) for x in (C, D)]
+    triangles = (np.linalg.qr(x).R for x in (C, D))  # An SVD of C itself would be square in n.
+    null = [scipy.linalg.null_space(x, 1e-6).T if x.size else np.zeros((0, 0)) for x in triangles]
     relations = scipy.sparse.block_array(
         [
             [kron(eye(n), null[0]), None],

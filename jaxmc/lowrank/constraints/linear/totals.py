@@ -16,7 +16,7 @@ from jaxmc.data.triplets import Triplets
 from jaxmc.linalg.dense import choose, dot
 from jaxmc.linalg.ridge import LineProblem, Move, Penalty
 from jaxmc.linalg.units import Units
-from jaxmc.lowrank.constraints.base import Constraint, FoldInSolver, Traits
+from jaxmc.lowrank.constraints.base import Constraint, FoldInSolver, Traits, report_contradiction
 from jaxmc.lowrank.constraints.linear.checks import check_size, refuse_contradictions
 from jaxmc.lowrank.constraints.linear.constraint import Linear, stacked
 from jaxmc.lowrank.constraints.linear.coupling import Coupling, solve_coupled
@@ -43,6 +43,7 @@ from jaxmc.runtime.array_types import Either
 from jaxmc.runtime.call_context import is_traced
 
 _AGREEMENT = 2e-5  # totals that repeat each other may disagree by this much
+_CONTRADICTED = 1e-4  # of the sizes of its cells: a total that is missed by more
 _IDLE = 1e-5  # of the largest singular value
 _HEAVY = 1e9  # the weight of a new line's total, over its other curvature; this is in float64
 
@@ -163,16 +164,26 @@ class Totals(TotalsFields):
     def reconciled(
         self, fills: Either, given: Triplets, rows: NDArray | None, model: Any
     ) -> Either:
-        linear = self.given
+        fills, linear = self.inner.reconciled(fills, given, rows, model), self.given
         if rows is None or len(rows) < model.shape[0]:  # a part of the rows has no column totals
             linear = tuple(x for x in linear if x.axis == 1 and (rows is not None or x.is_shared))
         if not linear:
             return fills
+        if is_traced(fills, given.values):
+            raise TypeError(
+                "Fills are adjusted to the totals on the host, so not under jit, vmap or grad. "
+                "Use to_dense, which meets them as it is."
+            )
         (C, B), (D, E) = (stacked(linear, axis, model.shape) for axis in (1, 0))
         rows, table = np.zeros(len(fills), int) if rows is None else rows, np.array(fills, float)
         give = np.tile(np.asarray(model.units.scale), (len(table), 1))
         table[given.rows, given.cols], give[given.rows, given.cols] = given.values, 0
         found = reconciled(table, give, [C, B[rows]], [D[rows], E], self.non_negative)
+        for axis, (X, weights, totals) in enumerate([(found, C, B[rows]), (found.T, D[rows], E)]):
+            sizes = np.abs(X) @ np.abs(weights)
+            missed = np.abs(X @ weights - totals) > _CONTRADICTED * (sizes + sizes.mean(axis=0))
+            labels = given.col_labels if axis else given.row_labels
+            report_contradiction("the totals", axis, labels.ids[missed.any(axis=1)])
         return found.astype(fills.dtype)
 
 

@@ -1,7 +1,7 @@
 """The constraint, its projection and its coordinates."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from jaxmc.data.triplets import Triplets
 from jaxmc.linalg.ridge import LineProblem, Move
 from jaxmc.linalg.units import Units
-from jaxmc.lowrank.constraints.base import Constraint, FoldInSolver, Traits
+from jaxmc.lowrank.constraints.base import Constraint, FoldInSolver, Traits, report_contradiction
 from jaxmc.lowrank.constraints.nonnegative.init import positive_start
 from jaxmc.lowrank.derivatives.coordinates import ActiveSet
 from jaxmc.lowrank.derivatives.curvature import Curvature
@@ -19,6 +20,8 @@ from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.layout import Layout
 from jaxmc.lowrank.problem import Problem
 from jaxmc.lowrank.steps.point import Point
+from jaxmc.runtime.array_types import Either
+from jaxmc.runtime.call_context import is_traced
 
 
 @jax.tree_util.register_dataclass
@@ -43,6 +46,14 @@ class NonNegative(Constraint):
 
     def fold_in_solver(self, axis: int, others: NDArray, units: Units, count: int) -> FoldInSolver:
         return _least_squares
+
+    def reconciled(
+        self, fills: Either, given: Triplets, rows: NDArray | None, model: Any
+    ) -> Either:
+        if not is_traced(given.values):
+            below = np.unique(given.rows[given.values < 0])
+            report_contradiction("NonNegative", 0, given.row_labels.ids[below])
+        return fills
 
 
 def _least_squares(hessians: NDArray, rhs: NDArray, _: NDArray) -> NDArray:

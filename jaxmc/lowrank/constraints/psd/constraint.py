@@ -10,14 +10,16 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from jaxmc.answers.products import module_for
 from jaxmc.data.ids import show
 from jaxmc.data.labels import Labels
+from jaxmc.data.triplets import Triplets
 from jaxmc.linalg.decompositions import balance
 from jaxmc.linalg.dense import dot, ratio
 from jaxmc.linalg.kernels.dense import DenseBlocks
 from jaxmc.linalg.units import Units
 from jaxmc.lowrank.constraints.arrays import labelled_numbers
-from jaxmc.lowrank.constraints.base import Constraint, FoldInSolver, Traits
+from jaxmc.lowrank.constraints.base import Constraint, FoldInSolver, Traits, report_contradiction
 from jaxmc.lowrank.constraints.free import Free
 from jaxmc.lowrank.constraints.psd.step import on_diagonal, preconditioner, slope_at, symmetric_step
 from jaxmc.lowrank.derivatives.coordinates import FactorCoordinates
@@ -29,7 +31,10 @@ from jaxmc.lowrank.solvers.base import History
 from jaxmc.lowrank.steps.alternating import settled_step
 from jaxmc.lowrank.steps.iterate import Iterate
 from jaxmc.lowrank.steps.point import Point
+from jaxmc.runtime.array_types import Either
 from jaxmc.runtime.call_context import is_traced
+
+_ROUNDING = 1e-5  # of the largest cell: a difference that is no contradiction
 
 
 @jax.tree_util.register_dataclass
@@ -108,6 +113,30 @@ class PSD(Constraint):
             return Free().fold_in_solver(axis, others, units, count)
         length, offset = float(self.diagonal) ** 0.5, ((0, 0), (0, 1))
         return lambda H, rhs, _: np.pad(_on_sphere(H[:, :-1, :-1], rhs[:, :-1], length), offset)
+
+    def reconciled(
+        self, fills: Either, given: Triplets, rows: NDArray | None, model: Any
+    ) -> Either:
+        """A gap whose mirror image is given takes that value."""
+        if rows is None:
+            return fills
+        xp, (n, m) = module_for(fills, given.values), fills.shape
+        if is_traced(given.values):  # Then it lists every cell, and its gaps have no weight.
+            values, is_given = (xp.reshape(x, (n, m)).T for x in (given.values, given.weights))
+            return xp.where(is_given > 0, values, fills)
+        table = np.full((m, m), np.nan)
+        table[rows[given.rows], given.cols] = given.values
+        apart = np.abs(table - table.T)
+        np.fill_diagonal(
+            apart,
+            np.abs(
+                table.diagonal()
+                - (np.nan if self.diagonal is None or is_traced(self) else self.diagonal)
+            ),
+        )
+        is_off = (apart > _ROUNDING * np.abs(given.values).max(initial=0)).any(axis=1)
+        report_contradiction("PSD's symmetry or its diagonal", 0, model.row_labels[is_off])
+        return xp.where(np.isnan(mirror := table.T[rows]), fills, mirror)
 
     def grown(self, more: tuple[int, int]) -> "PSD":
         if not np.ndim(self.diagonal):
