@@ -1,10 +1,11 @@
-"""The cost of a gradient in fits, and `tune` beside a 7 × 7 grid. All times are once compiled.
+"""The cost of a gradient and of Huber's loss, and `tune` beside a 7 × 7 grid, once compiled.
 
 python benchmarks/gradients.py [FOLDER_OF_DATA_SETS]
 """
 
 import itertools
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,20 @@ def gradient_cost(name: str, A: Any, Y: np.ndarray, rank: int, point: tuple[floa
     assert np.isfinite(both(*arguments)[1]).all()
     fit, gradient = seconds(lambda: value(*arguments), 4), seconds(lambda: both(*arguments), 3)
     show(name, fit, gradient, gradient / fit)
+
+
+def huber_cost(name: str, A: Any, Y: np.ndarray, rank: int) -> None:
+    """With noise, and one entry in twenty far off. The squared fit has the noise alone."""
+    clean, rng = jaxmc.observe(A), np.random.default_rng(0)
+    spread = float(clean.values.std())
+    clean = clean.replace(values=rng.normal(clean.values, 0.2 * spread))
+    wild = (rng.random(len(clean)) < 0.05) * rng.normal(0, 10 * spread, len(clean))
+    given = clean.replace(values=clean.values + wild)
+    fit = partial(jaxmc.fit, Y=Y, rank=rank, lam=LAM, gamma=4 * spread)
+    delta = fit(given, loss="huber").settings["delta"]
+    ways = partial(fit, clean), partial(fit, given, delta=delta), partial(fit, given, loss="huber")
+    squared, *others = (seconds(way, 4) for way in ways)
+    show(name, squared, *(x / squared for x in others))
 
 
 def against_grid(name: str, A: Any, Y: np.ndarray, rank: int) -> None:
@@ -70,6 +85,9 @@ gradient_cost("1000 × 100", small.A, small.Y, 5, (LAM, GAMMA))
 gradient_cost("4000 × 4000", large.A, large.Y, 5, (LAM, GAMMA))
 for case in real:
     gradient_cost(*case, (0.1, 1.0))
+show("problem", "squared fit, s", "Huber's, in fits", "and with its δ chosen")
+huber_cost("1000 × 100", small.A, small.Y, 5)
+huber_cost("4000 × 4000", large.A, large.Y, 5)
 show("problem", "tuned RMSE", "grid's best", "steps", "tune, s", "grid, s", "ratio")
 for case in [("1000 × 100 with noise", noisy, small.Y, 5), *real]:
     against_grid(*case)

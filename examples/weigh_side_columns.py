@@ -1,4 +1,4 @@
-"""Learns a weight for each column of Y by differentiating the held-out error through the fit.
+"""Learns a weight for each column of Y by Newton's method on the held-out error of the fit.
 
 Three columns describe the rows and three are noise. The noise ends up with the small weights.
 """
@@ -6,7 +6,6 @@ Three columns describe the rows and three are noise. The noise ends up with the 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 import jaxmc
 
@@ -19,19 +18,23 @@ kept, held_out = jaxmc.observe(A).split(0.25, seed=0)
 
 
 @jax.jit
-@jax.value_and_grad
 def error(log_weights: jax.Array) -> jax.Array:
     model = jaxmc.fit(kept, Y * jnp.exp(log_weights), rank=3, lam=1.0, gamma=2.0)
     guesses = model.predict_at(held_out.rows, held_out.cols)
     return jnp.sqrt(jnp.mean((guesses - held_out.values) ** 2))
 
 
-optimizer, log_weights = optax.adam(0.2), jnp.full(6, -1.0)
-state = optimizer.init(log_weights)
-for step in range(21):
-    value, gradient = error(log_weights)
-    if step % 5 == 0:
-        print(f"step {step:2d}: held-out RMSE {value:.3f}")
-    updates, state = optimizer.update(gradient, state)
-    log_weights = optax.apply_updates(log_weights, updates)
+@jax.jit
+def newton_move(log_weights: jax.Array) -> jax.Array:
+    """The error is not convex, so a curvature counts by its size, and no step is longer than 1."""
+    curvatures, axes = jnp.linalg.eigh(jax.hessian(error)(log_weights))
+    slopes = jax.grad(error)(log_weights) @ axes
+    return -axes @ (slopes / jnp.maximum(abs(curvatures), abs(slopes)))
+
+
+log_weights = jnp.full(6, -1.0)
+for step in range(6):
+    print(f"step {step}: held-out RMSE {error(log_weights):.3f}")
+    move = newton_move(log_weights)
+    log_weights = min((log_weights + share * move for share in (1, 0.3, 0)), key=error)
 print("weights:", *(f"{weight:.2f}" for weight in jnp.exp(log_weights)))

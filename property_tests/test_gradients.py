@@ -163,12 +163,11 @@ def test_gradient_matches_differences_in_float32(variant, kind, seed, name):
     check(kind, seed, name, variant, 1e-6, 2e-2)
 
 
-# Directions that serve only Y can need the tighter `tol` of the test above (docs/guide.md).
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "generous rank"])
+@kinds
 @fewer
 @given(**cases)
 def test_the_default_tol_is_enough_for_a_gradient(kind, seed, name):
-    check(kind, seed, name, PLAIN, 1e-4, 2e-2)
+    check(kind, seed, name, PLAIN, 1e-4, 1e-2)
 
 
 def test_directions_that_serve_only_y_settle_before_the_fit_stops():

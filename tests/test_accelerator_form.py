@@ -149,6 +149,7 @@ CASES = {
     "admm": {},
     "offsets and units": {"method": "als", "offsets": "both", "standardize": "both"},
     "gaps as zeros": {"method": "als", "unobserved": 0.1},
+    "huber": {"delta": 0.2, "offsets": "both"},
     "admm_paper": {"method": "admm_paper"},
     "soft_impute": {"method": "soft_impute"},
 }

@@ -1,5 +1,7 @@
 """How derivatives combine with JAX, and how they fail. Their accuracy is a property test."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,8 +19,8 @@ def error(model):
     return jnp.sum((model.to_dense() - TRUTH) ** 2)
 
 
-def loss(gamma, tol=1e-4):
-    return error(fit(OBSERVED, Y, gamma=gamma, tol=tol, method="als"))
+def loss(gamma, tol=1e-4, **more):
+    return error(fit(OBSERVED, Y, gamma=gamma, tol=tol, method="als", **more))
 
 
 def difference(gamma):
@@ -26,9 +28,10 @@ def difference(gamma):
 
 
 @pytest.mark.thorough
-def test_plain_grad_matches_differences_and_is_nan_far_from_the_optimum():
-    assert jax.grad(loss)(1.0) == pytest.approx(difference(1.0), rel=2e-2)
-    assert np.isnan(jax.grad(loss)(1.0, tol=0.5))
+def test_plain_grad_matches_differences_at_any_tol_and_is_nan_if_the_fit_is_cut_short():
+    for tol in 1e-4, 0.5:
+        assert jax.grad(loss)(1.0, tol) == pytest.approx(difference(1.0), rel=1e-2)
+    assert np.isnan(jax.grad(loss)(1.0, max_iter=1))
 
 
 @pytest.mark.thorough
@@ -38,9 +41,19 @@ def test_forward_mode_under_jit_and_vmap_matches_differences_and_a_bad_gamma_spo
 
 
 @pytest.mark.parametrize("outer", [jax.grad, jax.jacfwd])
-def test_second_derivatives_are_refused(outer):
-    with pytest.raises(NotImplementedError, match="first derivatives only"):
-        jax.eval_shape(outer(jax.grad(loss)), 1.0)
+def test_third_derivatives_are_refused(outer):
+    with pytest.raises(NotImplementedError, match="first and second derivatives only"):
+        jax.eval_shape(outer(jax.hessian(loss)), 1.0)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("outer", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize("inner", [jax.grad, jax.jacfwd])
+def test_each_mode_over_each_gives_a_batch_of_second_derivatives(outer, inner):
+    at = np.float32([0.5, 2])
+    slope = jax.jit(jax.vmap(jax.grad(loss)))
+    expected = (slope(1.02 * at) - slope(0.98 * at)) / (0.04 * at)
+    np.testing.assert_allclose(jax.jit(jax.vmap(outer(inner(loss))))(at), expected, rtol=1e-2)
 
 
 @pytest.mark.thorough
@@ -51,7 +64,7 @@ def test_check_reports_a_solve_that_converged(chosen):
 
 
 def test_check_names_a_fit_that_has_not_converged():
-    check = jaxmc.check_derivative(fit(A, Y, tol=0.5), A, Y)
+    check = jaxmc.check_derivative(fit(A, Y, max_iter=1, tol=0), A, Y)
     assert not check.ok and "has not converged" in check.reason and check.steps == 0
 
 
@@ -62,12 +75,14 @@ def test_check_names_a_loss_without_a_gradient():
 
 @pytest.mark.thorough
 def test_check_names_a_saddle():
-    """The second to fifth singular pairs of a full matrix are stationary, but no minimum."""
-    full = sample(rank=5, noise=0, seen=1).A
-    left, values, right = np.linalg.svd(full, full_matrices=False)
-    without_first = left[:, 1:] * values[1:] @ right[1:]
-    start = fit(without_first, Y, lam=0, tol=1e-6)
-    saddle = fit(full, Y, lam=0, init=start, max_iter=1, tol=0)
+    """The second to fifth singular pairs of a full matrix are stationary, but no minimum. They lie
+    along the axes here, since rounding would let the sharpening slide off any other such point."""
+    full = np.eye(*A.shape) * np.pad([9.0, 7, 6, 5, 4], (0, A.shape[1] - 5))
+    start = fit(full, Y, lam=0, tol=1e-6)
+    U, V = (
+        np.float32(np.eye(size, 4, -1) * np.sqrt(full.diagonal()[1:5] - 0.25)) for size in A.shape
+    )
+    saddle = fit(full, Y, lam=0, init=replace(start, U=U, V=V), max_iter=1, tol=0)
     assert saddle.history.stationarity[0] < curvature.NEAR_OPTIMUM
     check = jaxmc.check_derivative(saddle, full, Y)
     assert not check.ok and "saddle" in check.reason

@@ -32,7 +32,7 @@ FIT = {
     "many lam": ({"lam": [1, 2]}, "lam must be one number.*vmap"),
     "zero gamma": ({"gamma": 0}, "gamma must be .*positive"),
     "text gamma": ({"gamma": "1"}, "gamma must be a number"),
-    "zero shrinkage": ({"shrinkage": 0}, "shrinkage must be .*positive"),
+    "negative shrinkage": ({"shrinkage": -1}, "shrinkage must be .*positive"),
     "method": ({"method": "svd"}, "method must be one of 'admm'"),
     "offsets": ({"offsets": True}, "offsets must be one of"),
     "standardize": ({"standardize": "rows"}, "standardize must be one of"),
@@ -109,7 +109,7 @@ def test_calls_on_a_model_name_the_cause(call, message):
 
 
 TRACED = {
-    "A": (lambda x: fit(x * A, Y), r"jaxmc\.observe"),
+    "A": (lambda x: jaxmc.observe(x * A).split(), r"jaxmc\.observe"),
     "rank": (lambda x: fit(A, Y, rank=x), "rank is traced"),
     "automatic": (lambda x: fit(A, Y, lam=x, gamma=None), "Give rank, lam and gamma"),
     "progress": (lambda x: fit(A, Y, lam=x, progress=True), "progress and checkpoint"),

@@ -84,11 +84,15 @@ for name, more in ("correlation", {}), ("signs and totals", dict(col_side=W, col
         jaxmc.fit(A, Y, constraints=CASES[name][1], mesh=x, **settings) for x in (None, mesh)
     )
     np.testing.assert_allclose(split.to_dense(), plain.to_dense(), atol=5e-3)
+A = observed(CASES["signs and totals"][0])
+settings = dict(rank=3, lam=0.1, gamma=0.3, loss="huber")
+plain, split = (jaxmc.fit(A, Y, mesh=x, **settings) for x in (None, mesh))
+np.testing.assert_allclose(split.to_dense(), plain.to_dense(), atol=5e-3)
 """
 
 
 @pytest.mark.thorough
-def test_constraints_and_col_side_on_a_mesh_give_the_same_fits():
+def test_constraints_col_side_and_hubers_loss_on_a_mesh_give_the_same_fits():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", CONSTRAINED]
     subprocess.run(command, check=True, env=environment, cwd=Path(__file__).parents[1])

@@ -122,7 +122,8 @@ def test_evaluate_matches_by_label_and_reports_what_it_cannot_score(labelled):
         jaxmc.evaluate(labelled, table)
     )
     with pytest.warns(UserWarning, match="an id that the model does not know"):
-        assert jaxmc.evaluate(labelled, table.rename(columns={101: 7}), n=M).recall < 1
+        renamed = table.rename(columns={101: 7})
+        assert jaxmc.evaluate(labelled, renamed, n=M, exclude=np.nan * table).recall < 1
     with pytest.warns(UserWarning, match="also in exclude"):
         assert jaxmc.evaluate(labelled, table, exclude=table).ndcg == 0
 

@@ -184,13 +184,11 @@ def balance(U: Array, V: Array) -> tuple[Array, Array]:
     return left * jnp.sqrt(values), right * jnp.sqrt(values)
 
 
-@jax.custom_jvp
 def nuclear_norm(U: Array, V: Array) -> Array:
     """‖UVᵀ‖*, with two derivatives that survive tied singular values."""
-    return _expanded_norm(U, V, second_order=False)
-
-
-nuclear_norm.defjvp(lambda at, change: jax.jvp(_expanded_norm, at, change))
+    norm = jax.custom_jvp(lambda U, V: _expanded_norm(U, V, second_order=False))
+    norm.defjvp(lambda at, change: jax.jvp(_expanded_norm, at, change))
+    return norm(U, V)
 
 
 @precise

@@ -136,6 +136,11 @@ def _random_mix(model: Model) -> Array:
 def _explain(outcome: Outcome) -> str:
     if outcome.solved:
         return "The derivative's solve converged."
+    if outcome.stalled:
+        return (
+            "The columns of a factor have become dependent, and the fit has stalled short of an "
+            "optimum. Lower the rank."
+        )
     if not outcome.convex:
         return (
             "The objective is flat or curves downward at the fit, which is a saddle or one of many "

@@ -4,17 +4,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.linalg.decompositions import eigh
+from jaxmc.linalg.decompositions import eigh, svd
 from jaxmc.linalg.dense import dot, epsilon, gram_of, project_out, ratio
 from jaxmc.linalg.inverses import exact_inverses
 from jaxmc.linalg.ridge import inverse_hessians, line_hessians
-from jaxmc.lowrank.derivatives.curvature import Curvature
+from jaxmc.lowrank.derivatives.curvature import Curvature, Outcome
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.layout import Layout
 from jaxmc.lowrank.problem import Problem
 from jaxmc.lowrank.side_term import regress
 from jaxmc.lowrank.steps.point import Point
 
+_DEPENDENT = 2e-2  # of a factor's largest singular value, with columns of one length
 _IDLE = 1e-5  # of the data's norm: a singular value that has gone to zero
 
 
@@ -156,6 +157,18 @@ class ActiveSet(FactorCoordinates):
         self.origin = jnp.zeros_like(self.free)
         hessians = [line_hessians(layout.weighted(x), *self.line_penalty(x)) for x in (True, False)]
         self.inverses = exact_inverses(jnp.concatenate(hessians, axis=2), self.free)
+
+    def solve(self, rhs: Array) -> tuple[Array, Outcome]:
+        """A factor can lose rank while Y still uses the lost direction. The steps then cannot turn
+        it, and if more cells are zero than rotations account for, they stop at no optimum."""
+        (x, outcome), factors, k = super().solve(rhs), self.point.factors[:2], self.problem.rank
+        stalled = jnp.bool_(False)
+        for axis, X in zip(self.problem.axes, factors, strict=True):
+            if axis.side is not None:
+                values = svd(ratio(X, jnp.linalg.norm(X, axis=0)))[1]
+                stalled |= (axis.weight > 0) & (values[-1] < _DEPENDENT * values[0])
+        stalled &= sum(jnp.sum(X == 0) for X in factors) > k * (k - 1) // 2
+        return x, outcome._replace(solved=outcome.solved & ~stalled, stalled=stalled)
 
     def factors(self, x: Array, problem: Problem) -> Factors:
         (U, V, *_), move = self.point.factors, self.free * x

@@ -30,6 +30,7 @@ class Outcome(NamedTuple):
     residual: Array  # relative, in the preconditioner's norm
     steps: Array
     convex: Array  # whether all the curvature it met was positive
+    stalled: Array | bool = False  # whether the fit has come to rest short of an optimum
 
 
 class Curvature(ABC):

@@ -74,7 +74,7 @@ class Saddle:
 
         force, yes = rhs[0] + self._pull(wanted), jnp.bool_(True)
         first = size(force)
-        blank = Outcome(yes, 0 * first, jnp.int32(0), yes)
+        blank = Outcome(yes, 0 * first, jnp.int32(0), yes, ~yes)
         start = self.inner.origin, -wanted, force, blank, jnp.int32(0)
         x, s, force, total, _ = lax.while_loop(unfinished, improve, start)
         residual = ratio(size(force), first)
