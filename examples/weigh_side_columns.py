@@ -33,7 +33,7 @@ def newton_move(log_weights: jax.Array) -> jax.Array:
 
 
 log_weights = jnp.full(6, -1.0)
-for step in range(6):
+for step in range(4):
     print(f"step {step}: held-out RMSE {error(log_weights):.3f}")
     move = newton_move(log_weights)
     log_weights = min((log_weights + share * move for share in (1, 0.3, 0)), key=error)

@@ -17,7 +17,7 @@ from jaxmc.linalg.units import Units
 from jaxmc.lowrank.axes import NAMES
 from jaxmc.lowrank.checkpoints import fit_identity
 from jaxmc.lowrank.derivatives.implicit import without_derivative
-from jaxmc.lowrank.derivatives.sharpening import sharpened
+from jaxmc.lowrank.derivatives.sharpening import sharp_if_differentiated, sharpened
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.finishing import finish, unpadded
 from jaxmc.lowrank.inputs import FitData, SideUnits, make_probe, make_problem
@@ -52,6 +52,7 @@ class Controls:
     seed: int = 0
     checkpoint: StrPath | None = None
     progress: bool | None = None
+    sharp: bool = False  # whether to go on as for a derivative
 
     @classmethod
     def checked(
@@ -114,8 +115,8 @@ def run_fit(
         watch = _watch(controls, data, settings, init, (fixed, start))
         run = run_in_chunks(advance, run, controls.max_iter, float(tol), watch)
     del layout, advance
-    if solver.general and is_traced(problem):
-        run = sharpened(solver, problem, run, tol)
+    if controls.sharp or (solver.general and is_traced(problem)):
+        run = (sharpened if controls.sharp else sharp_if_differentiated)(solver, problem, run, tol)
     found = finish(solver, problem, side_units, run, tol) | {"units": problem.units}
     model = Model(
         **unpadded(found, problem, settings.rank),

@@ -12,7 +12,7 @@ from jax import Array
 from jaxmc.data.types import Matrix
 from jaxmc.lowrank.derivatives.curvature import NEAR_OPTIMUM, Outcome
 from jaxmc.lowrank.derivatives.implicit import local_system
-from jaxmc.lowrank.derivatives.sharpening import MOST_STEPS, sharp_tolerance, trusted
+from jaxmc.lowrank.derivatives.sharpening import trusted
 from jaxmc.lowrank.factors import Factors
 from jaxmc.lowrank.finishing import describe
 from jaxmc.lowrank.inputs import FitData, SideUnits, gather, make_problem
@@ -62,12 +62,12 @@ def check_derivative(
         return _untried("The fit is not finite. Check that lam >= 0, gamma > 0 and the data are.")
     model, data, problem, side_units = _rebuild(model, A, Y, col_side)
     if model.converged or _stationarity(model) <= NEAR_OPTIMUM:
-        controls = Controls(model.description.solver, MOST_STEPS, sharp_tolerance(problem))
+        controls = Controls(model.description.solver, 1, np.inf, sharp=True)
         model = run_fit(data, settings_of(model), controls, model)
     if not np.isfinite(stationarity := trusted(problem, _stationarity(model))):
         return _untried(
-            f"The fit has not converged: its stationarity is {_stationarity(model):.2g} after "
-            f"{model.iterations} iterations. Raise max_iter or gamma, or lower the rank."
+            f"The fit has not converged: its stationarity is {_stationarity(model):.2g}. "
+            "Raise max_iter or gamma, or lower the rank."
         )
     optimum = model.factors if problem.offsets is not None else Factors(model.U, model.V)
 

@@ -8,9 +8,10 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
+from jaxmc.linalg.dense import choose
 from jaxmc.lowrank.derivatives.curvature import NEAR_OPTIMUM
 from jaxmc.lowrank.layout import lay_out
 from jaxmc.lowrank.problem import Problem
@@ -19,33 +20,54 @@ from jaxmc.lowrank.solvers.base import Solver
 from jaxmc.runtime.array_types import PyTree
 from jaxmc.runtime.call_context import frozen
 from jaxmc.runtime.chunks import Run
+from jaxmc.runtime.compiling import compiled
 
-MOST_STEPS = 4000
+_STEPS, _MOST_ROUNDS, _PATIENCE = 25, 160, 6  # in a round; and the last in rounds with no gain
 _SHARPER = 100  # than the default tolerance
 _SHORT = 20  # the factor by which rounding may keep a run from that
 
 
-def sharp_tolerance(problem: Problem) -> float:
+def _tolerance(problem: Problem) -> float:
     return (problem.constraint.traits.tol or Solver.tol) / _SHARPER
 
 
 def trusted(problem: Problem, error: Array) -> Array:
     """The error of a run that has been sharpened, or infinity if that failed."""
-    return jnp.where(error <= _SHORT * sharp_tolerance(problem), error, jnp.inf)
+    return jnp.where(error <= _SHORT * _tolerance(problem), error, jnp.inf)
+
+
+@compiled(static=("solver",), hot=True)
+def sharpened(solver: Solver, problem: Problem, run: Run, tol: Array) -> Run:
+    """The best state of some more rounds. Momentum would go on to amplify the rounding errors.
+
+    A run that `max_iter` has cut short is no optimum, and stays as it is.
+    """
+    layout, wanted = lay_out(problem), jnp.full_like(tol, _tolerance(problem))
+    is_near = run.error < jnp.maximum(tol, NEAR_OPTIMUM)
+
+    def unfinished(carry: PyTree) -> Array:
+        last, best, rounds, idle = carry
+        has_stalled = (idle >= _PATIENCE) & jnp.isfinite(trusted(problem, best[1]))
+        return is_near & (last.error >= wanted) & (rounds < _MOST_ROUNDS) & ~has_stalled
+
+    def again(carry: PyTree) -> PyTree:
+        last, best, rounds, idle = carry
+        last = loop.advance(solver, problem, layout, last, last.iterations + _STEPS, wanted)
+        is_better = last.error < best[1]
+        best = choose(is_better, (last.state, last.error), best)
+        return last, best, rounds + 1, jnp.where(is_better, 0, idle + 1)
+
+    first = run, (run.state, run.error), jnp.int32(0), jnp.int32(0)
+    state, error = lax.while_loop(unfinished, again, first)[1]
+    return Run(state, run.iterations, error, run.history.at[run.iterations - 1, -1].set(error))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def sharpened(solver: Solver, problem: Problem, run: Run, tol: Array) -> Run:
-    """`run` itself, unless the problem is being differentiated."""
+def sharp_if_differentiated(solver: Solver, problem: Problem, run: Run, tol: Array) -> Run:
     return run
 
 
-@partial(sharpened.defjvp, symbolic_zeros=True)
-def _run_on(solver: Solver, primals: PyTree, _: PyTree) -> tuple[Run, Run]:
-    problem, run, tol = frozen(primals)
-    # One that `max_iter` has cut short is no optimum, and stays as it is.
-    until = jnp.where(run.error < jnp.maximum(tol, NEAR_OPTIMUM), run.iterations + MOST_STEPS, 0)
-    tol = jnp.full_like(tol, sharp_tolerance(problem))
-    sharp = loop.advance(solver, problem, lay_out(problem), run, until, tol)
-    run = run._replace(state=sharp.state, error=sharp.error)
+@partial(sharp_if_differentiated.defjvp, symbolic_zeros=True)
+def _sharpen(solver: Solver, primals: PyTree, _: PyTree) -> tuple[Run, Run]:
+    run = sharpened(solver, *frozen(primals))
     return run, zero_from_primal(run, symbolic_zeros=True)
