@@ -22,7 +22,9 @@ from jaxmc.runtime.call_context import frozen
 from jaxmc.runtime.chunks import Run
 from jaxmc.runtime.compiling import compiled
 
-_STEPS, _MOST_ROUNDS, _PATIENCE = 25, 160, 6  # in a round; and the last in rounds with no gain
+_STEPS, _MOST_ROUNDS = 25, 160
+# Rounds with no gain. Factors that cannot be rotated shed a singular value far more slowly.
+_PATIENCE, _UNROTATED_PATIENCE = 6, 24
 _SHARPER = 100  # than the default tolerance
 _SHORT = 20  # the factor by which rounding may keep a run from that
 
@@ -44,10 +46,11 @@ def sharpened(solver: Solver, problem: Problem, run: Run, tol: Array) -> Run:
     """
     layout, wanted = lay_out(problem), jnp.full_like(tol, _tolerance(problem))
     is_near = run.error < jnp.maximum(tol, NEAR_OPTIMUM)
+    patience = _PATIENCE if problem.constraint.traits.rotates else _UNROTATED_PATIENCE
 
     def unfinished(carry: PyTree) -> Array:
         last, best, rounds, idle = carry
-        has_stalled = (idle >= _PATIENCE) & jnp.isfinite(trusted(problem, best[1]))
+        has_stalled = (idle >= patience) & jnp.isfinite(trusted(problem, best[1]))
         return is_near & (last.error >= wanted) & (rounds < _MOST_ROUNDS) & ~has_stalled
 
     def again(carry: PyTree) -> PyTree:

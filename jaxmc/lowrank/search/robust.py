@@ -112,7 +112,7 @@ def with_delta(
     some = select(given, np.arange(0, len(given.rows), 1 + len(given.rows) // _SAMPLE))
     rough = Controls(controls.solver, controls.max_iter, _ROUGH_TOL, controls.seed)
     problem = make_problem(data, settings)[0]
-    spread = natural_scales(given, problem).spread
+    spread = natural_scales(some, problem).spread
     spreads = np.broadcast_to(spread, given.shape[1])[some.cols]
     share = 0.0
     for _ in range(_MOST_ROUNDS):
