@@ -73,7 +73,7 @@ def main(repeats: int = 10) -> None:
         "nuclear norm",
         "two-way means",
         "fit's own estimate",
-        "the same for the mean",
+        "errors of the block's mean",
     )
     for panel in PANELS:
         truth, found, means = wide(*panel), [], []

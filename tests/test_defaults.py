@@ -57,6 +57,12 @@ def test_units_change_nothing_in_a_search(shift, unit):
     assert found / unit < 1.25 * error(jaxmc.fit(clean), clean, truth)
 
 
+@pytest.mark.parametrize("weight", [1e-12, 1e18])
+def test_the_size_of_the_weights_changes_nothing(weight):
+    model = fit(jaxmc.observe(A, weight + 0 * TRUTH), Y, lam=0.1 * weight, gamma=0.5 * weight)
+    assert distance(model.to_dense(), fit(A, Y).to_dense()) < 1e-3
+
+
 @pytest.mark.thorough
 def test_the_derivative_of_a_far_fit_can_be_checked():
     assert jaxmc.check_derivative(fit(A + FAR, Y, offsets="both"), A + FAR, Y).ok

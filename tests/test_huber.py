@@ -145,6 +145,12 @@ def test_a_refusal_names_its_cause(settings, message):
         fit(A, Y, **settings)
 
 
+@pytest.mark.thorough
+def test_too_few_entries_to_hold_out_still_get_a_delta():
+    model = jaxmc.fit(np.array([[1, 2, 3], [2, 4, np.nan], [3, 6, 9]]), loss="huber")
+    assert model.validation is None and model.settings["delta"] > 0
+
+
 def test_a_traced_fit_needs_its_delta():
     with pytest.raises(TypeError, match="delta cannot be chosen"):
         jax.jit(lambda gamma: fit(A, gamma=gamma, loss="huber"))(1.0)

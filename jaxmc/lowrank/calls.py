@@ -140,10 +140,8 @@ def fit(
     advise_on_data(A, data, settings, controls.solver)
     part, given, origin = data, settings, data.origin.columns
     if origin is not None and isinstance(init, Model):
-        init = moved(
-            init,
-            -origin[match_start(init.description.col_labels, data.observed.col_labels, "column")],
-        )
+        cols = match_start(init.description.col_labels, data.observed.col_labels, "column")
+        init = moved(init, -origin[cols])
     if automatic:
         if spans_processes:
             raise ValueError(
@@ -171,7 +169,7 @@ def fit(
                 "delta cannot be chosen under jit, vmap or grad, or across processes. Give it: a "
                 'fit with loss="huber" has its own in model.settings.'
             )
-        whole = data if mesh is None else on(split=False)
+        whole = data if mesh is None and not data.padded else on(split=False)
         settings = with_delta(whole, settings.with_defaults(), controls, init)
     if settings is not given and checkpoint is not None:
         settings = settings_to_resume(split, given, settings, checkpoint)

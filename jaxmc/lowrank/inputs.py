@@ -127,7 +127,7 @@ def gather(
     if pad := pad and not is_traced(source, sides):
         source = source.triplets() if isinstance(source, Observed) else source
     origin = Origin()
-    if moves is not None and moves.unobserved is None:
+    if moves is not None:
         entries = source.triplets() if isinstance(source, Observed) else source
         entries, origin = moved_entries(entries, moves, dtype)
         source = source if origin.columns is None else entries
@@ -185,9 +185,8 @@ def match_side(
         if Y.ndim in (1, 2):
             check_row_count(len(Y), labels)
         schema = encode_side(np.broadcast_to(np.float32(0), Y.shape), labels, schema=schema).schema
-        traced = jnp.asarray(Y, dtype).reshape(len(labels), -1) - np.array(
-            schema.origin or 0, dtype
-        )
+        traced = jnp.asarray(Y, dtype).reshape(len(labels), -1)
+        traced -= np.array(schema.origin or 0, dtype)
         present = ~jnp.isnan(traced)
         return Side(jnp.where(present, traced, 0), present), labels, schema
     values, labels, schema = encode_side(Y, labels, schema=schema, extend=schema is None)

@@ -36,7 +36,7 @@ class Origin(NamedTuple):
 
 def may_centre(settings: Settings | None) -> bool:
     """Settings that are None are still to be chosen."""
-    return settings is not None and settings.offsets != "none"
+    return settings is not None and settings.offsets != "none" and settings.unobserved is None
 
 
 def moved_entries(given: Triplets, settings: Settings, dtype: np.dtype) -> tuple[Triplets, Origin]:

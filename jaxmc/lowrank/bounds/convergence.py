@@ -100,10 +100,10 @@ def _rebuild(model: Model, A: Input, Y: Matrix | None) -> Problem:
     """The problem that the model solved."""
     check_model(model)
     about = model.description
-    if model.constraints or model.axes[1].side is not None:
+    if model.constraints or model.axes[1].side is not None or model.delta is not None:
         raise ValueError(
-            "The theorem is for the paper's problem, and model has constraints or col_side. Judge "
-            "it by model.converged and model.history.stationarity."
+            "The theorem is for the paper's problem, and model has constraints or col_side, or "
+            "Huber's loss. Judge it by model.converged and model.history.stationarity."
         )
     if model.state is None:
         name = about.solver.name

@@ -43,7 +43,7 @@ def may_pad(solver: Solver, constraints: object) -> bool:
 
 
 class FoldFit(NamedTuple):
-    """On the host. The columns of the factors are in order of their size."""
+    """On the host. The columns of the factors are in order of their singular values."""
 
     factors: PyTree  # `Factors` of NumPy arrays
     units: Units
@@ -121,7 +121,11 @@ class Fold:
         probe: PyTree
         # Where gaps are zeros, the SVD of the entries is nearer the optimum than a narrower fit is.
         afresh = bool(settings.unobserved) and not self.data.constraints
-        if not solver.general or (afresh and (start is None or start.factors.U.shape[1] < width)):
+        afresh = afresh and (start is None or start.factors.U.shape[1] < width)
+        # Under Huber's loss a spare column fits wild cells, and need not be the smallest.
+        if settings.delta is not None and start is not None:
+            afresh = start.factors.U.any(axis=0).sum() > settings.rank
+        if afresh or not solver.general:
             probe = make_probe(self.data, settings.rank, self.controls.seed, width=width)
             init = None
         else:
@@ -148,9 +152,6 @@ class Fold:
             rows, cols = (
                 (0 * U[:, 0], 0 * V[:, 0]) if rows is None or cols is None else (rows, cols)
             )
-            if settings.delta is not None:  # A column that fits a few wild cells goes first.
-                order = np.argsort(-np.abs(U).sum(axis=0) * np.abs(V).sum(axis=0), kind="stable")
-                U, V = U[:, order], V[:, order]
             yield FoldFit(Factors(U[:n], V[:m], rows[:n], cols[:m]), units, settings.delta)
             if not float(run.error) >= tol:
                 return

@@ -30,7 +30,7 @@ def structures(given: Settings, general: bool, data: FitData, unlike: bool) -> l
     found = [(kind, scaling) for scaling in scalings for kind in offsets]
     if len(scalings) > 1 and len(offsets) > 1 and not unlike:
         found.remove(("none", "both"))
-    return [x for x in found if data.origin.allows(*x)]
+    return [x for x in found if data.origin.allows(*x)] or [(offsets[0], "both")]
 
 
 def has_unlike_units(triplets: Triplets, thin_too: bool, robust: bool) -> bool:

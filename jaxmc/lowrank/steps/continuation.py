@@ -18,7 +18,7 @@ def multiplied(problem: Problem, multiple: Scalar) -> Problem:
 def first_multiple(problem: Problem, layout: Layout, spread: Scalar) -> Scalar:
     """γ starts near the noise that sampling adds."""
     n, m = problem.shape
-    noise = jnp.sqrt(layout.typical * spread) * (n**-0.5 + m**-0.5)
+    noise = jnp.sqrt(layout.typical) * jnp.sqrt(spread) * (n**-0.5 + m**-0.5)
     return jnp.minimum(lowered(problem, layout, 0.3 * noise / problem.gamma), np.float32(1e12))
 
 
