@@ -36,8 +36,8 @@ def test_thirty_tables_need_three_programs():
     assert len({table.shape for table in tables}) == 30 and len(names) <= 3, names
 
 
-def random_panel(rng):
-    units, visits, m = rng.integers(8, 20), rng.integers(6, 12), rng.integers(2, 6)
+def random_panel(rng, times):
+    units, visits, m = rng.integers(8, 20), rng.integers(*times), rng.integers(2, 6)
     paths = rng.normal(size=(units, 1, m)) + rng.normal(size=(units, visits, m)).cumsum(axis=1) / 4
     table = pd.DataFrame(paths.reshape(-1, m)).add_prefix("x")
     table = table.mask(rng.random(table.shape) < 0.15)
@@ -47,9 +47,10 @@ def random_panel(rng):
 
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:The fills are no better")
-def test_panels_with_side_information_share_their_two_programs():
+@pytest.mark.parametrize("times", [(5, 8), (8, 12)], ids=["short", "with factors"])
+def test_panels_with_side_information_share_their_two_programs(times):
     rng = np.random.default_rng(0)
-    panels = [random_panel(rng) for _ in range(6)]
+    panels = [random_panel(rng, times) for _ in range(6)]
     with compilations() as found:
         for table, Y in panels:
             posterior = jaxmc.sample(table, Y, groups="unit", time="visit", draws=2)

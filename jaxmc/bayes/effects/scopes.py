@@ -17,7 +17,7 @@ _LIKELY_IF_SHORT = 0.4  # of the most standard errors that so few rows could sho
 _COUNTED_TURNS = 4  # that must have been seen, where no calendar speaks for a cycle
 _MOST_PHASES = 366
 _OWN_TURNS = 8  # a series that has seen so many turns of a cycle gets one of its own
-_FACTORS, _LEAST_OF_A_PANEL = 4, 8  # the latter in series and in times
+_FACTORS, _LEAST_OF_A_PANEL = 4, 8  # series and times; with fewer, the factors fit their noise
 _MEMORY, _LONGEST_MEMORY = 4, 1e4  # spans of the data, and steps; float32 holds no more
 
 
