@@ -8,6 +8,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
@@ -35,7 +36,7 @@ def _tolerance(problem: Problem) -> float:
 
 def trusted(problem: Problem, error: Array) -> Array:
     """The error of a run that has been sharpened, or infinity if that failed."""
-    return jnp.where(error <= _SHORT * _tolerance(problem), error, jnp.inf)
+    return jnp.where(error <= _SHORT * _tolerance(problem), error, np.float32(np.inf))
 
 
 @compiled(static=("solver",), hot=True)
