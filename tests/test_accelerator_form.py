@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmc
+from jaxmc.experiments import synthetic
 from jaxmc.linalg import decompositions, entries, pieces, ridge
 from jaxmc.linalg.kernels import BatchedBlocks, SparseBlocks, batched
 from jaxmc.lowrank.inputs import gather
@@ -186,6 +187,14 @@ def test_the_fits_agree_where_singular_values_vanish_or_tie(values):
     full = {"spare rank": TRUTH, "tied": blocks, "constant": np.ones((N, M))}[values]
     found, expected = on_both(lambda: jaxmc.fit(full, rank=6, gamma=1.0))
     assert found.converged and distance(found.to_dense(), expected.to_dense()) < 1e-3
+
+
+@pytest.mark.thorough
+def test_float32_converges_as_far_as_in_the_cpus_form():
+    """One singular value is ten times the others, so a bias of a few roundings in it shows."""
+    A, Y, *_ = synthetic(600, 400, 3, 7, missing=0.94)
+    found, expected = on_both(lambda: jaxmc.fit(A, Y, rank=3, lam=0.01, gamma=0.5, tol=2e-5))
+    assert found.converged and found.iterations <= expected.iterations + 5
 
 
 @pytest.mark.thorough

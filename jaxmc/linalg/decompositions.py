@@ -87,15 +87,20 @@ def _shifted_qr(X: Array) -> tuple[Array, Array]:
     """Cholesky's QR for any X, with no branch, since one would wait for the host.
 
     All passes but the last raise the Gram matrix's diagonal, so that they cannot fail, and each
-    leaves the columns far less dependent (Fukaya et al. 2020). A nudge of the size of rounding
-    parts columns that are equal or zero.
+    leaves the columns far less dependent (Fukaya et al. 2020). Columns that are equal or zero stay
+    short, and a nudge parts them. Given to the others too, it would push a solver the same way at
+    every step, and keep it from converging.
     """
-    lengths, nudge = jnp.linalg.norm(X, axis=0), _ROUNDING * epsilon(X)
-    Q, R = ratio(X, lengths) + nudge * jnp.eye(len(X), X.shape[1], dtype=X.dtype), jnp.diag(lengths)
-    for raised in True, True, False:
-        lower = _raised_cholesky(gram_of(Q), raised)
+    lengths, (row, col) = jnp.linalg.norm(X, axis=0), jnp.indices(X.shape, X.dtype, sparse=True)
+    waves = jnp.cos((row + 0.5) * (col + 0.5) * (jnp.pi / len(X))) * (2 / len(X)) ** 0.5
+    Q, R = jnp.where(lengths > 0, ratio(X, lengths), waves), jnp.diag(lengths)
+    for turn in range(3):
+        lower = _raised_cholesky(gram_of(Q), raised=turn < 2)
         Q = lax.linalg.triangular_solve(lower, Q, lower=True, transpose_a=True)
         R = dot(lower.T, R)
+        if turn == 0:
+            lost = 1 - jnp.sum(Q**2, axis=0)
+            Q += _ROUNDING * epsilon(X) * lost / jnp.diagonal(lower) * waves
     return Q, R
 
 
