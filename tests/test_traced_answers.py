@@ -3,10 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxmc
-from jaxmc.constraints import Linear
+from jaxmc.constraints import PSD, Linear
 from tests.helpers import M, distance, fit, fit_frames, frames, sample
 
 A, Y, TRUTH = sample()
@@ -50,6 +51,16 @@ def test_a_traced_model_fills_frames_by_label_and_traced_entries_too():
     assert distance(jax.jit(lambda m: m.complete(some))(model), model.complete(some)) < 1e-5
     found = jax.jit(lambda m, entries: m.complete(entries))(model, jaxmc.observe(some))
     assert distance(found, model.complete(some)) < 1e-5
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("step", [-1, -2])
+def test_traced_entries_take_their_mirror_images_whichever_rows_they_hold(step):
+    names = [f"v{i}" for i in range(M)]
+    table = pd.DataFrame(TRUTH.T @ TRUTH / len(TRUTH), names, names).mask(MASKS[0, :M])
+    model, some = fit(table, constraints=PSD()), table.iloc[::step, ::-1]
+    found = jax.jit(lambda m, entries: m.complete(entries))(model, jaxmc.observe(some))
+    assert distance(found, model.complete(some)) < 1e-6
 
 
 @pytest.mark.thorough

@@ -120,12 +120,17 @@ class PSD(Constraint):
         """A gap whose mirror image is given takes that value."""
         if rows is None:
             return fills
-        xp, (n, m) = module_for(fills, given.values), fills.shape
+        xp, m, cells = (
+            module_for(fills, given.values),
+            fills.shape[1],
+            (rows[given.rows], given.cols),
+        )
         if is_traced(given.values):  # Then it lists every cell, and its gaps have no weight.
-            values, is_given = (xp.reshape(x, (n, m)).T for x in (given.values, given.weights))
+            blank, both = jnp.zeros((m, m), given.values.dtype), (given.values, given.weights)
+            values, is_given = (blank.at[cells].set(x).T[rows] for x in both)
             return xp.where(is_given > 0, values, fills)
         table = np.full((m, m), np.nan)
-        table[rows[given.rows], given.cols] = given.values
+        table[cells] = given.values
         apart = np.abs(table - table.T)
         np.fill_diagonal(
             apart,
