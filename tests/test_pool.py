@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 import jaxmc
@@ -37,7 +38,7 @@ def test_arrays_keep_their_shape_and_covariances_give_their_diagonal():
 def test_names_are_kept_and_matched():
     estimates, variances = pd.DataFrame({"a": Q, "b": 2 * Q}), pd.DataFrame({"b": 4 * U, "a": U})
     found = jaxmc.pool(estimates, variances).to_frame()
-    np.testing.assert_allclose(found.loc["a"], MICE[0][2])
+    np.testing.assert_allclose(found.loc["a"][:6], MICE[0][2])
     series = [line[:: (-1) ** i] for i, line in estimates.iterrows()]
     pd.testing.assert_frame_equal(jaxmc.pool(series, variances).to_frame(), found)
     with pytest.raises(ValueError, match="some lack 'b'"):
@@ -51,7 +52,39 @@ def test_results_give_their_names_variances_and_degrees_of_freedom():
     found = jaxmc.pool(fits).to_frame()
     expected = jaxmc.pool([x.params["x"] for x in fits], [x.bse["x"] ** 2 for x in fits], df=28)
     assert list(found.index) == ["Intercept", "x"]
-    np.testing.assert_allclose(found.loc["x"], expected)
+    np.testing.assert_allclose(found.loc["x"], [*expected, expected.p_value])
+
+
+def test_polars_frames_and_dicts_are_matched_by_name():
+    estimates, variances = {"a": Q, "b": 2 * Q}, {"b": 4 * U, "a": U}
+    expected = jaxmc.pool(pd.DataFrame(estimates), pd.DataFrame(variances)).to_frame()
+    estimates, variances = pl.DataFrame(estimates), pl.DataFrame(variances)
+    covariances = [pl.DataFrame({"b": [4 * u, 0.0], "a": [0.0, u]}) for u in U]
+    for pair in [
+        (estimates, variances),
+        (estimates.to_dicts(), variances.to_dicts()),
+        (estimates.iter_slices(1), variances.iter_slices(1)),
+        (estimates, covariances),
+    ]:
+        pd.testing.assert_frame_equal(jaxmc.pool(*pair).to_frame(), expected)
+
+
+@pytest.mark.parametrize("df", [None, 27])
+@pytest.mark.parametrize("lost", [np.nan, np.inf])
+def test_a_term_with_no_standard_error_does_not_stop_the_rest(lost, df):
+    variances = pd.DataFrame({"a": U, "b": np.where(Q < 1, lost, U)})
+    with pytest.warns(UserWarning, match="variance for 'b'"):
+        found = jaxmc.pool(pd.DataFrame({"a": Q, "b": Q}), variances, df=df).to_frame()
+    np.testing.assert_allclose(found.loc["a"], jaxmc.pool(Q, U, df=df).to_frame().iloc[0])
+    assert found.estimate["b"] == Q.mean() and found.loc["b"][1:].isna().all()
+
+
+def test_the_p_value_is_the_level_at_which_the_interval_reaches_zero():
+    p_value = jaxmc.pool(Q, U, df=27).p_value
+    assert jaxmc.pool(Q, U, df=27, level=1 - p_value).low == pytest.approx(0, abs=1e-8)
+    assert jaxmc.pool(-Q, U, df=27).p_value == p_value
+    assert jaxmc.pool([2, 2], [0, 0]).p_value == 0
+    assert jaxmc.pool([1, 2], [0, 0], df=5).p_value == pytest.approx(1)
 
 
 @pytest.mark.parametrize(

@@ -5,12 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import stdtrit
+from scipy.special import stdtr, stdtrit
 
+from jaxmc.bayes.analyses import Analysis
 from jaxmc.bayes.posterior.intervals import check_level
 from jaxmc.data.arrays import as_floats, is_number
+from jaxmc.data.frames import is_frame, is_pandas, to_pandas
 from jaxmc.data.ids import show
+from jaxmc.data.messages import warn
 from jaxmc.data.types import DataFrame, Index
+
+_MOST_DF = 1e15  # SciPy's t distribution is the normal one by then
 
 
 class Pooled(NamedTuple):
@@ -23,11 +28,19 @@ class Pooled(NamedTuple):
     high: Any
     fraction_missing: Any  # the share of the information that the gaps cost
 
+    @property
+    def p_value(self) -> Any:
+        """Two-sided, for a true value of zero, from the interval's t distribution."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            score = np.abs(self.estimate) / self.std_error
+        return 2 * stdtr(np.clip(self.df, 1 / _MOST_DF, _MOST_DF), -score)
+
     def to_frame(self) -> DataFrame:
         """A pandas frame with a line for each estimate."""
         import pandas as pd
 
-        columns = {name: np.ravel(x) for name, x in self._asdict().items()}
+        fields = self._asdict() | {"p_value": self.p_value}
+        columns = {name: np.ravel(x) for name, x in fields.items()}
         return pd.DataFrame(columns, getattr(self.estimate, "index", None))
 
 
@@ -46,18 +59,16 @@ def pool(
         variances: The squared standard errors in the same form, or a covariance matrix for each
             copy. Results have their own.
         df: The degrees of freedom that one analysis would have with no gaps. None takes the
-            results' `df_resid`, and for arrays a large sample.
+            results' own, and for arrays a large sample.
         level: The coverage of the interval from `low` to `high`.
     """
     level = check_level(level)
-    if not hasattr(estimates, "shape") and np.iterable(estimates):
-        estimates = list(estimates)
+    estimates, variances = _as_pandas(estimates), _as_pandas(variances)
     if isinstance(estimates, list) and estimates and all(hasattr(x, "bse") for x in estimates):
         if variances is not None:
             raise TypeError("Results have their own variances. Leave variances out.")
-        if df is None:
-            df = min(getattr(x, "df_resid", np.inf) for x in estimates)
-        estimates, variances = [x.params for x in estimates], [x.bse**2 for x in estimates]
+        estimates, variances, own = map(list, zip(*map(Analysis.of, estimates), strict=True))
+        df = min(own) if df is None else df
     if variances is None:
         raise TypeError(
             "pool takes fitted statsmodels results, or estimates and their variances. Pass the "
@@ -80,31 +91,49 @@ def _rules(estimates: NDArray, variances: NDArray, complete_df: float, level: fl
     copies = len(estimates)
     between = (1 + 1 / copies) * estimates.var(axis=0, ddof=1)
     total = variances.mean(axis=0) + between
-    share = between / np.where(total > 0, total, 1)
+    share = between / np.where(total == 0, 1, total)
     with np.errstate(divide="ignore"):  # Copies that agree have no doubt of their own to count.
         inverse = share**2 / (copies - 1)
         if np.isfinite(complete_df):
             inverse += (complete_df + 3) / ((complete_df + 1) * complete_df * (1 - share))
         df = 1 / inverse
     mean, error = estimates.mean(axis=0), np.sqrt(total)
-    reach = np.where(df > 0, error * stdtrit(np.minimum(df, 1e15), (1 + level) / 2), np.inf)
+    reach = np.where(df == 0, np.inf, error * stdtrit(np.minimum(df, _MOST_DF), (1 + level) / 2))
     missing = share + (1 - share) * 2 / (df + 3)
     return Pooled(*map(np.asarray, (mean, error, df, mean - reach, mean + reach, missing)))
 
 
-def _is_series(value: object) -> bool:
-    return hasattr(value, "reindex") and np.ndim(value) == 1  # type: ignore[arg-type]
+def _as_pandas(copies: Any) -> Any:
+    """An array, a pandas frame, or a list that has pandas' types wherever a copy has names."""
+    if hasattr(copies, "shape") or not np.iterable(copies):
+        return to_pandas(copies)
+
+    def named(copy: Any) -> Any:
+        if not (is_frame(copy) or isinstance(copy, dict)):
+            return copy
+        import pandas as pd
+
+        if isinstance(copy, dict):
+            return pd.Series(copy)
+        table = to_pandas(copy)
+        if len(table) == 1 and table.index[0] != table.columns[0]:
+            return table.iloc[0]
+        is_covariance = table is not copy and len(table) == table.shape[1]  # Polars has no index
+        return table.set_axis(table.columns) if is_covariance else table
+
+    return [named(copy) for copy in copies]
 
 
 def _names(estimates: Any) -> Index | None:
-    if isinstance(estimates, list):
-        return estimates[0].index if estimates and _is_series(estimates[0]) else None
-    return estimates.columns if hasattr(estimates, "reindex") and estimates.ndim == 2 else None
+    if is_frame(estimates):
+        return estimates.columns
+    first = estimates[0] if isinstance(estimates, list) and estimates else None
+    return first.index if is_pandas(first) and first.ndim == 1 else None
 
 
 def _in_order(copy: Any, names: Index, what: str) -> Any:
     """Series and frames go by name, whatever their order."""
-    if not hasattr(copy, "reindex") or copy.axes[-1].equals(names):
+    if not is_pandas(copy) or copy.axes[-1].equals(names):
         return copy
     if odd := [*names.symmetric_difference(copy.axes[-1], sort=False)]:
         raise ValueError(
@@ -116,7 +145,7 @@ def _in_order(copy: Any, names: Index, what: str) -> Any:
 
 def _stacked(copies: Any, names: Index | None, what: str) -> NDArray:
     if names is not None:
-        each = [x for _, x in copies.iterrows()] if hasattr(copies, "iterrows") else copies
+        each = [x for _, x in copies.iterrows()] if is_frame(copies) else copies
         copies = [_in_order(x, names, what) for x in each]
     return as_floats(copies, what).astype(np.float64)
 
@@ -138,11 +167,19 @@ def _checked(estimates: Any, variances: Any, names: Index | None) -> tuple[NDArr
             f"estimates has shape {values.shape} and variances {squares.shape}. Each estimate of "
             "each copy needs one variance."
         )
-    if (wrong := ~(np.isfinite(values) & np.isfinite(squares) & (squares >= 0))).any():
+    is_lost = ~(np.isfinite(values) & np.isfinite(squares))
+    if (wrong := (squares < 0) | (is_lost & is_lost.any(axis=0).all())).any():
         copy, *at = place = tuple(np.argwhere(wrong)[0].tolist())
         which = f" for {at[0] if names is None else names[at[0]]!r}" if at else ""
         raise ValueError(
             f"Copy {copy} has the estimate {values[place]:g} and the variance {squares[place]:g}"
             f"{which}. Both must be finite, and the variance not negative: check that analysis."
         )
-    return values, squares
+    if is_lost.any():
+        terms = np.flatnonzero(is_lost.any(axis=0))
+        warn(
+            f"Some copies have no finite estimate or variance for "
+            f"{show(terms if names is None else list(names[terms]))}, so the pooled standard error "
+            "is NaN there. The other terms are pooled."
+        )
+    return np.where(np.isfinite(values), values, np.nan), np.where(is_lost, np.nan, squares)
