@@ -59,6 +59,73 @@ def test_held_out_entries_are_matched_by_label_or_else_by_position(model):
         jaxmc.plot.held_out(model, held.to_numpy()[1:])
 
 
+def survey():
+    rng = np.random.default_rng(1)
+    age = rng.integers(20, 80, 200)
+    town = rng.choice(["$a^$", "b", "c"], 200)
+    whole = pd.DataFrame({"age": age, "pay $": 500 * age + rng.normal(0, 2e3, 200), "town": town})
+    hidden = rng.random(whole.shape) < [0.1, 0.3, 0.2]
+    return whole.mask(hidden), whole.where(hidden), hidden
+
+
+SURVEY, UNSEEN, HIDDEN = survey()
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    yield jaxmc.sample(SURVEY)
+    plt.close("all")
+
+
+def test_gaps_shows_each_pattern_with_its_rows_and_reads_codes():
+    ax = jaxmc.plot.gaps(SURVEY.fillna({"age": -999}), missing_values=[-999])
+    ax.figure.canvas.draw()
+    patterns, counts = ax.collections[0].get_array(), ax.get_yticklabels()
+    for pattern, count in zip(patterns, counts, strict=True):
+        assert (HIDDEN[:, [1, 2, 0]] == pattern).all(axis=1).sum() == int(count.get_text())
+    assert sum(int(count.get_text()) for count in counts) == 200
+    assert "60 of 60 rows have none" in jaxmc.plot.gaps(TRUTH).get_title()
+
+
+def test_imputed_sets_the_gaps_of_each_copy_beside_the_observed_values(posterior):
+    pay, town, _ = jaxmc.plot.imputed(posterior, SURVEY)
+    pay.figure.canvas.draw()  # It fails if a dollar sign starts a formula.
+    assert f"{HIDDEN[:, 1].sum()} gaps" in pay.get_title()
+    heights = [bar.get_height() for bar in town.patches]
+    np.testing.assert_allclose(heights, SURVEY.town.value_counts(normalize=True).sort_index())
+    for line, copy in zip(town.lines, posterior.impute(SURVEY), strict=True):
+        shares = copy.town[HIDDEN[:, 2]].value_counts(normalize=True).sort_index()
+        np.testing.assert_allclose(line.get_ydata(), shares)
+    assert len(jaxmc.plot.imputed(posterior, SURVEY, columns=["age"])) == 1
+    with pytest.raises(ValueError, match="Did you mean 'town'"):
+        jaxmc.plot.imputed(posterior, SURVEY, columns=["towns"])
+
+
+def test_a_chain_that_stands_apart_is_one_line_that_does(posterior):
+    chains, count = posterior.diagnostics.chains, len(posterior.stack.rows)
+    settled = posterior.description.settled
+    owner = np.repeat(
+        np.tile(range(chains), 2), np.repeat([settled, count - settled], chains) // chains
+    )
+    cols = np.array(posterior.stack.cols)
+    cols[owner == 1, :, -1] += 100
+    moved = replace(posterior, stack=posterior.stack._replace(cols=cols))
+    lines = np.reshape(
+        [x.get_ydata() for x in jaxmc.plot.convergence(moved).lines], (chains, 3, -1)
+    )
+    assert (lines[1].min(axis=1) > np.delete(lines, 1, 0).max(axis=(0, 2))).all()
+
+
+def test_unlike_columns_get_a_panel_each_or_share_given_axes_in_standard_units(posterior):
+    _, pay, town = jaxmc.plot.held_out(posterior, UNSEEN)
+    np.testing.assert_allclose(pay.collections[0].get_offsets()[:, 0], UNSEEN["pay $"].dropna())
+    assert town.collections[0].get_array().sum() == HIDDEN[:, 2].sum()
+    ax = plt.subplots()[1]
+    assert jaxmc.plot.held_out(posterior, UNSEEN, ax=ax) is ax
+    points = ax.collections[0].get_offsets()[:, 0]
+    assert len(points) == HIDDEN[:, :2].sum() and points.std() == pytest.approx(1)
+
+
 def test_without_matplotlib_the_error_names_the_package(model, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):

@@ -141,10 +141,15 @@ class Posterior(Uncertainty):
         information, or where the rows are too few to bear a regression or so many that a copy
         would take minutes.
         """
+        given, copies = self._copies(A, n, seed)
+        return [self._write(A, given, values) for values in copies]
+
+    def _copies(self, A: Input, n: int, seed: int) -> tuple[Triplets, Iterator[NDArray]]:
+        """A's entries, and the values of each copy."""
         given, table = self._read(A)
         known, rows = self._shown(given, table)
         copies = known._imputations(given, table and table.ranges, rows, n, seed)
-        return [self._write(A, given, values[rows]) for values in copies]
+        return given, (values[rows] for values in copies)
 
     def _shown(self, given: Triplets, table: Table | None) -> tuple["Posterior", NDArray]:
         """The posterior with the cells of these rows that it does not keep, and their places."""
