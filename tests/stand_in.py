@@ -21,7 +21,7 @@ class Medians:
         medians = pd.Series(entries.values).groupby(entries.cols).quantile(0.5, "higher")
         self.fills = np.tile(medians.reindex(range(entries.shape[1])), (entries.shape[0], 1))
 
-    def _fills(self):
+    def _filled(self, given, ranges):
         return self.fills + 0.011
 
     def _imputations(self, given, ranges, rows, n, seed):

@@ -35,7 +35,7 @@ def sampled(monkeypatch):
         return SimpleNamespace(
             validation=None,
             description=SimpleNamespace(table=table.schema),
-            _fills=lambda: fills + np.zeros(table.entries.shape),
+            _filled=lambda given, ranges: fills + np.zeros(table.entries.shape),
         )
 
     monkeypatch.setattr(completing, "sample_table", sample_table)

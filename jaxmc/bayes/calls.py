@@ -17,7 +17,18 @@ from jaxmc.bayes.posterior.forgetting import without_given
 from jaxmc.bayes.posterior.packaging import package
 from jaxmc.bayes.posterior.posterior import Posterior
 from jaxmc.bayes.table.setup import set_up_table
-from jaxmc.data.types import Bounds, Censored, Codes, Groups, Json, Kinds, Matrix, StrPath, Time
+from jaxmc.data.types import (
+    Bounds,
+    Censored,
+    Codes,
+    Groups,
+    Json,
+    Kinds,
+    Matrix,
+    StrPath,
+    Time,
+    Where,
+)
 from jaxmc.lowrank.axes import NAMES
 from jaxmc.lowrank.model.model import Model
 from jaxmc.migrations.checkpoints import restart
@@ -41,6 +52,7 @@ def sample(
     groups: Groups = None,
     time: Time = None,
     censored: Censored = None,
+    where: Where = None,
     duplicates: str = "error",
     draws: int | None = None,
     chains: int | None = None,
@@ -65,6 +77,7 @@ def sample(
         groups, time: For a table, which rows belong together and their order, as in `complete`.
         censored: For a table, as in `complete`. Cells such as "<0.5" always count as ranges; this
             says whether the posterior's `complete` and `impute` put numbers in their place.
+        where: For a table, the rows in which a column applies, as in `complete`.
         duplicates: For a pair that a sparse A stores twice: "error", "mean", "sum" or "last".
         draws: The sweeps of each chain after its warm-up.
         chains: The number of chains.
@@ -77,7 +90,9 @@ def sample(
     """
     options = SampleOptions(rank, draws, chains, init, seed, dtype, mesh, checkpoint, progress)
     options = options.checked()
-    source = read_source(A, Y, kinds, bounds, missing_values, duplicates, groups, time, censored)
+    source = read_source(
+        A, Y, kinds, bounds, missing_values, duplicates, groups, time, censored, where
+    )
     posterior = _sample(source, (Y, col_side), options, extend=True, placed=A)
     return without_given(posterior, source.entries)
 

@@ -21,6 +21,7 @@ from jaxmc.data.types import (
     Kinds,
     Matrix,
     Time,
+    Where,
 )
 from jaxmc.observed import Observed
 from jaxmc.tables import Table, TableSchema, read_table, warn_about, write_table
@@ -40,6 +41,7 @@ def complete(
     groups: Groups = None,
     time: Time = None,
     censored: Censored = None,
+    where: Where = None,
     draws: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -66,6 +68,8 @@ def complete(
         censored: True, or a list of columns, fills cells such as "<0.5" within their range.
             `{column: (low, high)}` says that a column's gaps lie in that range. False leaves such
             cells as they are, as None does with a warning.
+        where: `{"a_day": {"smokes": "yes"}}` says that a column applies only in these rows, and
+            stays empty elsewhere. None guesses such rules, and False fills all gaps.
         draws: The sweeps of each chain after its warm-up. None picks them from the size.
         seed: Fixes the sampler's random numbers.
         progress: Whether to show a progress bar, as in `fit`.
@@ -84,9 +88,10 @@ def complete(
         groups=groups,
         time=time,
         censored=censored,
+        where=where,
     )
     gaps, schema, posterior = sample_gaps(table, read, Y, options)
-    fills = np.nan if posterior is None else posterior._fills()
+    fills = np.nan if posterior is None else posterior._filled(read.entries, read.ranges)
     return write_table(table, schema, np.where(gaps, fills, np.nan))
 
 

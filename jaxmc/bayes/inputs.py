@@ -18,7 +18,7 @@ from jaxmc.data.repeats import check_duplicates
 from jaxmc.data.side import about_columns
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.triplets import Triplets, check_entries
-from jaxmc.data.types import Bounds, Censored, Codes, Groups, Kinds, Matrix, Time
+from jaxmc.data.types import Bounds, Censored, Codes, Groups, Kinds, Matrix, Time, Where
 from jaxmc.observed import Observed, checked_triplets
 from jaxmc.runtime.arguments import check_choice
 from jaxmc.tables import Table, TableSchema, read_table, warn_about
@@ -70,6 +70,7 @@ def read_source(
     groups: Groups,
     time: Time,
     censored: Censored,
+    where: Where,
 ) -> SampleData:
     """Kinds are guessed for a table. Any other matrix holds numbers, unless `kinds` says more."""
 
@@ -82,17 +83,18 @@ def read_source(
             groups=groups,
             time=time,
             censored=censored,
+            where=where,
         )
         warn_about(table)
         return table_source(table)
 
     check_duplicates(duplicates)
     is_stored = isinstance(A, Observed) or is_sparse(A)
-    if names_columns(censored):
+    if names_columns(censored) or where:
         if is_stored:
             raise TypeError(
                 Message(
-                    Option("censored"),
+                    Option("where" if where else "censored"),
                     " is for a table, and A stores only its entries.",
                     Wording(" Pass a frame or an array."),
                 )

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 _TABLE_FLAGS: tuple[str, ...] = ("kinds", "bounds", "draws", "imputations", "intervals")
 _TABLE_FLAGS += ("censored", "groups", "no_groups", "time", "row_order", "no_time")
+_TABLE_FLAGS += ("where", "no_where")
 _SHARED = "seed", "dtype", "checkpoint"  # by the fit and the sampler, so they choose neither
 _HEADINGS = {
     "number": "Numbers",
@@ -184,7 +185,8 @@ def _complete_table(source: InputFiles, flags: Flags, output: str | None) -> Non
         filled = write_table(table, schema, np.where(gaps, values, np.nan))
         write_completed(filled, source, path, bounds=schema.fill_bounds, mark=flags["mark"])
 
-    write_fills(np.nan if posterior is None else posterior._fills(), output)
+    best = np.nan if posterior is None else posterior._filled(read.entries, read.ranges)
+    write_fills(fills := np.where(gaps, best, np.nan), output)
     paths, rows = _imputation_paths(flags, output), np.arange(len(gaps))
     copies: Iterable[np.ndarray | float] = [np.nan] * len(paths)
     if paths and posterior is not None:
@@ -192,10 +194,10 @@ def _complete_table(source: InputFiles, flags: Flags, output: str | None) -> Non
     for values, path in zip(copies, paths, strict=True):
         write_fills(values, path)
     if flags["intervals"]:
-        lines = interval_frame(posterior, read.schema.modelled, rows, gaps, flags["level"] or 0.9)
+        lines = interval_frame(posterior, read.schema.modelled, rows, fills, flags["level"] or 0.9)
         ids = table.index.to_flat_index() if is_frame(table) else rows
         write(lines.assign(row=ids[lines["row"]]), flags["intervals"])
-    _report(read.schema, int(gaps.sum()), posterior, source)
+    _report(read.schema, int(np.sum(~np.isnan(fills))), posterior, source)
 
 
 def _numbered(source: InputFiles) -> DataFrame:

@@ -193,7 +193,14 @@ def column_settings(source: InputFiles, flags: Flags, labels: list[Id] | None = 
                 for columns, value in pairs
                 for label in _labels_of(source, columns, name, labels)
             }
-    return settings
+    if flags["where"] and flags["no_where"]:
+        raise click.UsageError("Give --where or --no-where, not both.")
+    where: dict[Id, dict[Id, list[str]]] = {}
+    for columns, gates, values in flags["where"]:
+        condition = dict.fromkeys(_labels_of(source, gates, "where", labels), values)
+        for label in _labels_of(source, columns, "where", labels):
+            where[label] = where.get(label, {}) | condition
+    return settings | {"where": False if flags["no_where"] else where or None}
 
 
 def _key_settings(source: InputFiles, flags: Flags, labels: list[Id] | None) -> Flags:

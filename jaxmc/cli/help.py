@@ -11,8 +11,8 @@ _FIRST = "Common flags"
 # Patterns of parameters' names. A flag belongs to the first group that has it, or to `_FIRST`.
 _GROUPS = {
     _FIRST: "output mark side long na kinds groups time",
-    "The sampler": "bounds censored no_groups row_order no_time draws chains imputations "
-    "intervals level",
+    "The sampler": "bounds censored where no_where no_groups row_order no_time draws chains "
+    "imputations intervals level",
     "The fit": "rank lam col_lam gamma non_negative method offsets standardize shrinkage "
     "unobserved cold_rows max_iter tol init",
     "Reading the main file": "header no_index index columns drop skip sheet encoding delimiter "

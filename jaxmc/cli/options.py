@@ -1,5 +1,6 @@
 """The flags that several commands share."""
 
+import csv
 import re
 import sys
 from collections.abc import Callable, Iterable
@@ -135,6 +136,15 @@ def _censored(
     return pairs
 
 
+def _condition(text: str) -> tuple[list[str], list[str], list[str]]:
+    """The columns, the one that they depend on, and its values."""
+    names, _, values = text.partition("=")
+    columns, _, gate = names.rpartition(":")
+    if not (columns and gate and values):
+        raise click.BadParameter(f"{text!r} is not COLUMNS:COLUMN=VALUES, as a_day:smokes=yes is.")
+    return list(map(str, as_columns(columns))), [gate], next(csv.reader([values]))
+
+
 def reader_arguments(flags: Flags, prefix: str = "") -> Flags:
     """The arguments of `jaxmc.read` that were given as flags."""
     own = prefix.replace("-", "_")
@@ -218,6 +228,15 @@ column_options = together(
         help="Fill cells such as <0.5 within their range, in all columns or in these. With "
         "lead=0:0.5, the gaps of lead lie in that range.",
     ),
+    click.option(
+        "--where",
+        metavar="COLUMNS:COLUMN=VALUES",
+        multiple=True,
+        callback=lambda _, __, given: list(map(_condition, given)),
+        help="Columns that apply only in some rows, and stay empty elsewhere, as in "
+        "a_day:smokes=yes. [default: guessed]",
+    ),
+    click.option("--no-where", is_flag=True, default=None, help="Take all columns to apply."),
     click.option(
         "--groups",
         metavar="LIST",

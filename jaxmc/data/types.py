@@ -27,6 +27,7 @@ Kinds: TypeAlias = str | Mapping[Any, str | Sequence[Id]] | None
 Bounds: TypeAlias = Limits | Mapping[Any, Limits] | None
 Codes: TypeAlias = Id | Sequence[Id] | Mapping[Any, Id | Sequence[Id]]
 Censored: TypeAlias = bool | Id | Sequence[Id] | Mapping[Any, Limits | bool]
+Where: TypeAlias = bool | Mapping[Any, bool | Mapping[Any, Id | Sequence[Id]]] | None
 Groups: TypeAlias = Id | Sequence[Id]  # None guesses, and False is none
 Time: TypeAlias = Id  # likewise, and True is the order of the rows
 Among: TypeAlias = Ids | Sequence[Ids] | Mapping[Any, Ids]

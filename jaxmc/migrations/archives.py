@@ -50,7 +50,7 @@ def _posterior_1(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
 
 
 def _posterior_2(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
-    table = header["table"] and {"settled": []} | header["table"]
+    table = header["table"] and {"settled": [], "rules": []} | header["table"]
     scopes = (name.removesuffix("is_main") for name in arrays if name.endswith(".is_main"))
     arrays = arrays | {f"{scope}factors": np.array(0) for scope in scopes}
     return header | {"forgotten": 0, "column_rhat": None, "table": table}, arrays

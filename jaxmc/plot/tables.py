@@ -74,11 +74,12 @@ def _gappiest(mask: NDArray, most: int) -> NDArray:
 
 def _distributions(ax: "Axes", column: Column, observed: NDArray, copies: NDArray) -> None:
     """The outermost bins also hold the farthest values, which would squeeze the rest."""
+    drawn = [copy[~np.isnan(copy)] for copy in copies]  # A column need not apply in every row.
     if column.levels:
         edges = np.arange(len(column.levels) + 1) - 0.5
         mark_levels(ax, column)
     else:
-        ends = [np.quantile(x, [0.005, 0.995]) for x in (observed, copies) if x.size]
+        ends = [np.quantile(x, [0.005, 0.995]) for x in (observed, np.hstack(drawn)) if x.size]
         low, high = np.min(ends), np.max(ends)
         edges = np.histogram_bin_edges([low, high], _BINS)
         if column.kind == "integer":
@@ -90,6 +91,6 @@ def _distributions(ax: "Axes", column: Column, observed: NDArray, copies: NDArra
 
     middles = (edges[1:] + edges[:-1]) / 2
     ax.bar(middles, shares(observed), 0.9 * np.diff(edges), color=_GIVEN, label="observed")
-    for i, copy in enumerate(copies):
+    for i, copy in enumerate(drawn):
         style, name = "o" if column.levels else "-", None if i else "imputed"
         ax.plot(middles, shares(copy), style, color=_GAP, alpha=0.5, label=name)

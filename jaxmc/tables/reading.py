@@ -18,7 +18,7 @@ from jaxmc.data.labels import Labels
 from jaxmc.data.messages import Message, Option, Wording, warn
 from jaxmc.data.sparse import is_sparse
 from jaxmc.data.triplets import Triplets
-from jaxmc.data.types import Bounds, Censored, Codes, Groups, Kinds, Matrix, Time
+from jaxmc.data.types import Bounds, Censored, Codes, Groups, Kinds, Matrix, Time, Where
 from jaxmc.tables import options
 from jaxmc.tables.censored import (
     Ranges,
@@ -33,6 +33,7 @@ from jaxmc.tables.detect_groups import choose_keys
 from jaxmc.tables.gap_codes import code_doubts, known_cells, refuse_doubts, with_gap_words
 from jaxmc.tables.keys import Places, read_places
 from jaxmc.tables.relations import find_relations
+from jaxmc.tables.rules import find_rules
 from jaxmc.tables.schema import Key, TableSchema
 from jaxmc.tables.series import TableSeries, check_size
 
@@ -62,6 +63,7 @@ def read_table(
     groups: Groups = False,
     time: Time = False,
     censored: Censored = None,
+    where: Where = False,
     schema: TableSchema | None = None,
 ) -> Table:
     """Read a frame, an array or a list of rows. With a `schema`, read new rows as it says."""
@@ -88,15 +90,19 @@ def read_table(
         schema = _with_keys(schema, *choose_keys(source, schema, cells, values, groups, time))
     width = sum(max(count, 1) for count in schema.widths)
     check_size(source.rows, width, ", counting one for each level of a category")
+    ranges = Ranges.of(ends)
     if is_new:
-        schema = replace(schema, relations=find_relations(values, schema.modelled))
+        relations = find_relations(values, schema.modelled)
+        schema = replace(
+            schema, relations=relations, rules=find_rules(schema, values, ranges, where)
+        )
     seen = np.equal(values, values, order="C")
     rows, cols = (index.astype(np.int32) for index in np.nonzero(seen))
     labels = _row_labels(source, id_is_data), _column_labels(source, schema)
     entries = Triplets(rows, cols, values[seen], None, *labels, source.backend)
     days = [to_days(cells[j], form) for j, form in schema.dates]
     dates = np.column_stack(days) if days else None
-    return Table(entries, schema, dates, read_places(source, schema, cells), Ranges.of(ends))
+    return Table(entries, schema, dates, read_places(source, schema, cells), ranges)
 
 
 def _with_keys(schema: TableSchema, groups: tuple[Key, ...], time: Key | None) -> TableSchema:

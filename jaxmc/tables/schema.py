@@ -2,6 +2,9 @@
 
 from dataclasses import astuple, dataclass
 
+import numpy as np
+from numpy.typing import NDArray
+
 from jaxmc.data.columns.kinds import Column
 from jaxmc.data.ids import id_from_json, id_to_json
 from jaxmc.data.types import Id, Json
@@ -56,6 +59,28 @@ class Relation:
 
 
 @dataclass(frozen=True)
+class Rule:
+    """Where the gate has one of some levels, a column is empty or has one value.
+
+    Both count among the modelled columns, and their values are as in the entries.
+    """
+
+    column: int
+    gate: int
+    levels: tuple[float, ...]
+    value: float | None = None
+    unless: bool = False
+    """Whether it holds at all other levels instead."""
+    otherwise: float | None = None
+    """The column's usual value at other levels, if they never have `value`."""
+    gap_rates: tuple[float, float] = (0.0, 1.0)
+    """The column's share of gaps where the rule does not hold, and where it does."""
+
+    def holds_at(self, levels: NDArray) -> NDArray:
+        return np.isin(levels, self.levels) != self.unless
+
+
+@dataclass(frozen=True)
 class TableSchema:
     """How a table was read, so that new rows can be read alike."""
 
@@ -73,6 +98,7 @@ class TableSchema:
     """What `censored` says of each column, if it says anything."""
     settled: tuple[int, ...] = ()
     """The columns that `missing_values` named, where no other word or code is in doubt."""
+    rules: tuple[Rule, ...] = ()
 
     def told(self, position: int) -> Told:
         return self.censored[position] if self.censored else None
@@ -125,6 +151,7 @@ class TableSchema:
             "relations": [id_to_json(astuple(relation)) for relation in self.relations],
             "censored": id_to_json(self.censored),
             "settled": self.settled,
+            "rules": [id_to_json(astuple(rule)) for rule in self.rules],
         }
 
     @classmethod
@@ -136,5 +163,6 @@ class TableSchema:
         time = value["time"] and Key(*id_from_json(value["time"]))
         relations = tuple(Relation(*id_from_json(x)) for x in value["relations"])
         censored = id_from_json(value["censored"])
-        later = groups, time, relations, censored, tuple(value["settled"])
+        rules = tuple(Rule(*id_from_json(x)) for x in value["rules"])
+        later = groups, time, relations, censored, tuple(value["settled"]), rules
         return cls(columns, codes, dates, value["named"], *later)

@@ -16,8 +16,6 @@ _ORDERED = ("number", "integer", "ordinal")
 
 
 class ByPosition(Protocol):
-    def _fills(self) -> NDArray: ...
-
     def _interval_at(
         self, rows: NDArray, cols: NDArray, level: float
     ) -> tuple[NDArray, NDArray]: ...
@@ -35,17 +33,18 @@ def interval_frame(
     posterior: ByPosition | None,
     columns: Sequence[Column],
     places: NDArray,
-    gaps: NDArray,
+    fills: NDArray,
     level: float,
 ) -> DataFrame:
-    """`gaps` is a mask over some rows and all `columns`, and `places` finds those rows."""
+    """`fills` has some rows and all `columns`, with NaN where nothing is filled. `places` finds
+    those rows."""
     import pandas as pd
 
     level = check_level(level)
-    rows, cols = np.nonzero(gaps & [column.kind in _ORDERED for column in columns])
+    rows, cols = np.nonzero(~np.isnan(fills) & [column.kind in _ORDERED for column in columns])
     numbers = np.empty((len(rows), 3))
     if posterior is not None and len(rows):
-        value = posterior._fills()[places[rows], cols]
+        value = fills[rows, cols]
         low, high = posterior._interval_at(places[rows], cols, level)
         # The mean of a very skewed distribution can lie outside a narrow central interval.
         numbers = np.stack([value, np.minimum(low, value), np.maximum(high, value)], axis=1)

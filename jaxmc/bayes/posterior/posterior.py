@@ -17,6 +17,7 @@ from jaxmc.bayes.posterior.forgetting import with_given
 from jaxmc.bayes.posterior.imputing import imputations
 from jaxmc.bayes.posterior.intervals import interval_frame
 from jaxmc.bayes.posterior.new_rows import with_new_rows
+from jaxmc.bayes.posterior.ruling import under_rules
 from jaxmc.bayes.posterior.uncertainty import Uncertainty
 from jaxmc.data.columns.kinds import Column
 from jaxmc.data.ids import plain
@@ -33,6 +34,7 @@ from jaxmc.tables.gap_codes import refuse_new_codes
 from jaxmc.tables.gaps import without_codes
 from jaxmc.tables.output import check_dense
 from jaxmc.tables.relations import describe
+from jaxmc.tables.rules import describe_rule
 from jaxmc.tables.schema import ROW_ORDER
 from jaxmc.tables.writing import find_gaps
 
@@ -88,16 +90,17 @@ class Posterior(Uncertainty):
     def relations(self) -> tuple[str, ...]:
         """What was found to hold exactly, and is kept in fills and draws: "total = a + b"."""
         table, structure = self.description.table, self.structure
-        if table is None or structure is None:
+        if table is None:
             return ()
         found = [describe(relation, table.modelled) for relation in table.relations]
-        for column, groups in structure.traits:
+        for column, groups in structure.traits if structure else ():
             names = " and ".join(map(str, compress(self.groups, groups)))
             found.append(f"{table.modelled[column].name} is fixed within {names}")
-        return tuple(found)
+        return (*found, *(describe_rule(rule, table.modelled) for rule in table.rules))
 
     def gaps(self, A: Matrix | Observed) -> NDArray:
-        """The cells that `complete` fills: a mask with A's rows and the columns of `col_labels`."""
+        """The gaps: a mask with A's rows and the columns of `col_labels`. `complete` fills those
+        where the column applies."""
         if (schema := self._schema_for(A)) is not None:
             return find_gaps(A, schema)
         given = self._read(A)[0]
@@ -113,9 +116,11 @@ class Posterior(Uncertainty):
 
         Its columns are "row" (a position in A), "column", "value", "low" and "high".
         """
-        known, rows = self._shown(*self._read(A))
+        given, table = self._read(A)
+        known, rows = self._shown(given, table)
+        fills = np.where(self.gaps(A), known._filled(given, table and table.ranges, rows), np.nan)
         modelled = [column for column in self.columns if column.kind != "skip"]
-        return interval_frame(known, modelled, rows, self.gaps(A), level)
+        return interval_frame(known, modelled, rows, fills, level)
 
     def complete(self, A: Input) -> Any:
         """A with valid values in its gaps and its observed cells untouched, in its own type.
@@ -124,13 +129,13 @@ class Posterior(Uncertainty):
         """
         given, table = self._read(A)
         known, rows = self._shown(given, table)
-        return self._write(A, given, known._fills(rows))
+        return self._write(A, given, known._filled(given, table and table.ranges, rows))
 
     def transform(self, A_new: Input, Y_new: Matrix | None = None) -> Any:
         """`complete` for rows that the chains did not see. A row may have no entries, or no Y."""
         given, table = self._read_new(A_new)
         new = self._for_rows(given, Y_new, table)
-        return new._write(A_new, given, new._fills())
+        return new._write(A_new, given, new._filled(given, new.ranges))
 
     def impute(self, A: Input, n: int = 5, seed: int = 0) -> list[Any]:
         """n completed copies of A, each from one draw with its noise, for `jaxmc.pool`.
@@ -148,8 +153,13 @@ class Posterior(Uncertainty):
         """A's entries, and the values of each copy."""
         given, table = self._read(A)
         known, rows = self._shown(given, table)
-        copies = known._imputations(given, table and table.ranges, rows, n, seed)
-        return given, (values[rows] for values in copies)
+        return given, known._imputations(given, table and table.ranges, rows, n, seed)
+
+    def _filled(
+        self, given: Triplets, ranges: Ranges | None, rows: NDArray | slice = slice(None)
+    ) -> NDArray:
+        """The best guesses for these rows, with NaN where a column does not apply."""
+        return under_rules(self, given, ranges, rows)(self._fills(rows), None)
 
     def _shown(self, given: Triplets, table: Table | None) -> tuple["Posterior", NDArray]:
         """The posterior with the cells of these rows that it does not keep, and their places."""
@@ -192,7 +202,9 @@ class Posterior(Uncertainty):
     ) -> Iterator[NDArray]:
         n, rng = check_count("n", n), np.random.default_rng(check_count("seed", seed, 0))
         check_dense((self.shape[0], n * self.shape[1]), f"{n} completed copies")
-        return (self._kept(x, rng) for x in imputations(self, given, ranges, rows, n, correct, rng))
+        copies = imputations(self, given, ranges, rows, n, correct, rng)
+        ruled = under_rules(self, given, ranges, rows)
+        return (ruled(self._kept(values, rng)[rows], rng) for values in copies)
 
     def _impute_new(self, A: Input, Y: Matrix | None, seed: int) -> Matrix:
         """Slopes from a few rows would add more noise than they take bias away."""

@@ -43,13 +43,18 @@ class Uncertainty(Expected):
 
         They are the model's, so for a cell that was observed they need not be zero and one.
         """
-        about, links = self.description, self.links
+        about = self.description
         j = int(about.col_labels.positions(column, "column"))
         if not (levels := self._levels[j]):
             raise ValueError(
                 f"Column {column!r} holds numbers, which have no levels. Use interval, or sample "
                 f'with kinds={{{column!r}: "category"}}.'
             )
+        names = Labels(object_array(levels))
+        return labelled(self._chances(j), about.row_labels, names, about.backend)
+
+    def _chances(self, j: int) -> NDArray:
+        links, levels = self.links, self._levels[j]
         if label := self._labels.get(j):
             chances = np.zeros((self.shape[0], len(levels)))
             np.add.at(chances, (np.arange(len(chances))[:, None], label.groups), label.chances)
@@ -59,8 +64,7 @@ class Uncertainty(Expected):
             chances = self._ordered_chances(j, len(levels))
         exact = self._exact_at(np.arange(len(chances))[:, None], np.array(j))[0]
         chances = np.where(np.isnan(exact), chances, exact == np.arange(len(levels)))
-        chances = chances / chances.sum(axis=1, keepdims=True)
-        return labelled(chances, about.row_labels, Labels(object_array(levels)), about.backend)
+        return chances / chances.sum(axis=1, keepdims=True)
 
     def _interval_at(self, rows: NDArray, cols: NDArray, level: float) -> tuple[NDArray, NDArray]:
         level = check_level(level)
