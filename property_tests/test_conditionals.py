@@ -9,13 +9,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from scipy.stats import multivariate_normal
 
 from jaxmc.bayes.chains import state as chain
 from jaxmc.bayes.conditionals import features, mixture, noise, prior, variates
 from jaxmc.bayes.conditionals import vectors as lines
 from jaxmc.bayes.conditionals.extent import Extent
-from jaxmc.bayes.posterior import chained_equations as redrawing
-from jaxmc.bayes.posterior import slopes
+from jaxmc.bayes.copies import slopes
+from jaxmc.bayes.copies.linear_draw import LinearDraw
 from jaxmc.linalg.kernels import DenseBlocks
 from property_tests import sampler_model
 from property_tests.precision import limit, reference, widened
@@ -216,9 +217,9 @@ def test_an_imputed_cell_has_its_conditional_with_the_vector_integrated_out(seed
     case = draw(seed, True)
     own, W = case.own, np.where(case.W > 0, case.W, 1)
     drawn = chain.Draw(own.vectors, case.other, own.noise.values, case.other_noise, own.prior)
-    model = redrawing.LinearDraw.of(drawn, 0.0, case.F, W.T)
+    model = LinearDraw.of(drawn, 0.0, case.F, W.T)
     certain = SimpleNamespace(gumbel=lambda size: 1e12 * np.eye(C)[own.clusters])
-    rows = model.rows_given(own.vectors, case.A.T, certain)
+    rows = model.rows_given(case.A.T, certain)
 
     def integrated(A):  # each row's, up to a constant: the density at the likeliest vector
         given = *case.given[:4], A, W, False
@@ -230,6 +231,24 @@ def test_an_imputed_cell_has_its_conditional_with_the_vector_integrated_out(seed
     centred = np.where(step, mean[0], case.A)
     low, middle, high = (integrated(centred + k * step) for k in (-1, 0, 1))
     close(np.array([low, high]) - middle, np.full(2, -0.5), atol=1e-3)
+
+
+@given(seed=seeds)
+def test_a_rows_cluster_has_the_odds_of_its_values_with_the_vector_integrated_out(seed):
+    case = draw(seed, True)
+    own, z = case.own, np.asarray(case.A.T, float)
+    drawn = chain.Draw(own.vectors, case.other, own.noise.values, case.other_noise, own.prior)
+    model = LinearDraw.of(drawn, 0.0, case.F, np.ones((M, N)))
+    V, (centres, roots, odds) = model.V, model.clusters
+    expected = odds[0] + [
+        multivariate_normal.logpdf(
+            z[:, 0] - model.offsets[:, 0],
+            V @ (model.base[0] + centre),
+            V @ np.linalg.inv(root @ root.T) @ V.T + np.diag(1 / model.precision[:, 0]),
+        )
+        for centre, root in zip(centres, roots, strict=True)
+    ]
+    close(np.diff(model.cluster_odds(z)[0]), np.diff(expected), atol=1e-4)
 
 
 def test_sparse_features_give_the_same_prior_mean_on_the_host():
@@ -244,7 +263,7 @@ def test_the_slopes_of_a_correction_have_the_mean_and_covariance_of_their_densit
     spread, seen, whole = rng.uniform(0.5, 2, 30), np.arange(30) < 20, np.vstack([X, mean])
 
     def loss(delta):
-        prior = slopes._RIDGE * np.mean(spread[seen] ** -2) * delta @ delta
+        prior = slopes.RIDGE * np.mean(spread[seen] ** -2) * delta @ delta
         return ((seen * ((z - mean - delta @ whole) / spread) ** 2).sum() + prior) / 2
 
     def found(normal):

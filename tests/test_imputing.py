@@ -1,5 +1,7 @@
 """Imputed copies and censored cells. The tables that are sampled share one shape."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,14 +9,13 @@ from scipy import stats
 
 import jaxmc
 from jaxmc.bayes import censoring
-from jaxmc.bayes.chains.state import Draw
-from jaxmc.bayes.conditionals.features import Features
-from jaxmc.bayes.conditionals.mixture import Mixture
-from jaxmc.bayes.conditionals.prior import Prior
-from jaxmc.bayes.conditionals.variates import Precision
+from jaxmc.bayes.copies import imputing
+from jaxmc.bayes.copies.chained_equations import ChainedEquations
+from jaxmc.bayes.copies.finding_outcomes import find_outcomes
+from jaxmc.bayes.copies.limits import HostLimits
+from jaxmc.bayes.copies.linear_draw import Clusters, LinearDraw
+from jaxmc.bayes.copies.predictors import Predictors
 from jaxmc.bayes.links import table_links, to_cells
-from jaxmc.bayes.posterior import chained_equations as redrawing
-from jaxmc.bayes.posterior import imputing
 from jaxmc.data.matrix import to_triplets
 
 DOSES = np.log([2, 3, 7, 50])
@@ -125,20 +126,16 @@ def under_unrelated_columns(table, correct, copies=8):
     (n, m), one = table.shape, np.ones((1, 1))
     bounds, no = np.tile([[-np.inf], [np.inf]], m), np.zeros(m, int)
     links, entries = table_links(table, bounds, no > 0, no, False, None), to_triplets(table)
-    given = redrawing.HostLimits.of(to_cells(entries, links, np.float64)[0])
-    mixture = Mixture(
-        np.zeros(1), 0 * one, Precision(100 * one[None], np.zeros(1)), one, 1, one[:, :0]
-    )
-    prior = Prior(0 * one, None, None, None, mixture)
-    draw = Draw(np.zeros((n, 1)), np.zeros((m, 1)), np.ones(n), np.ones(m), prior)
-    features = Features(np.ones((n, 1)), one, np.ones(0), None, None, None)
-    model, rng = (
-        redrawing.LinearDraw.of(draw, 0.0, features, given.weights),
-        np.random.default_rng(0),
-    )
+    given, rng = HostLimits.of(to_cells(entries, links, np.float64)[0]), np.random.default_rng(0)
+    clusters = Clusters(0 * one, 100 * one[None], zeros := np.zeros((n, 1)))
+    model = LinearDraw(zeros, np.zeros((m, 1)), np.zeros((m, n)), np.ones((m, n)), zeros, clusters)
+    start = partial(ChainedEquations, model, given, Predictors.of(links, entries), zeros + 1)
+    outcomes = find_outcomes(start([], rng)) if correct else []
     for _ in range(copies):
-        found = redrawing.redrawn(model, given, links, features.dense, correct, rng)
-        yield np.where(np.isnan(table), imputing._calibrated(*found, links, entries, None), table)
+        found = start(outcomes, rng)
+        if correct:
+            found.run()
+        yield np.where(np.isnan(table), imputing._calibrated(found, entries, None), table)
 
 
 def pooled_slopes(copies):

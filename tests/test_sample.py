@@ -102,9 +102,11 @@ def test_rows_with_only_y_are_predicted_from_it_with_wider_intervals(posterior):
     assert posterior.std(N + 5, 0, unknown="offsets") > spread[COLD:, 0].mean()
 
 
-def test_imputations_vary_as_much_as_std_says(posterior):
-    copies = np.array(posterior.impute(A, n=40))
-    assert (copies[:, ~np.isnan(A)] == A[~np.isnan(A)]).all()
+def test_plain_draws_vary_as_much_as_std_says_and_are_no_copies_for_an_analysis(posterior):
+    with pytest.raises(ValueError, match="does not keep Y"):
+        posterior.impute(A)
+    given = posterior._read(A)[0]
+    copies = np.array([*posterior._imputations(given, None, np.arange(N), 40, 0, correct=False)])
     found = np.mean(copies[:, ROWS, COLS].var(axis=0, ddof=1))
     assert found == pytest.approx(np.mean(np.square(posterior.std(ROWS, COLS))), rel=0.1)
 

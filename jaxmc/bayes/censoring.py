@@ -39,6 +39,12 @@ def within(mean: NDArray, spread: NDArray, low: NDArray, high: NDArray, chance: 
     return np.clip(mean + sign * spread * ndtri_exp(last + share), low, high)
 
 
+def log_chance(low: NDArray, high: NDArray) -> NDArray:
+    """Of a standard normal between these ends."""
+    _, first, last = _in_left_tail(low, high)
+    return last + np.log1p(-np.exp(np.minimum(first - last, -1e-12)))
+
+
 def likeliest_shape(values: NDArray, ends: NDArray, bounds: NDArray) -> SinhCurve:
     """From a column's exact values and the [2, cells] ends of its ranges.
 

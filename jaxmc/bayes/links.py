@@ -76,6 +76,13 @@ class Links(NamedTuple):
         low, high = np.where(loose, [[-np.inf], [np.inf]], [self.low, self.high])
         return self._replace(low=low, high=high)
 
+    def with_curves(self, changed: dict[int, NDArray]) -> "Links":
+        """With a curve for every column, and these for some."""
+        curves = np.tile(GRID, (len(self.levels), 1)) if self.curves is None else self.curves.copy()
+        for column, curve in changed.items():
+            curves[column] = curve
+        return self._replace(curves=curves)
+
     def with_typical_column(self) -> "Links":
         """One more column, which stands for an unknown one."""
         return Links(

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxmc.answers.positions import place_columns, read_entries
+from jaxmc.bayes.copies.imputing import imputations, why_shrunk
 from jaxmc.bayes.posterior import archive
 from jaxmc.bayes.posterior.fields import Diagnostics, HeldOut
 from jaxmc.bayes.posterior.forgetting import with_given
-from jaxmc.bayes.posterior.imputing import imputations
 from jaxmc.bayes.posterior.intervals import interval_frame
 from jaxmc.bayes.posterior.new_rows import with_new_rows
 from jaxmc.bayes.posterior.ruling import under_rules
@@ -140,11 +140,8 @@ class Posterior(Uncertainty):
     def impute(self, A: Input, n: int = 5, seed: int = 0) -> list[Any]:
         """n completed copies of A, each from one draw with its noise, for `jaxmc.pool`.
 
-        In a table the draws are freed of the prior's shrinkage, by regressions on the rows of A.
-
-        That is not done for a matrix, for slopes between groups or on wide sparse side
-        information, or where the rows are too few to bear a regression or so many that a copy
-        would take minutes.
+        The draws are freed of the prior's shrinkage, by regressions on the rows of A. Where that
+        cannot be done, this refuses and says why.
         """
         given, copies = self._copies(A, n, seed)
         return [self._write(A, given, values) for values in copies]
@@ -202,6 +199,8 @@ class Posterior(Uncertainty):
     ) -> Iterator[NDArray]:
         n, rng = check_count("n", n), np.random.default_rng(check_count("seed", seed, 0))
         check_dense((self.shape[0], n * self.shape[1]), f"{n} completed copies")
+        if correct and (reason := why_shrunk(self, given)):
+            raise ValueError(f"impute would give copies whose slopes are too small. {reason}")
         copies = imputations(self, given, ranges, rows, n, correct, rng)
         ruled = under_rules(self, given, ranges, rows)
         return (ruled(self._kept(values, rng)[rows], rng) for values in copies)
@@ -212,7 +211,8 @@ class Posterior(Uncertainty):
         settled = jax.tree.map(lambda x: x[: self.description.settled], self.stack)
         new, n = replace(self, stack=settled)._for_rows(given, Y, table, seed), given.shape[0]
         is_many = 2 * n >= (self.description.forgotten or self.shape[0])
-        (values,) = new._imputations(given, new.ranges, np.arange(n), 1, seed, correct=is_many)
+        correct = is_many and not why_shrunk(new, given)
+        (values,) = new._imputations(given, new.ranges, np.arange(n), 1, seed, correct)
         return new._write(A, given, values)
 
     def _read_new(self, A: Input) -> tuple[Triplets, Table | None]:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-_ROWS_PER_SLOPE, _LEAST_ROWS = 3, 20  # counted as if they were complete
+_ROWS_PER_SLOPE, LEAST_ROWS = 3, 8  # counted as if they were complete
 _CLEAR = 2.5  # standard errors, for a slope among more than the rows can bear
-_RIDGE = 0.1  # rows' worth of prior at zero, so that dummies and copies of a column have a solution
+RIDGE = 0.1  # rows' worth of prior at zero, so that dummies and copies of a column have a solution
 _ROWS_PER_FREE_SLOPE = 30  # so that σ² is never more than 3% too small
 
 
@@ -15,6 +15,9 @@ class Slopes(NamedTuple):
     predictors: NDArray  # their positions
     seen: NDArray  # which rows have the column
     df: float  # of σ²
+
+    def on_all_rows(self) -> "Slopes":
+        return Slopes(self.predictors, np.ones_like(self.seen), self.df + np.sum(~self.seen))
 
     def draw(
         self,
@@ -27,7 +30,7 @@ class Slopes(NamedTuple):
         """δᵀx for every row, and σ, where z = mean + δᵀx + σ · spread · ε. x includes the mean."""
         X, inverse = np.vstack([predictors[self.predictors], mean]), self.seen / spread
         weighted, scores = X * inverse, (z - mean) * inverse
-        ridge = _RIDGE * np.mean(inverse[self.seen] ** 2) * np.eye(len(X))
+        ridge = RIDGE * np.mean(inverse[self.seen] ** 2) * np.eye(len(X))
         root = np.linalg.cholesky(weighted @ weighted.T + ridge)
         explained = np.linalg.solve(root, weighted @ scores)
         factor = (
@@ -37,26 +40,26 @@ class Slopes(NamedTuple):
 
 
 def choose_slopes(
-    predictors: NDArray, seen: NDArray, j: int, own: NDArray, scores: NDArray
+    predictors: NDArray, seen: NDArray, j: int, own: NDArray, scores: NDArray, most: int
 ) -> Slopes | None:
-    """For latent column j: all predictors where its rows can bear them, or else those that clearly
-    predict its `scores`. None if it has no gap, or too few rows.
+    """For latent column j: all predictors if they are at `most` so many and its rows can bear them,
+    or else those that clearly predict its `scores`. None if it has no gap, or too few rows.
 
-    The predictors are the latent columns, which `seen` describes, and then a constant and any
-    features. `own` lists the latent columns of j's own variable.
+    The predictors are the table's, which `seen` describes, and then a constant and any
+    features. `own` lists those to leave out.
     """
     count, chosen = int(seen[j].sum()), np.setdiff1d(np.arange(len(predictors)), own)
     if count in (0, len(scores)):
         return None
     shares = np.append(seen[:, seen[j]].mean(axis=1), np.ones(len(predictors) - len(seen)))
     rows = count * np.mean(shares[chosen][shares[chosen] > 0]) ** 2
-    if rows < _LEAST_ROWS:
+    if rows < LEAST_ROWS:
         return None
-    if len(chosen) * _ROWS_PER_SLOPE > rows:
+    if len(chosen) > (most := min(int(rows / _ROWS_PER_SLOPE), most)):
         X = predictors[chosen][:, seen[j]]
         X = X - X.mean(axis=1, keepdims=True)
         clarity = np.abs(X @ scores[seen[j]]) / np.sqrt(np.sum(X**2, axis=1) + 1e-12)
-        best = np.argsort(-clarity)[: int(rows / _ROWS_PER_SLOPE) - 1]
+        best = np.argsort(-clarity)[: most - 1]
         chosen = np.append(chosen[best[clarity[best] > _CLEAR]], len(seen))
     # Under Jeffreys' prior for the columns that have gaps, their slopes on each other cost σ² no
     # degree of freedom. Charging for them would add noise, which shrinks slopes.
