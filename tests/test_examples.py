@@ -28,6 +28,20 @@ def run(name, *arguments, monkeypatch):
     return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
 
 
+@pytest.mark.thorough
+def test_the_study_for_users_of_mice_gives_the_table_on_its_page(tmp_path, monkeypatch):
+    pytest.importorskip("statsmodels")
+    monkeypatch.chdir(tmp_path)
+    page, found = (ROOT / "docs" / "mice.md").read_text(), {}
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.S)), found)
+    shown = np.array(re.findall(r"^\| `[\w:]+` \| (\S+) \|", page.replace("−", "-"), re.M), float)
+    pooled, formula = found["pooled"], found["fits"][0].model.formula
+    whole = found["smf"].logit(formula, found["whole"]).fit(disp=0).params
+    assert (abs(pooled.estimate - shown) < 0.6 * pooled.std_error).all()
+    assert whole.between(pooled.low, pooled.high).all()
+    assert {x.name for x in tmp_path.glob("*.png")} == set(re.findall(r"pictures/(.*)\)", page))
+
+
 def test_every_example_has_a_test():
     tests = Path(__file__).read_text()
     assert [path.name for path in (ROOT / "examples").glob("*.py") if path.name not in tests] == []
