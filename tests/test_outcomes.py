@@ -81,7 +81,7 @@ def test_a_matrix_keeps_a_slope_that_its_factors_do_not_hold():
 
 def test_a_table_that_cannot_bear_a_regression_is_refused():
     given = np.where(np.eye(8, 3), np.nan, np.random.default_rng(0).normal(size=(8, 3)))
-    with pytest.raises(ValueError, match="about 5 rows' worth.*needs more rows"):
+    with pytest.raises(ValueError, match="and has 5.*needs more rows"):
         jaxmc.sample(given).impute(given)
 
 

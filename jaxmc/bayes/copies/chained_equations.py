@@ -123,10 +123,8 @@ class ChainedEquations:
     def second_draw(self, j: int, rows: NDArray) -> NDArray:
         """Of these cells, with no heed of what was observed in them."""
         mean, spread = (x[rows] for x in self.laws[j])
-        tried = mean + spread * self.rng.standard_normal(
-            (_CANDIDATES if self._users(j) else 1, len(rows))
-        )
-        return self._chosen(j, rows, tried)[0]
+        noise = self.rng.standard_normal((_CANDIDATES if self._users(j) else 1, len(rows)))
+        return self._chosen(j, rows, mean + spread * noise)[0]
 
     def _users(self, j: int) -> list[Regression]:
         return [x for x in self.regressions if (self.made[j][:, None] == x.formula.linear).any()]
@@ -135,10 +133,8 @@ class ChainedEquations:
         """One of each row's candidates, and the scores that it gives the outcomes."""
         own, users = self.columns[j], self._users(j)
         latent = np.where((own == j)[:, None, None], tried, self.z[np.ix_(own, rows)][:, None])
-        values, odds = (
-            self.forms.values(j, self.variable[j], latent),
-            self.rng.gumbel(size=tried.shape),
-        )
+        values = self.forms.values(j, self.variable[j], latent)
+        odds = self.rng.gumbel(size=tried.shape)
         scores = [user.moved(self.predictors, self.made[j], rows, values) for user in users]
         for user, score in zip(users, scores, strict=True):
             odds += user.log_likelihood(score, rows)

@@ -1,6 +1,6 @@
 """A table's outcomes: the columns that gain most likelihood from a model of their own."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import product
 from operator import itemgetter
 from typing import NamedTuple
@@ -30,11 +30,7 @@ class Search(NamedTuple):
     z: NDArray
     offsets: NDArray
     links: Links
-
-    @property
-    def numbers(self) -> NDArray:
-        """The columns that vary and have one latent value."""
-        return np.flatnonzero((self.links.levels == 0) & (self.links.scale != 0))
+    numbers: NDArray  # the columns that could be outcomes
 
     def normal(self, j: int, free: NDArray) -> Iterator[tuple[float, NormalOutcome]]:
         """On its likeliest scale, with the gain of its products.
@@ -43,9 +39,8 @@ class Search(NamedTuple):
         """
         rows, constant = self.given.seen[j], len(self.given.seen)
         given, scales = self.given.at(rows), list(self._scales(j, rows))
-        if not len(
-            linear := given.strongest(scales[0][1], self.given.without(free, j), rows.sum())
-        ):
+        linear = given.strongest(scales[0][1], given.without(free, j), rows.sum())
+        if not len(linear):
             return
         found = [find_products(given, linear, y, self.offsets[j, rows]) for _, y, _ in scales]
         misfits = rows.sum() * np.log([x.squares for x in found]) - [x.gain for x in found]
@@ -91,14 +86,9 @@ class Search(NamedTuple):
             formulas.append(found.formula)
             starts.append(np.append(slopes, np.zeros(len(found.formula.pairs))))
         shared = np.union1d(*(formula.linear for formula in formulas))
-        scores = ndtri(
-            (np.searchsorted(times, times) + np.searchsorted(times, times, "right"))
-            / 2
-            / len(times)
-        )
-        gain -= _HANDICAP * _linear_gain(
-            given.values[shared], np.array([given.values[status], scores])
-        )
+        ranks = (np.searchsorted(times, times) + np.searchsorted(times, times, "right")) / 2
+        both = np.array([given.values[status], ndtri(ranks / len(times))])
+        gain -= _HANDICAP * _linear_gain(given.values[shared], both)
         return gain, SurvivalOutcome(time, status, tuple(formulas), tuple(starts))
 
     def pairs(self) -> list[tuple[int, int]]:
@@ -125,15 +115,20 @@ class Search(NamedTuple):
         return [pair for _, pair in sorted(found, reverse=True)[:_MOST_PAIRS]]
 
 
-def find_outcomes(table: Table) -> list[Outcome]:
-    """From a draw of the table. Each is regressed on all but those before it."""
+def find_outcomes(table: Table, spared: Sequence[int] = ()) -> list[Outcome]:
+    """From a draw of the table. Each is regressed on all but those before it.
+
+    `spared` are the columns of groups, of the time and of traits, which are no outcomes.
+    """
     links = table.forms.links
     (m, n), has_square = table.z.shape, (links.rises > 1) & (links.levels == 0)
     rows = slice(None, None, 1 + n // max(_MOST_CELLS // m, _LEAST_ROWS))
     seen, variable = ~table.is_gap[table.forms.source], links.variable[table.forms.source]
     given = Candidates(table.predictors, seen, variable, has_square[variable])
-    search = Search(given.at(rows), table.z[:, rows], table.offsets[:, rows], links)
-    numbers = [j for j in links.first[search.numbers].tolist() if search.given.seen[j].any()]
+    may_be = (links.levels == 0) & (links.scale != 0) & seen[links.first, rows].any(axis=1)
+    columns = np.setdiff1d(np.flatnonzero(may_be), np.array(spared, int))
+    search = Search(given.at(rows), table.z[:, rows], table.offsets[:, rows], links, columns)
+    numbers = links.first[columns].tolist()
     free, found = np.ones(len(table.predictors), bool), list[Outcome]()
     while len(found) < _MOST_OUTCOMES:
         options = [x for j in numbers if free[j] for x in search.normal(j, free) if x[0] > 0]

@@ -23,6 +23,7 @@ from jaxmc.data.triplets import Triplets
 from jaxmc.tables.censored import Ranges
 
 _MOST_CELLS, _MOST_NUMBERS = 10**7, 2 * 10**8  # of some hundred bytes; in the rows' covariances
+_MOST_PAIRS = 4 * 10**9  # of cells that share a row, from which predictors are chosen
 _UNLIKE = 1.0  # Kolmogorov and Smirnov's statistic; paired samples of one law seldom reach it
 _FEWER = "Sample a table of the columns that your analysis uses, and of those most related to them."
 
@@ -30,18 +31,17 @@ _FEWER = "Sample a table of the columns that your analysis uses, and of those mo
 def why_shrunk(posterior: PosteriorFields, entries: Triplets) -> str | None:
     """Why the copies of these entries cannot be freed of the prior, and what to do, if so."""
     (_, n, k), m = posterior.stack.rows.shape, len(posterior.links.variable)
-    if n * m > _MOST_CELLS or n * k**2 > _MOST_NUMBERS:
-        most = min(_MOST_CELLS // m, _MOST_NUMBERS // k**2)
-        return f"At this width it takes at most {most:,} rows. Sample it in random parts."
+    if n > (most := min(_MOST_CELLS // m, _MOST_NUMBERS // k**2, _MOST_PAIRS // m**2)):
+        return f"At this width it takes at most {most:,} rows. {_FEWER} Or sample random parts."
     if posterior.row_features is None and posterior.description.side_width:
         return f"A matrix's posterior does not keep Y. {_FEWER} Put Y's among them."
-    counts = np.bincount(entries.cols)
-    counts = counts[counts > 0]
-    rows = np.median(counts) * (len(entries.rows) / len(counts) / entries.shape[0]) ** 2
+    counts = np.unique(entries.cols, return_counts=True)[1]
+    rows = np.median(counts) * (counts.mean() / entries.shape[0]) ** 2 if len(counts) else 0
     if rows < LEAST_ROWS:
+        remedy = f"{_FEWER} If it is that already, it needs more rows."
+        remedy = "Pass all the rows of the fit." if entries.shape[0] < n else remedy
         return (
-            f"Its columns share about {int(rows)} rows' worth of values, and it needs "
-            f"{LEAST_ROWS}. {_FEWER} If it is that already, it needs more rows."
+            f"It needs {LEAST_ROWS} complete rows' worth of values, and has {int(rows)}. {remedy}"
         )
     return None
 
@@ -96,7 +96,9 @@ def _drawn(
         yield from (_values(plain_latent(*draw_at(place), rng), links) for place in places)
         return
     forms = Predictors.of(links.with_curves({}), entries)
-    outcomes = find_outcomes(next(tables(forms, []))) if correct else []
+    schema, structure = posterior.description.table, posterior.structure
+    spared = structure.spared(schema) if structure and schema else []
+    outcomes = find_outcomes(next(tables(forms, [])), spared) if correct else []
     own = {links.variable[x.columns[0]]: x.curve for x in outcomes if x.curve is not None}
     for table in tables(forms._replace(links=links.with_curves(own)), outcomes):
         if correct:

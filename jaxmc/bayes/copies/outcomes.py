@@ -54,15 +54,12 @@ class NormalOutcome:
     def redraw(self, table: Table, is_used: bool) -> list[Regression]:
         """Its slopes, and then its gaps, which count for them if another outcome uses it."""
         j, rng, given = self.column, table.rng, table.given
-        X, rows = (
-            np.vstack([self.formula.design(table.predictors), table.offsets[j]]),
-            ~table.is_gap[j] | is_used,
-        )
+        X = np.vstack([self.formula.design(table.predictors), table.offsets[j]])
+        rows = ~table.is_gap[j] | is_used
         root = np.linalg.cholesky(X[:, rows] @ X[:, rows].T + RIDGE * np.eye(len(X)))
         is_discrete = (given.low[j] < given.high[j])[~table.is_gap[j]].any()
-        if (
-            is_discrete and j in table.laws
-        ):  # The gaps were chosen with these latent values summed out.
+        if is_discrete and j in table.laws:
+            # The other gaps were chosen with these latent values summed out, so they are stale.
             table.redraw(j, *table.laws[j])
         for _ in range(_LATENT_ROUNDS if is_discrete else 1):
             z = table.z[j, rows]
