@@ -11,13 +11,20 @@ from scipy.special import ndtri
 
 from jaxmc.bayes.copies.cox import Risks
 from jaxmc.bayes.copies.finding_products import Candidates, find_products
-from jaxmc.bayes.copies.outcomes import NormalOutcome, Outcome, SurvivalOutcome, Table, endings
+from jaxmc.bayes.copies.outcomes import (
+    CompletedTable,
+    NormalOutcome,
+    Outcome,
+    SurvivalOutcome,
+    endings,
+)
 from jaxmc.bayes.copies.regression import Formula
 from jaxmc.bayes.links import GRID, Links
 
 _MOST_OUTCOMES = 2
 _MOST_CELLS = 200_000  # to search, in at least _LEAST_ROWS rows
 _LEAST_ROWS, _LEAST_EVENTS = 1000, 20
+_AMPLE_ROWS = 500  # With fewer, an odd row can pass for a product, so an outcome must gain more.
 _MOST_PAIRS = 12  # of a time and a status, to fit
 _CURVED = 0.1  # the spread of a logarithm, from which it is no straight line
 _HANDICAP = 0.95  # of the normal model, whose draws stand in the gaps while the two are compared
@@ -25,7 +32,7 @@ _CLEAR = 3.0  # standard errors of a correlation
 _CLEARLY = 6.0  # twice the log-likelihood
 
 
-class Search(NamedTuple):
+class OutcomeSearch(NamedTuple):
     given: Candidates
     z: NDArray
     offsets: NDArray
@@ -115,7 +122,7 @@ class Search(NamedTuple):
         return [pair for _, pair in sorted(found, reverse=True)[:_MOST_PAIRS]]
 
 
-def find_outcomes(table: Table, spared: Sequence[int] = ()) -> list[Outcome]:
+def find_outcomes(table: CompletedTable, spared: Sequence[int] = ()) -> list[Outcome]:
     """From a draw of the table. Each is regressed on all but those before it.
 
     `spared` are the columns of groups, of the time and of traits, which are no outcomes.
@@ -127,11 +134,11 @@ def find_outcomes(table: Table, spared: Sequence[int] = ()) -> list[Outcome]:
     given = Candidates(table.predictors, seen, variable, has_square[variable])
     may_be = (links.levels == 0) & (links.scale != 0) & seen[links.first, rows].any(axis=1)
     columns = np.setdiff1d(np.flatnonzero(may_be), np.array(spared, int))
-    search = Search(given.at(rows), table.z[:, rows], table.offsets[:, rows], links, columns)
-    numbers = links.first[columns].tolist()
+    search = OutcomeSearch(given.at(rows), table.z[:, rows], table.offsets[:, rows], links, columns)
+    numbers, least = links.first[columns].tolist(), max(_AMPLE_ROWS / n - 1, 0)
     free, found = np.ones(len(table.predictors), bool), list[Outcome]()
     while len(found) < _MOST_OUTCOMES:
-        options = [x for j in numbers if free[j] for x in search.normal(j, free) if x[0] > 0]
+        options = [x for j in numbers if free[j] for x in search.normal(j, free) if x[0] > least]
         best: Outcome | None = None if found else _survival(search, free, options)
         if not (best := best or max(options, key=itemgetter(0), default=(0, None))[1]):
             break
@@ -141,7 +148,7 @@ def find_outcomes(table: Table, spared: Sequence[int] = ()) -> list[Outcome]:
 
 
 def _survival(
-    search: Search, free: NDArray, options: list[tuple[float, NormalOutcome]]
+    search: OutcomeSearch, free: NDArray, options: list[tuple[float, NormalOutcome]]
 ) -> SurvivalOutcome | None:
     """Unless products with its columns explain more. Regressions of the two themselves must
     explain far more, since they can pass for much of a hazard and bias its slopes all the same."""

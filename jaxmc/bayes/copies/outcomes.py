@@ -22,7 +22,7 @@ _LATENT_ROUNDS = 3  # for a discrete outcome, whose latent values and slopes hol
 _DONORS = 64
 
 
-class Table(Protocol):
+class CompletedTable(Protocol):
     """A completed table, by latent column and then by row."""
 
     z: NDArray
@@ -51,7 +51,7 @@ class NormalOutcome:
     def columns(self) -> list[int]:
         return [self.column]
 
-    def redraw(self, table: Table, is_used: bool) -> list[Regression]:
+    def redraw(self, table: CompletedTable, is_used: bool) -> list[Regression]:
         """Its slopes, and then its gaps, which count for them if another outcome uses it."""
         j, rng, given = self.column, table.rng, table.given
         X = np.vstack([self.formula.design(table.predictors), table.offsets[j]])
@@ -94,7 +94,7 @@ class SurvivalOutcome:
     def columns(self) -> list[int]:
         return [self.time, self.status]
 
-    def redraw(self, table: Table, is_used: bool) -> list[Regression]:
+    def redraw(self, table: CompletedTable, is_used: bool) -> list[Regression]:
         """No other outcome uses it."""
         times, ended = table.z[self.time], endings(table.predictors[self.status])
         whole = np.flatnonzero(~table.is_gap[self.columns].any(axis=0))
@@ -114,7 +114,12 @@ class SurvivalOutcome:
         return list(map(Regression, self.formulas, all_slopes, scores, laws))
 
     def _fill(
-        self, table: Table, whole: NDArray, scores: NDArray, rises: NDArray, baselines: NDArray
+        self,
+        table: CompletedTable,
+        whole: NDArray,
+        scores: NDArray,
+        rises: NDArray,
+        baselines: NDArray,
     ) -> None:
         """A gap takes the value of one of the `whole` rows, by how likely that ending is for it.
         They are the nearest if the time is known."""
