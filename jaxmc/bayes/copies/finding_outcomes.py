@@ -135,7 +135,7 @@ def find_outcomes(table: CompletedTable, spared: Sequence[int] = ()) -> list[Out
     may_be = (links.levels == 0) & (links.scale != 0) & seen[links.first, rows].any(axis=1)
     columns = np.setdiff1d(np.flatnonzero(may_be), np.array(spared, int))
     search = OutcomeSearch(given.at(rows), table.z[:, rows], table.offsets[:, rows], links, columns)
-    numbers, least = links.first[columns].tolist(), max(_AMPLE_ROWS / n - 1, 0)
+    numbers, least = links.first[columns].tolist(), 2 * max(_AMPLE_ROWS / n - 1, 0)
     free, found = np.ones(len(table.predictors), bool), list[Outcome]()
     while len(found) < _MOST_OUTCOMES:
         options = [x for j in numbers if free[j] for x in search.normal(j, free) if x[0] > least]
