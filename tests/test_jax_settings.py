@@ -101,7 +101,9 @@ def test_every_call_works_when_strict_promotion_is_set_for_the_process():
         "import jaxmc, numpy as np; from tests.helpers import sample; A, Y, _ = sample()\n"
         "model = jaxmc.fit(A, Y); jaxmc.tune(A, Y, rank=2); jaxmc.check_derivative(model, A, Y)\n"
         "posterior = jaxmc.sample(A, Y, rank=2, draws=4)\n"
-        "assert np.isfinite(posterior.transform(A, Y) + posterior.impute(A, n=1)[0]).all()\n"
+        "assert np.isfinite(posterior.transform(A, Y)).all()\n"
+        "B = np.where(np.eye(*A.shape), np.nan, sample()[2])\n"
+        "assert np.isfinite(jaxmc.sample(B, Y, rank=2, draws=4).impute(B, n=1)[0]).all()\n"
         "assert jaxmc.lower_bound(A, Y, rank=2, lam=1, gamma=1).value > 0",
         JAX_NUMPY_RANK_PROMOTION="raise",
         JAX_NUMPY_DTYPE_PROMOTION="strict",
