@@ -75,7 +75,9 @@ def test_a_matrix_keeps_a_slope_that_its_factors_do_not_hold():
     whole[:, :2] = rng.normal(size=(600, 2)) @ [[1, 0.7], [0, 0.7]]
     given = np.where((rng.random(whole.shape) < 0.3) & (np.arange(257) < 2), np.nan, whole)
     posterior = jaxmc.sample(given)
-    slopes = [np.polyfit(x[:, 0], x[:, 1], 1)[0] for x in (whole, *posterior.impute(given, 10))]
+    copies = np.array(posterior.impute(given, 10))
+    assert (copies[:, ~np.isnan(given)] == given[~np.isnan(given)]).all()
+    slopes = [np.polyfit(x[:, 0], x[:, 1], 1)[0] for x in (whole, *copies)]
     assert not posterior.is_table and np.mean(slopes[1:]) == pytest.approx(slopes[0], rel=0.1)
 
 

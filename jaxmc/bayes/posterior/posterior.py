@@ -140,8 +140,9 @@ class Posterior(Uncertainty):
     def impute(self, A: Input, n: int = 5, seed: int = 0) -> list[Any]:
         """n completed copies of A, each from one draw with its noise, for `jaxmc.pool`.
 
-        The draws are freed of the prior's shrinkage, by regressions on the rows of A. Where that
-        cannot be done, this refuses and says why.
+        The draws are freed of the prior's shrinkage, by regressions on the rows of A. Data too
+        large or too sparse for that is refused. Slopes between groups stay shrunk, and so do weak
+        ones where there are under three rows for each column.
         """
         given, copies = self._copies(A, n, seed)
         return [self._write(A, given, values) for values in copies]
